@@ -6,11 +6,12 @@ Every iteration starts from the ML model of `an4`. A first call includes compila
 """
 
 import functools
-import resource
-import time
 from collections.abc import Callable
 
+import numpy as np
+
 from experiments import common
+from experiments.benchmarks import timing
 from jaxsvm.systems import baum_welch
 from jaxsvm.systems import discriminative_training as training
 from jaxsvm.systems.training_lattices import TrainingLattices
@@ -20,9 +21,9 @@ _REPEATS = 2
 
 def seconds(work: Callable[[], object]) -> tuple[float, float]:
   """Elapsed, and of the processor."""
-  elapsed, processor = time.perf_counter(), time.process_time()
-  work()
-  return time.perf_counter() - elapsed, time.process_time() - processor
+  with timing.timed(totals := np.zeros(2)):
+    work()
+  return totals[0], totals[1]
 
 
 def run(space: common.Workspace) -> None:
@@ -40,11 +41,10 @@ def run(space: common.Workspace) -> None:
     rows.append([name, first, *min(seconds(step) for _ in range(_REPEATS))])
   rows = [[*row, row[2] / rows[0][2], row[3] / rows[0][3]] for row in rows]
   header = "Iteration", "First s", "Steady s", "Processor s", "Ratio", "Processor ratio"
-  megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
   space.report(
     "discriminative-speed",
     f"{common.table(header, rows)}\n\nMaking the lattices, once: {building:.1f} s. "
-    f"Peak memory: {megabytes:.0f} MB.",
+    f"Peak memory: {timing.peak_gigabytes():.2f} GB.",
   )
 
 

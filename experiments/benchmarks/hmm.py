@@ -75,9 +75,8 @@ def baum_welch_rows(gaussians, frames):
   peer.startprob_, peer.transmat_ = _chain(STATES)
   peer.means_, peer.covars_ = (x.astype(float) for x in gaussians[:2])
   peer.weights_, peer.n_features = np.full((STATES, MIXTURES), 1 / MIXTURES), DIMENSION
-  peer._init = lambda *_: (
-    peer._init_covar_priors() or peer._fix_priors_shape()
-  )  # No k-means.
+  # It would otherwise spend its time on k-means.
+  peer._init = lambda *_: peer._init_covar_priors() or peer._fix_priors_shape()
   flat = frames.reshape(-1, DIMENSION).astype(float)
   theirs, _ = once(lambda: peer.fit(flat, [FRAMES] * len(frames)))
   # hmmlearn cannot make a path end in the last state, which moves the last few means.

@@ -8,13 +8,12 @@ to Python. It uses one thread, so compare processor seconds as well as elapsed o
 """
 
 import dataclasses
-import resource
 
 import kaldi_native_fbank
 import numpy as np
 from absl import app, flags
 
-from experiments.benchmarks.timing import timed
+from experiments.benchmarks.timing import peak_gigabytes, timed
 from jaxsvm.data.corpus import load_audio, read_corpus
 from jaxsvm.formats.audio import resample
 from jaxsvm.frontend import FrontEnd, extract
@@ -66,7 +65,7 @@ def read_waveforms():
 def main(_):
   waveforms = read_waveforms()
   mine, first = ours(waveforms)
-  megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+  gigabytes = peak_gigabytes()
   difference = np.abs(np.concatenate(mine) - np.concatenate(peer(waveforms)[0])).max()
   hours = sum(map(len, waveforms)) / FRONT_END.sample_rate / 3600
   print(
@@ -94,7 +93,7 @@ def main(_):
     print(
       f"{name:22}{seconds[0]:11.3f}{ratio[0]:10.1f}{seconds[1]:13.3f}{ratio[1]:10.1f}"
     )
-  print(f"Peak memory after the first call, audio included: {megabytes:.0f} MB")
+  print(f"Peak memory after the first call, audio included: {gigabytes:.2f} GB")
 
 
 if __name__ == "__main__":

@@ -153,8 +153,8 @@ def word_pairs(space: common.Workspace) -> list[Pair]:
   """The problems that `--method=svm` solves on `strings`."""
   part = Part(space.baseline("strings"), space.speech("strings", "train"))
   options, classes = pairwise_training.SvmOptions(), word_scores.classes_of(part.model)
-  models = word_scores.word_models(part.model, classes)
-  groups = pairwise_training.word_examples(part, classes, 1000)
+  models = word_scores.word_models(part.model, classes, padded=True)
+  groups = pairwise_training.word_examples(part, classes, 1000, options.context_frames)
   found = [word_scores.score_all(part.model, models, options.space, x) for x in groups]
   problems = []
   for pair in map(list, itertools.combinations(range(len(classes)), 2)):
@@ -170,7 +170,7 @@ def word_pairs(space: common.Workspace) -> list[Pair]:
   return problems
 
 
-def large_problem(examples: int = 100_000, dimension: int = 100) -> str:
+def large_problem(examples: int, dimension: int = 100) -> str:
   """Trains an RBF SVM whose Gram matrix would not fit, and reports the peak memory."""
   x, labels = two_classes(examples, dimension, SPECTRA["correlated"])
   seconds, solution = once(lambda: svm.solve(svm.Kernel("rbf"), x, labels, 1.0))
@@ -182,9 +182,7 @@ def large_problem(examples: int = 100_000, dimension: int = 100) -> str:
 
 
 def run(space: common.Workspace) -> None:
-  large = (
-    large_problem(5000) if space.quick else large_problem()
-  )  # First, for its memory.
+  large = large_problem(5000 if space.quick else 100_000)  # First, for its memory.
   shape = (500, 100) if space.quick else (5000, 1500)
   rows = [
     x

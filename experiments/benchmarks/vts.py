@@ -7,12 +7,10 @@ that of `jaxsvm decode`: reading and features, two passes with noise estimation 
 them, and SVM rescoring. The first run compiles, unless JAX has a persistent cache.
 """
 
-import resource
-import time
-
 import numpy as np
 
 from experiments import common, noisy
+from experiments.benchmarks import timing
 from jaxsvm.cli import main
 from jaxsvm.data.corpus import Corpus, read_corpus
 from jaxsvm.data.speech import load_speech
@@ -27,10 +25,8 @@ def chain(model: Model, corpus: Corpus) -> tuple[dict[str, np.ndarray], float, f
   seconds = {}
 
   def step(name, function, *arguments):
-    start = np.array([time.perf_counter(), time.process_time()])
-    result = function(*arguments)
-    seconds[name] = np.array([time.perf_counter(), time.process_time()]) - start
-    return result
+    with timing.timed(seconds.setdefault(name, np.zeros(2))):
+      return function(*arguments)
 
   speech = step("Features", load_speech, corpus, model.front_end)
   speech = step("Noise from the ends", vts.start_noise, model, speech)
@@ -51,10 +47,9 @@ def report(model: Model, corpus: Corpus, repeats: int) -> str:
   steady = min(runs, key=lambda x: x["All"][0])
   header = ["Step", "First s", "Steady s", "Processor s", "Times real time"]
   rows = [[x, first[x][0], *y, round(duration / y[0])] for x, y in steady.items()]
-  megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
   return (
     f"{common.table(header, rows)}\n\n{len(corpus)} utterances, {duration:.0f} s, "
-    f"WER {wer:.2f}%. Peak memory: {megabytes:.0f} MB."
+    f"WER {wer:.2f}%. Peak memory: {timing.peak_gigabytes():.2f} GB."
   )
 
 

@@ -90,13 +90,10 @@ def _main(argv: Sequence[str]) -> int:
     python_logging.getLogger(library).setLevel(python_logging.WARNING)
   logging.set_verbosity(logging.INFO)
   status = run(argv[1:])
-  if (
-    status and "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
-  ):
+  jax = sys.modules.get("jax")
+  if status and jax and jax.distributed.is_initialized():
     sys.stderr.flush()
-    os._exit(
-      status
-    )  # A normal exit would wait for the processes that are still working.
+    os._exit(status)  # A normal exit would wait for the processes that still work.
   return status
 
 

@@ -18,7 +18,7 @@ from jaxsvm.errors import InputError
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.frontend import cepstral_transform
-from jaxsvm.systems import ml, storage, training, vts
+from jaxsvm.systems import ml, storage, training
 
 _FRONT_END_FLAGS = ("htk_config", "front_end", "sample_rate", "normalisation")
 
@@ -76,17 +76,15 @@ def run(values: flags.FlagValues) -> None:
   dev = None
   if values.dev:
     dev = _transcribed(read_corpus(values.dev, allow_commands=values.allow_commands))
-  init = storage.load_model(values.init) if values.init else None
+  init = common.load_model(values, values.init) if values.init else None
   lexicon = read_dictionary(values.lexicon) if values.lexicon else None
   language = read_arpa(values.lm) if values.lm else None
-  mismatch = common.mismatch(values, init.vts if init else None)
+  mismatch = init.vts if init else common.mismatch(values, None)
   if lexicon:
     ml.check_lexicon(lexicon, corpus, values.lexicon)
   if init:
     if stray := [name for name in _FRONT_END_FLAGS if values[name].present]:
       raise InputError(f"--{stray[0]}: {values.init} has its own front end")
-    with common.naming(values.init):
-      init = vts.with_vts(init, mismatch) if mismatch else init.replace(vts=None)
     front_end = init.front_end
   else:
     normalisation = "speaker" if lexicon and not mismatch else "none"
@@ -97,15 +95,14 @@ def run(values: flags.FlagValues) -> None:
   size = init.dimension if init else front_end.dimension if front_end else None
   speech = load_speech(corpus, front_end, dimension=size, cache=values.cache)
   size = speech[0].features.shape[1]
+  held = dev and load_speech(dev, front_end, dimension=size, cache=values.cache)
   folder = f"{values.model}.checkpoints"
   with common.naming(corpus.name):
     model = training.train(
       speech,
       values.method,
       method_options,
-      dev=load_speech(dev, front_end, dimension=size, cache=values.cache)
-      if dev
-      else None,
+      dev=held or None,
       init=init,
       front_end=front_end,
       lexicon=lexicon,

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import itertools
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -46,6 +47,18 @@ def report_skipped(reasons: Mapping[str, str], total: int) -> None:
     raise InputError(next(iter(reasons.values())) + others)
   for name, reason in reasons.items():
     logging.warning("Skipped %s: %s", name, reason)
+
+
+def checksums(speech: Speech) -> list[int]:
+  """A CRC of each recording's features. All processes must call it together."""
+  found = cluster.merge(
+    {
+      index: zlib.crc32(np.ascontiguousarray(x.features).data)
+      for index, x in enumerate(speech)
+      if getattr(x.features, "owner", cluster.owner(index)) == jax.process_index()
+    }
+  )
+  return [found[index] for index in range(len(speech))]
 
 
 def usual_rate(corpus: Corpus) -> int | None:

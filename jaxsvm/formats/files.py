@@ -8,6 +8,7 @@ import pathlib
 import re
 import secrets
 import shutil
+import sys
 import unicodedata
 import zlib
 from collections.abc import Iterable, Iterator
@@ -20,7 +21,8 @@ StrPath = str | os.PathLike[str]
 
 _GZIP_MAGIC = b"\x1f\x8b\x08"
 _CHUNK_BYTES = 2**20
-_DESCRIPTOR = re.compile(r"/dev/(stdout|stderr|fd/\d+)|/proc/self/fd/\d+")
+_DESCRIPTOR = re.compile(r"/(?:dev|proc/self)/fd/(\d{1,9})")
+_STANDARD = {"/dev/stdout": "/dev/fd/1", "/dev/stderr": "/dev/fd/2"}
 
 
 @contextlib.contextmanager
@@ -82,8 +84,8 @@ def atomic_write(path: StrPath, mode: str = "wb") -> Iterator[IO[Any]]:
   temporary = os.path.join(folder, f".jaxsvm-{secrets.token_hex(6)}.tmp")
   in_caller = False
   try:
-    if _is_stream(path):
-      with open(path, mode.replace("w", "a"), **text) as stream:
+    if (direct := _stream_behind(path)) is not None:
+      with open(direct, mode, **text) as stream:
         yield stream
       return
     if not os.path.exists(folder):
@@ -116,10 +118,17 @@ def write_lines(path: StrPath, lines: Iterable[str]) -> None:
     stream.write(gzip.compress(content, mtime=0) if packed else content)
 
 
-def _is_stream(path: StrPath) -> bool:
-  if _DESCRIPTOR.fullmatch(os.path.abspath(path)):
-    return True
-  return os.path.exists(path) and not os.path.isfile(path)
+def _stream_behind(path: StrPath) -> StrPath | int | None:
+  """What to open for a device or a pipe; None for an ordinary file.
+
+  A descriptor is copied: opened by name, it would not share its place in a file that
+  the shell redirected it to, and other output would overwrite this.
+  """
+  name = os.path.abspath(path)
+  if match := _DESCRIPTOR.fullmatch(_STANDARD.get(name, name)):
+    sys.stdout.flush()
+    return os.dup(int(match[1]))
+  return path if os.path.exists(path) and not os.path.isfile(path) else None
 
 
 def ending(path: StrPath) -> str:

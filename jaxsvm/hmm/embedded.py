@@ -52,21 +52,29 @@ def select(gaussians: Gaussians, pdfs: Int[Array, " column"]) -> Gaussians:
   return jax.tree.map(lambda x: jnp.asarray(x)[pdfs], gaussians)
 
 
+def weight(
+  log_transitions: Float[AnyArray, "matrix slot slot"],
+  factors: Int[AnyArray, "*arc factor"],
+) -> Float[AnyArray, "*arc"]:
+  """The log weights that factors stand for, in JAX or NumPy as the transitions are."""
+  xp = log_transitions.__array_namespace__()
+  table = xp.pad(log_transitions.ravel(), (1, 0))
+  return xp.where(factors[..., 0] > 0, table[factors].sum(-1), -xp.inf)
+
+
+def graph_of(
+  log_transitions: Float[AnyArray, "matrix slot slot"], wiring: Wiring
+) -> Graph:
+  """The wiring with its weights filled in."""
+  factors = wiring.start, wiring.final, wiring.bands, wiring.jumps
+  weights = (weight(log_transitions, x) for x in factors)
+  return Graph._make([*weights, wiring.source, wiring.target])
+
+
 def wire(hmms: HmmSet, wiring: Wiring) -> Hmm:
   """The sentence model. Its state s emits from its mixture `wiring.column[s]`."""
-  table = jnp.pad(jnp.ravel(hmms.log_transitions), (1, 0))
-
-  def weight(factors: Array) -> Array:
-    return jnp.where(factors[..., 0] > 0, table[factors].sum(-1), -jnp.inf)
-
-  weights = map(weight, (wiring.start, wiring.final, wiring.bands, wiring.jumps))
-  graph = Graph._make([*weights, wiring.source, wiring.target])
+  graph = graph_of(jnp.asarray(hmms.log_transitions), wiring)
   return Hmm(select(hmms.gaussians, wiring.pdfs), graph)
-
-
-def untied(hmms: HmmSet, wiring: Wiring) -> Hmm:
-  """The sentence model with a copy of its mixture in every state."""
-  return wire(hmms, wiring._replace(pdfs=jnp.asarray(wiring.pdfs)[wiring.column]))
 
 
 def pool(hmms: HmmSet, pdfs: Int[Array, "*batch column"], moments: Moments) -> Moments:

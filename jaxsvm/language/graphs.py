@@ -81,9 +81,8 @@ def word_graph(
   inner = [(phone if inventory.has_context else 0,) for phone in phones]
   contexts = [lefts, *inner, rights]
   graph = WordGraph([], [], [], [], [])
-  tails: list[
-    Port
-  ] = []  # Paths that have left the phones so far; state -1 skipped all.
+  # Paths that have left the phones so far; state -1 skipped all.
+  tails: list[Port] = []
   for position, phone in enumerate(phones):
     before, tails = tails, []
     place = word_position(position, len(phones))
@@ -161,6 +160,33 @@ def tag_wiring(inventory: Inventory, tag: int) -> Wiring:
   pronunciation, left, right = inventory.untag(tag)
   graph = word_graph(inventory, pronunciation, (left,), (right,))
   return make_wiring(graph.pdfs, graph.arcs, graph.entries, graph.exits)
+
+
+def padded_wiring(inventory: Inventory, tag: int) -> Wiring:
+  """`tag_wiring` with an optional state of silence at each end, if there is silence."""
+  pronunciation, left, right = inventory.untag(tag)
+  word = word_graph(inventory, pronunciation, (left,), (right,))
+  edge = (inventory.edge_phone,)
+  loops = [
+    (pause.pdfs[source], factors)
+    for x in inventory.variants[PAUSE][:1]
+    for pause in [word_graph(inventory, x, edge, edge)]
+    for source, target, factors in pause.arcs
+    if source == target
+  ]
+  if not loops:
+    return tag_wiring(inventory, tag)
+  (pdf, stay), last = loops[len(loops) // 2], len(word.pdfs) + 1
+  entries, exits = (
+    [x._replace(state=x.state + 1) for x in ports]
+    for ports in (word.entries, word.exits)
+  )
+  arcs = [(0, 0, stay), (last, last, stay)]
+  arcs += [(i + 1, j + 1, factors) for i, j, factors in word.arcs]
+  arcs += [(0, x.state, x.factors) for x in entries]
+  arcs += [(x.state, last, x.factors) for x in exits]
+  starts, finals = [Port(0, stay, ()), *entries], [*exits, Port(last, stay, ())]
+  return make_wiring([pdf, *word.pdfs, pdf], arcs, starts, finals)
 
 
 @functools.lru_cache(maxsize=2**12)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsvm.hmm.graph import Graph
+from jaxsvm.hmm import embedded
 from jaxsvm.hmm.search import Arcs, Network
 from jaxsvm.language import graphs
 from jaxsvm.language.grammar import Grammar
@@ -93,13 +93,9 @@ class WordNetwork:
     word_penalty: float,
   ) -> Network:
     """The arrays that `hmm.search` takes. The penalty is paid between the words."""
-    table = np.pad(np.ravel(log_transitions), (1, 0)).astype(np.float32)
+    table = np.asarray(log_transitions, np.float32)
+    weight = functools.partial(embedded.weight, table)
     wiring, first_entry = self._wiring, self.start + 1
-
-    def weight(factors: np.ndarray) -> np.ndarray:
-      return np.where(factors[..., 0] > 0, table[factors].sum(-1), np.float32(-np.inf))
-
-    weights = map(weight, (wiring.start, wiring.final, wiring.bands, wiring.jumps))
     stages, size = self._stages
     penalty = np.zeros(size)
     entries = first_entry + np.arange(len(self.entries.state), dtype=np.int32)
@@ -109,7 +105,7 @@ class WordNetwork:
     final[: self.start] = scaled(self.final[:-1], language_scale)
     exits = np.arange(self.start, dtype=np.int32)
     return Network(
-      Graph._make([*weights, wiring.source, wiring.target]),
+      embedded.graph_of(table, wiring),
       wiring.pdfs[wiring.column],
       Arcs(entries, self.entries.state, weight(self.entries.factors)),
       Arcs(self.exits.state[:-1], exits, weight(self.exits.factors[:-1])),

@@ -29,12 +29,11 @@ def _front_end(front_end: FrontEnd | None, dimension: int) -> str:
   if front_end is None:
     return f"{dimension} values a frame, from feature files"
   means = front_end.normalisation
+  less = "" if means == "none" else f", less each {means}'s mean"
   return (
     f"{dimension} {front_end.htk_kind} ({front_end.style}) every "
     f"{1000 * front_end.frame_seconds:.3g} ms, from {front_end.sample_rate} Hz audio"
-    + f", less each {means}'s mean"
-    * (means != "none")
-  )
+  ) + less
 
 
 def _parts(value: Any, name: str = "", depth: int = 0) -> Iterator[str]:
@@ -78,6 +77,7 @@ def describe_model(model: Model) -> Rows:
     ("Utterances", "one word each" if search.isolated else "any number of words"),
     ("Search", ", ".join(x for x in _parts(search) if not x.startswith("isolated"))),
     ("VTS", ", ".join(_parts(model.vts)) or "off"),
+    ("Adaptation", "to each speaker" if model.speaker_adaptive else "off"),
     ("Speakers", _listing(model.speakers) if model.speakers else "not recorded"),
   ]
   rows += [

@@ -33,6 +33,10 @@ class Augmented:
   alpha: Float[Array, " score"]
   space: ScoreSpace = dataclasses.field(default=ScoreSpace(), metadata={"static": True})
 
+  def __post_init__(self) -> None:
+    if self.space.root:
+      raise InputError("an augmented model needs true derivatives, not their roots")
+
   @classmethod
   def of(cls, base: Hmm, space: ScoreSpace = ScoreSpace()) -> "Augmented":
     """The model with alpha = 0, which is the base model itself."""

@@ -16,6 +16,9 @@ from jaxsvm.hmm.recursion import Transitions
 from jaxsvm.scores import second_order
 from jaxsvm.scores.space import ScoreSpace
 
+# A true root would have an infinite slope at the many scores that are zero.
+_LINEAR_BELOW = 0.01
+
 
 def _transition_derivatives(graph: graphs.Graph, counts: Transitions) -> Array:
   """count(arc) - P(arc) x count(its source), for the arcs and then the exits."""
@@ -52,6 +55,18 @@ def derivatives(
   return jnp.concatenate([nothing, *(parts[x]().ravel() for x in space.parameters)])
 
 
+def signed_roots(scores: Float[Array, " score"]) -> Float[Array, " score"]:
+  """sign(x) sqrt(|x| / mean |x|), which has unit mean square, made smooth at zero.
+
+  No few Gaussians can then outweigh the rest, and the scores keep their size in any
+  noise (Perronnin et al., "Improving the Fisher Kernel for Large-Scale Image
+  Classification").
+  """
+  size = jnp.abs(scores).sum() / max(scores.size, 1)
+  scores = scores / jnp.where(size > 0, size, 1)
+  return scores * jax.lax.rsqrt(jnp.abs(scores) + _LINEAR_BELOW)
+
+
 @functools.partial(jax.jit, static_argnames="space")
 def fisher_scores(
   hmm: Hmm,
@@ -71,7 +86,7 @@ def fisher_scores(
   if space.order == 2:
     second = second_order.second_order_scores(hmm, frames, length, space)
     scores = jnp.concatenate([scores, second])
-  return stats.log_likelihood / divisor, scores
+  return stats.log_likelihood / divisor, signed_roots(scores) if space.root else scores
 
 
 @functools.partial(jax.jit, static_argnames="space")

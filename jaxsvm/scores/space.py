@@ -32,6 +32,7 @@ class ScoreSpace:
     normalise_length: Whether to divide by the number of frames.
     order: 2 adds second derivatives in all of `parameters` but the transitions.
     hessian: Which of those: the "diagonal", a "block" for each Gaussian, or "full".
+    root: Whether a model's derivatives are replaced by their `signed_roots`.
   """
 
   parameters: tuple[str, ...] = ("means",)
@@ -39,6 +40,7 @@ class ScoreSpace:
   normalise_length: bool = True
   order: int = 1
   hessian: str = "diagonal"
+  root: bool = False
 
   def __post_init__(self) -> None:
     object.__setattr__(self, "parameters", tuple(dict.fromkeys(self.parameters)))

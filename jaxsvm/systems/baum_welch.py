@@ -54,9 +54,8 @@ class Trainer:
     examples = [(frames_of(x), sentence_of(model.inventory, x).wiring) for x in speech]
     transcripts = [x.words for x in speech]
     alike = len(speech) >= _LEAST_ALIKE * len(set(transcripts))
-    if alike and all(
-      np.array_equal(x.pdfs[x.column], x.pdfs) for _, x in examples
-    ):  # No state is tied.
+    untied = (np.array_equal(x.pdfs[x.column], x.pdfs) for _, x in examples)
+    if alike and all(untied):
       examples = [(x, wiring._replace(column=None)) for x, wiring in examples]
     self._expectation = expectation_of_alike if alike else expectation
     self._batches = sentence_batches(

@@ -17,9 +17,11 @@ from scipy import special
 from jaxsvm import hmm, svm
 from jaxsvm.data.speech import Speech
 from jaxsvm.errors import InputError
+from jaxsvm.language.inventory import PAUSE
 from jaxsvm.scores import ScoreSpace
 from jaxsvm.scores.pairs import ClassScores, PairSvms, contests
 from jaxsvm.systems import confusion_sets, word_scores
+from jaxsvm.systems import model_checks as checks
 from jaxsvm.systems.acoustics import Frames, frames_of
 from jaxsvm.systems.confusion_sets import Pair, Sets
 from jaxsvm.systems.job import Part
@@ -168,6 +170,22 @@ class Confusion:
   combination: Combination = Combination()
 
   needs_lattices = True
+
+  def fits(self, model: Model) -> bool:
+    scorer, svms = self.scorer, self.svms
+    if not isinstance(self.combination, Combination):
+      return False
+    return self.pairs == () or (
+      isinstance(scorer, PairScorer)
+      and isinstance(svms, PairSvms)
+      and isinstance(self.kernel, svm.Kernel)
+      and checks.all_of((*scorer.words, scorer.margin), int)
+      and scorer.margin >= 0
+      and len(scorer.words) == len(scorer.models.graph.log_start)
+      and np.shape(self.pairs) == svms.classes.shape
+      and checks.within(self.pairs, PAUSE, len(model.inventory.words))
+      and checks.pairs_fit(scorer.models, scorer.space, svms, model.dimension, extra=1)
+    )
 
   def rescore(
     self, model: Model, speech: Speech, decoded: Sequence[Decoded]

@@ -12,11 +12,12 @@ from jaxtyping import Float
 
 from jaxsvm.data.speech import Speech
 from jaxsvm.structured import JointKernel
-from jaxsvm.structured.kernels import Expansion
+from jaxsvm.structured.kernels import TILE, Expansion
 from jaxsvm.systems import decoding
+from jaxsvm.systems import model_checks as checks
 from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.segment_examples import Examples, describe
-from jaxsvm.systems.segment_features import SegmentSpace
+from jaxsvm.systems.segment_features import SegmentSpace, feature_count
 
 # Features are held for this many utterances at a time.
 _CHUNK = 1024
@@ -43,6 +44,21 @@ class LogLinear:
   fixed_segments: bool = False
 
   needs_lattices = True
+
+  def fits(self, model: Model) -> bool:
+    labels = len(model.inventory.pronunciations)
+    weights, support, coefficients, bounds = self.expansion
+    static, linear = self.kernel.split(np.empty(feature_count(model, self.space)))
+    return (
+      checks.within(self.space.models, 0, labels)
+      and checks.finite(weights, support, coefficients, self.scale, self.word_penalty)
+      and self.kernel.width == self.space.width
+      and weights.shape == (labels, 1, len(linear))
+      and support.shape == (len(coefficients), TILE, len(static))
+      and coefficients.shape[1:] == (1, TILE)
+      and bounds.shape == (labels + 1,)
+      and checks.within(bounds, 0, len(support) + 1)
+    )
 
   def rescore(
     self, model: Model, speech: Speech, decoded: Sequence[Decoded]

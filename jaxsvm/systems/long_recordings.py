@@ -46,10 +46,8 @@ def _pause_evidence(
 
 def _cuts(model: Model, recording: Recording) -> list[int]:
   """Frame boundaries, from 0 to the end, at most `LONGEST_PIECE` apart."""
-  length, silent = (
-    len(recording.features),
-    model.inventory.silent_pdfs(len(model.hmms.gaussians.means)),
-  )
+  length = len(recording.features)
+  silent = model.inventory.silent_pdfs(len(model.hmms.gaussians.means))
   blocks: Speech = [
     recording._replace(features=recording.features[first : first + LONGEST_PIECE])
     for first in range(0, length, LONGEST_PIECE)

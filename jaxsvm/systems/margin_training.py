@@ -98,9 +98,8 @@ def _pull_back(
     )
 
   found, transpose = jax.vjp(scores_at, step)
-  return transpose(jax.tree.map(lambda x, y: x.astype(y.dtype), batch[1], found))[
-    0
-  ], None
+  slopes = jax.tree.map(lambda x, y: x.astype(y.dtype), batch[1], found)
+  return transpose(slopes)[0], None
 
 
 def train(

@@ -55,6 +55,9 @@ class Rescorer(Protocol):
   @property
   def needs_lattices(self) -> bool: ...
 
+  def fits(self, model: "Model") -> bool:
+    """Whether its parts agree with each other and the model, as a file's may not."""
+
   def rescore(
     self, model: "Model", speech: Speech, decoded: Sequence[Decoded]
   ) -> list[Decoded]: ...

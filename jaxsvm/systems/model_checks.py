@@ -8,11 +8,14 @@ import numpy as np
 
 from jaxsvm.errors import InputError
 from jaxsvm.frontend import FrontEnd
-from jaxsvm.hmm import Gaussians, HmmSet
+from jaxsvm.hmm import Gaussians, Hmm, HmmSet
 from jaxsvm.language.inventory import PAUSE, Inventory, Pronunciation
 from jaxsvm.language.ngram import NGram
 from jaxsvm.noise import Mismatch
+from jaxsvm.scores import ScoreSpace
+from jaxsvm.scores.pairs import PairSvms
 from jaxsvm.systems.model import Model, Search
+from jaxsvm.systems.word_scores import score_size
 
 _WRONG_KIND = "a part is missing or of the wrong kind"
 
@@ -27,13 +30,58 @@ def check_model(model: Any, place: str) -> None:
     raise InputError(f"{place}: {fault}")
 
 
-def _all(values: Any, kind: Any) -> bool:
+def all_of(values: Any, kind: Any) -> bool:
+  """Whether `values` is a tuple of things of that kind."""
   return isinstance(values, tuple) and all(isinstance(x, kind) for x in values)
 
 
-def _within(values: Any, low: int, high: int) -> bool:
+def finite(*values: Any) -> bool:
+  """Whether each is a finite number, or an array of finite floats."""
+  return all(
+    x.dtype.kind == "f" and np.isfinite(x).all() if np.ndim(x) else math.isfinite(x)
+    for x in values
+  )
+
+
+def within(values: Any, low: int, high: int) -> bool:
+  """Whether all are integers from `low` to below `high`."""
   values = np.asarray(values)
   return values.dtype.kind in "iu" and low <= values.min() and values.max() < high
+
+
+def _are_valid(gaussians: Gaussians) -> bool:
+  means, variances, weights = gaussians
+  return finite(means, variances) and (variances > 0).all() and (weights < 1).all()
+
+
+def pairs_fit(
+  models: Hmm, space: ScoreSpace, svms: PairSvms, dimension: int, extra: int = 0
+) -> bool:
+  """Whether SVMs can read the scores of stacked models, with `extra` more for each."""
+  gaussians, graph = models
+  count, states, mixes = gaussians.log_weights.shape
+  pairs, support, kept = svms.support.shape
+  jumps = count, graph.jumps.shape[-1]
+  shapes = [
+    *((x, (count, states, mixes, dimension)) for x in gaussians[:2]),
+    *((x, (count, states)) for x in graph[:2]),
+    (graph.bands, (count, graph.bands.shape[1], states)),
+    *((x, jumps) for x in graph[3:]),
+    (svms.classes, (pairs, 2)),
+    *((x, (pairs, kept)) for x in (svms.dimensions, svms.metric.mean)),
+    (svms.metric.whitener, (pairs, kept, kept)[: max(svms.metric.whitener.ndim, 2)]),
+    *((x, (pairs,)) for x in (svms.ratio_scale, svms.bias)),
+    (svms.coefficients, (pairs, support)),
+  ]
+  return (
+    all(x.shape == shape for x, shape in shapes)
+    and _are_valid(gaussians)
+    and all(x.dtype.kind == "f" and (x < np.inf).all() for x in graph[:4])
+    and all(within(np.append(x, 0), 0, states) for x in graph[4:])
+    and finite(*svms.metric, *svms[3:])
+    and within(svms.classes, 0, max(count, 2))
+    and within(svms.dimensions, 0, 1 + 2 * (score_size(models, space) + extra))
+  )
 
 
 def _has_right_kinds(model: Model) -> bool:
@@ -53,17 +101,17 @@ def _has_right_kinds(model: Model) -> bool:
   names = *inventory.words, *inventory.phones, *inventory.aliases, *model.speakers
   return (
     all(isinstance(part, kind) for part, kind in kinds)
-    and _all((inventory.words, inventory.phones, model.speakers), tuple)
-    and _all((*names, model.method, *model.curves), str)
-    and _all(inventory.pronunciations, Pronunciation)
-    and all(_all((x.word, *x.phones), int) for x in inventory.pronunciations)
-    and all(_all(x, float | int) for x in model.curves.values())
+    and all_of((inventory.words, inventory.phones, model.speakers), tuple)
+    and all_of((*names, model.method, *model.curves), str)
+    and all_of(inventory.pronunciations, Pronunciation)
+    and all(all_of((x.word, *x.phones), int) for x in inventory.pronunciations)
+    and all(all_of(x, float | int) for x in model.curves.values())
     and all(np.array(x).dtype.kind in "fi" for x in model.curves.values())
     and all(
       x.dtype.kind == "f" for x in (*gaussians, transitions, model.variance_floor)
     )
     and all(np.ndim(x) == 0 and math.isfinite(x) for x in model.vts or ())
-    and (model.rescorer is None or hasattr(model.rescorer, "rescore"))
+    and isinstance(model.speaker_adaptive, bool)
   )
 
 
@@ -86,8 +134,8 @@ def _rules(model: Model) -> Iterator[tuple[Any, str]]:
     and (model.front_end is None or model.front_end.dimension == model.dimension)
   )
   yield fits and means.size, "its arrays do not fit together"
-  valid = np.isfinite(means).all() and (variances > 0).all() and (weights < 1).all()
-  yield valid and (model.variance_floor >= 0).all(), "its Gaussians are not valid"
+  valid = _are_valid(model.hmms.gaussians) and (model.variance_floor >= 0).all()
+  yield valid, "its Gaussians are not valid"
   yield (transitions < np.inf).all(), "its transitions are not valid"
   settings = search.language_scale, search.beam, abs(search.word_penalty)
   yield (
@@ -96,14 +144,14 @@ def _rules(model: Model) -> Iterator[tuple[Any, str]]:
   )
   words = [x.word for x in inventory.pronunciations]
   refers = (
-    _within(inventory.units, 0, len(inventory.unit_pdfs))
-    and _within(inventory.unit_pdfs, -1, len(means))
-    and _within(inventory.unit_matrix, 0, len(transitions))
-    and _within(words, PAUSE, len(inventory.words))
+    within(inventory.units, 0, len(inventory.unit_pdfs))
+    and within(inventory.unit_pdfs, -1, len(means))
+    and within(inventory.unit_matrix, 0, len(transitions))
+    and within(words, PAUSE, len(inventory.words))
     and all(
-      _all(x, int) and _within(x, 0, len(words)) for x in inventory.aliases.values()
+      all_of(x, int) and within(x, 0, len(words)) for x in inventory.aliases.values()
     )
-    and _within([x for y in inventory.pronunciations for x in y.phones], 0, phones)
+    and within([x for y in inventory.pronunciations for x in y.phones], 0, phones)
   )
   yield refers, "it refers to words or states that it does not hold"
   spoken = len({*words, PAUSE}) == len(inventory.words) + 1 > 1
@@ -113,3 +161,5 @@ def _rules(model: Model) -> Iterator[tuple[Any, str]]:
   absent = inventory.unit_pdfs < 0
   stray = (absent & reached[inventory.unit_matrix]).any() or absent[:, 0].any()
   yield not stray, "a transition leads to a state that it does not hold"
+  second = model.rescorer
+  yield second is None or second.fits(model), "its second pass does not fit it"

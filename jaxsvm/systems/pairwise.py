@@ -14,7 +14,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxsvm import hmm, scores, svm
 from jaxsvm.data.speech import Speech
+from jaxsvm.language.inventory import PAUSE
 from jaxsvm.scores import pairs
+from jaxsvm.systems import model_checks as checks
 from jaxsvm.systems import word_scores
 from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
 from jaxsvm.systems.model import Decoded, Model
@@ -33,6 +35,7 @@ class Pairwise:
     kernel: Applied to the whitened scores.
     svms: One for each pair.
     epsilon: The weight of the log-likelihood ratio beside an SVM's output (Eq. 25).
+    context_frames: Of the pauses beside a word, which `models` can then explain.
   """
 
   classes: tuple[int, ...]
@@ -41,8 +44,21 @@ class Pairwise:
   kernel: svm.Kernel
   svms: pairs.PairSvms
   epsilon: float = 2.0
+  context_frames: int = 0
 
   needs_lattices = False
+
+  def fits(self, model: Model) -> bool:
+    words = tuple(range(len(model.inventory.words)))
+    return (
+      self.classes in (words, (*words, PAUSE))
+      and checks.all_of((*self.classes, self.context_frames), int)
+      and len(self.classes) == len(self.models.graph.log_start)
+      and isinstance(self.kernel, svm.Kernel)
+      and checks.finite(self.epsilon)
+      and self.context_frames >= 0
+      and checks.pairs_fit(self.models, self.space, self.svms, model.dimension)
+    )
 
   def rescore(
     self, model: Model, speech: Speech, decoded: Sequence[Decoded]
@@ -58,7 +74,7 @@ class Pairwise:
     return [
       frames_of(recording, x.start, x.end)
       for recording, result in zip(speech, decoded)
-      for x in result.segments
+      for x in word_scores.widened(result.segments, self.context_frames)
       if x.word >= 0
     ]
 

@@ -13,10 +13,10 @@ import jax
 import numpy as np
 from absl import logging
 
-from jaxsvm import hmm, svm
+from jaxsvm import svm
 from jaxsvm.errors import InputError
 from jaxsvm.language.inventory import PAUSE
-from jaxsvm.scores import ScoreSpace, fisher_scores, pairs
+from jaxsvm.scores import ScoreSpace, pairs
 from jaxsvm.systems import (
   alignment,
   decoding,
@@ -58,6 +58,8 @@ class SvmOptions:
     order: 1, or 2 to add second derivatives to the scores.
     hessian: Which second derivatives: the "diagonal", or a "block" for each Gaussian.
     margin_steps: How many moves of the SVMs' class models to try, to widen the margins.
+    root: Whether to take the scores' signed square roots, scaled to unit length.
+    context_frames: The most frames of a pause beside a word that are scored with it.
   """
 
   scores: tuple[str, ...] = ("means",)
@@ -71,6 +73,8 @@ class SvmOptions:
   order: int = 1
   hessian: str = "diagonal"
   margin_steps: int = 0
+  root: bool = True
+  context_frames: int = 20
 
   def __post_init__(self) -> None:
     _ = self.space, svm.Kernel(self.kernel)
@@ -80,21 +84,23 @@ class SvmOptions:
       raise InputError(f"epsilon must be at least 0, not {self.epsilon}")
     if self.hessian == "full":
       raise InputError('a full Hessian is too large for a corpus; use "block"')
-    if self.margin_steps < 0:
-      raise InputError(f"margin_steps must be at least 0, not {self.margin_steps}")
+    for name in ("margin_steps", "context_frames"):
+      if (value := getattr(self, name)) < 0:
+        raise InputError(f"{name} must be at least 0, not {value}")
 
   @property
   def space(self) -> ScoreSpace:
-    return ScoreSpace(
-      self.scores, self.scaling, self.normalise_length, self.order, self.hessian
-    )
+    shape = self.normalise_length, self.order, self.hessian, self.root
+    return ScoreSpace(self.scores, self.scaling, *shape)
 
 
-def word_examples(part: Part, classes: Sequence[int], most: int) -> list[list[Frames]]:
+def word_examples(
+  part: Part, classes: Sequence[int], most: int, context: int = 0
+) -> list[list[Frames]]:
   """Up to `most` aligned examples of each class, spread evenly over the corpus."""
   found = collections.defaultdict(list)
   for recording, segments in zip(part.speech, alignment.align(*part)):
-    for x in segments:
+    for x in word_scores.widened(segments, context):
       if x.word != PAUSE or x.end - x.start >= _SHORTEST_PAUSE:
         found[x.word].append(frames_of(recording, x.start, x.end))
   # There are more pauses than examples of any word, and they are easy.
@@ -144,18 +150,14 @@ def fit_pairs(
   return list(map(word_scores.stack_padded, zip(*rows)))
 
 
-def _score_size(models: hmm.Hmm, space: ScoreSpace) -> int:
-  one = jax.tree.map(lambda x: x[0], models)
-  frames = one.gaussians.means[0]
-  return jax.eval_shape(lambda: fisher_scores(one, frames, 1, space))[1].size
-
-
 def fit(part: Part, options: SvmOptions, costs: Sequence[float]) -> list[Pairwise]:
   """A rescorer for each cost, trained on every aligned example of each word."""
-  classes = word_scores.classes_of(part.model)
-  models, space = word_scores.word_models(part.model, classes), options.space
-  most = _SCORE_BYTES // (4 * len(classes) ** 2 * (1 + _score_size(models, space)))
-  groups = word_examples(part, classes, max(most, 2))
+  classes, context = word_scores.classes_of(part.model), options.context_frames
+  models = word_scores.word_models(part.model, classes, padded=context > 0)
+  space = options.space
+  size = 1 + word_scores.score_size(models, space)
+  most = _SCORE_BYTES // (4 * len(classes) ** 2 * size)
+  groups = word_examples(part, classes, max(most, 2), context)
   if unseen := [x for x, group in zip(classes, groups) if x != PAUSE and not group]:
     names = " ".join(part.model.inventory.words[x] for x in unseen)
     logging.warning("No examples of %s: likelihoods alone will decide for them", names)
@@ -170,7 +172,7 @@ def fit(part: Part, options: SvmOptions, costs: Sequence[float]) -> list[Pairwis
   examples = word_scores.score_groups(part.model, models, space, groups)
   epsilon = _EPSILON if options.epsilon is None else options.epsilon
   svms = fit_pairs(examples, options, costs)
-  return [Pairwise(classes, models, space, kernel, x, epsilon) for x in svms]
+  return [Pairwise(classes, models, space, kernel, x, epsilon, context) for x in svms]
 
 
 def _dev_errors(
@@ -203,10 +205,8 @@ def train(job: Job, options: SvmOptions = SvmOptions()) -> Model:
       f"pairwise SVMs need 2 to {MAX_WORDS} words, and this model has {words}"
       + ("; use --method=confusion" if words > MAX_WORDS else "")
     )
-  cost, epsilon = (
-    options.c or _COST,
-    _EPSILON if options.epsilon is None else options.epsilon,
-  )
+  cost = options.c or _COST
+  epsilon = _EPSILON if options.epsilon is None else options.epsilon
   costs = _COSTS if options.c is None else (cost,)
   epsilons = _EPSILONS if options.epsilon is None else (epsilon,)
   rescorer = None

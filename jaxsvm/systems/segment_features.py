@@ -22,15 +22,14 @@ from jaxsvm.data.runner import Batches
 from jaxsvm.data.speech import Speech
 from jaxsvm.hmm import embedded
 from jaxsvm.hmm import gaussians as mixtures
-from jaxsvm.language import graphs
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.structured import Segments
-from jaxsvm.structured.derivatives import segment_derivatives
+from jaxsvm.structured.derivatives import REGIONS, segment_derivatives
 from jaxsvm.structured.likelihoods import Bank, make_bank, segment_log_likelihoods
 from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.segment_lattices import Table
-from jaxsvm.systems.word_scores import stack_padded
+from jaxsvm.systems.word_scores import wirings_alone
 
 # In a larger vocabulary, only the commonest words give likelihood features.
 MOST_WORDS = 24
@@ -81,24 +80,33 @@ class _Models(NamedTuple):
   pdfs: Int[np.ndarray, "pronunciation state"] | None
 
 
-_wire = jax.jit(jax.vmap(lambda *x: embedded.wire(*x).graph, (None, 0)))
+def _spoken(model: Model) -> range:
+  """Pauses come after the words and get no derivatives, which keeps graphs chains."""
+  words = [x.word for x in model.inventory.pronunciations]
+  return range(1 + max(i for i, word in enumerate(words) if word != PAUSE))
+
+
+def feature_count(model: Model, space: SegmentSpace) -> int:
+  """The length of a segment's feature vector."""
+  if not space.derivatives:
+    return space.width
+  states = wirings_alone(model, _spoken(model)).column.shape[1]
+  mixes = model.hmms.gaussians.log_weights.shape[1]
+  sizes = {"means": REGIONS * model.dimension, "weights": states * mixes}
+  return space.width + sum(sizes[name] for name in space.derivatives)
 
 
 def _stacked(model: Model, choices: Sequence[int]) -> tuple[hmm.Graph, np.ndarray]:
-  inventory, edge = model.inventory, model.inventory.edge_phone
-  tags = [inventory.tag(x, edge, edge) for x in choices]
-  wirings = stack_padded([graphs.tag_wiring(inventory, tag) for tag in tags])
+  wirings = wirings_alone(model, choices)
   pdfs = np.take_along_axis(wirings.pdfs, wirings.column, 1)
-  return jax.device_get(_wire(model.hmms, wirings)), pdfs
+  return embedded.graph_of(np.asarray(model.hmms.log_transitions), wirings), pdfs
 
 
 def _models(model: Model, space: SegmentSpace) -> _Models:
   bank = make_bank(*_stacked(model, space.models))
   if not space.derivatives:
     return _Models(bank, None, None)
-  # Pauses come after the words and get no derivatives, which keeps the graphs chains.
-  last = max(i for i, x in enumerate(model.inventory.pronunciations) if x.word != PAUSE)
-  return _Models(bank, *_stacked(model, range(last + 1)))
+  return _Models(bank, *_stacked(model, _spoken(model)))
 
 
 def _measure(

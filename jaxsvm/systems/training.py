@@ -7,7 +7,7 @@ from typing import Any
 from absl import logging
 
 from jaxsvm.data import splits
-from jaxsvm.data.speech import Speech
+from jaxsvm.data.speech import Speech, checksums
 from jaxsvm.errors import InputError
 from jaxsvm.formats.files import StrPath
 from jaxsvm.frontend import FrontEnd
@@ -195,7 +195,7 @@ def train(
   elif method in METHODS:  # The method's name decides its criterion.
     options = dataclasses.replace(options, **METHODS[method][2])
   data = [
-    [(x.id, x.words, x.speaker, x.features.shape) for x in y]
+    ([(x.id, x.words, x.speaker) for x in y], checkpoint_folder and checksums(y))
     for y in (speech, dev or [])
   ]
   start = init and (init.hmms, init.search, init.vts, init.front_end)

@@ -20,9 +20,8 @@ def _contexts(
 ) -> np.ndarray:
   """The key of `tying.ContextSums` at each frame of an alignment."""
   position, slot = sentence.place[states].T
-  changes = np.diff(np.c_[sentence.instance[states], position], axis=0, prepend=-1).any(
-    1
-  )
+  where = np.c_[sentence.instance[states], position]
+  changes = np.diff(where, axis=0, prepend=-1).any(1)
   pauses = inventory.variants[PAUSE]
   edge = inventory.pronunciations[pauses[0]].phones[0] if pauses else 0
   phones, places, neighbours = [], [], [edge]

@@ -17,20 +17,7 @@ from jaxsvm.systems import decoding
 from jaxsvm.systems.model import Decoded, Model
 
 _LANGUAGE_SCALES = (6.0, 8.0, 10.0, 12.0, 15.0, 18.0, 22.0, 27.0)
-_WORD_PENALTIES = (
-  -200.0,
-  -150.0,
-  -110.0,
-  -80.0,
-  -55.0,
-  -35.0,
-  -20.0,
-  -10.0,
-  0.0,
-  10.0,
-  20.0,
-  35.0,
-)
+_WORD_PENALTIES = (-200, -150, -110, -80, -55, -35, -20, -10, 0, 10, 20, 35)
 # How far, in grid steps, a setting's errors are shared with its neighbours.
 _SMOOTHING = 0.8
 # The errors that a setting must save for each grid step away from the default.
@@ -97,8 +84,8 @@ def tune_search(model: Model, dev: Speech) -> Model:
     (len(scales), -1),
   )
   nearest = np.abs(np.subtract(scales, search.language_scale)).argmin()
-  row, column = choose(grid, (int(nearest), _WORD_PENALTIES.index(0.0)))
-  scale, penalty = scales[row], _WORD_PENALTIES[column]
+  row, column = choose(grid, (int(nearest), _WORD_PENALTIES.index(0)))
+  scale, penalty = scales[row], float(_WORD_PENALTIES[column])
   logging.info(
     "LM scale %g and word penalty %g: %d dev errors", scale, penalty, grid[row, column]
   )

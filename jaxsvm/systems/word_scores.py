@@ -12,6 +12,7 @@ from jaxsvm.data.runner import Batches
 from jaxsvm.hmm import embedded
 from jaxsvm.language import graphs
 from jaxsvm.language.inventory import PAUSE
+from jaxsvm.language.trellis import Segment
 from jaxsvm.scores.pairs import ClassScores
 from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of
 from jaxsvm.systems.model import Model
@@ -33,15 +34,39 @@ def stack_padded(trees: Sequence[Any]) -> Any:
   return jax.tree.map(stack, *trees)
 
 
-def word_models(model: Model, words: Sequence[int]) -> hmm.Hmm:
-  """The stacked HMMs of words, or `PAUSE`, each in its first pronunciation, alone."""
+def wirings_alone(
+  model: Model, pronunciations: Sequence[int], padded: bool = False
+) -> embedded.Wiring:
+  """The stacked graphs of pronunciations, each as it sounds between silences."""
   inventory, edge = model.inventory, model.inventory.edge_phone
-  tags = [inventory.tag(inventory.variants[word][0], edge, edge) for word in words]
-  wirings = stack_padded([graphs.tag_wiring(inventory, tag) for tag in tags])
-  return jax.device_get(_untied(model.hmms, wirings))
+  wiring = graphs.padded_wiring if padded else graphs.tag_wiring
+  tags = [inventory.tag(x, edge, edge) for x in pronunciations]
+  return stack_padded([wiring(inventory, tag) for tag in tags])
 
 
-_untied = jax.jit(jax.vmap(embedded.untied, (None, 0)))
+def word_models(model: Model, words: Sequence[int], padded: bool = False) -> hmm.Hmm:
+  """The stacked HMMs of words, or `PAUSE`, each in its first pronunciation, alone.
+
+  With `padded`, each may have silence before and after it, as `widened` words do.
+  """
+  firsts = [model.inventory.variants[word][0] for word in words]
+  wirings = wirings_alone(model, firsts, padded)
+  pdfs = np.take_along_axis(wirings.pdfs, wirings.column, 1)
+  gaussians, transitions = jax.device_get(model.hmms)
+  gaussians = hmm.Gaussians._make(x[pdfs] for x in gaussians)
+  return hmm.Hmm(gaussians, embedded.graph_of(transitions, wirings))
+
+
+def widened(segments: Sequence[Segment], context: int) -> list[Segment]:
+  """The segments, with each word reaching up to `context` frames into pauses beside it.
+
+  A word's own boundaries would favour it over its rivals, which can now choose theirs.
+  """
+  spare = [min(x.end - x.start, context) * (x.word == PAUSE) for x in segments]
+  return [
+    x if x.word == PAUSE else x._replace(start=x.start - before, end=x.end + after)
+    for x, before, after in zip(segments, [0, *spare], [*spare[1:], 0])
+  ]
 
 
 def classes_of(model: Model) -> tuple[int, ...]:
@@ -59,6 +84,13 @@ def class_scores(
     lambda x: scores.fisher_scores(x, frames.features, frames.length, space)
   )
   return ClassScores(*score(models))
+
+
+def score_size(models: hmm.Hmm, space: scores.ScoreSpace) -> int:
+  """How many derivatives each of the stacked models gives."""
+  one = jax.tree.map(lambda x: x[0], models)
+  frames = one.gaussians.means[0]
+  return jax.eval_shape(lambda: scores.fisher_scores(one, frames, 1, space))[1].size
 
 
 def score_batches(models: hmm.Hmm, stretches: Sequence[Any]) -> Batches:

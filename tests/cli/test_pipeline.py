@@ -95,9 +95,8 @@ def test_lattices_confidences_and_alignments_agree_with_the_best_path(folder, tm
     == 0
   )
   first = [words[0].start for words in read_transcripts(tmp_path / "a.ctm").values()]
-  np.testing.assert_allclose(
-    first, 0.04, atol=0.025
-  )  # Each file starts with 45 ms of quiet.
+  # Each file starts with 45 ms of quiet.
+  np.testing.assert_allclose(first, 0.04, atol=0.025)
 
 
 def test_every_utterance_gets_a_line_even_if_it_cannot_be_decoded(

@@ -59,6 +59,14 @@ def test_standard_output_is_appended_to(capfd):
   assert capfd.readouterr().out == "first\nsecond\n"
 
 
+def test_a_redirected_descriptor_keeps_what_comes_before_and_after(tmp_path):
+  with open(tmp_path / "log", "wb", buffering=0) as log:
+    log.write(b"first\n")
+    files.write_lines(f"/dev/fd/{log.fileno()}", ["second"])
+    log.write(b"third\n")
+  assert (tmp_path / "log").read_text() == "first\nsecond\nthird\n"
+
+
 def test_errors_name_the_users_path(old):
   with pytest.raises(InputError, match="model/x: cannot write: Not a directory"):
     files.write_lines(old / "x", [])

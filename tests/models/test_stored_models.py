@@ -1,5 +1,6 @@
 """Files from every format version load whole, and decode as they did when written."""
 
+import dataclasses
 import json
 import zipfile
 
@@ -24,6 +25,30 @@ def test_decodes_as_it_did(version, kind):
     np.testing.assert_array_equal(
       add.decode(systems.load_model(path), speech), saved["segments"]
     )
+
+
+def damaged(part):
+  """Copies with one array of the wrong shape, or holding what cannot be."""
+  if isinstance(part, np.ndarray) and part.size:
+    yield part[None]
+    yield np.full_like(part, np.nan if part.dtype.kind == "f" else 10**6)
+  elif dataclasses.is_dataclass(part):
+    for name, value in vars(part).items():
+      yield from (dataclasses.replace(part, **{name: x}) for x in damaged(value))
+  elif hasattr(part, "_asdict"):
+    for name, value in part._asdict().items():
+      yield from (part._replace(**{name: x}) for x in damaged(value))
+
+
+@pytest.mark.parametrize("kind", ["svm", "confusion", "structured"])
+def test_a_damaged_second_pass_is_refused(kind, tmp_path):
+  model = systems.load_model(add.FOLDER / f"v1-{kind}.model")
+  rescorers = list(damaged(model.rescorer))
+  assert len(rescorers) >= 8
+  for rescorer in rescorers:
+    systems.save_model(tmp_path / "m", model.replace(rescorer=rescorer))
+    with pytest.raises(InputError, match="m: damaged jaxsvm model file"):
+      systems.load_model(tmp_path / "m")
 
 
 def test_a_later_version_is_refused_by_name(tmp_path):

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from jaxsvm import hmm, scores
 from jaxsvm.hmm.graph import arcs
+from jaxsvm.scores.first_order import signed_roots
 from tests.hmm import oracles
 
 EVERYTHING = ("means", "variances", "weights", "transitions")
@@ -67,3 +68,12 @@ def test_selection_keeps_the_ratio_and_the_separating_dimensions():
   x = np.random.default_rng(1).normal(size=(100, 8))
   x[:, [3, 6]] += 2 * labels[:, None]
   assert scores.select_dimensions(x, labels, 3).tolist() == [0, 3, 6]
+
+
+def test_signed_roots_have_unit_size_at_any_scale_and_finite_slopes():
+  x = np.r_[np.random.default_rng(0).normal(size=50), 0]
+  expected = np.sign(x) * np.sqrt(np.abs(x) / np.abs(x).mean())
+  for scale in (1e-6, 1e6):
+    np.testing.assert_allclose(signed_roots(scale * x), expected, atol=0.04)
+  for point in (x, 0 * x):
+    assert np.isfinite(jax.jacobian(signed_roots)(point)).all()

@@ -153,6 +153,17 @@ def test_a_killed_run_resumes_to_the_same_model(tmp_path, monkeypatch):
   assert storage.Checkpoints(tmp_path, "other data").load("flat") is None
 
 
+def test_checkpoints_are_not_used_for_other_features_of_the_same_length(tmp_path):
+  def means(speech):
+    arguments = {"hmm_options": synthetic.OPTIONS, "checkpoint_folder": tmp_path}
+    return systems.train(speech, "ml", dev=speech[:8], **arguments).hmms.gaussians.means
+
+  speech = synthetic.speech(60)
+  before = means(speech)
+  after = means([x._replace(features=x.features + 1) for x in speech])
+  np.testing.assert_allclose(after, before + 1, atol=0.05)
+
+
 @pytest.mark.parametrize("kernel", ["linear", "rbf"])
 def test_svms_correct_hmms_that_confuse_two_words(kernel, tmp_path):
   good = synthetic.word_model()
