@@ -34,7 +34,7 @@ def on_test(space: common.Workspace, task: str, **start: object) -> np.ndarray:
 def on_fold(space: common.Workspace, train: Speech, test: Speech) -> np.ndarray:
   """Uses the untuned C and epsilon, so no speakers are split off."""
   hmms = space.train("words", train)
-  options = SvmOptions(c=3, epsilon=1)
+  options = SvmOptions(c=1, epsilon=1)
   return both(
     space.train("words", train, "svm", options=options, init=hmms, dev=train[:1]), test
   )

@@ -186,6 +186,7 @@ class GenerativeKernelSVC(_Classifier):
   order: int = 1
   hessian: str = "diagonal"
   margin_steps: int = 0
+  root: bool = False
 
   def fit(self, X: Any, y: ArrayLike, lengths: ArrayLike | None = None) -> Self:
     """Trains the HMMs, and then the SVMs."""
@@ -228,6 +229,7 @@ class ScoreSpaceTransformer(base.TransformerMixin, _SequenceModels):
   normalise_length: bool = True
   order: int = 1
   hessian: str = "diagonal"
+  root: bool = False
 
   def fit(
     self, X: Any, y: ArrayLike | None = None, lengths: ArrayLike | None = None
@@ -239,6 +241,7 @@ class ScoreSpaceTransformer(base.TransformerMixin, _SequenceModels):
       self.normalise_length,
       order=self.order,
       hessian=self.hessian,
+      root=self.root,
     ).space
     self._fit_models(X, y, lengths)
     return self

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-_REPEATS = 7
+_REPEATS = 30
 _ENOUGH_SECONDS = 2.0  # Work is not repeated once it has taken this long in all.
 
 

@@ -47,7 +47,7 @@ def blank_padding(
 
 
 def _expand(gaussians: Gaussians, frames: ArrayLike) -> tuple[Array, Array]:
-  """Returns [x, x * x, 1] and the means, both centred."""
+  """Returns [x, x * x, 1, 1], whose width is even, and the means, both centred."""
   frames, dim = floating(frames), gaussians.means.shape[-1]
   if frames.ndim != 2 or frames.shape[1] != dim:
     raise InputError(f"expected frames of shape [time, {dim}], but got {frames.shape}")
@@ -55,7 +55,10 @@ def _expand(gaussians: Gaussians, frames: ArrayLike) -> tuple[Array, Array]:
   centre = jnp.where(used, gaussians.means, 0).sum((0, 1)) / jnp.maximum(used.sum(), 1)
   centre = jax.lax.stop_gradient(centre)
   x = frames - centre
-  return jnp.hstack([x, x * x, jnp.ones_like(x[:, :1])]), gaussians.means - centre
+  # XLA vectorises this product of paddings, and not a concatenation.
+  linear = jnp.pad(x, ((0, 0), (0, dim + 2)), constant_values=1)
+  square = jnp.pad(x * x, ((0, 0), (dim, 2)), constant_values=1)
+  return linear * square, gaussians.means - centre
 
 
 def component_scores(
@@ -66,7 +69,8 @@ def component_scores(
   precisions = 1 / gaussians.variances
   normaliser = jnp.log(2 * math.pi * gaussians.variances) + means * means * precisions
   offset = finite(gaussians.log_weights) - 0.5 * normaliser.sum(-1)
-  rows = jnp.concatenate([means * precisions, -0.5 * precisions, offset[..., None]], -1)
+  offset = jnp.stack([offset, jnp.zeros_like(offset)], -1)
+  rows = jnp.concatenate([means * precisions, -0.5 * precisions, offset], -1)
   states, mixes, width = rows.shape
   columns = rows.transpose(2, 1, 0).reshape(width, -1)
   return jnp.dot(x, columns, precision=_HIGHEST).reshape(-1, mixes, states)
@@ -104,6 +108,6 @@ def moments(
   states, mixes, dim = means.shape
   sums = jnp.dot(posteriors.reshape(len(x), -1).T, x, precision=_HIGHEST)
   sums = sums.reshape(mixes, states, -1).swapaxes(0, 1)
-  linear, square, count = sums[..., :dim], sums[..., dim:-1], sums[..., -1:]
+  linear, square, count = sums[..., :dim], sums[..., dim:-2], sums[..., -1:]
   first = linear - count * means
   return Moments(count[..., 0], first, square - means * (linear + first))

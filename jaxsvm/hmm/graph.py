@@ -67,7 +67,8 @@ def dense_graph(
   A concrete matrix keeps only its arcs, in the quickest form. A traced one keeps all
   S^2, so build the graph outside `jit` where you can.
   """
-  start, matrix, final = map(floating, (log_start, log_transitions, log_final))
+  with jax.ensure_compile_time_eval():  # Constants stay concrete inside `jit`.
+    start, matrix, final = map(floating, (log_start, log_transitions, log_final))
   size = start.size
   if not size or (start.shape, matrix.shape, final.shape) != (
     (size,),
@@ -80,9 +81,7 @@ def dense_graph(
     )
   source, target = np.indices((size, size), np.int32)
   offset = target - source
-  if isinstance(log_transitions, jax.core.Tracer) or isinstance(
-    matrix, jax.core.Tracer
-  ):
+  if isinstance(matrix, jax.core.Tracer):
     present, count = np.ones((size, size), bool), 1
   else:
     values = np.asarray(matrix)

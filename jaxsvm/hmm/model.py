@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxsvm.hmm import gaussians as mixtures
 from jaxsvm.hmm.gaussians import Gaussians, Moments
 from jaxsvm.hmm.graph import Graph
-from jaxsvm.hmm.recursion import Transitions, forward_backward
+from jaxsvm.hmm.recursion import Posteriors, Transitions, forward_backward
 
 
 class Hmm(NamedTuple):
@@ -82,3 +82,22 @@ def batch_statistics(
   sums = mixtures.moments(hmm.gaussians, rows, gamma[:, None] * shares)
   counts = jax.tree.map(lambda x: x.sum(0), out.transitions)
   return Statistics(out.log_likelihood, sums, counts)
+
+
+def stacked_statistics(
+  hmms: Hmm, frames: Float[ArrayLike, "time dim"], length: Int[ArrayLike, ""]
+) -> Statistics:
+  """`statistics` of one sequence under each model along a first axis.
+
+  All the models meet the frames in one matmul, which is quicker than `vmap`.
+  """
+  frames, shape = mixtures.blank_padding(frames, length), hmms.graph.log_start.shape
+  joined = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), hmms.gaussians)
+  scores, shares = mixtures.mix(mixtures.component_scores(joined, frames))
+  out = jax.vmap(forward_backward, (0, 1, None), Posteriors._make((0, 1, 0)))(
+    hmms.graph, scores.reshape(-1, *shape), length
+  )
+  gamma = out.occupancies.reshape(len(frames), 1, -1)
+  sums = mixtures.moments(joined, frames, gamma * shares)
+  sums = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), sums)
+  return Statistics(out.log_likelihood, sums, out.transitions)

@@ -3,8 +3,12 @@
 The forward pass stays in log space and is rescaled at every frame. The backward pass
 hands each state's posterior to its predecessors, in the shares in which they made up
 its forward score. It needs no logarithm, and posteriors sum to one in float32.
+
+Under `vmap`, sequences that share a graph lie along the last axis, so that every step,
+the shifts and gathers included, moves whole vectors.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,10 +16,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsvm import batching
 from jaxsvm.errors import InputError
-from jaxsvm.hmm.graph import LOG_ZERO, Graph, arcs, finite, floating, shift, take
+from jaxsvm.hmm.graph import LOG_ZERO, Graph, arcs, finite, floating, take
 
 _HIGHEST = jax.lax.Precision.HIGHEST
+
+Columns = Float[Array, "state *sequence"]
 
 
 class Transitions(NamedTuple):
@@ -42,8 +49,8 @@ class Path(NamedTuple):
   states: Int[Array, " time"]
 
 
-def prepare(graph: Graph, scores: ArrayLike, length: ArrayLike) -> tuple[Graph, Array]:
-  """Makes the weights finite and of the scores' dtype, and blanks the padding."""
+def prepare(graph: Graph, scores: ArrayLike) -> tuple[Graph, Array]:
+  """Checks the shapes, and makes the weights finite and of the scores' dtype."""
   scores = floating(scores)
   if scores.ndim != 2 or scores.shape[1] != graph.log_start.size or not len(scores):
     raise InputError(
@@ -51,18 +58,26 @@ def prepare(graph: Graph, scores: ArrayLike, length: ArrayLike) -> tuple[Graph, 
       f"but got {scores.shape}; use vmap for a batch"
     )
   weights = (finite(jnp.asarray(x, scores.dtype)) for x in graph[:4])
-  graph = Graph._make([*weights, jnp.asarray(graph.source), jnp.asarray(graph.target)])
-  real = jnp.arange(len(scores))[:, None] < length
-  return graph, jnp.where(real, finite(scores), 0)
+  indices = map(jnp.asarray, graph[4:])
+  return Graph._make([*weights, *indices]), scores
 
 
-def arrivals(graph: Graph, alpha: Array) -> tuple[list[Array], Array, Array]:
+def _padded(x: Array, before: int, after: int, fill: float) -> Array:
+  """Pads the states. XLA would move the padding into slices, and not vectorise them."""
+  padding = [(before, after, 0)] + [(0, 0, 0)] * (x.ndim - 1)
+  padded = jax.lax.pad(x, jnp.asarray(fill, x.dtype), padding)
+  return jax.lax.optimization_barrier(padded)
+
+
+def arrivals(
+  graph: Graph, alpha: Float[Array, "state *batch"]
+) -> tuple[list[Array], Array, Array]:
   """The scores arriving along each band and each jump, and the best for each state."""
-  bands = [shift(alpha, k, LOG_ZERO) + band for k, band in enumerate(graph.bands)]
+  reach = len(graph.bands) - 1
+  padded = _padded(alpha, reach, 0, LOG_ZERO) if reach > 0 else alpha
+  bands = [padded[reach - k :][: len(alpha)] + x for k, x in enumerate(graph.bands)]
   jumps = take(alpha, graph.source) + graph.jumps
-  best = bands[0] if bands else jnp.full_like(alpha, LOG_ZERO)
-  for band in bands[1:]:
-    best = jnp.maximum(best, band)
+  best = functools.reduce(jnp.maximum, bands or [jnp.full_like(alpha, LOG_ZERO)])
   best = jax.lax.stop_gradient(best).at[graph.target].max(jax.lax.stop_gradient(jumps))
   return bands, jumps, best
 
@@ -75,16 +90,18 @@ def _matrix(graph: Graph) -> Array:
   return jnp.exp(graph.jumps).reshape(graph.log_start.size, -1)
 
 
-def _sum_step(graph: Graph, alpha: Array) -> tuple[Array, Any]:
+def _sum_step(graph: Graph, alpha: Columns) -> tuple[Columns, Any]:
   """Sums over the arcs into each state, and records each arc's share of that sum."""
   if not len(graph.bands):
     mass = jnp.exp(alpha)
-    total = jnp.dot(mass, _matrix(graph), precision=_HIGHEST)
+    total = jnp.dot(_matrix(graph).T, mass, precision=_HIGHEST)
     return jnp.log(total), (mass, total)
   bands, jumps, best = arrivals(graph, alpha)
-  if _is_chain(graph):  # One share gives the other, and the step is a few fused loops.
-    total = jnp.exp(bands[0] - best) + jnp.exp(bands[1] - best)
-    return best + jnp.log(total), jax.nn.sigmoid(bands[1] - bands[0])
+  if _is_chain(graph):  # One exponential gives both shares.
+    lead = bands[1] - bands[0]
+    lesser = jnp.exp(jnp.where(lead > 0, -lead, lead))
+    total = jnp.where(lead > 0, bands[1], bands[0]) + jnp.log(1 + lesser)
+    return total, jnp.where(lead > 0, 1, lesser) / (1 + lesser)
   bands = [jnp.exp(band - best) for band in bands]
   jumps = jnp.exp(jumps - take(best, graph.target))
   total = sum(bands[1:], bands[0]).at[graph.target].add(jumps)
@@ -92,50 +109,85 @@ def _sum_step(graph: Graph, alpha: Array) -> tuple[Array, Any]:
   return best + jnp.log(total), shares
 
 
-def _max_step(graph: Graph, alpha: Array) -> tuple[Array, Array]:
+def _max_step(graph: Graph, alpha: Columns) -> tuple[Columns, Columns]:
   return arrivals(graph, alpha)[2], alpha
 
 
 def _hand_back(
-  graph: Graph, gamma: Array, shares: Any
-) -> tuple[Array, list[Array], Array]:
+  graph: Graph, gamma: Columns, shares: Any
+) -> tuple[Columns, list[Columns], Array]:
   """From a frame's posteriors, those of the frame before and of the arcs between."""
   if not len(graph.bands):
     mass, ratio, matrix = shares[0], gamma / shares[1], _matrix(graph)
     before = mass * jnp.dot(matrix, ratio, precision=_HIGHEST)
-    return before, [], (jnp.outer(mass, ratio) * matrix).ravel()
+    pairs = jax.lax.collapse(mass[:, None] * ratio[None], 0, 2)
+    return before, [], pairs * jnp.exp(graph.jumps)
   if _is_chain(graph):
-    stayed, moved = gamma * (1 - shares), gamma * shares
-    return stayed + shift(moved, -1, 0), [stayed, moved], gamma[:0]
+    moved = _padded(gamma * shares, 0, 1, 0)
+    stayed = gamma - moved[:-1]
+    return stayed + moved[1:], [stayed, moved[:-1]], gamma[:0]
   bands = [gamma * share for share in shares[0]]
   jumps = take(gamma, graph.target) * shares[1]
-  before = sum((shift(x, -k, 0) for k, x in enumerate(bands) if k), bands[0])
+  before = sum((_padded(x, 0, k, 0)[k:] for k, x in enumerate(bands) if k), bands[0])
   return before.at[graph.source].add(jumps), bands, jumps
 
 
 def _forward(
-  step: Callable[[Graph, Array], tuple[Array, Any]],
+  step: Callable[[Graph, Columns], tuple[Columns, Any]],
   graph: Graph,
-  scores: Array,
-  length: ArrayLike,
-) -> tuple[Array, Array, Any]:
+  scores: Float[Array, "*sequence time state"],
+  lengths: Int[Array, "*sequence"],
+) -> tuple[Array, Columns, Any]:
   """Returns the total rescaling, each state's score on ending, and `step`'s records."""
 
-  def advance(carry: tuple[Array, Array], frame: tuple[Array, Array]) -> Any:
-    (arrived, last), (time, score) = carry, frame
-    alpha = jnp.maximum(arrived + score, LOG_ZERO)
-    scale = jax.lax.stop_gradient(alpha.max())
-    alpha = alpha - scale
-    arrived, record = step(graph, alpha)
-    return (arrived, jnp.where(time == length - 1, alpha, last)), (scale, record)
+  def advance(carry: tuple[Array, ...], frame: tuple[Array, Any]) -> Any:
+    (arrived, alpha), (time, score) = carry, frame
+    if score is None:
+      score = jax.lax.dynamic_index_in_dim(scores, time, 1, keepdims=False).T
+    alpha = jnp.where(time < lengths, finite(arrived + score), alpha)
+    scale = jax.lax.stop_gradient(alpha.max(0))
+    arrived, record = step(graph, alpha - scale)
+    return (arrived, alpha), (scale, record)
 
-  times = jnp.arange(len(scores))
-  nothing = jnp.full_like(scores[0], LOG_ZERO)
-  first = graph.log_start + jnp.zeros_like(scores[0])
-  (_, last), (scales, records) = jax.lax.scan(
-    advance, (first, nothing), (times, scores)
+  times, zero = jnp.arange(scores.shape[-2]), jnp.zeros_like(scores[..., 0, :].T)
+  first = graph.log_start + zero, zero
+  # A batch is read where it lies. That would be slow to differentiate, but never is.
+  frames = times, None if lengths.ndim else scores
+  (_, last), (scales, records) = jax.lax.scan(advance, first, frames)
+  total = jnp.where(times < lengths[..., None], scales.T, 0).sum(-1)
+  total = jnp.where((lengths < 1) | (lengths > len(times)), LOG_ZERO, total)
+  return total, last - scales[-1] + graph.log_final, records
+
+
+@batching.gathered
+def _posteriors(graph: Graph, batch: tuple[Array, Array]) -> Posteriors:
+  scores, lengths = batch
+  if lengths.ndim:
+    graph = Graph._make([*(x[..., None] for x in graph[:4]), *graph[4:]])
+  scale, ending, shares = _forward(_sum_step, graph, scores, lengths)
+  log_likelihood = scale + jax.nn.logsumexp(ending, 0)
+  fits = ~(log_likelihood < LOG_ZERO / 2)
+  final = jnp.where(fits, jax.nn.softmax(ending, 0), 0)
+
+  def retreat(carry: Any, frame: tuple[Array, Any]) -> Any:
+    (gamma, counts), (time, share) = carry, frame
+    gamma, *flow = _hand_back(graph, gamma, share)
+    gamma = jnp.where(time == lengths - 1, final, gamma)
+    return (gamma, jax.tree.map(jnp.add, counts, flow)), gamma
+
+  zero = jnp.zeros_like(final)
+  counts = [[zero] * len(graph.bands), take(zero, graph.source)]
+  frames = jnp.arange(scores.shape[-2]), shares
+  (start, flow), occupancies = jax.lax.scan(
+    retreat, (zero, counts), frames, reverse=True
   )
-  return jnp.where(times < length, scales, 0).sum(), last + graph.log_final, records
+  bands = jnp.asarray(flow[0], scores.dtype).reshape(len(graph.bands), *zero.shape)
+  found = Posteriors(
+    jnp.where(fits, log_likelihood, -jnp.inf),
+    occupancies,
+    Transitions(start, final, bands, jnp.asarray(flow[1])),
+  )
+  return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0) if lengths.ndim else x, found)
 
 
 @jax.jit
@@ -149,30 +201,8 @@ def forward_backward(
   If no path fits, the log-likelihood is -inf and all else is zero. Padding, NaN
   included, changes nothing. Derivatives of every order are finite.
   """
-  graph, scores = prepare(graph, scores, length)
-  scale, ending, shares = _forward(_sum_step, graph, scores, length)
-  log_likelihood = scale + jax.nn.logsumexp(ending)
-  fits = ~(log_likelihood < LOG_ZERO / 2)
-  final = jnp.where(fits, jax.nn.softmax(ending), 0)
-
-  def retreat(carry: Any, frame: tuple[Array, Any]) -> Any:
-    (gamma, counts), (time, share) = carry, frame
-    gamma, *flow = _hand_back(graph, gamma, share)
-    gamma = jnp.where(time == length - 1, final, gamma)
-    return (gamma, jax.tree.map(jnp.add, counts, flow)), gamma
-
-  zero = jnp.zeros_like(final)
-  counts = [[zero] * len(graph.bands), take(zero, graph.source)]
-  frames = jnp.arange(len(scores)), shares
-  (start, flow), occupancies = jax.lax.scan(
-    retreat, (zero, counts), frames, reverse=True
-  )
-  stacked = jnp.asarray(flow[0], scores.dtype).reshape(graph.bands.shape)
-  return Posteriors(
-    jnp.where(fits, log_likelihood, -jnp.inf),
-    occupancies,
-    Transitions(start, final, stacked, jnp.asarray(flow[1])),
-  )
+  graph, scores = prepare(graph, scores)
+  return _posteriors(graph, (scores, jnp.asarray(length)))
 
 
 @jax.jit
@@ -180,8 +210,8 @@ def viterbi(
   graph: Graph, scores: Float[ArrayLike, "time state"], length: Int[ArrayLike, ""]
 ) -> Path:
   """Finds the best path through the first `length` frames, in O(time x arcs)."""
-  graph, scores = prepare(graph, scores, length)
-  scale, ending, alphas = _forward(_max_step, graph, scores, length)
+  graph, scores = prepare(graph, scores)
+  scale, ending, alphas = _forward(_max_step, graph, scores, jnp.asarray(length))
   score = scale + ending.max()
   fits = ~(score < LOG_ZERO / 2)
   source, target, weights = arcs(graph)

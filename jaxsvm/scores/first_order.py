@@ -5,13 +5,14 @@ Speech Recognition", Eqs. 16 to 18 and 24.
 """
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsvm.hmm import graph as graphs
-from jaxsvm.hmm.model import Hmm, Statistics, statistics
+from jaxsvm.hmm.model import Hmm, Statistics, stacked_statistics, statistics
 from jaxsvm.hmm.recursion import Transitions
 from jaxsvm.scores import second_order
 from jaxsvm.scores.space import ScoreSpace
@@ -33,9 +34,7 @@ def _transition_derivatives(graph: graphs.Graph, counts: Transitions) -> Array:
   return used - by_source(used) * mass / jnp.maximum(by_source(mass), 1e-30)
 
 
-def derivatives(
-  space: ScoreSpace, hmm: Hmm, stats: Statistics
-) -> Float[Array, " score"]:
+def _derivatives(space: ScoreSpace, hmm: Hmm, stats: Statistics) -> list[Array]:
   """The gradient of log p in the order of `space.parameters`, in O(parameters).
 
   Weights and transitions are differentiated through a softmax, so that they stay
@@ -51,20 +50,19 @@ def derivatives(
     "weights": lambda: count - weights * count.sum(-1, keepdims=True),
     "transitions": lambda: _transition_derivatives(hmm.graph, stats.transitions),
   }
-  nothing = jnp.zeros(0, count.dtype)
-  return jnp.concatenate([nothing, *(parts[x]().ravel() for x in space.parameters)])
+  return [parts[name]() for name in space.parameters]
 
 
-def signed_roots(scores: Float[Array, " score"]) -> Float[Array, " score"]:
+def signed_roots(parts: Sequence[Array]) -> list[Array]:
   """sign(x) sqrt(|x| / mean |x|), which has unit mean square, made smooth at zero.
 
   No few Gaussians can then outweigh the rest, and the scores keep their size in any
   noise (Perronnin et al., "Improving the Fisher Kernel for Large-Scale Image
   Classification").
   """
-  size = jnp.abs(scores).sum() / max(scores.size, 1)
-  scores = scores / jnp.where(size > 0, size, 1)
-  return scores * jax.lax.rsqrt(jnp.abs(scores) + _LINEAR_BELOW)
+  size = sum(jnp.abs(x).sum() for x in parts) / max(sum(x.size for x in parts), 1)
+  parts = [x / jnp.where(size > 0, size, 1) for x in parts]
+  return [x / jnp.sqrt(jnp.abs(x) + _LINEAR_BELOW) for x in parts]
 
 
 @functools.partial(jax.jit, static_argnames="space")
@@ -80,13 +78,31 @@ def fisher_scores(
   cannot produce gives -inf and zeros. A space of order 2 appends the upper triangle of
   its part of `hessian`, with the diagonal halved, at that function's cost.
   """
-  stats = statistics(hmm, frames, length)
+  return _from_statistics(space, frames, length, hmm, statistics(hmm, frames, length))
+
+
+def stacked_scores(
+  hmms: Hmm,
+  frames: Float[ArrayLike, "time dim"],
+  length: Int[ArrayLike, ""],
+  space: ScoreSpace = ScoreSpace(),
+) -> tuple[Float[Array, " model"], Float[Array, "model score"]]:
+  """`fisher_scores` under each model along a first axis."""
+  finish = functools.partial(_from_statistics, space, frames, length)
+  return jax.vmap(finish)(hmms, stacked_statistics(hmms, frames, length))
+
+
+def _from_statistics(
+  space: ScoreSpace, frames: ArrayLike, length: ArrayLike, hmm: Hmm, stats: Statistics
+) -> tuple[Array, Array]:
   divisor = space.divisor(length)
-  scores = derivatives(space, hmm, stats) / divisor
+  parts = [x / divisor for x in _derivatives(space, hmm, stats)]
   if space.order == 2:
-    second = second_order.second_order_scores(hmm, frames, length, space)
-    scores = jnp.concatenate([scores, second])
-  return stats.log_likelihood / divisor, signed_roots(scores) if space.root else scores
+    parts.append(second_order.second_order_scores(hmm, frames, length, space))
+  parts = signed_roots(parts) if space.root else parts
+  nothing = jnp.zeros(0, stats.log_likelihood.dtype)
+  scores = jnp.concatenate([nothing, *map(jnp.ravel, parts)])
+  return stats.log_likelihood / divisor, scores
 
 
 @functools.partial(jax.jit, static_argnames="space")

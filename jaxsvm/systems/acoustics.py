@@ -1,6 +1,5 @@
 """The arrays that every compiled pass starts from: an utterance, and its Gaussians."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,20 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsvm import frontend, hmm, noise
+from jaxsvm.batching import in_turn
 from jaxsvm.data.speech import Recording
 from jaxsvm.hmm import embedded
 from jaxsvm.hmm.embedded import Wiring
 from jaxsvm.systems.model import Model
-
-
-def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
-  """Makes `vmap` a loop on a CPU, where one utterance's Jacobians stay in cache."""
-  if jax.default_backend() != "cpu":
-    return function
-  looped = jax.custom_jvp(jax.custom_batching.sequential_vmap(function))
-  # The loop has no reverse-mode derivative, so gradients go through the plain function.
-  looped.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
-  return looped
 
 
 class Frames(NamedTuple):

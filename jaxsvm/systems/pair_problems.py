@@ -13,9 +13,9 @@ from jaxsvm.scores.pairs import ClassScores
 def _problem(
   examples: Sequence[Sequence[ClassScores]], pair: list[int], size: int
 ) -> tuple[ClassScores, np.ndarray]:
-  width = next(x for group in examples for x in group).derivatives.shape[1]
-  likelihoods = np.zeros((size, 2), np.float32)
-  derivatives, labels = np.zeros((size, 2, width), np.float32), np.zeros(size, np.int32)
+  sample = next(x for group in examples for x in group).derivatives
+  likelihoods, labels = np.zeros((size, 2), np.float32), np.zeros(size, np.int32)
+  derivatives = np.zeros((size, 2, sample.shape[1]), sample.dtype)
   signed = [(x, sign) for i, sign in zip(pair, (1, -1)) for x in examples[i]]
   for row, (x, sign) in enumerate(signed):
     if np.isfinite(x.log_likelihood[pair]).all():

@@ -35,10 +35,10 @@ MAX_WORDS = 64
 _SCORE_BYTES = 2**30
 # A pause shorter than this could never be taken for a word.
 _SHORTEST_PAUSE = 10
-_COST, _EPSILON = 3.0, 1.0
+_COST, _EPSILON = 1.0, 1.0
 # Settings that will go to other HMMs must save this many errors a step from those.
 _ERRORS_PER_STEP = 1.0
-_COSTS = (0.3, 1.0, 3.0, 10.0)
+_COSTS = (0.1, 0.3, 1.0, 3.0)
 _EPSILONS = (0.0, 0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0, 100.0)
 
 
@@ -156,7 +156,9 @@ def fit(part: Part, options: SvmOptions, costs: Sequence[float]) -> list[Pairwis
   models = word_scores.word_models(part.model, classes, padded=context > 0)
   space = options.space
   size = 1 + word_scores.score_size(models, space)
-  most = _SCORE_BYTES // (4 * len(classes) ** 2 * size)
+  # Roots are of unit size, so half precision holds them, and twice as many examples.
+  dtype = np.dtype(np.float16 if options.root else np.float32)
+  most = _SCORE_BYTES // (dtype.itemsize * len(classes) ** 2 * size)
   groups = word_examples(part, classes, max(most, 2), context)
   if unseen := [x for x, group in zip(classes, groups) if x != PAUSE and not group]:
     names = " ".join(part.model.inventory.words[x] for x in unseen)
@@ -169,7 +171,7 @@ def fit(part: Part, options: SvmOptions, costs: Sequence[float]) -> list[Pairwis
       space, kernel, options.dimensions, options.full_metric, options.c or _COST
     )
     models, _ = margin_training.train(part.model, models, groups, objective, steps)
-  examples = word_scores.score_groups(part.model, models, space, groups)
+  examples = word_scores.score_groups(part.model, models, space, groups, dtype)
   epsilon = _EPSILON if options.epsilon is None else options.epsilon
   svms = fit_pairs(examples, options, costs)
   return [Pairwise(classes, models, space, kernel, x, epsilon, context) for x in svms]

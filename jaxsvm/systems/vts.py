@@ -13,13 +13,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsvm import frontend, hmm, noise
+from jaxsvm.batching import in_turn
 from jaxsvm.data.runner import Batches
 from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.errors import InputError
 from jaxsvm.hmm.embedded import Wiring
 from jaxsvm.language import graphs
 from jaxsvm.systems import decoding
-from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of, in_turn
+from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
 from jaxsvm.systems.model import Model
 
 # The noise is fitted to this many of an utterance's most occupied Gaussians.

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxsvm import hmm, scores
 from jaxsvm.data.runner import Batches
@@ -13,6 +14,7 @@ from jaxsvm.hmm import embedded
 from jaxsvm.language import graphs
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
+from jaxsvm.scores.first_order import stacked_scores
 from jaxsvm.scores.pairs import ClassScores
 from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of
 from jaxsvm.systems.model import Model
@@ -80,10 +82,7 @@ def class_scores(
 ) -> ClassScores:
   """One stretch under each of the stacked models, compensated for its noise."""
   models = models._replace(gaussians=acoustics.compensate(models.gaussians, frames))
-  score = jax.vmap(
-    lambda x: scores.fisher_scores(x, frames.features, frames.length, space)
-  )
-  return ClassScores(*score(models))
+  return ClassScores(*stacked_scores(models, frames.features, frames.length, space))
 
 
 def score_size(models: hmm.Hmm, space: scores.ScoreSpace) -> int:
@@ -99,12 +98,21 @@ def score_batches(models: hmm.Hmm, stretches: Sequence[Any]) -> Batches:
   return Batches(stretches, "scoring", width=max(width, 1))
 
 
+def _stored_scores(dtype: DTypeLike, *arguments: Any) -> ClassScores:
+  found = class_scores(*arguments)
+  return found._replace(derivatives=found.derivatives.astype(dtype))
+
+
 def score_all(
-  model: Model, models: hmm.Hmm, space: scores.ScoreSpace, stretches: Sequence[Frames]
+  model: Model,
+  models: hmm.Hmm,
+  space: scores.ScoreSpace,
+  stretches: Sequence[Frames],
+  dtype: DTypeLike = np.float32,
 ) -> list[ClassScores]:
-  """`class_scores` for each stretch."""
+  """`class_scores` for each stretch, with derivatives of the given type."""
   batches = score_batches(models, stretches)
-  return batches.map(class_scores, acoustics_of(model), models, space)
+  return batches.map(_stored_scores, dtype, acoustics_of(model), models, space)
 
 
 def score_groups(
@@ -112,7 +120,8 @@ def score_groups(
   models: hmm.Hmm,
   space: scores.ScoreSpace,
   groups: Sequence[Sequence[Frames]],
+  dtype: DTypeLike = np.float32,
 ) -> list[list[ClassScores]]:
   """`score_all` for several groups of stretches, in one pass."""
-  found = iter(score_all(model, models, space, list(itertools.chain(*groups))))
+  found = iter(score_all(model, models, space, list(itertools.chain(*groups)), dtype))
   return [list(itertools.islice(found, len(group))) for group in groups]

@@ -48,6 +48,11 @@ def test_counts_are_the_gradient_in_the_weights(topology):
     np.testing.assert_allclose(got, expected, atol=1e-5)
 
 
+def test_a_constant_matrix_keeps_only_its_arcs_inside_jit():
+  graph = jax.jit(lambda: hmm.left_to_right(4))()
+  assert (graph.bands.shape, graph.jumps.shape) == ((2, 4), (0,))
+
+
 def test_a_traced_matrix_gives_the_same_answer():
   rng = np.random.default_rng(1)
   weights, scores = oracles.random_weights(rng, "chain"), rng.normal(size=(7, 4))
@@ -104,3 +109,40 @@ def test_wrong_shapes_say_what_was_expected():
     hmm.dense_graph(np.zeros(2), np.zeros((2, 3)), np.zeros(2))
   with pytest.raises(InputError, match="use vmap"):
     hmm.forward_backward(hmm.left_to_right(4), np.zeros((2, 7, 4)), 7)
+
+
+@pytest.mark.parametrize("topology", oracles.TOPOLOGIES)
+def test_nested_batches_of_graphs_and_sequences_equal_single_calls(topology):
+  rng = np.random.default_rng(4)
+  graph = hmm.dense_graph(*oracles.random_weights(rng, topology))
+  graphs = [graph, graph._replace(log_start=graph.log_start - 1, jumps=graph.jumps - 1)]
+  scores, lengths = rng.normal(size=(2, 9, 7, 4)), rng.integers(0, 8, (2, 9))
+  scores[np.arange(7) >= lengths[..., None]] = np.nan
+  batched = jax.vmap(hmm.forward_backward, (0, None, None))
+  batched = jax.vmap(jax.vmap(batched, (None, 0, 0)), (None, 0, 0))
+  stacked = jax.tree.map(lambda *x: np.stack(x), *graphs)
+  found = jax.tree.leaves(batched(stacked, scores, lengths))
+  for i, j, k in np.ndindex(2, 9, 2):
+    single = hmm.forward_backward(graphs[k], scores[i, j], lengths[i, j])
+    for got, expected in zip(found, jax.tree.leaves(single), strict=True):
+      np.testing.assert_allclose(got[i, j, k], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("mapped", ["scores", "lengths"])
+def test_derivatives_of_a_compiled_batch_are_those_of_each_row(mapped):
+  scores = np.random.default_rng(5).normal(size=(16, 16, 4))
+  lengths = 4 + np.arange(16) % 12
+
+  def one(scores, length):
+    out = hmm.forward_backward(hmm.left_to_right(4), scores, length)
+    return out.occupancies**2 + out.log_likelihood + out.transitions.bands.sum(0) ** 2
+
+  axes = (0, None) if mapped == "scores" else (None, 0)
+  x, n = (scores, lengths[5]) if mapped == "scores" else (scores[0], lengths)
+  weights = np.random.default_rng(6).normal(size=scores.shape)
+  batch = jax.jit(jax.vmap(one, axes))
+  found = jax.grad(lambda x: (weights * batch(x, n)).sum())(x)
+  row = jax.grad(lambda x, n, w: (w * one(x, n)).sum())
+  expected = jax.vmap(row, (*axes, 0))(x, n, weights)
+  expected = expected if mapped == "scores" else expected.sum(0)
+  np.testing.assert_allclose(found, expected, atol=1e-3)

@@ -28,7 +28,10 @@ def test_margin_training_lowers_the_summed_optimum_and_survives_saving(
   (rescorer,) = pairwise_training.fit(part, SvmOptions(margin_steps=3), [3.0])
   (curve,) = curves
   assert (np.diff(curve) <= 0).all() and curve[-1] < 0.97 * curve[0]
-  before, after = word_scores.word_models(model, rescorer.classes, True), rescorer.models
+  before, after = (
+    word_scores.word_models(model, rescorer.classes, True),
+    rescorer.models,
+  )
   assert not np.allclose(after.gaussians.means, before.gaussians.means)
   assert (after.gaussians.variances >= np.float32(model.variance_floor)).all()
   storage.save_model(tmp_path / "model", model.replace(rescorer=rescorer))
