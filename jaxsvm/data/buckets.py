@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-# One compilation takes about as long as this many frames of a typical pass.
-_FRAMES_PER_COMPILATION = 500_000
+# Tracing and compiling take about as long as this many frames of a typical pass.
+_FRAMES_PER_COMPILATION = 1_500_000
 _MOST_BUCKETS = 6
 _LEAST_SIZE = 8
 
@@ -19,8 +19,7 @@ def round_up(size: int, steps: int = 1) -> int:
 
 def grid_steps(work: float) -> int:
   """A coarse grid for small jobs, so that they share programs; a fine one for large."""
-  compilations = work / _FRAMES_PER_COMPILATION
-  return 1 if compilations < 0.1 else 4 if compilations < 1 else 8
+  return 1 if work < 50_000 else 4 if work < 500_000 else 8
 
 
 def choose(
