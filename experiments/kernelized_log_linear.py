@@ -1,14 +1,13 @@
 """Tables 1 and 2 of Zhang and Gales, "Kernelized Log Linear Models for Continuous
 Speech Recognition", with more systems, and one result on AN4.
 
-  python -m experiments.kernelized_log_linear --tasks=tasks --work=work [--every=7]
+  python -m experiments.kernelized_log_linear --tasks=tasks --work=work [--quick]
 """
 
 import dataclasses
 import functools
 
 import numpy as np
-from absl import flags
 
 from experiments import common, noisy
 from jaxsvm.data import mixing
@@ -78,9 +77,8 @@ def decode_systems(models: dict[str, Model], speech: Speech) -> Errors:
 
 
 def score_set(task: noisy.NoisyTask, models: dict[str, Model], part: str) -> Errors:
-  return task.workspace.stage(
-    f"{task.name}-{part}-every{task.every}-log-linear-errors",
-    lambda: decode_systems(models, task.speech(part)),
+  return task.stage(
+    part, "log-linear-errors", lambda: decode_systems(models, task.speech(part))
   )
 
 
@@ -149,13 +147,12 @@ def report_an4(workspace: common.Workspace) -> None:
   workspace.report("log-linear-an4", table)
 
 
-def run(workspace: common.Workspace, every: int = 1) -> None:
+def run(workspace: common.Workspace) -> None:
   for name in ["digits"] if workspace.quick else noisy.TASKS:
-    report_task(noisy.NoisyTask(workspace, name, every=every))
+    report_task(noisy.NoisyTask(workspace, name))
   if not workspace.quick:
     report_an4(workspace)
 
 
 if __name__ == "__main__":
-  _EVERY = flags.DEFINE_integer("every", 1, "Score one test recording in this many.", 1)
-  common.main(lambda workspace: run(workspace, _EVERY.value))
+  common.main(run)

@@ -147,11 +147,10 @@ def run(
   names: Sequence[str] = noisy.TASKS,
   styles: Sequence[str] = ("htk", "etsi"),
   etsi_rounds: int | None = _ETSI_ROUNDS,
-  every: int = 1,
 ) -> None:
   mismatch_figure(workspace)
   if "htk" in styles:
-    htk_results([NoisyTask(workspace, x, every=every) for x in names])
+    htk_results([NoisyTask(workspace, x) for x in names])
   if "etsi" in styles:
     etsi_results([NoisyTask(workspace, x, "etsi", rounds=etsi_rounds) for x in names])
 
@@ -162,9 +161,4 @@ if __name__ == "__main__":
   _ROUNDS = flags.DEFINE_integer(
     "etsi_rounds", _ETSI_ROUNDS, "Conditions for each utterance; 0 for all.", 0
   )
-  _EVERY = flags.DEFINE_integer(
-    "every", 1, "Score one test recording in this many for Tables 1 to 3.", 1
-  )
-  common.main(
-    lambda x: run(x, _NAMES.value, _STYLES.value, _ROUNDS.value or None, _EVERY.value)
-  )
+  common.main(lambda x: run(x, _NAMES.value, _STYLES.value, _ROUNDS.value or None))

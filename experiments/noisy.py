@@ -43,7 +43,6 @@ class NoisyTask:
     style: Of the front end.
     gamma: Of the mismatch function.
     rounds: If given, no utterance comes in more than this many conditions of a part.
-    every: One recording in this many of a test set is scored; keep it coprime to 10.
   """
 
   workspace: common.Workspace
@@ -51,7 +50,6 @@ class NoisyTask:
   style: str = "htk"
   gamma: float = 1.0
   rounds: int | None = None
-  every: int = 1
 
   @property
   def name(self) -> str:
@@ -85,12 +83,11 @@ class NoisyTask:
   def speech(self, part: str) -> list[Recording]:
     """The noisy features, each with its estimated noise model."""
     model = self.untuned_model() if part == "dev" else self.vts_model()
-    speech = self.workspace.adapted(f"{self.name}-{part}", model, self.mixed(part))
-    return speech[:: self.every] if part in SETS else speech
+    return self.workspace.adapted(f"{self.name}-{part}", model, self.mixed(part))
 
-  def _stage(self, part: str, name: str, compute: Callable[[], T]) -> T:
-    subset = f"-every{self.every}" if self.every > 1 and part in SETS else ""
-    return self.workspace.stage(f"{self.name}-{part}{subset}-{name}", compute)
+  def stage(self, part: str, name: str, compute: Callable[[], T]) -> T:
+    """`Workspace.stage`, for a result on one part."""
+    return self.workspace.stage(f"{self.name}-{part}-{name}", compute)
 
   def job(self) -> Job:
     """What a method's `train` takes, as `jaxsvm train --init --vts --dev` makes it."""
@@ -105,7 +102,7 @@ class NoisyTask:
 
   def errors(self, system: str, model: Callable[[], Model], part: str) -> np.ndarray:
     """The errors of `model()` in each of `speech(part)`, saved under `system`."""
-    return self._stage(
+    return self.stage(
       part,
       f"{system}-errors",
       lambda: common.errors(model(), self.speech(part)),
@@ -134,11 +131,11 @@ class NoisyTask:
       )
       return np.stack([tuning.decoded_errors(model, speech, x) for x in results])
 
-    return self._stage(part, "epsilon-errors", compute)
+    return self.stage(part, "epsilon-errors", compute)
 
   def labels(self, part: str) -> list[Recording]:
     """`speech(part)` without features, which a resumed run need not compute again."""
-    rows = self._stage(
+    rows = self.stage(
       part,
       "labels",
       lambda: tuple((x.id, x.words, x.speaker) for x in self.speech(part)),
