@@ -141,10 +141,8 @@ def figure_2(space: common.Workspace) -> None:
     rows.append([name, float(optima[-1]), show(axes, decisions, "solid")])
     least = show(axes, bayes, "dotted")
   save(space, "augmented-figure-2", figure)
-  header, rows = (
-    ("System", "Dual optimum", "Test error %"),
-    [*rows, ["Bayes", "", least]],
-  )
+  header = "System", "Dual optimum", "Test error %"
+  rows = [*rows, ["Bayes", "", least]]
   space.report("augmented-figure-2", common.table(header, rows))
 
 

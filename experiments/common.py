@@ -57,9 +57,7 @@ class Workspace:
   def stage(self, name: str, compute: Callable[[], T]) -> T:
     """Loads a result or else computes and saves it; see `storage.Checkpoints`."""
     saved = storage.Checkpoints(self.work / "stages", f"{self.tasks} {self.quick}")
-    if (result := saved.load(name)) is None:
-      saved.save(name, result := compute())
-    return result
+    return saved.once(name, compute)
 
   @functools.cache  # noqa: B019
   def corpus(self, task: str, split: str) -> Corpus:
@@ -175,11 +173,6 @@ class Workspace:
     print(f"\n## {name}\n\n{text}", flush=True)
     with files.atomic_write(self.work / f"{name}.md", "w") as stream:
       stream.write(text + "\n")
-
-  def draw(self, name: str, figure: Any) -> None:
-    """Keeps a Matplotlib figure as NAME.png."""
-    with files.atomic_write(self.work / f"{name}.png", "wb") as stream:
-      figure.savefig(stream, format="png", dpi=120)
 
 
 def errors(model: Model, speech: Speech) -> np.ndarray:

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from experiments import common, noisy
 from jaxsvm.data.speech import Speech
+from jaxsvm.report import plots
 from jaxsvm.systems import discriminative_training as training
 from jaxsvm.systems.discriminative_training import DEV_ERRORS, DiscriminativeOptions
 from jaxsvm.systems.ml import MlOptions
@@ -155,7 +156,7 @@ def report(task: Task) -> None:
     histograms(task, "sme_fc", "frame_posteriors", "Posterior of a frame"),
   )
   for number, figure in enumerate(figures, 1):
-    task.space.draw(f"sme-{task.name}-figure-{number}", figure)
+    plots.save(figure.axes[0], task.space.work / f"sme-{task.name}-figure-{number}.png")
 
 
 def fold_models(task: Task, number: int, fold: common.Fold) -> Callable[[str], Model]:

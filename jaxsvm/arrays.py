@@ -1,13 +1,20 @@
-"""The annotation for arrays that may be on the host or on a device."""
+"""What the core needs to say of arrays, and to do with them, everywhere."""
 
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
-__all__ = ["AnyArray"]
+__all__ = ["AnyArray", "matmul"]
 
 if TYPE_CHECKING:
   AnyArray = Any  # A union would make each reader narrow what it already knows.
 else:
   AnyArray = jax.Array | np.ndarray
+
+
+def matmul(left: ArrayLike, right: ArrayLike) -> Array:
+  """A matrix product at full precision, which accelerators do not use unless asked."""
+  return jnp.matmul(left, right, precision="highest")

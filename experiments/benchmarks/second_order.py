@@ -75,10 +75,8 @@ def main(_):
   lengths = _FRAMES.value, LONGER * _FRAMES.value
   problems = [problem(x, _STATES.value, _MIXTURES.value, dimension) for x in lengths]
   for arguments in problems:
-    ours, theirs = (
-      np.asarray(scores.hessian(*arguments)),
-      np.asarray(automatic(*arguments)),
-    )
+    ours = np.asarray(scores.hessian(*arguments))
+    theirs = np.asarray(automatic(*arguments))
     difference = np.abs(ours - theirs).max() / np.abs(theirs).max()
     print(f"{len(ours)} parameters, {arguments[2]} frames: differ by {difference:.1e}")
     if not difference < TOLERANCE:

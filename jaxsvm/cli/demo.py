@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 
 from jaxsvm.cli import common
 from jaxsvm.data import digits
-from jaxsvm.formats import files
 from jaxsvm.report import plots
 from jaxsvm.systems import ml, recognition, training
 
@@ -26,6 +25,7 @@ def define_flags(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues) -> None:
   started = time.monotonic()
   common.check_output(values.plot)
+  plots.check_ending(values.plot)
   train, dev, test = (
     digits.from_audio(values.data) if values.data else digits.packaged()
   )
@@ -47,6 +47,5 @@ def run(values: flags.FlagValues) -> None:
     print(f"{name + ':':<13}{result}")
     plots.confusion_matrix(truth, guesses, ax=axes)
     axes.set_title(f"{name}: {result}")
-  with files.atomic_write(values.plot) as stream:
-    figure.savefig(stream, format=files.ending(values.plot)[1:] or "png", dpi=110)
+  plots.save(axes, values.plot)
   print(f"Drew {values.plot}, after {time.monotonic() - started:.0f} s")

@@ -14,6 +14,7 @@ from absl import app, flags, logging
 
 import jaxsvm
 from jaxsvm.errors import InputError
+from jaxsvm.formats.files import cache_folder
 
 COMMANDS = {
   "demo": "train HMMs and SVMs on spoken digits and compare them",
@@ -77,10 +78,7 @@ def run(argv: Sequence[str]) -> int:
 
 def cache_compilations() -> None:
   """Keeps compiled programs on disk between runs. Call it before importing JAX."""
-  home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-  os.environ.setdefault(
-    "JAX_COMPILATION_CACHE_DIR", os.path.join(home, "jaxsvm", "xla")
-  )
+  os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache_folder("xla"))
   os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 

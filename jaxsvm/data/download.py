@@ -7,7 +7,6 @@ and checked, so whatever is there is used without the network.
 import gzip
 import hashlib
 import http.client
-import os
 import pathlib
 import re
 import shutil
@@ -24,7 +23,7 @@ from absl import logging
 from jaxsvm.data.mixing import audio_files
 from jaxsvm.errors import InputError
 from jaxsvm.formats import audio
-from jaxsvm.formats.files import StrPath
+from jaxsvm.formats.files import StrPath, cache_folder
 
 __all__ = ["fetch"]
 
@@ -192,9 +191,8 @@ def fetch(corpus: str, cache: StrPath | None = None) -> pathlib.Path:
 
   The default cache is jaxsvm/corpora in $XDG_CACHE_HOME or ~/.cache.
   """
-  home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
   origin = ORIGINS[corpus]
-  folder = pathlib.Path(cache or os.path.join(home, "jaxsvm", "corpora"), corpus)
+  folder = pathlib.Path(cache or cache_folder("corpora"), corpus)
   if folder.is_dir():
     return folder
   folder.parent.mkdir(parents=True, exist_ok=True)

@@ -5,7 +5,6 @@ axis is padded with zeros, and so is the batch: an all-zero example must add not
 """
 
 import collections
-import concurrent.futures
 import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ import numpy as np
 import tqdm
 
 from jaxsvm.data import buckets, cluster, programs
+from jaxsvm.threads import in_order
 
 # A batch holds about this many frames on each CPU device, so that it stays in cache.
 _BATCH_FRAMES = 4096
@@ -161,20 +161,19 @@ class Batches:
     self, function: Callable[..., Any], shared: Any, finish: Callable[[int, Any], Any]
   ) -> tuple[Any, list[Any]]:
     program = programs.bind(function, shared, self._devices, self._work)
-    x64 = jax.config.read("jax_enable_x64")
 
     def work(number: int) -> tuple[Any, dict[int, Any]]:
-      with jax.enable_x64(x64):  # The setting is local to a thread.
-        sums, rows = jax.device_get(program(self._load(number)))
-        columns, shape = jax.tree.flatten(rows)
-        return sums, {
-          index: finish(index, jax.tree.unflatten(shape, [x[row] for x in columns]))
-          for row, index in enumerate(self._batches[number].members)
-        }
+      sums, rows = jax.device_get(program(self._load(number)))
+      columns, shape = jax.tree.flatten(rows)
+      return sums, {
+        index: finish(index, jax.tree.unflatten(shape, [x[row] for x in columns]))
+        for row, index in enumerate(self._batches[number].members)
+      }
 
     total, outputs, count = None, {}, len(self._batches)
     # Programs that sum across devices must start in the same order on all of them.
-    done = _in_threads(work, count, self._threads if len(self._devices) == 1 else 1)
+    threads = self._threads if len(self._devices) == 1 else 1
+    done = in_order(work, range(count), threads, ahead=2 * threads)
     for sums, rows in progress(done, self._description, count):
       total = _add(total, sums)
       outputs.update(rows)
@@ -201,15 +200,3 @@ def _add(total: Any, more: Any) -> Any:
     present = more if total is None else total
     return jax.tree.map(lambda x: np.array(x, np.float64), present)
   return jax.tree.map(lambda x, y: np.add(x, y, out=x), total, more)
-
-
-def _in_threads(work: Callable[[int], Any], count: int, threads: int) -> Iterator[Any]:
-  """Yields work(0), work(1), ... in order, running only a few ahead."""
-  with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-    pending: collections.deque = collections.deque()
-    for number in range(count):
-      pending.append(pool.submit(work, number))
-      if len(pending) > 2 * threads:
-        yield pending.popleft().result()
-    while pending:
-      yield pending.popleft().result()

@@ -131,6 +131,12 @@ def _stream_behind(path: StrPath) -> StrPath | int | None:
   return path if os.path.exists(path) and not os.path.isfile(path) else None
 
 
+def cache_folder(name: str) -> str:
+  """Our folder of that name in $XDG_CACHE_HOME or ~/.cache."""
+  home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+  return os.path.join(home, "jaxsvm", name)
+
+
 def ending(path: StrPath) -> str:
   """The file's ending in lower case, looking past `.gz`."""
   return os.path.splitext(os.fspath(path).lower().removesuffix(".gz"))[1]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Real
 
+from jaxsvm.arrays import matmul
 from jaxsvm.frontend import matrices, trajectories
 from jaxsvm.frontend.settings import FrontEnd
 
@@ -20,7 +21,7 @@ _LOG_FLOOR = {"htk": 1.0, "etsi": math.exp(-50)}
 
 
 def _product(left: Array, right: np.ndarray) -> Array:
-  return jnp.matmul(left, right.astype(left.dtype), precision="highest")
+  return matmul(left, right.astype(left.dtype))
 
 
 def _compensate_offset(samples: Float[Array, " sample"]) -> Float[Array, " sample"]:

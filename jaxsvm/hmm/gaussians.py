@@ -12,11 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxsvm.arrays import AnyArray
+from jaxsvm.arrays import AnyArray, matmul
 from jaxsvm.errors import InputError
 from jaxsvm.hmm.graph import finite, floating
-
-_HIGHEST = jax.lax.Precision.HIGHEST
 
 
 class Gaussians(NamedTuple):
@@ -73,7 +71,7 @@ def component_scores(
   rows = jnp.concatenate([means * precisions, -0.5 * precisions, offset], -1)
   states, mixes, width = rows.shape
   columns = rows.transpose(2, 1, 0).reshape(width, -1)
-  return jnp.dot(x, columns, precision=_HIGHEST).reshape(-1, mixes, states)
+  return matmul(x, columns).reshape(-1, mixes, states)
 
 
 def mix(
@@ -106,7 +104,7 @@ def moments(
   """Accumulates frames under any weights, in O(time x Gaussians x dim)."""
   x, means = _expand(gaussians, frames)
   states, mixes, dim = means.shape
-  sums = jnp.dot(posteriors.reshape(len(x), -1).T, x, precision=_HIGHEST)
+  sums = matmul(posteriors.reshape(len(x), -1).T, x)
   sums = sums.reshape(mixes, states, -1).swapaxes(0, 1)
   linear, square, count = sums[..., :dim], sums[..., dim:-2], sums[..., -1:]
   first = linear - count * means

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsvm.arrays import matmul
 from jaxsvm.hmm import gaussians as mixtures
 from jaxsvm.hmm.gaussians import Gaussians, Moments
 from jaxsvm.hmm.graph import Graph
@@ -57,19 +58,17 @@ def statistics(
   return total._replace(log_likelihood=total.log_likelihood[0])
 
 
-def batch_statistics(
+def gaussian_posteriors(
   hmm: Hmm,
   frames: Float[Array, "sequence time dim"],
   lengths: Int[Array, " sequence"],
   column: Int[Array, " state"] | None = None,
-) -> Statistics:
-  """The sum of `statistics` over a batch, but with each sequence's log-likelihood.
+) -> tuple[Float[Array, "frame dim"], Float[Array, "frame mix column"], Posteriors]:
+  """A batch's frames end to end, each Gaussian's posterior, and each sequence's states.
 
   All the frames meet the model in one matmul, which is quicker than `vmap`.
   """
-  rows = jax.vmap(mixtures.blank_padding)(frames, lengths).reshape(
-    -1, *frames.shape[2:]
-  )
+  rows = jax.lax.collapse(jax.vmap(mixtures.blank_padding)(frames, lengths), 0, 2)
   scores, shares = mixtures.mix(mixtures.component_scores(hmm.gaussians, rows))
   tied = scores if column is None else scores[:, column]
   out = jax.vmap(forward_backward, (None, 0, 0))(
@@ -77,9 +76,19 @@ def batch_statistics(
   )
   gamma = out.occupancies.reshape(tied.shape)
   if column is not None:
-    ties = jax.nn.one_hot(column, scores.shape[1], dtype=gamma.dtype)
-    gamma = jnp.dot(gamma, ties, precision=jax.lax.Precision.HIGHEST)
-  sums = mixtures.moments(hmm.gaussians, rows, gamma[:, None] * shares)
+    gamma = matmul(gamma, jax.nn.one_hot(column, scores.shape[1], dtype=gamma.dtype))
+  return rows, gamma[:, None] * shares, out
+
+
+def batch_statistics(
+  hmm: Hmm,
+  frames: Float[Array, "sequence time dim"],
+  lengths: Int[Array, " sequence"],
+  column: Int[Array, " state"] | None = None,
+) -> Statistics:
+  """The sum of `statistics` over a batch, but with each sequence's log-likelihood."""
+  rows, posteriors, out = gaussian_posteriors(hmm, frames, lengths, column)
+  sums = mixtures.moments(hmm.gaussians, rows, posteriors)
   counts = jax.tree.map(lambda x: x.sum(0), out.transitions)
   return Statistics(out.log_likelihood, sums, counts)
 

@@ -17,10 +17,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsvm import batching
+from jaxsvm.arrays import matmul
 from jaxsvm.errors import InputError
 from jaxsvm.hmm.graph import LOG_ZERO, Graph, arcs, finite, floating, take
-
-_HIGHEST = jax.lax.Precision.HIGHEST
 
 Columns = Float[Array, "state *sequence"]
 
@@ -94,7 +93,7 @@ def _sum_step(graph: Graph, alpha: Columns) -> tuple[Columns, Any]:
   """Sums over the arcs into each state, and records each arc's share of that sum."""
   if not len(graph.bands):
     mass = jnp.exp(alpha)
-    total = jnp.dot(_matrix(graph).T, mass, precision=_HIGHEST)
+    total = matmul(_matrix(graph).T, mass)
     return jnp.log(total), (mass, total)
   bands, jumps, best = arrivals(graph, alpha)
   if _is_chain(graph):  # One exponential gives both shares.
@@ -119,7 +118,7 @@ def _hand_back(
   """From a frame's posteriors, those of the frame before and of the arcs between."""
   if not len(graph.bands):
     mass, ratio, matrix = shares[0], gamma / shares[1], _matrix(graph)
-    before = mass * jnp.dot(matrix, ratio, precision=_HIGHEST)
+    before = mass * matmul(matrix, ratio)
     pairs = jax.lax.collapse(mass[:, None] * ratio[None], 0, 2)
     return before, [], pairs * jnp.exp(graph.jumps)
   if _is_chain(graph):

@@ -163,7 +163,7 @@ def tag_wiring(inventory: Inventory, tag: int) -> Wiring:
 
 
 def padded_wiring(inventory: Inventory, tag: int) -> Wiring:
-  """`tag_wiring` with an optional state of silence at each end, if there is silence."""
+  """`tag_wiring`, with an optional state of any silence at each end of a word."""
   pronunciation, left, right = inventory.untag(tag)
   word = word_graph(inventory, pronunciation, (left,), (right,))
   edge = (inventory.edge_phone,)
@@ -174,7 +174,7 @@ def padded_wiring(inventory: Inventory, tag: int) -> Wiring:
     for source, target, factors in pause.arcs
     if source == target
   ]
-  if not loops:
+  if not loops or inventory.pronunciations[pronunciation].word == PAUSE:
     return tag_wiring(inventory, tag)
   (pdf, stay), last = loops[len(loops) // 2], len(word.pdfs) + 1
   entries, exits = (

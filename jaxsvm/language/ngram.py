@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import functools
-import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxsvm.errors import InputError
+from jaxsvm.language.inventory import fold
 
 SENTENCE_START = "<s>"
 SENTENCE_END = "</s>"
@@ -203,11 +203,11 @@ class NGram:
 
   def _index(self, word: str) -> int:
     exact, folded = self._spellings
-    return exact[word] if word in exact else folded.get(_fold(word), _ABSENT)
+    return exact[word] if word in exact else folded.get(fold(word), _ABSENT)
 
   @functools.cached_property
   def _spellings(self) -> tuple[dict[str, int], dict[str, int]]:
-    folded = [_fold(word) for word in self.words]
+    folded = [fold(word) for word in self.words]
     counts = collections.Counter(folded)
     return (
       {word: i for i, word in enumerate(self.words)},
@@ -263,7 +263,3 @@ class NGram:
       weight[unlisted] += self.back_off[states[unlisted]]
       states[unlisted] = shorter[states[unlisted]]
     return weight + self.log_probability[entries], entries
-
-
-def _fold(word: str) -> str:
-  return unicodedata.normalize("NFC", word).casefold()

@@ -156,9 +156,8 @@ def tie(
   for _, order, leaf, _ in sorted(heap, key=lambda x: (*x[2][:2], x[1])):
     key = old[leaf.phone, leaf.slot], -1 if leaf.phone in pauses else order
     pdf = numbers.setdefault(key, len(numbers))
-    table[:, leaf.phone, :, :, leaf.slot][
-      np.ix_(*map(_members, leaf.sides, shape[1:]))
-    ] = pdf
+    contexts = np.ix_(*map(_members, leaf.sides, shape[1:]))
+    table[:, leaf.phone, :, :, leaf.slot][contexts] = pdf
     sums[pdf] += data.sums[leaf.rows].sum(0)
   matrices = monophones.unit_matrix[monophones.units[0, :, 0, 0]]
   matrix = np.broadcast_to(matrices[:, None, None, None], (*shape, 1))

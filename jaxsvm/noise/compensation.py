@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsvm.arrays import matmul
 from jaxsvm.errors import InputError
 from jaxsvm.frontend import CepstralTransform
 from jaxsvm.noise.mismatch import MAGNITUDE, Mismatch
@@ -43,11 +44,6 @@ class Expansion(NamedTuple):
     return self.speech_variances + _apply(self.noise_jacobians**2, by_order)
 
 
-def dot(left: ArrayLike, right: ArrayLike) -> Array:
-  """A matrix product at full precision on every device."""
-  return jnp.matmul(left, right, precision="highest")
-
-
 def cast(tree: Tree, like: Array) -> Tree:
   """Gives every leaf the dtype of `like`."""
   return jax.tree.map(lambda leaf: jnp.asarray(leaf, like.dtype), tree)
@@ -77,13 +73,13 @@ def to_columns(
   the loops beside it, which then do not vectorise.
   """
   dim = rows.shape[-1]
-  columns = dot(_identity(dim, rows), rows.reshape(-1, dim).T)
+  columns = matmul(_identity(dim, rows), rows.reshape(-1, dim).T)
   return columns.reshape(count_orders(dim, transform), len(transform.matrix), -1)
 
 
 def _to_rows(columns: Columns, shape: tuple[int, ...]) -> Float[Array, "*shape dim"]:
   dim = shape[-1]
-  return dot(columns.reshape(dim, -1).T, _identity(dim, columns)).reshape(shape)
+  return matmul(columns.reshape(dim, -1).T, _identity(dim, columns)).reshape(shape)
 
 
 def _apply(
@@ -109,7 +105,9 @@ def corrupt(
   """The mismatch function y = x + h + C f(C^-1 (n - x - h)) of Eqs. 1 and 11 to 13."""
   filtered = jnp.asarray(speech + channel)
   matrix, inverse = cast(transform, filtered)
-  return filtered + dot(mismatch.log_gain(dot(noise - filtered, inverse.T)), matrix.T)
+  return filtered + matmul(
+    mismatch.log_gain(matmul(noise - filtered, inverse.T)), matrix.T
+  )
 
 
 def expand(
@@ -126,12 +124,12 @@ def expand(
   matrix, inverse = transform
   size, channels = matrix.shape
   filtered = means[0] + noise.channel[:, None]
-  ratios = dot(inverse, noise.mean[:, None] - filtered)
+  ratios = matmul(inverse, noise.mean[:, None] - filtered)
   gains, slopes = jax.jvp(mismatch.log_gain, (ratios,), (jnp.ones_like(ratios),))
   outer = (matrix[:, None, :] * inverse.T[None]).reshape(-1, channels)
-  noise_jacobians = dot(outer, slopes).reshape(size, size, -1)
+  noise_jacobians = matmul(outer, slopes).reshape(size, size, -1)
   jacobians = speech_jacobians(noise_jacobians)
-  statics = filtered + dot(matrix, gains)
+  statics = filtered + matmul(matrix, gains)
   return Expansion(
     jnp.concatenate([statics[None], _apply(jacobians, means[1:])]),
     _apply(jacobians**2, variances),

@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsvm.arrays import matmul
 from jaxsvm.frontend import CepstralTransform
 from jaxsvm.hmm import Moments
 from jaxsvm.noise import compensation
-from jaxsvm.noise.compensation import Columns, Expansion, Noise, cast, dot, to_columns
+from jaxsvm.noise.compensation import Columns, Expansion, Noise, cast, to_columns
 from jaxsvm.noise.initial import steady_variance
 from jaxsvm.noise.mismatch import MAGNITUDE, Mismatch
 
@@ -83,7 +84,7 @@ def _value(problem: _Problem, expansion: Expansion, noise_variance: Array) -> Ar
   variances = expansion.variances(noise_variance)
   errors = _squared_errors(problem, expansion)
   terms = jnp.log(2 * math.pi * variances) + errors / variances
-  return -0.5 * dot(terms.reshape(-1, len(problem.counts)), problem.counts).sum()
+  return -0.5 * matmul(terms.reshape(-1, len(problem.counts)), problem.counts).sum()
 
 
 def _evaluate(problem: _Problem, noise: Noise, setting: _Setting) -> Array:
@@ -140,7 +141,7 @@ def _update_means(problem: _Problem, noise: Noise, setting: _Setting) -> Noise:
   curvature, gradient = _normal_equations(jacobians, weights, residuals)
   one_frame = jnp.tile(1 / problem.variances[0].mean(axis=1), 2)
   step = _solve(curvature, one_frame, gradient).reshape(point.shape)
-  reach = jnp.abs(dot(step, setting.transform.inverse.T)).max()
+  reach = jnp.abs(matmul(step, setting.transform.inverse.T)).max()
   step /= jnp.maximum(reach / _LONGEST_STEP, 1)
   return moved(_back_off(lambda size: point + size * step, evaluate, point, value))
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxsvm.arrays import matmul
 from jaxsvm.frontend import CepstralTransform
-from jaxsvm.noise.compensation import Noise, cast, count_orders, dot
+from jaxsvm.noise.compensation import Noise, cast, count_orders
 
 _QUIET_FRAMES = 10
 _QUIET_SHARE = 4  # At most one frame in this many counts as the quietest.
@@ -59,7 +60,7 @@ def initial_noise(
   frames = jnp.asarray(frames, jnp.result_type(frames, float))
   transform, size = cast(transform, frames), len(transform.matrix)
   prior = steady_variance(transform, frames.shape[1])
-  levels = dot(frames[:, :size], transform.inverse.mean(axis=0))
+  levels = matmul(frames[:, :size], transform.inverse.mean(axis=0))
   chosen = _noise_frames(levels, jnp.asarray(length), edge_frames)[:, None]
   count = chosen.sum().astype(frames.dtype)
   mean = jnp.where(chosen, frames[:, :size], 0).sum(axis=0) / jnp.maximum(count, 1)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, Real
 
 from jaxsvm import svm
-from jaxsvm.arrays import AnyArray
+from jaxsvm.arrays import AnyArray, matmul
 from jaxsvm.errors import InputError
 from jaxsvm.hmm.model import Hmm
 from jaxsvm.scores.classifier import AugmentedClassifier, augmented_from_svm
@@ -23,7 +23,6 @@ from jaxsvm.scores.metric import fit_metric, whiten
 from jaxsvm.scores.normaliser import as_batch
 from jaxsvm.scores.space import ScoreSpace, displace, no_step
 from jaxsvm.svm import checks
-from jaxsvm.svm.kernels import matmul
 
 MOVING = ("means", "variances")
 # The longest move of any parameter in the first trial, in "deviation" units.
@@ -88,10 +87,8 @@ def _whitened(scores: Array, real: Array, full: bool) -> Array:
   x = jnp.where(real[:, None], whiten(fit_metric(scores, real), scores), 0)
   if not full:
     return x
-  correlation, identity = (
-    matmul(x.T, x) / real.sum(),
-    jnp.eye(x.shape[1], dtype=x.dtype),
-  )
+  correlation = matmul(x.T, x) / real.sum()
+  identity = jnp.eye(x.shape[1], dtype=x.dtype)
   factor = jnp.linalg.cholesky((1 - _SHRINKAGE) * correlation + _SHRINKAGE * identity)
   return jax.scipy.linalg.solve_triangular(factor, x.T, lower=True).T
 

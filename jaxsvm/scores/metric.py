@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-_HIGHEST = jax.lax.Precision.HIGHEST
+from jaxsvm.arrays import matmul
+
 # A dimension whose spread is below this share of its size is constant: it is dropped.
 _LEAST_SPREAD = 1e-5
 _LEAST_VARIANCE = 1e-12
@@ -53,7 +54,7 @@ def fit_metric(
   if not full:
     return Metric(mean, scale)
   unit = jnp.where(mask[:, None], scores - mean, 0) * scale
-  correlation = jnp.dot(unit.T, unit, precision=_HIGHEST) / mask.sum()
+  correlation = matmul(unit.T, unit) / mask.sum()
   values, vectors = jnp.linalg.eigh(correlation)
   values = (1 - shrinkage) * jnp.maximum(values, 0) + shrinkage
   return Metric(mean, scale[:, None] * vectors * jax.lax.rsqrt(values))
@@ -65,7 +66,7 @@ def whiten(
   """Centres and scales scores, so that dot products are the kernel of Eq. 19."""
   if metric.whitener.ndim == 1:
     return (scores - metric.mean) * metric.whitener
-  return jnp.dot(scores - metric.mean, metric.whitener, precision=_HIGHEST)
+  return matmul(scores - metric.mean, metric.whitener)
 
 
 def fisher_ratios(

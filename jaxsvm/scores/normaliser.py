@@ -95,10 +95,8 @@ def _quadrature(model: Augmented, points: int) -> tuple[Array, Array]:
   reach = jnp.where(weights[:, None] > -jnp.inf, _REACH * jnp.sqrt(variances), -jnp.inf)
   low, high, dim = (means - reach).min(0), (means + reach).max(0), means.shape[1]
   side = max(round(points ** (1 / dim)), 2)
-  index, spacing = (
-    np.indices([side] * dim).reshape(dim, -1).T,
-    (high - low) / (side - 1),
-  )
+  index = np.indices([side] * dim).reshape(dim, -1).T
+  spacing = (high - low) / (side - 1)
   values = _each(lambda x: model.unnormalised(x[None], 1), low + index * spacing)
   fine = jax.nn.logsumexp(values)
   coarse = jax.nn.logsumexp(values, where=~(index % 2).any(1)) + dim * math.log(2)

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxsvm.arrays import matmul
 from jaxsvm.hmm import Gaussians, Graph, forward_backward
 from jaxsvm.hmm.graph import LOG_ZERO
-from jaxsvm.svm.kernels import matmul
 
 # The means of a word move together within each of this many runs of its states.
 REGIONS = 8

@@ -16,9 +16,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import sparse
 
-from jaxsvm.arrays import AnyArray
+from jaxsvm.arrays import AnyArray, matmul
 from jaxsvm.structured.cache import Product
-from jaxsvm.svm.kernels import Kernel, from_products, gram, matmul, squares
+from jaxsvm.svm.kernels import Kernel, from_products, gram, squares
 
 TILE = 128
 _TILES_PER_BLOCK = 16

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxsvm.svm.kernels import matmul
+from jaxsvm.arrays import matmul
 
 _MOST_STEPS = 5000
 _LEAST_CURVATURE = 1e-12

@@ -87,10 +87,8 @@ def _feasible(problem: Problem, alpha: Float[Array, " example"]) -> Array:
   beta = jnp.where(problem.labels != 0, problem.labels * alpha, 0)
   beta = jnp.clip(beta, *problem.box)
   positive, negative = jnp.maximum(beta, 0).sum(), jnp.maximum(-beta, 0).sum()
-  own, other = (
-    jnp.where(beta > 0, positive, negative),
-    jnp.where(beta > 0, negative, positive),
-  )
+  own = jnp.where(beta > 0, positive, negative)
+  other = jnp.where(beta > 0, negative, positive)
   # An imbalance that is only rounding must not pull variables off their bounds.
   heavier = own > other * (1 + 16 * jnp.finfo(beta.dtype).eps)
   return jnp.where(heavier, beta * other / own, beta)

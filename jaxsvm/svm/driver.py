@@ -1,7 +1,5 @@
 """The loops that take checked problems through `init`, `step` and `finish`."""
 
-import collections
-import concurrent.futures
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -14,6 +12,7 @@ from jaxsvm.errors import InputError
 from jaxsvm.svm import checks, decomposition
 from jaxsvm.svm.decomposition import DualSolution, Problem
 from jaxsvm.svm.matrices import BLOCK
+from jaxsvm.threads import in_order
 
 TOLERANCE = 1e-3
 BASE_STEPS = 1000  # The default cap is this plus the number of examples.
@@ -82,23 +81,13 @@ def run_many(
   """
   threads = min(os.cpu_count() or 1, MAX_THREADS)
   cancelled = threading.Event()
-  x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
-  def work(problem: Problem, alpha: Any) -> tuple[Problem, DualSolution]:
-    with jax.enable_x64(x64):  # A new thread does not inherit the setting.
-      return problem, run(problem, tolerance, max_steps, alpha, cancelled)
+  def work(prepared: tuple[Problem, Any]) -> tuple[Problem, DualSolution]:
+    problem, alpha = prepared
+    return problem, run(problem, tolerance, max_steps, alpha, cancelled)
 
-  pending: collections.deque[concurrent.futures.Future] = collections.deque()
-  with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-    try:
-      for problem, alpha in _prepared(prepare, arguments):
-        pending.append(pool.submit(work, problem, alpha))
-        if len(pending) > threads:
-          yield pending.popleft().result()
-      while pending:
-        yield pending.popleft().result()
-    finally:
-      cancelled.set()
+  problems = _prepared(prepare, arguments)
+  return in_order(work, problems, threads, ahead=threads, stop=cancelled.set)
 
 
 def stack(results: Iterable[Any]) -> Any:

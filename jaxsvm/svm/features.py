@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
+from jaxsvm.arrays import matmul
 from jaxsvm.errors import InputError
 from jaxsvm.svm import checks, driver, kernels, matrices, placement
 from jaxsvm.svm.decomposition import DualSolution, Problem
@@ -80,7 +81,7 @@ class LinearSolution(NamedTuple):
 def _primal(problem: Problem, solution: DualSolution) -> LinearSolution:
   assert isinstance(problem.matrix, matrices.Linear)
   alpha, *report = solution
-  weights = kernels.matmul(problem.labels * alpha, problem.matrix.x)
+  weights = matmul(problem.labels * alpha, problem.matrix.x)
   return LinearSolution._make([weights, *report, (alpha > 0).sum()])
 
 

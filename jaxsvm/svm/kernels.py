@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsvm.arrays import matmul
 from jaxsvm.errors import InputError
 
 NAMES = ("linear", "polynomial", "rbf", "tanh")
 ORIGIN_SAMPLE = 5
-
-matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxsvm.arrays import matmul
 from jaxsvm.svm import kernels
-from jaxsvm.svm.kernels import matmul
 
 BLOCK = 128  # Rows read in one step.
 

@@ -5,7 +5,6 @@ Decoding", Sections 5 and 7.
 """
 
 import dataclasses
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +14,7 @@ from jaxtyping import Float, Int
 from jaxsvm import svm
 from jaxsvm.data import buckets, runner, splits
 from jaxsvm.data.speech import Recording
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_range
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.scores import ScoreSpace
 from jaxsvm.systems import confusion, confusion_sets, ml, tuning, word_scores
@@ -82,12 +81,7 @@ class ConfusionOptions:
     _ = self.space, self.design(), self.candidates()
     if not self.scores:
       raise InputError("scores must name at least one kind of score")
-    for name in ("word_mixtures", "dimensions", "c"):
-      if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
-        raise InputError(f"{name} must be above 0, not {value}")
-    for name in ("pairs", "word_states", "context_frames"):
-      if (value := getattr(self, name) or 0) < 0:
-        raise InputError(f"{name} must be at least 0, not {value}")
+    check_range(self, "word_mixtures dimensions c", "pairs word_states context_frames")
 
   @property
   def space(self) -> ScoreSpace:
@@ -246,10 +240,10 @@ def _tune(job: Job, sets: Sets, options: ConfusionOptions) -> Confusion:
 def train(job: Job, options: ConfusionOptions = ConfusionOptions()) -> Model:
   """The starting HMMs with SVMs for their confusions, combined as suits dev data."""
   model, speech = job.final
-  if (saved := job.checkpoints.load("confusion sets")) is None:
-    saved = tuple(confusion_sets.training_sets(job.final))
-    job.checkpoints.save("confusion sets", saved)
-  sets, grids = Sets(*saved), options.candidates()
+  saved = job.checkpoints.once(
+    "confusion sets", lambda: tuple(confusion_sets.training_sets(job.final))
+  )
+  sets, grids = Sets._make(saved), options.candidates()
   combination = grids[0][choose_setting(grids[0], [0] * len(grids[0]))]
   rescorer = None
   if job.dev and sum(map(len, grids)) > 1:

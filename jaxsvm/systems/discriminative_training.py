@@ -4,6 +4,7 @@ Li, Yan, Lee and Wang, "A Study on Soft Margin Estimation for LVCSR", Section 2.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -16,7 +17,7 @@ from absl import logging
 from jaxsvm import hmm
 from jaxsvm.data.speech import Speech
 from jaxsvm.discriminative import Criterion, SignedMoments, updates
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_range
 from jaxsvm.systems import decoding, tuning
 from jaxsvm.systems.job import Job
 from jaxsvm.systems.model import Model
@@ -81,12 +82,7 @@ class DiscriminativeOptions:
       if (value := getattr(self, name)) not in choices:
         raise InputError(f"no {name} {value!r}; choose from {', '.join(choices)}")
     positive = "updates acoustic_scale training_beam slope smoothing step_size"
-    for name in positive.split():
-      if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
-        raise InputError(f"{name} must be above 0, not {value}")
-    for name in ("boost", "i_smoothing", "damping"):
-      if not 0 <= (value := getattr(self, name) or 0) < math.inf:
-        raise InputError(f"{name} must be at least 0, not {value}")
+    check_range(self, positive, not_negative="boost i_smoothing damping")
     used = {"mmi": (), "mce": ("slope",)}.get(self.criterion, ("margin", "outlier"))
     if stray := sorted(self._overrides().keys() - set(used)):
       raise InputError(f"{stray[0]} does not apply to {self.criterion}")
@@ -161,9 +157,8 @@ def iterate(
   start = lattices.model
   gaussians, values = start.hmms.gaussians, []
   for number in range(1, count + 1):
-    if (saved := checkpoints.load(f"{stage}-{number}")) is None:
-      checkpoints.save(f"{stage}-{number}", saved := step(lattices, gaussians, options))
-    value, gaussians = saved
+    update = functools.partial(step, lattices, gaussians, options)
+    value, gaussians = checkpoints.once(f"{stage}-{number}", update)
     values.append(value)
     logging.info("Iteration %d: objective %.6g", number, value)
     yield start.replace(

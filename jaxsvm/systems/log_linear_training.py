@@ -6,7 +6,6 @@ Zhang and Gales, "Kernelized Log Linear Models for Continuous Speech Recognition
 import dataclasses
 import functools
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from jaxtyping import Float, Int
 
 from jaxsvm import svm
 from jaxsvm.data.speech import Speech
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_range
 from jaxsvm.structured import JointKernel, joint_kernel
 from jaxsvm.structured.derivatives import Derivatives
 from jaxsvm.systems import decoding, tuning
@@ -80,9 +79,7 @@ class StructuredOptions:
       if value not in known:
         listed = ", ".join(known) or "none"
         raise InputError(f"{name}: {self.criterion} takes {listed}, not {value!r}")
-    for name in ("c", "epsilon", "margin", "training_beam", "tolerance"):
-      if not ((value := getattr(self, name)) is None or 0 < value < math.inf):
-        raise InputError(f"{name} must be above 0, not {value}")
+    check_range(self, "c epsilon margin training_beam tolerance")
 
   @property
   def derivatives(self) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from jaxsvm import hmm
 from jaxsvm.data.runner import Batches
 from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.data.utterance import Utterance
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_range
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.language import inventory as inventories
 from jaxsvm.language import tying
@@ -72,9 +72,7 @@ class MlOptions:
   frozen: tuple[str, ...] = ()
 
   def __post_init__(self) -> None:
-    for name in ("states", "mixtures", "tied_states", "iterations", "variance_floor"):
-      if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
-        raise InputError(f"{name} must be above 0, not {value}")
+    check_range(self, "states mixtures tied_states iterations variance_floor")
 
 
 def _sums(centre: Array, frames: Frames) -> tuple[Float[Array, "2 1+2*dim"], None]:
@@ -217,10 +215,11 @@ def train_ml(
   model = model.replace(front_end=front_end, search=Search(isolated=isolated))
   trainer = Trainer(model, speech, options.frozen)
   trainer.converge(3 * options.iterations, checkpoints, "flat")
-  if (grown := checkpoints.load("grown")) is None:
-    grown = _to_full_size(trainer.model, speech, options, bool(lexicon))
-    checkpoints.save("grown", grown)
+  model = trainer.model
   del trainer  # Frees its batches.
+  grown = checkpoints.once(
+    "grown", lambda: _to_full_size(model, speech, options, bool(lexicon))
+  )
   adaptive = options.speaker_adaptive
   if grown.inventory.has_context if adaptive is None else adaptive:
     grown = grown.replace(speaker_adaptive=True)

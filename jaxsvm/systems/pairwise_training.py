@@ -6,7 +6,6 @@ Speech Recognition", Section 4.1.
 
 import collections
 import dataclasses
-import math
 from collections.abc import Sequence
 
 import jax
@@ -14,7 +13,7 @@ import numpy as np
 from absl import logging
 
 from jaxsvm import svm
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_range
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.scores import ScoreSpace, pairs
 from jaxsvm.systems import (
@@ -78,15 +77,9 @@ class SvmOptions:
 
   def __post_init__(self) -> None:
     _ = self.space, svm.Kernel(self.kernel)
-    if self.dimensions < 1 or not (self.c is None or 0 < self.c < math.inf):
-      raise InputError("dimensions and c must be above 0")
-    if not (self.epsilon is None or 0 <= self.epsilon < math.inf):
-      raise InputError(f"epsilon must be at least 0, not {self.epsilon}")
+    check_range(self, "dimensions c", "epsilon margin_steps context_frames")
     if self.hessian == "full":
       raise InputError('a full Hessian is too large for a corpus; use "block"')
-    for name in ("margin_steps", "context_frames"):
-      if (value := getattr(self, name)) < 0:
-        raise InputError(f"{name} must be at least 0, not {value}")
 
   @property
   def space(self) -> ScoreSpace:

@@ -141,10 +141,8 @@ class Examples:
       ]
     )
     features = self.segments.features[rows, : self.space.width]
-    segments, space = (
-      Segments(graphs.table[:, 0], features),
-      SegmentSpace(self.space.models),
-    )
+    segments = Segments(graphs.table[:, 0], features)
+    space = SegmentSpace(self.space.models)
     return Examples(
       self.model, space, graphs, self.ratios[rows], segments, self.references
     )

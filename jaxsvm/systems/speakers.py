@@ -17,8 +17,8 @@ from jaxsvm import hmm
 from jaxsvm.arrays import AnyArray
 from jaxsvm.data import store
 from jaxsvm.data.speech import Recording, Speech
-from jaxsvm.hmm import gaussians as mixtures
 from jaxsvm.hmm.embedded import Wiring
+from jaxsvm.hmm.model import gaussian_posteriors
 from jaxsvm.language import graphs
 from jaxsvm.systems import alignment, decoding
 from jaxsvm.systems.acoustics import Acoustics, Frames, frames_of
@@ -46,16 +46,12 @@ def _sums(
   acoustics: Acoustics, silent: Bool[AnyArray, " pdf"], example: tuple[Frames, Wiring]
 ) -> Sums:
   frames, wiring = example
-  gaussians, graph = acoustics.sentence(wiring, frames)
-  scores, shares = mixtures.mix(mixtures.component_scores(gaussians, frames.features))
-  gamma = hmm.forward_backward(
-    graph, scores[:, wiring.column], frames.length
-  ).occupancies
-  weights = jax.nn.one_hot(wiring.column, scores.shape[1]) * jnp.where(
-    silent[wiring.pdfs], _SILENCE_WEIGHT, 1
-  )
+  sentence = acoustics.sentence(wiring, frames)
+  batch = frames.features[None], frames.length[None]
+  gamma = gaussian_posteriors(sentence, *batch, wiring.column)[1]
+  gamma *= jnp.where(silent[wiring.pdfs], _SILENCE_WEIGHT, 1)
+  gaussians = sentence.gaussians
   with jax.default_matmul_precision("highest"):
-    gamma = (gamma @ weights)[:, None] * shares
     rows = jnp.concatenate([gaussians.means, jnp.ones_like(gaussians.means)], -1)
     rows /= jnp.tile(gaussians.variances, 2)
     pulls, precisions = jnp.split(jnp.einsum("tms,smd->td", gamma, rows), 2, 1)

@@ -4,7 +4,8 @@ import contextlib
 import hashlib
 import importlib
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from jaxsvm.formats.files import StrPath
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.model_checks import check_model
 
+T = TypeVar("T")
 VERSION = 1
 _MODEL = "jaxsvm model"
 _CHECKPOINT = "jaxsvm checkpoint"
@@ -112,6 +114,12 @@ class Checkpoints:
   def save(self, stage: str, state: Any) -> None:
     if (path := self._path(stage)) and cluster.is_writer():
       archive.write_archive(path, _CHECKPOINT, VERSION, (self._key, state), _name_of)
+
+  def once(self, stage: str, compute: Callable[[], T]) -> T:
+    """The saved result of a stage, or else that of `compute`, which is then saved."""
+    if (result := self.load(stage)) is None:
+      self.save(stage, result := compute())
+    return result
 
   def clear(self) -> None:
     """Removes the stages, and the folder if nothing else is in it."""

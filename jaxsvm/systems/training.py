@@ -2,7 +2,7 @@
 
 import dataclasses
 import importlib
-from typing import Any
+from typing import Any, NamedTuple
 
 from absl import logging
 
@@ -72,44 +72,42 @@ def _transcribed(speech: Speech, what: str) -> Speech:
   return [x for x in speech if x.words is not None]
 
 
-def _check_words(model: Model, speech: Speech) -> None:
-  spoken = sorted({word for x in speech for word in x.words or ()})
-  model.inventory.indices(spoken)
+class _Start(NamedTuple):
+  """The arguments of `train` that decide its first HMMs."""
+
+  init: Model | None
+  front_end: FrontEnd | None
+  lexicon: Lexicon | None
+  language: NGram | None
+  vts: Mismatch | None
+  hmm_options: MlOptions
 
 
-def prepare_job(
+def _prepare_job(
   speech: Speech,
-  *,
-  dev: Speech | None = None,
-  init: Model | None = None,
-  front_end: FrontEnd | None = None,
-  lexicon: Lexicon | None = None,
-  language: NGram | None = None,
-  vts: Mismatch | None = None,
-  hmm_options: MlOptions = MlOptions(),
-  reestimate: bool = False,
-  tune: bool = True,
-  checkpoints: storage.Checkpoints = storage.Checkpoints(),
+  dev: Speech | None,
+  start: _Start,
+  method: str,
+  checkpoints: storage.Checkpoints,
 ) -> Job:
-  """Gets the ML models that a method starts from, and the data to tune it on.
-
-  The arguments are those of `train`. With `reestimate`, Baum-Welch goes on from `init`.
-  Without `tune`, no speakers are split off.
-  """
+  """Gets the ML models that a method starts from, and the data to tune it on."""
+  init, front_end, lexicon, language, vts, hmm_options = start
   speech, dev = _transcribed(speech, "training"), dev and _transcribed(dev, "dev")
   spoken = sorted({word for x in speech for word in x.words or ()})
+  isolated = all(len(x.words or ()) == 1 for x in speech)
   if lexicon:
     ml.check_lexicon(lexicon, speech)
   if language:
     check_language(language, list(init.inventory.words if init else lexicon or spoken))
   if init:
-    _check_words(init, speech)
-    isolated = init.search.isolated and all(len(x.words or ()) == 1 for x in speech)
+    init.inventory.indices(spoken)  # Names any word that it lacks.
+    isolated = isolated and init.search.isolated
     init = init.replace(rescorer=None, language=language or init.language)
     init = init.with_search(isolated=isolated)
     init = compensation.with_vts(init, vts) if vts else init
     speech = alignable(init.inventory, speech)
-  rest, held = (speech, dev or []) if dev or not tune else splits.hold_out(speech)
+  tuned = method != "ml" or not isolated
+  rest, held = (speech, dev or []) if dev or not tuned else splits.hold_out(speech)
   split = len(rest) < len(speech)
 
   def finished(model: Model, data: Speech) -> Model:
@@ -131,6 +129,7 @@ def prepare_job(
     if vts:
       trial, final = (compensation.with_vts(x, vts) for x in (trial, final))
   else:
+    reestimate = method == "ml" and not init.vts
     final = ml.retrain(init, speech, hmm_options, checkpoints) if reestimate else init
     seen = split and not final.vts and {x.speaker for x in held} & {*final.speakers}
     trial = ml.retrain(final, rest) if seen else final
@@ -156,6 +155,17 @@ def ready(job: Job) -> Job:
   ids = {x.id for x in job.trial.speech}
   trial = Part(job.trial.model, [x for x in speech if x.id in ids])
   return job._replace(final=final, trial=trial)
+
+
+def _fingerprint(data: list[Speech], start: _Start, method: str, options: Any) -> str:
+  """Differs between runs that could not share their checkpoints."""
+  init, language = start.init, start.language
+  return storage.fingerprint(
+    [([(x.id, x.words, x.speaker) for x in y], checksums(y)) for y in data],
+    init and (init.hmms, init.search, init.vts, init.front_end),
+    language and (language.words, language.arrays()),
+    repr((method, options, start._replace(init=None, language=None))),
+  )
 
 
 def train(
@@ -194,30 +204,12 @@ def train(
     options = options_class(method)(**METHODS[method][2])
   elif method in METHODS:  # The method's name decides its criterion.
     options = dataclasses.replace(options, **METHODS[method][2])
-  data = [
-    ([(x.id, x.words, x.speaker) for x in y], checkpoint_folder and checksums(y))
-    for y in (speech, dev or [])
-  ]
-  start = init and (init.hmms, init.search, init.vts, init.front_end)
-  words = language and (language.words, language.arrays())
-  settings = method, options, front_end, lexicon, vts, hmm_options
-  key = storage.fingerprint(data, start, words, repr(settings))
-  one_word = not (init and not init.search.isolated) and all(
-    len(x.words) == 1 for x in speech if x.words is not None
-  )
-  job = prepare_job(
-    speech,
-    dev=dev,
-    init=init,
-    front_end=front_end,
-    lexicon=lexicon,
-    language=language,
-    vts=vts,
-    hmm_options=hmm_options,
-    reestimate=method == "ml" and not (vts or (init and init.vts)),
-    tune=method != "ml" or not one_word,
-    checkpoints=storage.Checkpoints(checkpoint_folder, key),
-  )
+  start = _Start(init, front_end, lexicon, language, vts, hmm_options)
+  checkpoints = storage.Checkpoints()
+  if checkpoint_folder:
+    key = _fingerprint([speech, dev or []], start, method, options)
+    checkpoints = storage.Checkpoints(checkpoint_folder, key)
+  job = _prepare_job(speech, dev, start, method, checkpoints)
   if method == "ml":
     return job.final.model.replace(method="ml")
   return _module(method).train(ready(job), options)

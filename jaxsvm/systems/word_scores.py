@@ -49,7 +49,7 @@ def wirings_alone(
 def word_models(model: Model, words: Sequence[int], padded: bool = False) -> hmm.Hmm:
   """The stacked HMMs of words, or `PAUSE`, each in its first pronunciation, alone.
 
-  With `padded`, each may have silence before and after it, as `widened` words do.
+  With `padded`, a word may have silence before and after it, as `widened` ones do.
   """
   firsts = [model.inventory.variants[word][0] for word in words]
   wirings = wirings_alone(model, firsts, padded)

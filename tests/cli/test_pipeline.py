@@ -21,18 +21,14 @@ def folder(tmp_path_factory):
   folder = tmp_path_factory.mktemp("tones")
   synthetic.write_corpus(folder / "train", 45)
   synthetic.write_corpus(folder / "test", 9, seed=1, rate=16000)
-  assert (
-    run(
-      [
-        "train",
-        f"--data={folder}/train/data.csv",
-        f"--model={folder}/ml",
-        "--method=ml",
-        *SMALL,
-      ]
-    )
-    == 0
-  )
+  arguments = [
+    "train",
+    f"--data={folder}/train/data.csv",
+    f"--model={folder}/ml",
+    "--method=ml",
+    *SMALL,
+  ]
+  assert run(arguments) == 0
   return folder
 
 
@@ -43,27 +39,24 @@ def decode(folder, model, output, *more):
 
 def test_train_decode_and_score(folder, tmp_path, capsys, caplog):
   data, model = f"--data={folder}/train/data.csv", tmp_path / "svm"
-  assert (
-    run(
-      [
-        "train",
-        data,
-        f"--model={model}",
-        f"--init={folder}/ml",
-        "--scores=means,transitions",
-      ]
-    )
-    == 0
-  )
+  arguments = [
+    "train",
+    data,
+    f"--model={model}",
+    f"--init={folder}/ml",
+    "--scores=means,transitions",
+  ]
+  assert run(arguments) == 0
   assert os.listdir(tmp_path) == ["svm"]
   decode(folder, model, tmp_path / "out.trn")
   assert "resampled 9 recordings from 16000 Hz to 8000 Hz" in caplog.text
-  assert (
-    run(
-      ["score", f"--ref={folder}/test/data.csv", f"--hyp={tmp_path}/out.trn", "--json"]
-    )
-    == 0
-  )
+  arguments = [
+    "score",
+    f"--ref={folder}/test/data.csv",
+    f"--hyp={tmp_path}/out.trn",
+    "--json",
+  ]
+  assert run(arguments) == 0
   result = json.loads(capsys.readouterr().out)
   assert result["words"] > 9 and result["wer"] < 10
 
@@ -73,27 +66,23 @@ def test_lattices_confidences_and_alignments_agree_with_the_best_path(folder, tm
   decode(
     folder, folder / "ml", tmp_path / "best.ctm", f"--lattices={tmp_path}/lattices"
   )
-  assert (
-    run(
-      ["rescore", f"--lattices={tmp_path}/lattices", f"--output={tmp_path}/again.txt"]
-    )
-    == 0
-  )
+  arguments = [
+    "rescore",
+    f"--lattices={tmp_path}/lattices",
+    f"--output={tmp_path}/again.txt",
+  ]
+  assert run(arguments) == 0
   best = read_words(tmp_path / "best.txt")
   assert best == read_words(tmp_path / "again.txt") == read_words(tmp_path / "best.ctm")
   timed = read_transcripts(tmp_path / "best.ctm")
   assert all(0 < x.confidence <= 1 for words in timed.values() for x in words)
-  assert (
-    run(
-      [
-        "align",
-        f"--data={folder}/test/data.csv",
-        f"--model={folder}/ml",
-        f"--output={tmp_path}/a.ctm",
-      ]
-    )
-    == 0
-  )
+  arguments = [
+    "align",
+    f"--data={folder}/test/data.csv",
+    f"--model={folder}/ml",
+    f"--output={tmp_path}/a.ctm",
+  ]
+  assert run(arguments) == 0
   first = [words[0].start for words in read_transcripts(tmp_path / "a.ctm").values()]
   # Each file starts with 45 ms of quiet.
   np.testing.assert_allclose(first, 0.04, atol=0.025)
@@ -105,17 +94,13 @@ def test_every_utterance_gets_a_line_even_if_it_cannot_be_decoded(
   write_audio(tmp_path / "in/brief.wav", np.zeros(210, "f"), 8000)
   write_audio(tmp_path / "in/silent.wav", np.zeros(3000, "f"), 8000)
   (tmp_path / "in/text.wav").write_text("no audio")
-  assert (
-    run(
-      [
-        "decode",
-        f"--data={tmp_path}/in",
-        f"--model={folder}/ml",
-        f"--output={tmp_path}/out",
-      ]
-    )
-    == 0
-  )
+  arguments = [
+    "decode",
+    f"--data={tmp_path}/in",
+    f"--model={folder}/ml",
+    f"--output={tmp_path}/out",
+  ]
+  assert run(arguments) == 0
   assert sorted(read_words(tmp_path / "out")) == ["brief", "silent", "text"]
   assert "text.wav" in caplog.text and "brief: no word fits" in caplog.text
 
