@@ -153,7 +153,10 @@ def fit(part: Part, options: SvmOptions, costs: Sequence[float]) -> list[Pairwis
   dtype = np.dtype(np.float16 if options.root else np.float32)
   most = _SCORE_BYTES // (dtype.itemsize * len(classes) ** 2 * size)
   groups = word_examples(part, classes, max(most, 2), context)
-  if unseen := [x for x, group in zip(classes, groups) if x != PAUSE and not group]:
+  if PAUSE in classes and not groups[-1]:  # Likelihoods alone have already chosen.
+    classes, groups = classes[:-1], groups[:-1]
+    models = jax.tree.map(lambda x: x[:-1], models)
+  if unseen := [x for x, group in zip(classes, groups) if not group]:
     names = " ".join(part.model.inventory.words[x] for x in unseen)
     logging.warning("No examples of %s: likelihoods alone will decide for them", names)
   if (largest := max(map(len, groups))) >= most:
