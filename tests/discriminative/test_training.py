@@ -30,9 +30,13 @@ LONG = SPEECH[0]._replace(
 SOME = [LONG, *SPEECH[3:8]]
 
 
+def untied(hmms, wiring):
+  return hmm.embedded.wire(hmms, wiring._replace(pdfs=wiring.pdfs[wiring.column]))
+
+
 def counts_by_arc(model, speech, contrasts, packed):
   """For each arc, the frames and mixtures of its Viterbi path, found one by one."""
-  wire, found = jax.jit(hmm.embedded.untied), []
+  wire, found = jax.jit(untied), []
   emit = jax.jit(hmm.emission_scores)
   total, size = sum(len(x.features) for x in speech), len(model.hmms.gaussians.means)
 
