@@ -14,11 +14,15 @@ from jaxsvm.systems import adaptation, alignment, recognition
 
 
 def define_flags(values: flags.FlagValues) -> None:
-  common.define_corpus_flags(values)
   common.define_paths(
-    values, True, model="The model file.", output="A .ctm, .TextGrid or .mlf file."
+    values,
+    True,
+    data=common.DATA,
+    model="The model file.",
+    output="A .ctm, .TextGrid or .mlf file.",
   )
   common.define_vts_flags(values)
+  common.define_corpus_flags(values)
 
 
 def run(values: flags.FlagValues) -> None:

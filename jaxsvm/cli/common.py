@@ -17,6 +17,7 @@ from jaxsvm.systems.model import Model
 
 # Recordings at higher rates are brought down to this, above which speech has little.
 _HIGHEST_DEFAULT_RATE = 16_000
+DATA = "A Kaldi data folder, a CSV or TSV manifest, or a folder of audio."
 
 
 def define_paths(values: flags.FlagValues, required: bool, **texts: str) -> None:
@@ -28,8 +29,7 @@ def define_paths(values: flags.FlagValues, required: bool, **texts: str) -> None
 
 
 def define_corpus_flags(values: flags.FlagValues) -> None:
-  data = "A Kaldi data folder, a CSV or TSV manifest, or a folder of audio."
-  define_paths(values, True, data=data)
+  """The flags of `start`, besides `--data`."""
   define_paths(values, False, cache="A folder that keeps features between runs.")
   flags.DEFINE_bool("allow_commands", False, "Run the commands in a wav.scp.", values)
   flags.DEFINE_integer(

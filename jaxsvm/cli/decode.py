@@ -27,10 +27,10 @@ _SEARCH_FLAGS = {
 
 
 def define_flags(values: flags.FlagValues) -> None:
-  common.define_corpus_flags(values)
   common.define_paths(
     values,
     True,
+    data=common.DATA,
     model="The model file.",
     output="The transcripts; a .trn, .ctm or .mlf ending picks that format.",
   )
@@ -51,6 +51,7 @@ def define_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_enum(
     "rule", "map", lattice_rules.RULES, "How to pick the words from a lattice.", values
   )
+  common.define_corpus_flags(values)
 
 
 def _with_grammar(model: Model, values: flags.FlagValues) -> Model:

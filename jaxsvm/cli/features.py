@@ -18,9 +18,9 @@ from jaxsvm.systems.model import DEFAULT_FRAME_SECONDS
 
 
 def define_flags(values: flags.FlagValues) -> None:
-  common.define_corpus_flags(values)
-  common.define_paths(values, True, output="The folder to write.")
+  common.define_paths(values, True, data=common.DATA, output="The folder to write.")
   common.define_front_end_flags(values)
+  common.define_corpus_flags(values)
 
 
 def run(values: flags.FlagValues) -> None:

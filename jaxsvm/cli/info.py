@@ -21,7 +21,7 @@ def define_flags(values: flags.FlagValues) -> None:
     values,
     False,
     model="A model file.",
-    data="A Kaldi data folder, a CSV or TSV manifest, or a folder of audio.",
+    data=common.DATA,
     plot="A picture of the model's training curves: .png, .pdf or .svg.",
   )
   flags.DEFINE_bool("allow_commands", False, "Run the commands in a wav.scp.", values)

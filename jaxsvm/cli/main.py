@@ -8,6 +8,7 @@ import io
 import logging as python_logging
 import os
 import sys
+import textwrap
 from collections.abc import Sequence
 
 from absl import app, flags, logging
@@ -16,6 +17,7 @@ import jaxsvm
 from jaxsvm.errors import InputError
 from jaxsvm.formats.files import cache_folder
 
+_NAME_WIDTH = 22
 COMMANDS = {
   "demo": "train HMMs and SVMs on spoken digits and compare them",
   "train": "train a model from transcribed recordings",
@@ -36,6 +38,15 @@ def _usage() -> str:
   return f"usage: jaxsvm COMMAND [--flag=value ...] [--help]\n\n{rows}"
 
 
+def _help(flag: flags.Flag) -> str:
+  """Unlike absl's own help, this keeps the order in which flags were defined."""
+  value = flag.serialize().partition("=")[2] or "on"
+  default = f" Default: {value}." if flag.default else ""
+  name = f"--{'[no]' * flag.boolean}{flag.name}"
+  text = f"{name:<{_NAME_WIDTH - 1}} {flag.help}{default}"
+  return textwrap.fill(text, 88, subsequent_indent=" " * _NAME_WIDTH)
+
+
 def _dispatch(argv: Sequence[str]) -> None:
   if not argv or argv[0] in ("help", "-h", "--help"):
     print(_usage())
@@ -49,7 +60,7 @@ def _dispatch(argv: Sequence[str]) -> None:
   values = flags.FlagValues()
   command.define_flags(values)
   if {"-h", "--help"} & set(argv):
-    print(f"{command.__doc__}\n{values.get_help(include_special_flags=False)}")
+    print(command.__doc__, *(_help(values[name]) for name in values), sep="\n")
     return
   if stray := values(list(argv))[1:]:
     raise InputError(f"unexpected argument {stray[0]!r}; flags look like --name=value")

@@ -24,8 +24,7 @@ _FRONT_END_FLAGS = ("htk_config", "front_end", "sample_rate", "normalisation")
 
 
 def define_flags(values: flags.FlagValues) -> None:
-  common.define_corpus_flags(values)
-  common.define_paths(values, True, model="The model file to write.")
+  common.define_paths(values, True, data=common.DATA, model="The model file to write.")
   common.define_paths(
     values,
     False,
@@ -39,6 +38,7 @@ def define_flags(values: flags.FlagValues) -> None:
   )
   common.define_front_end_flags(values)
   common.define_vts_flags(values)
+  common.define_corpus_flags(values)
   methods = collections.defaultdict(list)
   for method in training.METHODS:
     methods[training.options_class(method)].append(method)

@@ -44,6 +44,8 @@ def _parts(value: Any, name: str = "", depth: int = 0) -> Iterator[str]:
   if fields and depth < _DEEPEST_PART:
     for field in fields:
       yield from _parts(getattr(value, field), f"{name}.{field}".lstrip("."), depth + 1)
+  elif isinstance(value, tuple) and all(isinstance(x, str) for x in value):
+    yield f"{name}: {', '.join(value) or 'none'}"
   elif isinstance(value, tuple | list | dict):
     yield f"{name}: {len(value):,} items"
   elif getattr(value, "ndim", 0):

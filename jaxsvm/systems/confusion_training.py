@@ -48,7 +48,7 @@ class ConfusionOptions:
     pairs: How many of the commonest confusions get an SVM.
     word_states: Of the small word models that give the scores: 6, or 1 for GMMs, or 0
       for the decoder's own models, which is the default with VTS.
-    word_mixtures: Gaussians in each of those states.
+    word_mixtures: Gaussians in each state of the small word models.
     context_frames: Scored on each side of a set: 5, or 0 with the decoder's models.
     scores: Any of ratio, transitions, means, variances and weights.
     dimensions: How many to keep for each pair, by Fisher ratio.

@@ -52,7 +52,7 @@ class DiscriminativeOptions:
     training_beam: Lattices keep paths this close to the best, in LM scales.
     margin: Soft margins train on what is below this: an utterance's separation, or a
       word's or a frame's posterior.
-    outlier: And above this.
+    outlier: Soft margins leave out what is not above this, on the scale of the margin.
     slope: Of MCE's sigmoid.
     boost: Added to a competitor's scaled score for each frame in the wrong phone: 0.3
       for whole words, except under MCE, and otherwise 0.

@@ -52,7 +52,7 @@ class MlOptions:
     speaker_adaptive: Whether to transform each speaker's features, in training and
       in decoding; by default, for triphones.
     silence: Whether silence may come before, between and after words.
-    short_pause: Whether a one-state pause may come between them too.
+    short_pause: Whether a one-state pause may come between words too.
     iterations: The most Baum-Welch iterations at the end; thrice as many at the start.
     variance_floor: As a share of each dimension's variance over the corpus: 0.01 for
       words, and 0.2 for phones, whose many Gaussians have few frames each.
