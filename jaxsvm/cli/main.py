@@ -44,7 +44,7 @@ def _help(flag: flags.Flag) -> str:
   default = f" Default: {value}." if flag.default else ""
   name = f"--{'[no]' * flag.boolean}{flag.name}"
   text = f"{name:<{_NAME_WIDTH - 1}} {flag.help}{default}"
-  return textwrap.fill(text, 88, subsequent_indent=" " * _NAME_WIDTH)
+  return textwrap.fill(text.replace("|", ", "), 88, subsequent_indent=" " * _NAME_WIDTH)
 
 
 def _dispatch(argv: Sequence[str]) -> None:

@@ -4,8 +4,9 @@ import dataclasses
 import re
 
 import numpy as np
+import pytest
 
-from jaxsvm.cli.main import run
+from jaxsvm.cli.main import COMMANDS, run
 from jaxsvm.report import summaries
 from jaxsvm.systems import storage
 from tests import synthetic
@@ -42,3 +43,11 @@ def test_any_rescorer_is_described():
 def test_mistakes(capsys):
   assert run(["info"]) == run(["info", "--data=a", "--plot=a.png"]) == 1
   assert len(capsys.readouterr().err.splitlines()) == 2
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_starts_with_the_flags_that_are_needed(command, capsys):
+  assert run([command, "--help"]) == 0
+  names = re.findall(r"^--(?:\[no\])?(\w+)", capsys.readouterr().out, re.M)
+  assert names[0] in ("data", "ref", "lattices", "task", "input", "model")
+  assert len(names) == len(set(names))
