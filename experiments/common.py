@@ -195,7 +195,7 @@ def gain(speech: Speech, baseline: np.ndarray, system: np.ndarray) -> str:
     groups = [x.id.partition("@")[0] for x in speech]
   words = [len(x.words or ()) for x in speech]
   value, low, high = paired_bootstrap(baseline, system, words, groups).relative_gain
-  return f"{value:.0f}% ({low:.0f} to {high:.0f})"
+  return f"{value:z.0f}% ({low:z.0f} to {high:z.0f})"
 
 
 def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:

@@ -3,8 +3,7 @@
   python -m experiments.noise_robust_kernels --tasks=tasks --work=work [--quick]
 
 The paper is "Discriminative Classifiers with Generative Kernels for Noise Robust Speech
-Recognition". Every setting is chosen on dev speech. The ETSI systems of Table 4 and
-Figure 3 see each utterance in only `--etsi_rounds` conditions of a set.
+Recognition". Every setting is chosen on dev speech.
 """
 
 import dataclasses
@@ -25,7 +24,6 @@ from jaxsvm.report import plots
 
 _GAMMAS = (0.5, 0.75, 1.0, 1.5, 2.0)
 _QUICK_GAMMAS = (1.0, 2.0)
-_ETSI_ROUNDS = 3
 
 
 def _wer(speech: Speech, errors: np.ndarray, conditions: Sequence[mixing.Condition]):
@@ -134,11 +132,8 @@ def etsi_results(tasks: Sequence[NoisyTask]) -> None:
       f"{task.task}-gamma", common.table(["Gamma", *gammas], [["Dev WER", *curve]])
     )
     best = trials[np.argmin(curve)]
-    errors = {
-      "VTS": task.vts_errors,
-      f"Gamma {best.gamma:g}": best.vts_errors,
-      "SVM": best.svm_errors,
-    }
+    errors = {f"VTS, gamma {x.gamma:g}": x.vts_errors for x in (task, best)}
+    errors["SVM"] = best.svm_errors
     _compare(task, "table4", {name: _each_set(x) for name, x in errors.items()})
 
 
@@ -146,19 +141,15 @@ def run(
   workspace: common.Workspace,
   names: Sequence[str] = noisy.TASKS,
   styles: Sequence[str] = ("htk", "etsi"),
-  etsi_rounds: int | None = _ETSI_ROUNDS,
 ) -> None:
   mismatch_figure(workspace)
   if "htk" in styles:
     htk_results([NoisyTask(workspace, x) for x in names])
   if "etsi" in styles:
-    etsi_results([NoisyTask(workspace, x, "etsi", rounds=etsi_rounds) for x in names])
+    etsi_results([NoisyTask(workspace, x, "etsi") for x in names])
 
 
 if __name__ == "__main__":
   _NAMES = flags.DEFINE_list("only", list(noisy.TASKS), "The tasks to run.")
   _STYLES = flags.DEFINE_list("front_ends", ["htk", "etsi"], "The front ends to run.")
-  _ROUNDS = flags.DEFINE_integer(
-    "etsi_rounds", _ETSI_ROUNDS, "Conditions for each utterance; 0 for all.", 0
-  )
-  common.main(lambda x: run(x, _NAMES.value, _STYLES.value, _ROUNDS.value or None))
+  common.main(lambda x: run(x, _NAMES.value, _STYLES.value))

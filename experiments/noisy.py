@@ -28,7 +28,7 @@ _CONDITIONS = {
   "dev": tuple(x._replace(part="first") for x in mixing.TEST_SETS["A"]),
   **mixing.TEST_SETS,
 }
-# In how many of its conditions each utterance comes.
+# In how many of its conditions each utterance comes, if not in all.
 _ROUNDS = {"train": 3, "dev": 10}
 _QUICK_ROUNDS = {"train": 1, "dev": 2, "A": 3, "B": 3, "C": 2}
 
@@ -42,25 +42,21 @@ class NoisyTask:
     task: Such as "strings".
     style: Of the front end.
     gamma: Of the mismatch function.
-    rounds: If given, no utterance comes in more than this many conditions of a part.
   """
 
   workspace: common.Workspace
   task: str
   style: str = "htk"
   gamma: float = 1.0
-  rounds: int | None = None
 
   @property
   def name(self) -> str:
-    subset = f"-{self.rounds}rounds" if self.rounds else ""
-    return f"{self.task}-{self.style}-gamma{self.gamma:g}{subset}"
+    return f"{self.task}-{self.style}-gamma{self.gamma:g}"
 
   def mixed(self, part: str) -> list[Recording]:
     """The noisy features, without noise models. Ids end in "@" and the condition."""
     conditions = _CONDITIONS[part]
     rounds = (_QUICK_ROUNDS if self.workspace.quick else _ROUNDS).get(part)
-    rounds = min(x for x in (rounds, self.rounds, len(conditions)) if x)
     split = "test" if part in SETS else part
     return self.workspace.noisy(self.task, split, conditions, self.style, rounds)
 

@@ -229,7 +229,7 @@ def train(job: Job, options: DiscriminativeOptions = DiscriminativeOptions()) ->
   if not count:
     logging.warning(
       "No iteration of %s made fewer dev errors than the %d of the starting model, "
-      "which is kept as it was",
+      "whose HMMs are kept as they were",
       options.criterion,
       trial.curves[DEV_ERRORS][0],
     )

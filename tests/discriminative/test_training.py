@@ -195,7 +195,7 @@ def test_a_run_that_does_not_help_gives_back_the_start(caplog):
   job = job_of(synthetic.speech(8, seed=2, spread=0.1))
   model = training.train(job, DiscriminativeOptions("mmi", 1, training_beam=BEAM))
   assert model.hmms is job.final.model.hmms and model.method == "ml"
-  assert "kept as it was" in caplog.text
+  assert "kept as they were" in caplog.text
 
 
 def test_triphones_train_without_dev_data():
