@@ -21,7 +21,7 @@ from jaxsvm.systems.baum_welch import Trainer
 from jaxsvm.systems.model import Model
 
 STATES, MIXTURES, DIMENSION, FRAMES = 16, 3, 39, 98
-_BATCH_SIZES = (32, 128, 1280)  # Each side gets its best.
+_BATCH_SIZES = (32, 64, 128, 1280)  # Each side gets its best.
 
 
 def problem(count):
