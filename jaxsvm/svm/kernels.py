@@ -35,7 +35,7 @@ class Kernel:
   def __post_init__(self) -> None:
     if self.name not in NAMES:
       raise InputError(f"kernel: expected one of {', '.join(NAMES)}, got {self.name!r}")
-    if self.gamma is not None and not 0 < self.gamma < math.inf:
+    if self.gamma is not None and not 0 < float(self.gamma) < math.inf:
       raise InputError(f"kernel: expected a finite gamma above 0, got {self.gamma}")
     if not (self.degree >= 1 and self.degree % 1 == 0):
       raise InputError(f"kernel: expected a whole degree from 1 up, got {self.degree}")

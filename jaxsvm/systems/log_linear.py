@@ -53,6 +53,7 @@ class LogLinear:
       checks.within(self.space.models, 0, labels)
       and checks.finite(weights, support, coefficients, self.scale, self.word_penalty)
       and self.kernel.width == self.space.width
+      and not (self.fixed_segments and self.space.derivatives)
       and weights.shape == (labels, 1, len(linear))
       and support.shape == (len(coefficients), TILE, len(static))
       and coefficients.shape[1:] == (1, TILE)
