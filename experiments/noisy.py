@@ -53,10 +53,10 @@ class NoisyTask:
   def name(self) -> str:
     return f"{self.task}-{self.style}-gamma{self.gamma:g}"
 
-  def mixed(self, part: str) -> list[Recording]:
+  def mixed(self, part: str, rounds: int | None = None) -> list[Recording]:
     """The noisy features, without noise models. Ids end in "@" and the condition."""
     conditions = _CONDITIONS[part]
-    rounds = (_QUICK_ROUNDS if self.workspace.quick else _ROUNDS).get(part)
+    rounds = rounds or (_QUICK_ROUNDS if self.workspace.quick else _ROUNDS).get(part)
     split = "test" if part in SETS else part
     return self.workspace.noisy(self.task, split, conditions, self.style, rounds)
 

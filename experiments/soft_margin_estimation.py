@@ -88,8 +88,9 @@ def an4(space: common.Workspace) -> Task:
 
 def noisy_strings(space: common.Workspace) -> Task:
   """One noisy copy of each training string; two of dev, and two in each of A and B."""
-  train = noisy.NoisyTask(space, "strings", rounds=1).mixed("train")
-  dev, *tests = map(noisy.NoisyTask(space, "strings", rounds=2).mixed, ("dev", *"AB"))
+  task = noisy.NoisyTask(space, "strings")
+  train = task.mixed("train", rounds=1)
+  dev, *tests = (task.mixed(part, rounds=2) for part in ("dev", *"AB"))
   name = "strings-multicondition"
 
   def retrained() -> Model:

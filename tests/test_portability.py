@@ -43,14 +43,10 @@ def _lattices(function, x):
 
 
 def _noise(model, x):
-  transform, (means, variances, _) = (
-    frontend.cepstral_transform(FRONT_END),
-    model.gaussians,
-  )
-  start, moments = (
-    noise.initial_noise(x, 7, transform),
-    hmm.statistics(model, x, 7).moments,
-  )
+  transform = frontend.cepstral_transform(FRONT_END)
+  means, variances, _ = model.gaussians
+  start = noise.initial_noise(x, 7, transform)
+  moments = hmm.statistics(model, x, 7).moments
   found = noise.estimate_noise(means, variances, moments, start, transform).noise
   return noise.compensate(means, variances, found, transform)
 
@@ -76,11 +72,17 @@ def _inference(function, model, x):
   return function(model.graph, hmm.emission_scores(model.gaussians, x), 7)
 
 
+def _batch(model, x):
+  infer = functools.partial(_inference, hmm.forward_backward, model)
+  return jax.vmap(infer)(jax.numpy.stack([x] * 16))
+
+
 CORE = {
   "features": lambda _, x: frontend.features(
     FRONT_END, jax.numpy.tile(x.ravel(), 20), 400
   ),
   "forward_backward": functools.partial(_inference, hmm.forward_backward),
+  "forward_backward_of_a_batch": _batch,
   "viterbi": functools.partial(_inference, hmm.viterbi),
   "joint_posteriors": functools.partial(_inference, hmm.joint_posteriors),
   "joint_components": lambda m, x: hmm.joint_component_posteriors(m, x, 7),

@@ -5,16 +5,16 @@ that we do not implement is refused, never ignored.
 """
 
 import math
-import os
 import re
 from collections.abc import Callable
 from typing import Any
 
 from jaxsvm.errors import InputError
+from jaxsvm.formats.files import StrPath
+from jaxsvm.formats.htk_parameters import TICKS_PER_SECOND
 from jaxsvm.formats.text import read_text
 from jaxsvm.frontend import FrontEnd
 
-_TICKS_PER_SECOND = 1e7
 _SETTING = re.compile(r"(?:(\w+)\s*:\s*)?(\w+)\s*=\s*(\S.*)")
 _FEATURE_MODULES = ("", "HPARM", "HWAVE")
 
@@ -35,7 +35,7 @@ def _number(text: str) -> float:
 
 
 def _seconds(text: str) -> float:
-  return _number(text) / _TICKS_PER_SECOND
+  return _number(text) / TICKS_PER_SECOND
 
 
 def _edge(text: str) -> float | None:
@@ -109,9 +109,9 @@ def _kind_fields(kind: str) -> dict[str, Any]:
 
 def _rate_fields(period: float, sample_rate: int | None) -> dict[str, Any]:
   """A period rounded to whole ticks, such as 227 for 44.1 kHz, means the audio's."""
-  if period < 1 or (sample_rate and abs(period - _TICKS_PER_SECOND / sample_rate) < 1):
+  if period < 1 or (sample_rate and abs(period - TICKS_PER_SECOND / sample_rate) < 1):
     return {}
-  return {"sample_rate": round(_TICKS_PER_SECOND / period)}
+  return {"sample_rate": round(TICKS_PER_SECOND / period)}
 
 
 def _fields(name: str, value: str, sample_rate: int | None) -> dict[str, Any]:
@@ -132,7 +132,7 @@ def _fields(name: str, value: str, sample_rate: int | None) -> dict[str, Any]:
   return {}
 
 
-def _read_fields(path: str | os.PathLike, sample_rate: int | None) -> dict[str, Any]:
+def _read_fields(path: StrPath, sample_rate: int | None) -> dict[str, Any]:
   fields: dict[str, Any] = {}
   for number, line in enumerate(read_text(path).splitlines(), start=1):
     if re.match(r"\s*#\s*include\s*[\"<]", line):
@@ -151,9 +151,7 @@ def _read_fields(path: str | os.PathLike, sample_rate: int | None) -> dict[str, 
   return fields
 
 
-def read_htk_config(
-  path: str | os.PathLike, sample_rate: int | None = None
-) -> FrontEnd:
+def read_htk_config(path: StrPath, sample_rate: int | None = None) -> FrontEnd:
   """The front end that computes what HCopy would with this file.
 
   Args:
@@ -184,7 +182,7 @@ def config_lines(front_end: FrontEnd) -> list[str] | None:
     return None
   lines = [
     "SOURCEFORMAT = WAV",
-    f"SOURCERATE = {_TICKS_PER_SECOND / front_end.sample_rate:.12g}",
+    f"SOURCERATE = {TICKS_PER_SECOND / front_end.sample_rate:.12g}",
     f"TARGETKIND = {front_end.htk_kind}",
   ]
   values = vars(front_end) | {
@@ -195,6 +193,6 @@ def config_lines(front_end: FrontEnd) -> list[str] | None:
     if parse is _boolean:
       lines.append(f"{name} = {'T' if values[field] else 'F'}")
     elif values[field] is not None:
-      unit = _TICKS_PER_SECOND if parse is _seconds else 1
+      unit = TICKS_PER_SECOND if parse is _seconds else 1
       lines.append(f"{name} = {values[field] * unit:.12g}")
   return lines

@@ -11,7 +11,6 @@ from jaxsvm.formats.words import as_id
 from jaxsvm.lattice.graph import Lattice
 
 _ENDING = re.compile(r"(\.(slf|lat|lattice|htk))?(\.gz)?$", re.IGNORECASE)
-_ESCAPED_SLASHES = {"%2F": "/", "%5C": "\\"}
 
 
 def lattice_files(folder: StrPath) -> list[tuple[str, pathlib.Path]]:
@@ -40,6 +39,4 @@ def save_lattice(folder: StrPath, utterance: str, lattice: Lattice) -> None:
 
 def _utterance_id(path: pathlib.Path) -> str:
   name = _ENDING.sub("", os.fsencode(path.name).decode(errors="replace"), count=1)
-  for escaped, slash in _ESCAPED_SLASHES.items():
-    name = name.replace(escaped, slash)
-  return as_id(name)
+  return as_id(files.id_of_file(name))

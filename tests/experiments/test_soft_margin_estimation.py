@@ -13,3 +13,10 @@ def test_the_tables_and_figures_of_an4(workspace):
   assert all(float(row[2]) <= float(rows[0][2]) for row in rows)
   for number in (1, 2, 3):
     assert (workspace.work / f"sme-an4-figure-{number}.png").read_bytes()[1:4] == b"PNG"
+
+
+def test_noisy_strings_come_once_in_training_and_twice_in_each_other_set(workspace):
+  task = experiment.noisy_strings(workspace)
+  for split, copies in ("train", 1), ("dev", 2), ("test", 4):
+    ids = {x.id for x in getattr(task, split)}
+    assert len(ids) == copies * len(workspace.corpus("strings", split))
