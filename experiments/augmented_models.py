@@ -109,7 +109,7 @@ def fit_panel(name: str, points: np.ndarray, quick: bool) -> tuple[np.ndarray, .
   """The decisions at some points, the dual optima, and the base Gaussians."""
   (space, margin), (x, labels) = PANELS[name], two_classes(600, seed=0)
   first, second = (
-    hmm.gmm([x[labels == y].mean(0)], x[labels == y].var(0)) for y in (1, -1)
+    hmm.gmm(x[labels == y].mean(0)[None], x[labels == y].var(0)) for y in (1, -1)
   )
   steps = margin * (3 if quick else 60)
   found, optima = scores.train_margin(

@@ -23,6 +23,7 @@ from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.report.significance import paired_bootstrap
 from jaxsvm.systems import recognition, storage, training, tuning, vts
+from jaxsvm.systems.log_linear import LogLinear
 from jaxsvm.systems.ml import MlOptions, train_ml
 from jaxsvm.systems.model import Model
 
@@ -180,7 +181,12 @@ def errors(model: Model, speech: Speech) -> np.ndarray:
   return tuning.decoded_errors(model, speech, recognition.recognise_each(model, speech))
 
 
-def wer(speech: Speech, counts: np.ndarray) -> float:
+def log_linear_of(model: Model) -> LogLinear:
+  assert isinstance(model.rescorer, LogLinear)
+  return model.rescorer
+
+
+def wer(speech: Speech, counts: np.ndarray | float) -> float:
   """In percent."""
   return 100 * float(np.sum(counts)) / sum(len(x.words or ()) for x in speech)
 

@@ -31,14 +31,14 @@ def read(path: pathlib.Path) -> tuple[list[np.ndarray], np.ndarray]:
   return series, np.array([row[-1] for row in rows])
 
 
-def main(_):
+def main(_: list[str]) -> None:
   sktime = importlib.util.find_spec("sktime")
-  if not (_DATA.value or sktime):
+  if _DATA.value:
+    folder = pathlib.Path(_DATA.value)
+  elif sktime and sktime.origin:
+    folder = pathlib.Path(sktime.origin).parent / "datasets/data/JapaneseVowels"
+  else:
     raise SystemExit("Install sktime, or give --data.")
-  folder = pathlib.Path(
-    _DATA.value
-    or f"{sktime.submodule_search_locations[0]}/datasets/data/JapaneseVowels"
-  )
   (x, y), (test, truth) = (
     read(folder / f"JapaneseVowels_{s}.ts") for s in ("TRAIN", "TEST")
   )

@@ -17,19 +17,16 @@ from jaxsvm.systems.alignment import alignable
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.log_linear_training import StructuredOptions
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.segment_examples import training_examples
+from jaxsvm.systems.segment_examples import Examples, training_examples
 from jaxsvm.systems.segment_features import segment_space
 
-_AS_PRINTED = {"scores": (), "resegment": False}
+_as_printed = functools.partial(StructuredOptions, scores=(), resegment=False)
 SYSTEMS = {
   "multiclass": ("Multi-class SVM", StructuredOptions("multiclass")),
-  "cml": ("Conditional ML", StructuredOptions("cml", **_AS_PRINTED)),
-  "linear": ("Large margin, linear", StructuredOptions(**_AS_PRINTED)),
-  "polynomial": (
-    "Large margin, degree 2",
-    StructuredOptions(kernel="polynomial", **_AS_PRINTED),
-  ),
-  "rbf": ("Large margin, RBF", StructuredOptions(kernel="rbf", **_AS_PRINTED)),
+  "cml": ("Conditional ML", _as_printed("cml")),
+  "linear": ("Large margin, linear", _as_printed()),
+  "polynomial": ("Large margin, degree 2", _as_printed(kernel="polynomial")),
+  "rbf": ("Large margin, RBF", _as_printed(kernel="rbf")),
   "structured": ("Large margin, derivatives (default)", StructuredOptions()),
 }
 _QUICK_SYSTEMS = ("multiclass", "structured")
@@ -41,12 +38,14 @@ def train_systems(task: noisy.NoisyTask) -> dict[str, Model]:
   workspace, default = task.workspace, StructuredOptions()
 
   @functools.cache
-  def data():
+  def data() -> tuple[Examples, log_linear_training.Dev]:
     job = task.job()
     model, speech = job.final
     space = segment_space(model, speech, default.derivatives)
     examples = training_examples(model, space, speech, default.training_beam)
-    return examples, log_linear_training.dev_examples(model, space, job.dev)
+    dev = log_linear_training.dev_examples(model, space, job.dev)
+    assert dev is not None
+    return examples, dev
 
   def train(options: StructuredOptions) -> Model:
     options = dataclasses.replace(options, c=0.3) if workspace.quick else options
@@ -65,11 +64,10 @@ def decode_systems(models: dict[str, Model], speech: Speech) -> Errors:
   model = models["structured"]
   first = decoding.first_pass(model, speech, lattices=True)
   errors = {x: tuning.decoded_errors(model, speech, first) for x in ("vts", *models)}
-  for rows, examples in log_linear.described(
-    model, model.rescorer.space, speech, first
-  ):
+  space = common.log_linear_of(model).space
+  for rows, examples in log_linear.described(model, space, speech, first):
     for name, system in models.items():
-      decoded = system.rescorer.decode(examples)
+      decoded = common.log_linear_of(system).decode(examples)
       errors[name][rows] = tuning.decoded_errors(
         model, [speech[i] for i in rows], decoded
       )
@@ -104,9 +102,9 @@ def report_task(task: noisy.NoisyTask) -> None:
 
   speech, errors = sets[0]
   levels = {
-    f"{snr} dB": rows
+    f"{snr} dB": found
     for snr in mixing.SNRS
-    if (rows := [i for i, x in enumerate(speech) if x.id.endswith(f"_{snr}dB")])
+    if (found := [i for i, x in enumerate(speech) if x.id.endswith(f"_{snr}dB")])
   }
   rows = [
     [

@@ -8,7 +8,7 @@ Recognition". Every setting is chosen on dev speech.
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from absl import flags
@@ -26,7 +26,9 @@ _GAMMAS = (0.5, 0.75, 1.0, 1.5, 2.0)
 _QUICK_GAMMAS = (1.0, 2.0)
 
 
-def _wer(speech: Speech, errors: np.ndarray, conditions: Sequence[mixing.Condition]):
+def _wer(
+  speech: Speech, errors: np.ndarray, conditions: Sequence[mixing.Condition]
+) -> float | str:
   """Over the recordings in those conditions; a dash if a subset has none."""
   names = {x.name for x in conditions}
   rows = [i for i, x in enumerate(speech) if x.id.rpartition("@")[2] in names]
@@ -68,7 +70,7 @@ def _compare(task: NoisyTask, name: str, systems: Mapping[str, Mapping]) -> None
   task.workspace.report(f"{task.task}-{name}-gains", common.table(header, rows))
 
 
-def _each_set(errors) -> dict[str, np.ndarray]:
+def _each_set(errors: Callable[[str], np.ndarray]) -> dict[str, np.ndarray]:
   return {part: errors(part) for part in noisy.SETS}
 
 

@@ -18,6 +18,7 @@ from jaxsvm.data.speech import Recording
 from jaxsvm.systems import decoding, pairwise_training, training, tuning, vts
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.pairwise import Pairwise
 
 T = TypeVar("T")
 TASKS = ("strings", "digits")
@@ -120,6 +121,7 @@ class NoisyTask:
     def compute() -> np.ndarray:
       model, speech = self.svm_model(), self.speech(part)
       rescorer, decoded = model.rescorer, decoding.first_pass(model, speech)
+      assert isinstance(rescorer, Pairwise)
       terms = rescorer.terms(model, rescorer.stretches(speech, decoded))
       results = (
         dataclasses.replace(rescorer, epsilon=x).relabel(decoded, terms)
@@ -136,4 +138,4 @@ class NoisyTask:
       "labels",
       lambda: tuple((x.id, x.words, x.speaker) for x in self.speech(part)),
     )
-    return [Recording(name, np.empty((0, 0)), *rest) for name, *rest in rows]
+    return [Recording(x[0], np.empty((0, 0)), *x[1:]) for x in rows]

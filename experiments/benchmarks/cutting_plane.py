@@ -49,7 +49,7 @@ def measure(workspace: common.Workspace, size: int) -> list[object]:
   return [
     size,
     len(examples.ratios),
-    np.count_nonzero(trained.rescorer.expansion.coefficients),
+    np.count_nonzero(common.log_linear_of(trained).expansion.coefficients),
     *(f"{x[0]:.0f} ({x[1]:.0f})" for x in (preparing, solving)),
     f"{trained.curves['duality gap'][-1] / trained.curves['dual objective'][-1]:.1%}",
     timing.peak_gigabytes(),

@@ -7,6 +7,7 @@ Every iteration starts from the ML model of `an4`. A first call includes compila
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -31,11 +32,12 @@ def run(space: common.Workspace) -> None:
   gaussians, defaults = model.hmms.gaussians, training.DiscriminativeOptions()
   lattices = TrainingLattices(model, speech, defaults.training_beam)
   building, _ = seconds(lambda: lattices.separations(gaussians, 1.0))
-  steps = {"Baum-Welch": baum_welch.Trainer(model, speech).step}
+  trainer = baum_welch.Trainer(model, speech)
+  steps: dict[str, Callable[[], object]] = {"Baum-Welch": trainer.step}
   for name in ("mmi",) if space.quick else training.CRITERIA:
     options = training.DiscriminativeOptions(name)
     steps[name] = functools.partial(training.step, lattices, gaussians, options)
-  rows = []
+  rows: list[list[Any]] = []
   for name, step in steps.items():
     first, _ = seconds(step)
     rows.append([name, first, *min(seconds(step) for _ in range(_REPEATS))])

@@ -6,12 +6,14 @@ The data are 1,280 sequences of 98 frames, drawn from a left-to-right model.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from absl import app, flags
 from hmmlearn.hmm import GMMHMM
+from jaxtyping import Array, Float
 
 from experiments.benchmarks.timing import Row, best, once, print_rows
 from jaxsvm import hmm, scores
@@ -22,9 +24,10 @@ from jaxsvm.systems.model import Model
 
 STATES, MIXTURES, DIMENSION, FRAMES = 16, 3, 39, 98
 _BATCH_SIZES = (32, 64, 128, 1280)  # Each side gets its best.
+Sequences = Float[np.ndarray, "sequence time dim"]
 
 
-def problem(count):
+def problem(count: int) -> tuple[hmm.Gaussians, Sequences]:
   """Overlapping Gaussians, and sequences that pass through their states in turn."""
   rng = np.random.default_rng(0)
   means = 0.3 * rng.standard_normal((STATES, MIXTURES, DIMENSION), np.float32)
@@ -35,27 +38,29 @@ def problem(count):
   return hmm.Gaussians(means, np.ones_like(means), weights), frames
 
 
-def word_model(gaussians):
+def word_model(gaussians: hmm.Gaussians) -> Model:
   """One word without silence, as `jaxsvm train` holds it."""
   matrices = {"w": inventory.initial_matrix(STATES)}
   words, transitions = inventory.context_free({"w": [("w",)]}, matrices, silence=False)
   return Model(words, hmm.HmmSet(gaussians, transitions), np.full(DIMENSION, 1e-3, "f"))
 
 
-def _chain(states):
+def _chain(states: int) -> tuple[np.ndarray, np.ndarray]:
   """Transition probabilities that end in an absorbing state, as the peers need."""
   matrix = 0.6 * np.eye(states) + 0.4 * np.eye(states, k=1)
   matrix[-1, -1] = 1
   return np.eye(states)[0], matrix
 
 
-def _fastest(function, data):
+def _fastest(
+  function: Callable[[Array], Array], data: Sequences
+) -> tuple[float, float, np.ndarray]:
   """The first-call and steady seconds of a batched function, and its result."""
   runs = []
   for size in sorted({min(x, len(data)) for x in _BATCH_SIZES}):
     batches = jax.device_put(np.split(data, len(data) // size))
 
-    def work(batches=batches):
+    def work(batches: list[Array] = batches) -> list[Array]:
       return list(map(function, batches))
 
     runs.append((once(work)[0], *best(work)))
@@ -63,7 +68,7 @@ def _fastest(function, data):
   return first, seconds, np.concatenate(result)
 
 
-def baum_welch_rows(gaussians, frames):
+def baum_welch_rows(gaussians: hmm.Gaussians, frames: Sequences) -> list[Row]:
   """One iteration of the trainer that the command line uses, M-step included."""
   model = word_model(gaussians)
   trainer = Trainer(model, [Recording("", x, ("w",)) for x in frames], passes=100)
@@ -85,7 +90,7 @@ def baum_welch_rows(gaussians, frames):
   columns = jnp.ones((2 * DIMENSION, STATES * MIXTURES))
 
   @jax.jit
-  def matmuls(x):
+  def matmuls(x: Array) -> Array:
     x = x.reshape(-1, 2 * DIMENSION)
     return (x @ columns).T @ x
 
@@ -97,7 +102,7 @@ def baum_welch_rows(gaussians, frames):
   ]
 
 
-def forward_backward_row(states, connected, count):
+def forward_backward_row(states: int, connected: bool, count: int) -> Row:
   from dynamax.hidden_markov_model import hmm_smoother
 
   rng = np.random.default_rng(1)
@@ -108,12 +113,12 @@ def forward_backward_row(states, connected, count):
   data = 0.1 * rng.standard_normal((count, FRAMES, states), np.float32)
   with np.errstate(divide="ignore"):
     graph = hmm.dense_graph(np.log(start), np.log(matrix), np.zeros(states))
-  start, matrix = jnp.asarray(start), jnp.asarray(matrix)
   first, ours, mine = _fastest(
     jax.jit(jax.vmap(lambda x: hmm.forward_backward(graph, x, FRAMES).occupancies)),
     data,
   )
-  smoother = functools.partial(hmm_smoother, start, matrix)  # jit drops what is unused.
+  # jit drops the results that are not used.
+  smoother = functools.partial(hmm_smoother, jnp.asarray(start), jnp.asarray(matrix))
   _, theirs, other = _fastest(
     jax.jit(jax.vmap(lambda x: smoother(x).smoothed_probs)), data
   )
@@ -124,7 +129,9 @@ def forward_backward_row(states, connected, count):
   )
 
 
-def _plain_log_likelihood(means, gaussians, frames):
+def _plain_log_likelihood(
+  means: Array, gaussians: hmm.Gaussians, frames: Float[Array, "time dim"]
+) -> Array:
   """The forward pass as one would first write it."""
   probabilities = inventory.initial_matrix(STATES)
   matrix = np.log(
@@ -132,14 +139,14 @@ def _plain_log_likelihood(means, gaussians, frames):
   )
   emissions = hmm.emission_scores(gaussians._replace(means=means), frames)
 
-  def advance(alpha, score):
+  def advance(alpha: Array, score: Array) -> tuple[Array, None]:
     return jax.nn.logsumexp(alpha[:, None] + matrix[:-1, :-1], 0) + score, None
 
   last, _ = jax.lax.scan(advance, matrix[-1, :-1] + emissions[0], emissions[1:])
   return jax.nn.logsumexp(last + matrix[:-1, -1])
 
 
-def scores_row(gaussians, frames):
+def scores_row(gaussians: hmm.Gaussians, frames: Sequences) -> Row:
   model = hmm.Hmm(gaussians, hmm.left_to_right(STATES))
   space = scores.ScoreSpace(normalise_length=False)
   first, ours, mine = _fastest(
@@ -156,7 +163,7 @@ def scores_row(gaussians, frames):
   )
 
 
-def main(_):
+def main(_: list[str]) -> None:
   count = 64 if flags.FLAGS.quick else 1280
   gaussians, frames = problem(count)
   shapes = (16, False), (96, False), (16, True)

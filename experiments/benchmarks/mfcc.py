@@ -8,6 +8,7 @@ to Python. It uses one thread, so compare processor seconds as well as elapsed o
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import kaldi_native_fbank
 import numpy as np
@@ -24,16 +25,16 @@ _QUICK = flags.DEFINE_bool("quick", False, "Use 20 utterances, once.")
 
 FRONT_END = FrontEnd(power=True, c0=False, energy=True, deltas=0)
 TOLERANCE = 1e-2
+Timed = tuple[list[np.ndarray], np.ndarray]  # Features; elapsed and processor seconds.
 
 
-def ours(waveforms, front_end=FRONT_END):
-  """Returns the features and their seconds."""
+def ours(waveforms: list[np.ndarray], front_end: FrontEnd = FRONT_END) -> Timed:
   with timed(seconds := np.zeros(2)):
     features = extract(front_end, waveforms)
   return features, seconds
 
 
-def peer(waveforms):
+def peer(waveforms: list[np.ndarray]) -> Timed:
   """As `ours`, with the options under which Kaldi follows HTK."""
   options = kaldi_native_fbank.MfccOptions()
   options.frame_opts.dither = 0
@@ -53,7 +54,7 @@ def peer(waveforms):
   return features, seconds
 
 
-def read_waveforms():
+def read_waveforms() -> list[np.ndarray]:
   most = 20 if _QUICK.value else None
   if _DATA.value is None:
     shape = most or 1000, 43200
@@ -62,7 +63,7 @@ def read_waveforms():
   return [resample(*load_audio(u), FRONT_END.sample_rate) for u in utterances]
 
 
-def main(_):
+def main(_: list[str]) -> None:
   waveforms = read_waveforms()
   mine, first = ours(waveforms)
   gigabytes = peak_gigabytes()
@@ -74,7 +75,7 @@ def main(_):
   if not difference < TOLERANCE:
     raise SystemExit("The features disagree, so their times cannot be compared.")
 
-  def steady(compute, *arguments):
+  def steady(compute: Callable[..., Timed], *arguments: FrontEnd) -> np.ndarray:
     repeats = range(1 if _QUICK.value else _REPEATS.value)
     return np.min([compute(waveforms, *arguments)[1] for _ in repeats], axis=0)
 

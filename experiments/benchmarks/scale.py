@@ -71,12 +71,11 @@ def long_recording(space: common.Workspace, hours: float) -> str:
 
 
 def run(space: common.Workspace) -> None:
-  if _HOURS.value or _RECORDING.value:
-    print(
-      baum_welch(space, _HOURS.value)
-      if _HOURS.value
-      else long_recording(space, _RECORDING.value)
-    )
+  if _HOURS.value:
+    print(baum_welch(space, _HOURS.value))
+    return
+  if _RECORDING.value:
+    print(long_recording(space, _RECORDING.value))
     return
   print("| Work | Seconds | Peak memory, GB |\n|---|---|---|")
   jobs = ["--hours=10", "--hours=100", "--recording=1"]

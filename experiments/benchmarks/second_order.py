@@ -6,10 +6,12 @@ Derivatives are in the means of a left-to-right model. Compilation is not timed.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
 from absl import app, flags
+from jaxtyping import Array, Float
 
 from experiments import common
 from experiments.benchmarks.timing import timed
@@ -24,9 +26,10 @@ _QUICK = flags.DEFINE_bool("quick", False, "Use two dimensions, once.")
 
 LONGER = 10
 TOLERANCE = 1e-3  # As a share of the largest entry.
+Problem = tuple[hmm.Hmm, Array, Array]  # A model, frames and their number.
 
 
-def problem(time, states, mixtures, dimension):
+def problem(time: int, states: int, mixtures: int, dimension: int) -> Problem:
   """A model whose Gaussians overlap, and frames that go through its states in turn."""
   random = np.random.default_rng(0)
   means = random.normal(size=(states, mixtures, dimension)) / np.sqrt(dimension)
@@ -37,8 +40,8 @@ def problem(time, states, mixtures, dimension):
 
 
 @jax.jit
-def automatic(model, frames, length):
-  def log_likelihood(means):
+def automatic(model: hmm.Hmm, frames: Float[Array, "time dim"], length: Array) -> Array:
+  def log_likelihood(means: Array) -> Array:
     moved = model._replace(gaussians=model.gaussians._replace(means=means))
     return hmm.log_likelihood(moved, frames, length)
 
@@ -46,12 +49,12 @@ def automatic(model, frames, length):
   return jax.hessian(log_likelihood)(means).reshape(means.size, -1)
 
 
-def product(model, frames, length):
+def product(model: hmm.Hmm, frames: Float[Array, "time dim"], length: Array) -> Array:
   vector = np.ones(model.gaussians.means.size, np.float32)
   return scores.hessian_vector_product(model, frames, length, vector)
 
 
-METHODS = {
+METHODS: dict[str, Callable[..., Array]] = {
   "jax.hessian": automatic,
   **{
     f"hessian, {structure}": functools.partial(scores.hessian, structure=structure)
@@ -61,7 +64,9 @@ METHODS = {
 }
 
 
-def milliseconds(method, arguments, repeats):
+def milliseconds(
+  method: Callable[..., Array], arguments: Problem, repeats: int
+) -> np.ndarray:
   """The least elapsed and processor time of a call."""
   runs = np.zeros((repeats + 1, 2))
   for seconds in runs:
@@ -70,7 +75,7 @@ def milliseconds(method, arguments, repeats):
   return 1000 * runs[1:].min(0)
 
 
-def main(_):
+def main(_: list[str]) -> None:
   dimension, repeats = (2, 1) if _QUICK.value else (_DIMENSION.value, _REPEATS.value)
   lengths = _FRAMES.value, LONGER * _FRAMES.value
   problems = [problem(x, _STATES.value, _MIXTURES.value, dimension) for x in lengths]

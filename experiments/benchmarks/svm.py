@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from sklearn import exceptions
 from sklearn import svm as peers
@@ -128,7 +129,7 @@ def pair_rows(pairs: Sequence[Pair], name: str, c: float | None = None) -> list[
   def loosest(train: Callable[[float], list[Any]]) -> float:
     for tolerance in TOLERANCES:
       models = zip(wide, train(tolerance))
-      if sum(_primal(pair, *model, cost) for pair, model in models) <= bound:
+      if sum(_primal(pair, w, b, cost) for pair, (w, b) in models) <= bound:
         return tolerance
     raise AssertionError(f"{name}: {train.__name__} never reached the optimum")
 
@@ -165,7 +166,8 @@ def word_pairs(space: common.Workspace) -> list[Pair]:
       np.nan_to_num(-np.diff(likelihoods), posinf=0, neginf=0),
       derivatives.reshape(len(rows), -1),
     ]
-    x = x[:, np.asarray(scores.select_dimensions(x, labels, options.dimensions))]
+    kept = scores.select_dimensions(x, jnp.asarray(labels), options.dimensions)
+    x = x[:, np.asarray(kept)]
     problems.append((np.asarray(scores.whiten(scores.fit_metric(x), x)), labels))
   return problems
 

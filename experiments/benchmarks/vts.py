@@ -7,6 +7,9 @@ that of `jaxsvm decode`: reading and features, two passes with noise estimation 
 them, and SVM rescoring. The first run compiles, unless JAX has a persistent cache.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from experiments import common, noisy
@@ -22,9 +25,9 @@ _QUICK_UTTERANCES = 20
 
 def chain(model: Model, corpus: Corpus) -> tuple[dict[str, np.ndarray], float, float]:
   """Each step's elapsed and processor seconds, the seconds of speech, and the WER."""
-  seconds = {}
+  seconds: dict[str, np.ndarray] = {}
 
-  def step(name, function, *arguments):
+  def step(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     with timing.timed(seconds.setdefault(name, np.zeros(2))):
       return function(*arguments)
 
@@ -36,7 +39,7 @@ def chain(model: Model, corpus: Corpus) -> tuple[dict[str, np.ndarray], float, f
     decoded = step("Rescoring", model.rescorer.rescore, model, speech, decoded)
   duration = sum(len(x.features) for x in speech) * model.frame_seconds
   errors = tuning.decoded_errors(model, speech, decoded)
-  seconds["All"] = sum(seconds.values())
+  seconds["All"] = sum(seconds.values(), np.zeros(2))
   return seconds, duration, common.wer(speech, errors)
 
 
