@@ -176,7 +176,7 @@ def test_training_removes_errors_and_resumes(tmp_path, monkeypatch):
   errors = model.curves[training.DEV_ERRORS]
   assert model.method == "mmi" and min(errors) < errors[0]
   systems.save_model(tmp_path / "model", model)
-  monkeypatch.setattr(training, "step", None)
+  monkeypatch.setattr(training, "step", lambda *_: pytest.fail("not resumed"))
   np.testing.assert_array_equal(
     training.train(job, options).hmms.gaussians.means,
     systems.load_model(tmp_path / "model").hmms.gaussians.means,
