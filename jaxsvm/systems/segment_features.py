@@ -20,7 +20,6 @@ from jaxsvm import hmm
 from jaxsvm.data import buckets
 from jaxsvm.data.runner import Batches
 from jaxsvm.data.speech import Speech
-from jaxsvm.hmm import embedded
 from jaxsvm.hmm import gaussians as mixtures
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.structured import Segments
@@ -29,7 +28,7 @@ from jaxsvm.structured.likelihoods import Bank, make_bank, segment_log_likelihoo
 from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.segment_lattices import Table
-from jaxsvm.systems.word_scores import wirings_alone
+from jaxsvm.systems.word_scores import graphs_alone
 
 # In a larger vocabulary, only the commonest words give likelihood features.
 MOST_WORDS = 24
@@ -90,23 +89,17 @@ def feature_count(model: Model, space: SegmentSpace) -> int:
   """The length of a segment's feature vector."""
   if not space.derivatives:
     return space.width
-  states = wirings_alone(model, _spoken(model)).column.shape[1]
+  states = graphs_alone(model, _spoken(model))[1].shape[1]
   mixes = model.hmms.gaussians.log_weights.shape[1]
   sizes = {"means": REGIONS * model.dimension, "weights": states * mixes}
   return space.width + sum(sizes[name] for name in space.derivatives)
 
 
-def _stacked(model: Model, choices: Sequence[int]) -> tuple[hmm.Graph, np.ndarray]:
-  wirings = wirings_alone(model, choices)
-  pdfs = np.take_along_axis(wirings.pdfs, wirings.column, 1)
-  return embedded.graph_of(np.asarray(model.hmms.log_transitions), wirings), pdfs
-
-
 def _models(model: Model, space: SegmentSpace) -> _Models:
-  bank = make_bank(*_stacked(model, space.models))
+  bank = make_bank(*graphs_alone(model, space.models))
   if not space.derivatives:
     return _Models(bank, None, None)
-  return _Models(bank, *_stacked(model, _spoken(model)))
+  return _Models(bank, *graphs_alone(model, _spoken(model)))
 
 
 def _measure(

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Int
 from numpy.typing import DTypeLike
 
 from jaxsvm import hmm, scores
@@ -36,14 +37,16 @@ def stack_padded(trees: Sequence[Any]) -> Any:
   return jax.tree.map(stack, *trees)
 
 
-def wirings_alone(
+def graphs_alone(
   model: Model, pronunciations: Sequence[int], padded: bool = False
-) -> embedded.Wiring:
-  """The stacked graphs of pronunciations, each as it sounds between silences."""
+) -> tuple[hmm.Graph, Int[np.ndarray, "pronunciation state"]]:
+  """Stacked graphs of pronunciations between silences, and each state's mixture."""
   inventory, edge = model.inventory, model.inventory.edge_phone
   wiring = graphs.padded_wiring if padded else graphs.tag_wiring
   tags = [inventory.tag(x, edge, edge) for x in pronunciations]
-  return stack_padded([wiring(inventory, tag) for tag in tags])
+  wirings = stack_padded([wiring(inventory, tag) for tag in tags])
+  pdfs = np.take_along_axis(wirings.pdfs, wirings.column, 1)
+  return embedded.graph_of(np.asarray(model.hmms.log_transitions), wirings), pdfs
 
 
 def word_models(model: Model, words: Sequence[int], padded: bool = False) -> hmm.Hmm:
@@ -52,11 +55,9 @@ def word_models(model: Model, words: Sequence[int], padded: bool = False) -> hmm
   With `padded`, a word may have silence before and after it, as `widened` ones do.
   """
   firsts = [model.inventory.variants[word][0] for word in words]
-  wirings = wirings_alone(model, firsts, padded)
-  pdfs = np.take_along_axis(wirings.pdfs, wirings.column, 1)
-  gaussians, transitions = jax.device_get(model.hmms)
-  gaussians = hmm.Gaussians._make(x[pdfs] for x in gaussians)
-  return hmm.Hmm(gaussians, embedded.graph_of(transitions, wirings))
+  graph, pdfs = graphs_alone(model, firsts, padded)
+  gaussians = hmm.Gaussians._make(np.asarray(x)[pdfs] for x in model.hmms.gaussians)
+  return hmm.Hmm(gaussians, graph)
 
 
 def widened(segments: Sequence[Segment], context: int) -> list[Segment]:
