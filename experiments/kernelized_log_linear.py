@@ -9,12 +9,10 @@ import functools
 
 import numpy as np
 
-from experiments import common, noisy
+from experiments import common, noisy, soft_margin_estimation, stacking
 from jaxsvm.data import mixing
 from jaxsvm.data.speech import Speech
-from jaxsvm.systems import decoding, log_linear, log_linear_training, training, tuning
-from jaxsvm.systems.alignment import alignable
-from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems import decoding, log_linear, log_linear_training, tuning
 from jaxsvm.systems.log_linear_training import StructuredOptions
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.segment_examples import Examples, training_examples
@@ -119,20 +117,12 @@ def report_task(task: noisy.NoisyTask) -> None:
 
 def report_an4(workspace: common.Workspace) -> None:
   """The default structured model on clean triphones with a language model."""
-  baseline, test = workspace.baseline("an4"), workspace.speech("an4", "test")
-
-  def train() -> Model:
-    part = Part(
-      baseline, alignable(baseline.inventory, workspace.speech("an4", "train"))
-    )
-    job = training.ready(Job(part, part, workspace.speech("an4", "dev")))
-    return log_linear_training.train(job)
-
-  def compute() -> tuple[np.ndarray, ...]:
-    models = baseline, workspace.stage("an4-log-linear", train)
-    return tuple(common.errors(x, test) for x in models)
-
-  before, after = workspace.stage("an4-log-linear-errors", compute)
+  task = soft_margin_estimation.an4(workspace)
+  test = task.test
+  before, after = (
+    stacking.stack_errors(task, "ml", task.start, method)[1]
+    for method in (stacking.NONE, "structured")
+  )
   rows = [
     ["ML triphones", common.wer(test, before), ""],
     [

@@ -76,8 +76,7 @@ class Task:
 
   def best(self) -> Model:
     """The model with the fewest dev errors."""
-    system = min(self.systems, key=lambda x: self.errors(x, "dev").sum())
-    return self.space.stage(f"{self.name}-discriminative", lambda: self.model(system))
+    return self.model(min(self.systems, key=lambda x: self.errors(x, "dev").sum()))
 
 
 def an4(space: common.Workspace) -> Task:
@@ -149,7 +148,6 @@ def histograms(task: Task, system: str, measure: str, label: str) -> Figure:
 
 
 def report(task: Task) -> None:
-  task.best()
   table_1(task)
   figures = (
     figure_1(task),

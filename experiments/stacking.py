@@ -12,7 +12,7 @@ from experiments import common, soft_margin_estimation
 from experiments.soft_margin_estimation import Task
 from jaxsvm.systems.model import Model
 
-# Each method's stage. On ML models, it is the one that its own experiment saves.
+# The name of each method's stage.
 RESCORERS = {"confusion": "an4-confusion", "structured": "an4-log-linear"}
 NONE = "none"
 
