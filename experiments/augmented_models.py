@@ -18,7 +18,7 @@ from matplotlib.patches import Ellipse
 from experiments import common
 from jaxsvm import estimators, hmm, scores
 from jaxsvm.formats.files import atomic_write
-from jaxsvm.systems.pairwise_training import SvmOptions
+from jaxsvm.systems.methods.pairwise.training import SvmOptions
 
 RATIO = scores.ScoreSpace(())
 LOG_NORMAL = scipy.stats.lognorm(0.5)

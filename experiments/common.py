@@ -22,8 +22,9 @@ from jaxsvm.formats import files
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.report.significance import paired_bootstrap
-from jaxsvm.systems import recognition, storage, training, tuning, vts
-from jaxsvm.systems.log_linear import LogLinear
+from jaxsvm.systems import recognition, storage, training, tuning
+from jaxsvm.systems.adaptation import vts
+from jaxsvm.systems.methods.structured.rescorer import LogLinear
 from jaxsvm.systems.ml import MlOptions, train_ml
 from jaxsvm.systems.model import Model
 

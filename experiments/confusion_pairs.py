@@ -18,10 +18,12 @@ from jaxsvm.language.ngram import NGram
 from jaxsvm.language.rescoring import apply_language_model
 from jaxsvm.language.smoothing import estimate_ngram
 from jaxsvm.lattice import Lattice
-from jaxsvm.systems import confusion, confusion_sets, tuning
-from jaxsvm.systems import confusion_training as training
-from jaxsvm.systems.confusion_sets import Pair, Sets
-from jaxsvm.systems.confusion_training import ConfusionOptions
+from jaxsvm.systems import tuning
+from jaxsvm.systems.methods.confusion import rescorer as confusion
+from jaxsvm.systems.methods.confusion import sets as confusion_sets
+from jaxsvm.systems.methods.confusion import training
+from jaxsvm.systems.methods.confusion.sets import Pair, Sets
+from jaxsvm.systems.methods.confusion.training import ConfusionOptions
 from jaxsvm.systems.model import Model, Search
 
 SUMS, _, (ALONE,) = ConfusionOptions().candidates()

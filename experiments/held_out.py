@@ -15,10 +15,13 @@ from experiments import common
 from jaxsvm.data.speech import Recording
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.lattice import Lattice
-from jaxsvm.systems import confusion, confusion_sets, confusion_training, decoding
-from jaxsvm.systems.confusion import Combination
-from jaxsvm.systems.confusion_sets import Pair, Sets
 from jaxsvm.systems.job import Part
+from jaxsvm.systems.methods.confusion import rescorer as confusion
+from jaxsvm.systems.methods.confusion import sets as confusion_sets
+from jaxsvm.systems.methods.confusion import training as confusion_training
+from jaxsvm.systems.methods.confusion.rescorer import Combination
+from jaxsvm.systems.methods.confusion.sets import Pair, Sets
+from jaxsvm.systems.search import decoding
 
 TASK = "an4"
 

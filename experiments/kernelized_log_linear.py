@@ -12,11 +12,14 @@ import numpy as np
 from experiments import common, noisy, soft_margin_estimation, stacking
 from jaxsvm.data import mixing
 from jaxsvm.data.speech import Speech
-from jaxsvm.systems import decoding, log_linear, log_linear_training, tuning
-from jaxsvm.systems.log_linear_training import StructuredOptions
+from jaxsvm.systems import tuning
+from jaxsvm.systems.methods.structured import rescorer as log_linear
+from jaxsvm.systems.methods.structured import training as log_linear_training
+from jaxsvm.systems.methods.structured.examples import Examples, training_examples
+from jaxsvm.systems.methods.structured.features import segment_space
+from jaxsvm.systems.methods.structured.training import StructuredOptions
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.segment_examples import Examples, training_examples
-from jaxsvm.systems.segment_features import segment_space
+from jaxsvm.systems.search import decoding
 
 _as_printed = functools.partial(StructuredOptions, scores=(), resegment=False)
 SYSTEMS = {

@@ -15,10 +15,13 @@ from experiments import common
 from jaxsvm import noise
 from jaxsvm.data import mixing
 from jaxsvm.data.speech import Recording
-from jaxsvm.systems import decoding, pairwise_training, training, tuning, vts
+from jaxsvm.systems import training, tuning
+from jaxsvm.systems.adaptation import vts
 from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems.methods.pairwise import training as pairwise_training
+from jaxsvm.systems.methods.pairwise.rescorer import Pairwise
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.pairwise import Pairwise
+from jaxsvm.systems.search import decoding
 
 T = TypeVar("T")
 TASKS = ("strings", "digits")

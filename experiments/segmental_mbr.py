@@ -19,11 +19,13 @@ from experiments.held_out import TASK, HeldOut
 from jaxsvm import lattice
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.report import plots
-from jaxsvm.systems import confusion_sets, lattice_rules, tuning
-from jaxsvm.systems import confusion_training as training
-from jaxsvm.systems.confusion import Combination, Confusion
-from jaxsvm.systems.confusion_sets import Pair, Sets
-from jaxsvm.systems.confusion_training import ConfusionOptions
+from jaxsvm.systems import tuning
+from jaxsvm.systems.methods.confusion import sets as confusion_sets
+from jaxsvm.systems.methods.confusion import training
+from jaxsvm.systems.methods.confusion.rescorer import Combination, Confusion
+from jaxsvm.systems.methods.confusion.sets import Pair, Sets
+from jaxsvm.systems.methods.confusion.training import ConfusionOptions
+from jaxsvm.systems.search import lattice_rules
 
 RULES = {
   "MAP": "map",

@@ -17,11 +17,14 @@ from matplotlib.figure import Figure
 from experiments import common, noisy
 from jaxsvm.data.speech import Speech
 from jaxsvm.report import plots
-from jaxsvm.systems import discriminative_training as training
-from jaxsvm.systems.discriminative_training import DEV_ERRORS, DiscriminativeOptions
+from jaxsvm.systems.methods.discriminative import training
+from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
+from jaxsvm.systems.methods.discriminative.training import (
+  DEV_ERRORS,
+  DiscriminativeOptions,
+)
 from jaxsvm.systems.ml import MlOptions
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.training_lattices import TrainingLattices
 
 SYSTEMS = {name: DiscriminativeOptions(name) for name in training.CRITERIA} | {
   "mmi-boosted": DiscriminativeOptions("mmi", boost=0.1),

@@ -6,6 +6,10 @@ Subpackages load on first use, so `import jaxsvm` is quick and changes no settin
 import importlib
 from types import ModuleType
 
+from jaxsvm import aliases
+
+aliases.install()
+
 __version__ = "0.1.0"
 
 __all__ = [
@@ -19,6 +23,7 @@ __all__ = [
   "language",
   "lattice",
   "noise",
+  "parallel",
   "report",
   "scores",
   "structured",

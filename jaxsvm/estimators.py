@@ -27,9 +27,12 @@ from jaxsvm.data import sequences as sequence_data
 from jaxsvm.data.speech import Recording
 from jaxsvm.errors import InputError
 from jaxsvm.scores import ScoreSpace
-from jaxsvm.systems import ml, pairwise, pairwise_training, word_scores
+from jaxsvm.systems import ml
 from jaxsvm.systems.acoustics import Frames, frames_of
 from jaxsvm.systems.job import Part
+from jaxsvm.systems.kernels import segment_scores
+from jaxsvm.systems.methods.pairwise import rescorer as pairwise
+from jaxsvm.systems.methods.pairwise import training as pairwise_training
 
 __all__ = ["GenerativeKernelSVC", "HMMClassifier", "ScoreSpaceTransformer"]
 
@@ -78,7 +81,7 @@ class _SequenceModels(base.BaseEstimator):
       for i, (x, code) in enumerate(zip(arrays, codes))
     ]
     self.model_ = ml.train_ml(speech, options=options)
-    self.hmms_ = word_scores.word_models(self.model_, range(len(self.classes_)))
+    self.hmms_ = segment_scores.word_models(self.model_, range(len(self.classes_)))
     return Part(self.model_, speech)
 
   def _stretched(self, x: np.ndarray) -> np.ndarray:
@@ -90,7 +93,7 @@ class _SequenceModels(base.BaseEstimator):
     return [frames_of(Recording("", self._stretched(x))) for x in arrays]
 
   def _log_likelihoods(self, frames: list[Frames]) -> Table:
-    found = word_scores.score_all(self.model_, self.hmms_, _LIKELIHOOD_ONLY, frames)
+    found = segment_scores.score_all(self.model_, self.hmms_, _LIKELIHOOD_ONLY, frames)
     return np.array([x.log_likelihood for x in found], float)
 
 
@@ -248,7 +251,7 @@ class ScoreSpaceTransformer(base.TransformerMixin, _SequenceModels):
 
   def transform(self, X: Any, lengths: ArrayLike | None = None) -> Table:
     """A row for each sequence."""
-    found = word_scores.score_all(
+    found = segment_scores.score_all(
       self.model_, self.hmms_, self.space_, self._frames(X, lengths)
     )
     likelihoods, derivatives = map(np.array, zip(*found))

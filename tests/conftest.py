@@ -57,7 +57,7 @@ def x64():
 def workspace(shared, tmp_path_factory):
   """The benchmark tasks, for experiments in quick mode."""
   from experiments import common
-  from jaxsvm.data import tasks
+  from jaxsvm.data.benchmarks import tasks
 
   folder = tmp_path_factory.mktemp("tasks")
   for task in ("words", "strings", "digits", "an4"):

@@ -11,10 +11,11 @@ import jax
 import numpy as np
 
 from jaxsvm import systems
-from jaxsvm.data import cluster
+from jaxsvm.parallel import cluster
 from jaxsvm.scores import ScoreSpace
-from jaxsvm.systems import baum_welch, word_scores
 from jaxsvm.systems.acoustics import frames_of
+from jaxsvm.systems.kernels import segment_scores
+from jaxsvm.systems.ml import baum_welch
 from tests import synthetic
 
 MODEL = pathlib.Path(__file__).parent / "models" / "v1-ml.model"
@@ -25,8 +26,8 @@ def results():
   speech = synthetic.speech(23, 7, spread=1.5)
   trainer = baum_welch.Trainer(model, speech, passes=1)
   trainer.step()
-  models = word_scores.word_models(model, range(3))
-  scores = word_scores.score_all(
+  models = segment_scores.word_models(model, range(3))
+  scores = segment_scores.score_all(
     model, models, ScoreSpace(), list(map(frames_of, speech))
   )
   start = {"init": model, "dev": speech[:5]}

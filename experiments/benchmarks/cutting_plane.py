@@ -13,9 +13,10 @@ from absl import flags
 from experiments import common, noisy
 from experiments.benchmarks import timing
 from jaxsvm.data import mixing
-from jaxsvm.systems import log_linear_training, vts
-from jaxsvm.systems.segment_examples import training_examples
-from jaxsvm.systems.segment_features import segment_space
+from jaxsvm.systems.adaptation import vts
+from jaxsvm.systems.methods.structured import training as log_linear_training
+from jaxsvm.systems.methods.structured.examples import training_examples
+from jaxsvm.systems.methods.structured.features import segment_space
 
 SIZES = (844, 8440)
 _QUICK_SIZES = (20,)

@@ -13,9 +13,9 @@ import numpy as np
 
 from experiments import common
 from experiments.benchmarks import timing
-from jaxsvm.systems import baum_welch
-from jaxsvm.systems import discriminative_training as training
-from jaxsvm.systems.training_lattices import TrainingLattices
+from jaxsvm.systems.methods.discriminative import training
+from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
+from jaxsvm.systems.ml import baum_welch
 
 _REPEATS = 2
 

@@ -19,7 +19,7 @@ from experiments.benchmarks.timing import Row, best, once, print_rows
 from jaxsvm import hmm, scores
 from jaxsvm.data.speech import Recording
 from jaxsvm.language import inventory
-from jaxsvm.systems.baum_welch import Trainer
+from jaxsvm.systems.ml.baum_welch import Trainer
 from jaxsvm.systems.model import Model
 
 STATES, MIXTURES, DIMENSION, FRAMES = 16, 3, 39, 98

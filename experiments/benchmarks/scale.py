@@ -17,7 +17,7 @@ from jaxsvm.data.corpus import Corpus, Utterance, load_audio
 from jaxsvm.data.speech import Recording, load_speech
 from jaxsvm.data.store import Store
 from jaxsvm.formats.audio import write_audio
-from jaxsvm.systems.baum_welch import Trainer
+from jaxsvm.systems.ml.baum_welch import Trainer
 
 _HOURS = flags.DEFINE_float("hours", None, "Only run Baum-Welch over this many hours.")
 _RECORDING = flags.DEFINE_float(

@@ -22,8 +22,9 @@ from sklearn import svm as peers
 from experiments import common
 from experiments.benchmarks.timing import Row, best, once, peak_gigabytes, print_rows
 from jaxsvm import scores, svm
-from jaxsvm.systems import pairwise_training, word_scores
 from jaxsvm.systems.job import Part
+from jaxsvm.systems.kernels import segment_scores
+from jaxsvm.systems.methods.pairwise import training as pairwise_training
 
 DUAL_AGREEMENT = 1e-4
 PRIMAL_AGREEMENT = 1e-3
@@ -153,10 +154,15 @@ def pair_rows(pairs: Sequence[Pair], name: str, c: float | None = None) -> list[
 def word_pairs(space: common.Workspace) -> list[Pair]:
   """The problems that `--method=svm` solves on `strings`."""
   part = Part(space.baseline("strings"), space.speech("strings", "train"))
-  options, classes = pairwise_training.SvmOptions(), word_scores.classes_of(part.model)
-  models = word_scores.word_models(part.model, classes, padded=True)
+  options, classes = (
+    pairwise_training.SvmOptions(),
+    segment_scores.classes_of(part.model),
+  )
+  models = segment_scores.word_models(part.model, classes, padded=True)
   groups = pairwise_training.word_examples(part, classes, 1000, options.context_frames)
-  found = [word_scores.score_all(part.model, models, options.space, x) for x in groups]
+  found = [
+    segment_scores.score_all(part.model, models, options.space, x) for x in groups
+  ]
   problems = []
   for pair in map(list, itertools.combinations(range(len(classes)), 2)):
     rows = [x for i in pair for x in found[i]]

@@ -17,8 +17,10 @@ from experiments.benchmarks import timing
 from jaxsvm.cli import main
 from jaxsvm.data.corpus import Corpus, read_corpus
 from jaxsvm.data.speech import load_speech
-from jaxsvm.systems import decoding, tuning, vts
+from jaxsvm.systems import tuning
+from jaxsvm.systems.adaptation import vts
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.search import decoding
 
 _QUICK_UTTERANCES = 20
 

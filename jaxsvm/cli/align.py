@@ -8,9 +8,10 @@ An utterance whose transcript does not fit is listed and left out.
 from absl import flags
 
 from jaxsvm.cli import common
-from jaxsvm.data import cluster
 from jaxsvm.formats.transcripts import write_transcripts
-from jaxsvm.systems import adaptation, alignment, recognition
+from jaxsvm.parallel import cluster
+from jaxsvm.systems import adaptation, recognition
+from jaxsvm.systems.search import alignment
 
 
 def define_flags(values: flags.FlagValues) -> None:

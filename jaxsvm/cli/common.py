@@ -7,12 +7,13 @@ from collections.abc import Iterator
 from absl import flags, logging
 
 from jaxsvm import frontend, noise
-from jaxsvm.data import cluster
 from jaxsvm.data.corpus import Corpus, read_corpus
 from jaxsvm.data.speech import Recording, load_speech, usual_rate
 from jaxsvm.errors import InputError
 from jaxsvm.formats.htk_config import read_htk_config
-from jaxsvm.systems import storage, vts
+from jaxsvm.parallel import cluster
+from jaxsvm.systems import storage
+from jaxsvm.systems.adaptation import vts
 from jaxsvm.systems.model import Model
 
 # Recordings at higher rates are brought down to this, above which speech has little.

@@ -18,7 +18,7 @@ from absl import flags
 from jaxsvm.data import corpus, export, references
 from jaxsvm.errors import InputError
 from jaxsvm.formats import arpa, audio, dictionary, features, files, slf, transcripts
-from jaxsvm.language.htk_names import EXPANSIONS
+from jaxsvm.systems.htk.names import EXPANSIONS
 
 _TABLES = (".csv", ".tsv")
 _DICTIONARIES = (".dic", ".dict", ".lex")
@@ -141,7 +141,8 @@ def _is_htk_model(source: str, _: str) -> bool:
 
 
 def _import_model(values: flags.FlagValues) -> None:
-  from jaxsvm.systems import htk_import, storage  # Other kinds start faster without.
+  from jaxsvm.systems import storage
+  from jaxsvm.systems.htk import importing as htk_import
 
   model = htk_import.import_model(
     values.input,
@@ -158,7 +159,8 @@ def _import_model(values: flags.FlagValues) -> None:
 
 
 def _export_model(values: flags.FlagValues) -> None:
-  from jaxsvm.systems import htk_export, storage
+  from jaxsvm.systems import storage
+  from jaxsvm.systems.htk import exporting as htk_export
 
   if os.path.isfile(values.output):
     raise InputError(f"{values.output}: is a file, and HTK's files need a folder")

@@ -10,14 +10,15 @@ has no words.
 from absl import flags, logging
 
 from jaxsvm.cli import common
-from jaxsvm.data import cluster
 from jaxsvm.errors import InputError
 from jaxsvm.formats import files, lattice_folder, slf
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.transcripts import write_transcripts
 from jaxsvm.formats.words import TimedWord
-from jaxsvm.systems import lattice_rules, recognition, training
+from jaxsvm.parallel import cluster
+from jaxsvm.systems import recognition, training
 from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.search import lattice_rules
 
 _SEARCH_FLAGS = {
   "language_scale": "The weight of the language model.",

@@ -12,7 +12,7 @@ from absl import flags
 from matplotlib.figure import Figure
 
 from jaxsvm.cli import common
-from jaxsvm.data import digits
+from jaxsvm.data.benchmarks import digits
 from jaxsvm.report import plots
 from jaxsvm.systems import ml, recognition, training
 

@@ -10,10 +10,10 @@ import numpy as np
 from absl import flags
 
 from jaxsvm.cli import common
-from jaxsvm.data import runner
 from jaxsvm.data.speech import load_speech
 from jaxsvm.formats import files
 from jaxsvm.formats.htk_parameters import write_parameters
+from jaxsvm.parallel import runner
 from jaxsvm.systems.model import DEFAULT_FRAME_SECONDS
 
 

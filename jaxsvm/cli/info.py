@@ -9,10 +9,10 @@ corpus's words that the model lacks are listed too.
 
 from absl import flags
 
-from jaxsvm.cli import common
+from jaxsvm.cli import common, summaries
 from jaxsvm.data.corpus import read_corpus
 from jaxsvm.errors import InputError
-from jaxsvm.report import plots, summaries
+from jaxsvm.report import plots
 from jaxsvm.systems import storage
 
 

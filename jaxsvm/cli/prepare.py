@@ -6,7 +6,7 @@ jaxsvm prepare --task=noise --download --output=noise
 
 from absl import flags
 
-from jaxsvm.data import download, tasks
+from jaxsvm.data.benchmarks import download, tasks
 from jaxsvm.errors import InputError
 
 

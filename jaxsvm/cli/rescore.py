@@ -17,7 +17,7 @@ from jaxsvm.formats.transcripts import TimedWord, write_transcripts
 from jaxsvm.language.ngram import NGram
 from jaxsvm.language.rescoring import apply_language_model
 from jaxsvm.lattice import Lattice, n_best
-from jaxsvm.systems.lattice_rules import RULES, Rule, transcribe
+from jaxsvm.systems.search.lattice_rules import RULES, Rule, transcribe
 
 _NBEST_COLUMNS = ("id", "rank", "score", "acoustic", "language", "text")
 _Row = tuple[object, ...]

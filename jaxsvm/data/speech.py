@@ -12,13 +12,13 @@ import numpy as np
 from absl import logging
 
 from jaxsvm import frontend
-from jaxsvm.data import cluster, runner
 from jaxsvm.data.corpus import Corpus, Utterance, load_audio, load_features
 from jaxsvm.data.store import Features, Store, Stored
 from jaxsvm.errors import InputError
 from jaxsvm.formats import audio
 from jaxsvm.formats.files import StrPath
 from jaxsvm.frontend import FrontEnd
+from jaxsvm.parallel import cluster, runner
 
 # Audio is turned into features about this many samples at a time.
 _CHUNK_SAMPLES = 2**22

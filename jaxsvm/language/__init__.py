@@ -1,1 +1,5 @@
 """Lexicons, n-gram language models and the graphs built from them."""
+
+from jaxsvm import aliases
+
+__getattr__ = aliases.moved_submodules(__name__)

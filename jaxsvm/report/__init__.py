@@ -1,1 +1,5 @@
 """Error rates, significance and plots. Import each module by name."""
+
+from jaxsvm import aliases
+
+__getattr__ = aliases.moved_submodules(__name__)

@@ -3,26 +3,25 @@
 import importlib
 from typing import Any
 
+from jaxsvm import aliases
+from jaxsvm.systems.methods import METHODS
+
 # Loaded on first use, so that a command imports only the system that it runs.
 _MODULES = {
-  "ConfusionOptions": "confusion_training",
   "Decoded": "model",
-  "DiscriminativeOptions": "discriminative_training",
   "MlOptions": "ml",
   "Model": "model",
-  "StructuredOptions": "log_linear_training",
-  "SvmOptions": "pairwise_training",
-  "align": "alignment",
+  "align": "search.alignment",
   "load_model": "storage",
   "recognise": "recognition",
   "save_model": "storage",
   "timed_words": "recognition",
   "train": "training",
-}
-__all__ = list(_MODULES)
+} | {method.options: f"{method.package}.training" for method in METHODS.values()}
+__all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
   if name not in _MODULES:
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return aliases.moved_submodules(__name__)(name)
   return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -12,13 +12,14 @@ from jaxsvm.data.speech import Speech
 from jaxsvm.formats import slf
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.hmm import HmmSet
-from jaxsvm.language import grammar, word_networks
+from jaxsvm.language import grammar
 from jaxsvm.language.inventory import Inventory
 from jaxsvm.language.network import WordNetwork
 from jaxsvm.language.ngram import NGram
 from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice
 from jaxsvm.noise import Mismatch
+from jaxsvm.systems.search import word_networks
 
 # The frame period that is assumed for features that came from files.
 DEFAULT_FRAME_SECONDS = 0.01

@@ -14,8 +14,8 @@ from jaxsvm.language.ngram import NGram
 from jaxsvm.noise import Mismatch
 from jaxsvm.scores import ScoreSpace
 from jaxsvm.scores.pairs import PairSvms
+from jaxsvm.systems.kernels.segment_scores import score_size
 from jaxsvm.systems.model import Model, Search
-from jaxsvm.systems.word_scores import score_size
 
 _WRONG_KIND = "a part is missing or of the wrong kind"
 

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 from jaxsvm.data.speech import Speech
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.language.trellis import Segment
-from jaxsvm.systems import adaptation, decoding, long_recordings
+from jaxsvm.systems import adaptation
 from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.search import decoding, long_recordings
 
 # Lattices and scores are held for this many pieces at a time.
 _CHUNK = 2048

@@ -11,10 +11,11 @@ import jax
 import numpy as np
 from absl import logging
 
-from jaxsvm.data import cluster
 from jaxsvm.errors import InputError
 from jaxsvm.formats import archive
 from jaxsvm.formats.files import StrPath
+from jaxsvm.parallel import cluster
+from jaxsvm.systems.methods import METHODS
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.model_checks import check_model
 
@@ -25,8 +26,6 @@ _CHECKPOINT = "jaxsvm checkpoint"
 # All that a file may hold. A class's name and its fields' names are part of the format:
 # a new field needs a default, and any other change needs a new version and a migration.
 _MODULES = {
-  "Combination": "systems.confusion",
-  "Confusion": "systems.confusion",
   "Expansion": "structured.kernels",
   "FrontEnd": "frontend",
   "Gaussians": "hmm",
@@ -36,19 +35,19 @@ _MODULES = {
   "Inventory": "language.inventory",
   "JointKernel": "structured",
   "Kernel": "svm",
-  "LogLinear": "systems.log_linear",
   "Metric": "scores",
   "Mismatch": "noise",
   "Model": "systems.model",
   "NGram": "language.ngram",
-  "PairScorer": "systems.confusion",
   "PairSvms": "scores.pairs",
-  "Pairwise": "systems.pairwise",
   "Pronunciation": "language.inventory",
   "ScoreSpace": "scores",
   "Search": "systems.model",
-  "SegmentSpace": "systems.segment_features",
 }
+for _method in METHODS.values():
+  _package = importlib.import_module(f"jaxsvm.systems.{_method.package}")
+  for _name, _module in _package.STORED.items():
+    _MODULES[_name] = f"systems.{_method.package}.{_module}"
 
 
 def _type_of(name: str) -> type:

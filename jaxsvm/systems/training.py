@@ -16,32 +16,18 @@ from jaxsvm.language.ngram import NGram
 from jaxsvm.language.smoothing import estimate_ngram
 from jaxsvm.noise import Mismatch
 from jaxsvm.systems import adaptation, ml, storage, tuning
-from jaxsvm.systems import vts as compensation
-from jaxsvm.systems.alignment import alignable
+from jaxsvm.systems.adaptation import vts as compensation
 from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems.methods import METHODS
 from jaxsvm.systems.ml import MlOptions
 from jaxsvm.systems.model import Model
-
-# Each method's module, its options class, and the options that the name itself sets.
-# The module has `train(job, options) -> Model`.
-METHODS: dict[str, tuple[str, str, dict[str, Any]]] = {
-  "svm": ("pairwise_training", "SvmOptions", {}),
-  "confusion": ("confusion_training", "ConfusionOptions", {}),
-  **{
-    name: ("log_linear_training", "StructuredOptions", {"criterion": name})
-    for name in ("structured", "multiclass", "cml")
-  },
-  **{
-    name: ("discriminative_training", "DiscriminativeOptions", {"criterion": name})
-    for name in ("mmi", "mce", "sme_u", "sme_uc", "sme_f", "sme_fc", "sme_w")
-  },
-}
+from jaxsvm.systems.search.alignment import alignable
 
 
 def _module(method: str) -> Any:
   if method not in METHODS:
     raise InputError(f"no method {method!r}; choose from ml, {', '.join(METHODS)}")
-  return importlib.import_module(f"jaxsvm.systems.{METHODS[method][0]}")
+  return importlib.import_module(f"jaxsvm.systems.{METHODS[method].package}.training")
 
 
 def options_class(method: str) -> type:

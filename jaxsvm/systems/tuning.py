@@ -13,8 +13,8 @@ from jaxsvm import lattice as lattices
 from jaxsvm.data.speech import Speech
 from jaxsvm.language.inventory import fold
 from jaxsvm.report.errors import count_errors
-from jaxsvm.systems import decoding
 from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.search import decoding
 
 _LANGUAGE_SCALES = (6.0, 8.0, 10.0, 12.0, 15.0, 18.0, 22.0, 27.0)
 _WORD_PENALTIES = (-200, -150, -110, -80, -55, -35, -20, -10, 0, 10, 20, 35)

@@ -6,8 +6,8 @@ import re
 import numpy as np
 import pytest
 
+from jaxsvm.cli import summaries
 from jaxsvm.cli.main import COMMANDS, run
-from jaxsvm.report import summaries
 from jaxsvm.systems import storage
 from tests import synthetic
 

@@ -10,7 +10,7 @@ from jaxsvm.formats.arpa import write_arpa
 from jaxsvm.formats.lattice_folder import save_lattice
 from jaxsvm.formats.transcripts import read_transcripts, read_words
 from jaxsvm.language.smoothing import estimate_ngram
-from jaxsvm.systems.lattice_rules import RULES, Rule, transcribe
+from jaxsvm.systems.search.lattice_rules import RULES, Rule, transcribe
 from tests.lattice.examples import lattice_of, random_lattice
 
 SPLIT = lattice_of({"a x": 0.3, "b y": 0.28, "b z": 0.22, "c y": 0.2})

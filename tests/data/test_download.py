@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jaxsvm.cli.main import run
-from jaxsvm.data import download
+from jaxsvm.data.benchmarks import download
 from jaxsvm.data.corpus import read_corpus
 from jaxsvm.errors import InputError
 from jaxsvm.formats.audio import write_audio

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxsvm.cli.main import run
-from jaxsvm.data import joining, sources
+from jaxsvm.data.benchmarks import joining, sources
 from jaxsvm.data.corpus import load_audio, read_corpus
 from jaxsvm.formats.audio import read_audio, write_audio
 

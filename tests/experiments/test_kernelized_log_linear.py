@@ -3,7 +3,7 @@
 import pytest
 
 from experiments import kernelized_log_linear
-from jaxsvm.systems import decoding
+from jaxsvm.systems.search import decoding
 
 
 def test_quick_mode_writes_its_tables_and_resumes(workspace, monkeypatch):

@@ -3,7 +3,7 @@
 import pytest
 
 from experiments import noise_robust_kernels
-from jaxsvm.systems import decoding
+from jaxsvm.systems.search import decoding
 
 
 def test_quick_mode_writes_every_table_and_figure_and_resumes(workspace, monkeypatch):

@@ -8,8 +8,8 @@ import pytest
 
 from experiments import fuzz
 from jaxsvm import limits
+from jaxsvm.cli import summaries
 from jaxsvm.errors import InputError
-from jaxsvm.report import summaries
 from jaxsvm.systems import storage
 
 HEADER = fuzz.READERS["model_header"]

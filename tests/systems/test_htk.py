@@ -11,10 +11,11 @@ from jaxsvm.errors import InputError
 from jaxsvm.formats import htk_config, mmf
 from jaxsvm.formats.transcripts import read_transcripts
 from jaxsvm.frontend import FrontEnd
-from jaxsvm.language import graphs, htk_names
+from jaxsvm.language import graphs
 from jaxsvm.systems import ml, recognition, storage, training
-from jaxsvm.systems.htk_export import export_model
-from jaxsvm.systems.htk_import import import_model
+from jaxsvm.systems.htk import names as htk_names
+from jaxsvm.systems.htk.exporting import export_model
+from jaxsvm.systems.htk.importing import import_model
 from tests import synthetic
 
 

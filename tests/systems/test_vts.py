@@ -10,7 +10,9 @@ from jaxsvm.data.corpus import load_audio, read_corpus
 from jaxsvm.data.speech import Recording, load_speech
 from jaxsvm.formats.audio import write_audio
 from jaxsvm.formats.transcripts import read_transcripts
-from jaxsvm.systems import decoding, recognition, storage, tuning, vts
+from jaxsvm.systems import recognition, storage, tuning
+from jaxsvm.systems.adaptation import vts
+from jaxsvm.systems.search import decoding
 from tests import synthetic
 
 SMALL = ["--method=ml", "--states=3", "--mixtures=1", "--iterations=2"]

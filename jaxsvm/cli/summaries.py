@@ -1,0 +1,132 @@
+"""What a model or a corpus holds, as rows of a name and a line of text."""
+
+import collections
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsvm.data.corpus import Corpus, load_audio, load_features
+from jaxsvm.errors import InputError
+from jaxsvm.frontend import FrontEnd
+from jaxsvm.language.inventory import PAUSE
+from jaxsvm.parallel import runner
+from jaxsvm.systems.model import Model
+
+Rows = list[tuple[str, str]]
+
+_MOST_NAMED = 12
+_DEEPEST_PART = 3
+
+
+def _listing(names: Sequence[str], most: int = _MOST_NAMED) -> str:
+  shown = " ".join(names[:most]) + " ..." * (len(names) > most)
+  return f"{len(names):,}: {shown}" if names else "none"
+
+
+def _front_end(front_end: FrontEnd | None, dimension: int) -> str:
+  if front_end is None:
+    return f"{dimension} values a frame, from feature files"
+  means = front_end.normalisation
+  less = "" if means == "none" else f", less each {means}'s mean"
+  return (
+    f"{dimension} {front_end.htk_kind} ({front_end.style}) every "
+    f"{1000 * front_end.frame_seconds:.3g} ms, from {front_end.sample_rate} Hz audio"
+  ) + less
+
+
+def _parts(value: Any, name: str = "", depth: int = 0) -> Iterator[str]:
+  """A line for each setting and array in any tree of records."""
+  fields = getattr(value, "_fields", None)
+  if dataclasses.is_dataclass(value):
+    fields = [x.name for x in dataclasses.fields(value)]
+  if fields and depth < _DEEPEST_PART:
+    for field in fields:
+      yield from _parts(getattr(value, field), f"{name}.{field}".lstrip("."), depth + 1)
+  elif isinstance(value, tuple) and all(isinstance(x, str) for x in value):
+    yield f"{name}: {', '.join(value) or 'none'}"
+  elif isinstance(value, tuple | list | dict):
+    yield f"{name}: {len(value):,} items"
+  elif getattr(value, "ndim", 0):
+    yield f"{name}: array of {' x '.join(map(str, value.shape))}"
+  elif isinstance(value, float | np.ndarray):
+    yield f"{name}: {value:.4g}"
+  elif value is not None:
+    yield f"{name}: {type(value).__name__ if fields else value}"
+
+
+def describe_model(model: Model) -> Rows:
+  """Its front end, words, HMMs, search, training and second pass of whatever kind."""
+  inventory, search, language = model.inventory, model.search, model.language
+  sizes = np.isfinite(model.hmms.gaussians.log_weights).sum(1)
+  pauses = [inventory.pronunciations[x].phones for x in inventory.variants[PAUSE]]
+  contexts = " cross-word triphones" * inventory.has_context
+  grammar = (
+    f"{language.order}-gram, {len(language.word) - 1:,} entries" if language else ""
+  )
+  rows = [
+    ("Method", model.method),
+    ("Features", _front_end(model.front_end, model.dimension)),
+    ("Words", _listing(inventory.words)),
+    ("Pronunciations", f"{len(inventory.pronunciations) - len(pauses):,}"),
+    ("Pauses", _listing(["+".join(inventory.phones[x] for x in y) for y in pauses])),
+    ("Phones", _listing(inventory.phones)),
+    ("HMMs", f"{len(inventory.unit_pdfs):,}{contexts}"),
+    ("States", f"{len(sizes):,}"),
+    ("Gaussians", f"{sizes.sum():,}, up to {sizes.max()} a state"),
+    ("Language model", grammar or "none"),
+    ("Utterances", "one word each" if search.isolated else "any number of words"),
+    ("Search", ", ".join(x for x in _parts(search) if not x.startswith("isolated"))),
+    ("VTS", ", ".join(_parts(model.vts)) or "off"),
+    ("Adaptation", "to each speaker" if model.speaker_adaptive else "off"),
+    ("Speakers", _listing(model.speakers) if model.speakers else "not recorded"),
+  ]
+  rows += [
+    ("Training", f"{name}: {x[0]:.5g} to {x[-1]:.5g} in {len(x)} steps")
+    for name, x in model.curves.items()
+    if x
+  ]
+  second = type(model.rescorer).__name__ if model.rescorer else "none"
+  return [*rows, ("Second pass", second), *(("", x) for x in _parts(model.rescorer))]
+
+
+def _media(corpus: Corpus) -> Rows:
+  """Reads every utterance; totals them by sample rate or dimension."""
+  lengths, unreadable = collections.defaultdict(list), []
+  for utterance in runner.progress(corpus.utterances, "reading"):
+    try:
+      if utterance.has_audio:
+        samples, rate = load_audio(utterance)
+        lengths["Audio", f"at {rate} Hz", "s", 2].append(len(samples) / rate)
+      else:
+        frames, size = load_features(utterance).shape
+        lengths["Features", f"of {size} dimensions", "frames", 0].append(frames)
+    except InputError as error:
+      unreadable.append(("", f"{utterance.id}: {error}"))
+  rows = [
+    (
+      name,
+      f"{len(x):,} {kind}: {sum(x):,.{digits}f} {unit} in all, "
+      f"{min(x):,.{digits}f} to {max(x):,.{digits}f} each",
+    )
+    for (name, kind, unit, digits), x in lengths.items()
+  ]
+  return [*rows, ("Unreadable", str(len(unreadable) or "none")), *unreadable]
+
+
+def describe_corpus(corpus: Corpus, model: Model | None = None) -> Rows:
+  """Its speakers, words and lengths; what cannot be read; what `model` cannot say."""
+  transcripts = [x.words for x in corpus if x.words is not None]
+  counts = collections.Counter(word for words in transcripts for word in words)
+  speakers = sorted({x.speaker for x in corpus if x.speaker != x.id})
+  rows = [
+    ("Utterances", f"{len(corpus):,}"),
+    ("Speakers", _listing(speakers) if speakers else "not given"),
+    ("Transcripts", f"{len(transcripts):,}, of {counts.total():,} words"),
+    ("Vocabulary", _listing([word for word, _ in counts.most_common()])),
+  ]
+  if model:
+    missing = sorted(x for x in counts if model.inventory.find(x) is None)
+    rows.append(("Not in the model", _listing(missing, len(missing))))
+  return rows + _media(corpus)

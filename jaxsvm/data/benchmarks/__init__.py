@@ -1,0 +1,1 @@
+"""Fetches the open corpora, and lays them out as the benchmark tasks."""

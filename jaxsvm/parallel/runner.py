@@ -1,0 +1,202 @@
+"""The batch runner: it alone buckets, pads, shards over devices, and reduces.
+
+An example is a pytree of arrays whose first leaf has time as its first axis. Every
+axis is padded with zeros, and so is the batch: an all-zero example must add nothing.
+"""
+
+import collections
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import tqdm
+
+from jaxsvm.parallel import buckets, cluster, programs
+from jaxsvm.threads import in_order
+
+# A batch holds about this many frames on each CPU device, so that it stays in cache.
+_BATCH_FRAMES = 4096
+# Accelerators want far more at once.
+_ACCELERATOR_FRAMES = 131_072
+# Padded batches are kept between passes only while they total less than this.
+_KEPT_BYTES = 2**28
+# A few host threads keep the device busy while a batch is padded or its results read.
+_THREADS = 4
+# Past this width a batch's memory counts, and there are only two.
+_WIDE = 8
+
+
+class _Batch(NamedTuple):
+  members: list[int]
+  rows: int
+  shapes: list[tuple[int, ...]]
+  rank: int  # Among the batches of these shapes.
+
+
+def progress(items: Any, description: str, total: int | None = None) -> Any:
+  """A progress bar, shown on a terminal once the work has taken a second."""
+  hidden = None if cluster.is_writer() else True
+  return tqdm.tqdm(items, description, total, leave=False, delay=1, disable=hidden)
+
+
+class Batches:
+  """Examples arranged in batches of a few shapes, ready for any number of passes."""
+
+  def __init__(
+    self,
+    examples: Sequence[Any],
+    description: str = "",
+    *,
+    passes: float = 1,
+    width: float = 1,
+    cost: float = 1,
+    kinds: Sequence[Hashable] | None = None,
+  ) -> None:
+    """Plans the batches without reading the examples.
+
+    Args:
+      examples: Pytrees of one structure. A leaf needs `shape`, `dtype` and
+        `__array__`. If the first has an `owner`, only that process reads the example.
+      description: The label of the progress bar.
+      passes: How many passes to expect; more of them repay more shapes.
+      width: The work and memory of a frame, against that of a Baum-Welch pass.
+      cost: A further factor on the work alone, which makes padding dearer.
+      kinds: A label for each example. No batch then mixes two.
+    """
+    self._description = description
+    self._count = len(examples)
+    self._example: Any = examples[0] if examples else None
+    self._leaves = {
+      index: leaves
+      for index, leaves in enumerate(map(jax.tree.leaves, examples))
+      if getattr(leaves[0], "owner", cluster.owner(index)) == jax.process_index()
+    }
+    self._devices = cluster.devices()
+    self._threads = _THREADS if width < _WIDE else 2
+    effort = passes * width * cost
+    self._batches = list(self._plan(effort, width, kinds)) if self._leaves else []
+    # The first batch of each shape goes first, so that shapes compile side by side.
+    self._batches.sort(key=lambda batch: batch.rank > 0)
+    self._work = effort * sum(b.rows * b.shapes[0][0] for b in self._batches)
+    size = sum(4 * b.rows * sum(map(np.prod, b.shapes)) for b in self._batches)
+    self._kept: dict[int, Any] | None = (
+      {} if passes > 1 and size < _KEPT_BYTES else None
+    )
+
+  def __len__(self) -> int:
+    return self._count
+
+  def map(
+    self,
+    function: Callable[..., Any],
+    *shared: Any,
+    finish: Callable[[int, Any], Any] = lambda _, output: output,
+  ) -> list[Any]:
+    """Returns `finish(index, function(*shared, example))` for each example, in order.
+
+    `function` is compiled and mapped over the batch. In `shared`, arrays are traced
+    and other leaves are static. `finish` runs on the host, on padded NumPy outputs.
+    """
+    return self._run(programs.for_each(function), shared, finish)[1]
+
+  def reduce(
+    self,
+    function: Callable[..., Any],
+    *shared: Any,
+    finish: Callable[[int, Any], Any] = lambda _, output: output,
+  ) -> tuple[Any, list[Any]]:
+    """Runs `function(*shared, batch) -> (sums, rows)` on whole batches.
+
+    Returns:
+      The sums added over the corpus in float64, and each example's row, in order,
+      after `finish` as in `map`.
+    """
+    return self._run(function, shared, finish)
+
+  def _plan(
+    self, effort: float, width: float, kinds: Sequence[Hashable] | None
+  ) -> Iterator[_Batch]:
+    lengths = {index: leaves[0].shape[0] for index, leaves in self._leaves.items()}
+    breadths = [
+      1 + sum(x.size for x in leaves[1:] if _is_index(x))
+      for leaves in self._leaves.values()
+    ]
+    sizes = buckets.choose(list(lengths.values()), effort, breadths)
+    steps = buckets.grid_steps(effort * sum(lengths.values()))
+    groups = collections.defaultdict(list)
+    for index, length in lengths.items():
+      groups[sizes[np.searchsorted(sizes, length)]].append(index)
+    for size, members in sorted(groups.items()):
+      shapes = []
+      for leaves in zip(*(self._leaves[index] for index in members)):
+        axes = zip(*{leaf.shape for leaf in leaves})
+        shapes.append(tuple(_padded(axis, steps) for axis in axes))
+      shapes[0] = (size, *shapes[0][1:])
+      most = max(int(_batch_frames() / (size * width)), 1)
+      rows = (1 << most.bit_length() - 1) * len(self._devices)
+      alike = collections.defaultdict(list)
+      for index in members:
+        alike[kinds[index] if kinds else None].append(index)
+      parts = (x[i : i + rows] for x in alike.values() for i in range(0, len(x), rows))
+      for rank, part in enumerate(parts):
+        yield _Batch(part, rows, shapes, rank)
+
+  def _load(self, number: int) -> Any:
+    if self._kept is not None and number in self._kept:
+      return self._kept[number]
+    batch, arrays = self._batches[number], []
+    for shape, *leaves in zip(batch.shapes, *(self._leaves[i] for i in batch.members)):
+      array = np.zeros((batch.rows, *shape), leaves[0].dtype)
+      for row, leaf in enumerate(leaves):
+        array[row, ...][tuple(slice(size) for size in leaf.shape)] = leaf
+      arrays.append(array)
+    padded = jax.tree.unflatten(jax.tree.structure(self._example), arrays)
+    if self._kept is not None:
+      padded = self._kept[number] = programs.place(padded, self._devices, sharded=True)
+    return padded
+
+  def _run(
+    self, function: Callable[..., Any], shared: Any, finish: Callable[[int, Any], Any]
+  ) -> tuple[Any, list[Any]]:
+    program = programs.bind(function, shared, self._devices, self._work)
+
+    def work(number: int) -> tuple[Any, dict[int, Any]]:
+      sums, rows = jax.device_get(program(self._load(number)))
+      columns, shape = jax.tree.flatten(rows)
+      return sums, {
+        index: finish(index, jax.tree.unflatten(shape, [x[row] for x in columns]))
+        for row, index in enumerate(self._batches[number].members)
+      }
+
+    total, outputs, count = None, {}, len(self._batches)
+    # Programs that sum across devices must start in the same order on all of them.
+    threads = self._threads if len(self._devices) == 1 else 1
+    done = in_order(work, range(count), threads, ahead=2 * threads)
+    for sums, rows in progress(done, self._description, count):
+      total = _add(total, sums)
+      outputs.update(rows)
+    outputs = cluster.merge(outputs)
+    total = functools.reduce(_add, cluster.gather(total), None)
+    return total, [outputs[index] for index in range(self._count)]
+
+
+def _batch_frames() -> int:
+  return _BATCH_FRAMES if jax.default_backend() == "cpu" else _ACCELERATOR_FRAMES
+
+
+def _is_index(leaf: Any) -> bool:
+  """Whether a leaf is part of a graph, whose size multiplies the work of each frame."""
+  return leaf.dtype.kind == "i"
+
+
+def _padded(sizes: Sequence[int], steps: int) -> int:
+  return sizes[0] if len(set(sizes)) == 1 else buckets.round_up(max(sizes), steps)
+
+
+def _add(total: Any, more: Any) -> Any:
+  if total is None or more is None:
+    present = more if total is None else total
+    return jax.tree.map(lambda x: np.array(x, np.float64), present)
+  return jax.tree.map(lambda x, y: np.add(x, y, out=x), total, more)

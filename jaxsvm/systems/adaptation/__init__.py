@@ -1,0 +1,17 @@
+"""Fits a model's view of each recording: its noise, or its speaker's transform."""
+
+from jaxsvm.data.speech import Speech
+from jaxsvm.systems.adaptation import fmllr, vts
+from jaxsvm.systems.model import Model
+
+
+def adapt(model: Model, speech: Speech, transcribed: bool = False) -> Speech:
+  """The speech as every later pass should see it. Adapting twice changes nothing.
+
+  Only training and alignment may set `transcribed`, which reads the transcripts. VTS
+  works on the features as they are, so it takes the place of speaker transforms.
+  """
+  if model.vts or not model.speaker_adaptive or all(x.adapted for x in speech):
+    return vts.adapt(model, speech)
+  fit = fmllr.fit_to_transcripts if transcribed else fmllr.fit_to_hypotheses
+  return fit(model, speech)

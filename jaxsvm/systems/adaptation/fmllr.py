@@ -1,0 +1,141 @@
+"""Fits an affine transform of the features to each speaker: constrained MLLR.
+
+Gales, "Maximum Likelihood Linear Transformations for HMM-Based Speech Recognition".
+The transform W maximises sum_t log |A| + log p(W [x_t, 1]) under the HMMs.
+"""
+
+import collections
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxsvm import hmm
+from jaxsvm.arrays import AnyArray
+from jaxsvm.data import store
+from jaxsvm.data.speech import Recording, Speech
+from jaxsvm.hmm.embedded import Wiring
+from jaxsvm.hmm.model import gaussian_posteriors
+from jaxsvm.language import graphs
+from jaxsvm.systems.acoustics import Acoustics, Frames, frames_of
+from jaxsvm.systems.model import Model
+from jaxsvm.systems.search import alignment, decoding
+
+# Each speaker also gets this many imaginary frames that need no transform.
+_PRIOR_FRAMES = 300.0
+# Silence says little about a speaker, but it must not be moved just anywhere.
+_SILENCE_WEIGHT = 0.1
+_SWEEPS = 10
+_DECODING_ROUNDS = 2
+# The sums of this many utterances are held at a time, and no speaker needs more.
+_CHUNK = 512
+
+
+class Sums(NamedTuple):
+  """Over frames, with z = [x, 1]: gamma, gamma z mean_i / var_i, gamma z z' / var_i."""
+
+  count: Float[AnyArray, "*batch"]
+  linear: Float[AnyArray, "*batch dim dim+1"]
+  square: Float[AnyArray, "*batch dim dim+1 dim+1"]
+
+
+def _sums(
+  acoustics: Acoustics, silent: Bool[AnyArray, " pdf"], example: tuple[Frames, Wiring]
+) -> Sums:
+  frames, wiring = example
+  sentence = acoustics.sentence(wiring, frames)
+  batch = frames.features[None], frames.length[None]
+  gamma = gaussian_posteriors(sentence, *batch, wiring.column)[1]
+  gamma *= jnp.where(silent[wiring.pdfs], _SILENCE_WEIGHT, 1)
+  gaussians = sentence.gaussians
+  with jax.default_matmul_precision("highest"):
+    rows = jnp.concatenate([gaussians.means, jnp.ones_like(gaussians.means)], -1)
+    rows /= jnp.tile(gaussians.variances, 2)
+    pulls, precisions = jnp.split(jnp.einsum("tms,smd->td", gamma, rows), 2, 1)
+    z = jnp.pad(frames.features, ((0, 0), (0, 1)), constant_values=1)
+    square = (precisions[:, :, None] * z[:, None]).reshape(len(z), -1).T @ z
+    return Sums(gamma.sum(), pulls.T @ z, square.reshape(-1, z.shape[1], z.shape[1]))
+
+
+def _prior(gaussians: hmm.Gaussians, silent: Bool[np.ndarray, " pdf"]) -> Sums:
+  """The expected sums of frames that are drawn from the model itself."""
+  weights = np.exp(gaussians.log_weights[~silent], dtype=float).ravel()
+  weights *= _PRIOR_FRAMES / weights.sum()
+  means, variances = (x[~silent].reshape(len(weights), -1) for x in gaussians[:2])
+  precisions = weights[:, None] / variances
+  z = np.c_[means, np.ones(len(means))]
+  square = np.stack([(z.T * row) @ z for row in precisions.T])
+  diagonal = np.arange(means.shape[1])
+  square[:, diagonal, diagonal] += precisions.T @ variances
+  return Sums(_PRIOR_FRAMES, (precisions * means).T @ z, square)
+
+
+def estimate_transforms(sums: Sums) -> Float[np.ndarray, "speaker dim dim+1"]:
+  """Maximises each row in turn, in closed form, from the identity. O(dim^4) a sweep."""
+  count, dim = sums.linear.shape[:2]
+  transforms = np.tile(np.eye(dim, dim + 1), (count, 1, 1))
+  inverses = np.linalg.inv(sums.square)
+  fitted = np.einsum("sijk,sik->sij", inverses, sums.linear)
+  undo = transforms[:, :, :dim].copy()  # The inverse of A, whose columns are cofactors.
+  for row in np.tile(np.arange(dim), _SWEEPS):
+    cofactors = undo[:, :, row].copy()
+    direction = np.einsum("sjk,sk->sj", inverses[:, row, :, :dim], cofactors)
+    a, b = ((cofactors * x[:, :dim]).sum(1) for x in (direction, fitted[:, row]))
+    step = (np.sqrt(b * b + 4 * a * sums.count) - b) / (2 * a)
+    new = fitted[:, row] + step[:, None] * direction
+    change = np.einsum("sj,sjk->sk", (new - transforms[:, row])[:, :dim], undo)
+    undo -= cofactors[:, :, None] * (change / (1 + change[:, row, None]))[:, None]
+    transforms[:, row] = new
+  return transforms
+
+
+def _fit(model: Model, speech: Speech, wirings: Sequence[Wiring]) -> list[Recording]:
+  """Transforms each speaker's features towards the given sentence models."""
+  silent = model.inventory.silent_pdfs(len(model.hmms.gaussians.means))
+  prior, members = _prior(model.hmms.gaussians, silent), collections.defaultdict(list)
+  for index, recording in enumerate(speech):
+    members[recording.speaker or recording.id].append(index)
+  chunks: list[list[list[int]]] = [[]]
+  for group in members.values():
+    if sum(map(len, chunks[-1])) >= _CHUNK:
+      chunks.append([])
+    chunks[-1].append(group)
+  adapted = list(speech)
+  for groups in filter(None, chunks):
+    examples = [(frames_of(speech[i]), wirings[i]) for x in groups for i in x[:_CHUNK]]
+    batches = alignment.sentence_batches(
+      examples, "adapting to speakers", _DECODING_ROUNDS
+    )
+    found = iter(batches.map(_sums, Acoustics(model.hmms), silent))
+    totals = [
+      [sum(parts) for parts in zip(prior, *(next(found) for _ in group[:_CHUNK]))]
+      for group in groups
+    ]
+    transforms = estimate_transforms(Sums(*map(np.array, zip(*totals))))
+    for group, transform in zip(groups, transforms.astype(np.float32)):
+      for i in group:
+        features = store.transformed(speech[i].features, transform)
+        adapted[i] = speech[i]._replace(features=features, adapted=True)
+  return adapted
+
+
+def fit_to_transcripts(model: Model, speech: Speech) -> list[Recording]:
+  """For training: adapts to the words that are known to have been said."""
+  wirings = [alignment.sentence_of(model.inventory, x).wiring for x in speech]
+  return _fit(model, speech, wirings)
+
+
+def fit_to_hypotheses(model: Model, speech: Speech) -> Speech:
+  """For decoding: adapts to the words that the HMMs find, and then does so again."""
+  for _ in range(_DECODING_ROUNDS):
+    words = [
+      tuple(x.word for x in decoded.segments if x.word >= 0)
+      for decoded in decoding.first_pass(model, speech)
+    ]
+    speech = _fit(
+      model, speech, [graphs.sentence(model.inventory, x).wiring for x in words]
+    )
+  return speech

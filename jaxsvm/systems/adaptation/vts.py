@@ -1,0 +1,153 @@
+"""Estimates each recording's noise, so that every later pass compensates for it.
+
+The procedure is that of Section 5 of Gales and Flego, "Discriminative Classifiers with
+Generative Kernels for Noise Robust Speech Recognition".
+"""
+
+import functools
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsvm import frontend, hmm, noise
+from jaxsvm.batching import in_turn
+from jaxsvm.data.speech import Recording, Speech
+from jaxsvm.errors import InputError
+from jaxsvm.hmm.embedded import Wiring
+from jaxsvm.language import graphs
+from jaxsvm.parallel.runner import Batches
+from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
+from jaxsvm.systems.model import Model
+from jaxsvm.systems.search import decoding
+
+# The noise is fitted to this many of an utterance's most occupied Gaussians.
+_GAUSSIANS = 256
+_LEAST_OCCUPANCY = 0.01
+# Moments are held for this many recordings at a time.
+_CHUNK = 1024
+# Noise blurs the difference between words and pauses, so a penalty that suits clean
+# speech deletes or inserts words. This range suits the dev sets of the benchmark tasks.
+_WORD_PENALTY_RANGE = (-70.0, -35.0)
+# Most segments are short pauses, so padding them all alike would waste much work.
+_SEGMENT_COST = 6
+
+
+class _Occupied(NamedTuple):
+  """Some Gaussians, and for each its occupancy, first and second moments in a row."""
+
+  indices: Int[Any, " gaussian"]
+  sums: Float[Any, "gaussian 1+2*dim"]
+
+
+def with_vts(model: Model, mismatch: noise.Mismatch = noise.MAGNITUDE) -> Model:
+  """The model with compensation on. Refuses, with the reason, if it cannot work.
+
+  A clean model without a language model also gets a word penalty that suits noise.
+  """
+  if model.front_end is None:
+    raise InputError(
+      "VTS needs the front end's cepstral transform, and this model has no front end"
+    )
+  frontend.cepstral_transform(model.front_end)
+  if not (0 < mismatch.gamma < np.inf and -1 < mismatch.alpha < np.inf):
+    raise InputError(f"VTS needs gamma above 0 and alpha above -1, not {mismatch}")
+  if model.vts is None and model.language is None:
+    penalty = float(np.clip(model.search.word_penalty, *_WORD_PENALTY_RANGE))
+    model = model.with_search(word_penalty=penalty)
+  return model.replace(vts=mismatch)
+
+
+def _with_noises(speech: Speech, noises: Iterable[noise.Noise]) -> list[Recording]:
+  return [x._replace(noise=found) for x, found in zip(speech, noises)]
+
+
+def _initial(transform: frontend.CepstralTransform, frames: Frames) -> noise.Noise:
+  return noise.initial_noise(frames.features, frames.length, transform)
+
+
+def start_noise(model: Model, speech: Speech) -> list[Recording]:
+  """Takes each recording's noise from its first and last frames."""
+  examples = [frames_of(x._replace(noise=None)) for x in speech]
+  batches = Batches(examples, "finding noise", width=0.25)
+  return _with_noises(speech, batches.map(_initial, acoustics_of(model).transform))
+
+
+def _segment_moments(acoustics: Acoustics, example: tuple[Frames, Wiring]) -> Any:
+  frames, wiring = example
+  return wiring.pdfs, acoustics.statistics(wiring, frames).moments
+
+
+def _occupied(_: int, found: tuple[np.ndarray, Any]) -> _Occupied:
+  pdfs, (occupancy, first, second) = found
+  kept = column, mixture = np.nonzero(occupancy > _LEAST_OCCUPANCY)
+  sums = np.column_stack([occupancy[kept], first[kept], second[kept]])
+  return _Occupied(pdfs[column] * occupancy.shape[1] + mixture, sums)
+
+
+def _most_occupied(parts: Sequence[_Occupied], dimension: int) -> _Occupied:
+  """Adds up a recording's segments, and keeps `_GAUSSIANS` rows; spare ones are 0."""
+  spare = _Occupied(
+    np.arange(-_GAUSSIANS, 0), np.zeros((_GAUSSIANS, 1 + 2 * dimension), np.float32)
+  )
+  indices, sums = map(np.concatenate, zip(spare, *parts))
+  order = indices.argsort()
+  indices, starts = np.unique(indices[order], return_index=True)
+  sums = np.add.reduceat(sums[order], starts)
+  kept = (-sums[:, 0]).argsort()[:_GAUSSIANS]
+  return _Occupied(indices[kept].clip(min=0).astype(np.int32), sums[kept])
+
+
+def _collect(model: Model, speech: Speech) -> list[_Occupied]:
+  """Decodes, and takes the moments of each word and pause between its decoded times.
+
+  Each frame then meets the Gaussians of one word and not those of a whole sentence.
+  """
+  decoded = [x.segments for x in decoding.first_pass(model, speech)]
+  wiring = functools.cache(functools.partial(graphs.tag_wiring, model.inventory))
+  examples = [
+    (frames_of(recording, x.start, x.end), wiring(x.tag))
+    for recording, segments in zip(speech, decoded)
+    for x in segments
+  ]
+  batches = Batches(examples, "aligning", width=2, cost=_SEGMENT_COST)
+  found = iter(batches.map(_segment_moments, acoustics_of(model), finish=_occupied))
+  parts = (list(itertools.islice(found, len(x))) for x in decoded)
+  return [_most_occupied(x, model.dimension) for x in parts]
+
+
+def _reestimate(
+  acoustics: Acoustics, example: tuple[_Occupied, noise.Noise]
+) -> noise.Noise:
+  (indices, sums), start = example
+  means, variances, _ = acoustics.hmms.gaussians
+  size = means.shape[-1]
+  clean = (x.reshape(-1, size)[indices] for x in (means, variances))
+  moments = hmm.Moments(sums[:, 0], sums[:, 1 : 1 + size], sums[:, 1 + size :])
+  setting = acoustics.transform, acoustics.mismatch
+  return in_turn(noise.estimate_noise)(*clean, moments, start, *setting).noise
+
+
+def refine_noise(model: Model, speech: Speech) -> list[Recording]:
+  """Decodes, and re-estimates each noise model by maximum likelihood on the result.
+
+  A word that this decoding missed would be taken for noise, and then missed again. So
+  it never uses a harsh word penalty.
+  """
+  penalty = max(model.search.word_penalty, _WORD_PENALTY_RANGE[1])
+  model, noises = model.with_search(word_penalty=penalty), []
+  for first in range(0, len(speech), _CHUNK):
+    part = speech[first : first + _CHUNK]
+    problems = list(zip(_collect(model, part), (x.noise for x in part)))
+    batches = Batches(problems, "fitting noise", width=4)
+    noises += batches.map(_reestimate, acoustics_of(model))
+  return _with_noises(speech, noises)
+
+
+def adapt(model: Model, speech: Speech) -> Speech:
+  """The speech with its noise models, if the model uses VTS and it has none yet."""
+  if model.vts is None or all(x.noise is not None for x in speech):
+    return speech
+  return refine_noise(model, start_noise(model, speech))

@@ -1,0 +1,1 @@
+"""Generative kernels: segments scored under competing HMMs, and the SVM of a pair."""

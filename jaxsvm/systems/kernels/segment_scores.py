@@ -1,0 +1,128 @@
+"""Scores stretches of speech under a model of every word."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Int
+from numpy.typing import DTypeLike
+
+from jaxsvm import hmm, scores
+from jaxsvm.hmm import embedded
+from jaxsvm.language import graphs
+from jaxsvm.language.inventory import PAUSE
+from jaxsvm.language.trellis import Segment
+from jaxsvm.parallel.runner import Batches
+from jaxsvm.scores.first_order import stacked_scores
+from jaxsvm.scores.pairs import ClassScores
+from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of
+from jaxsvm.systems.model import Model
+
+# Scoring a frame under this many Gaussians costs about one frame of Baum-Welch.
+_GAUSSIANS_PER_UNIT_OF_WORK = 200
+
+
+def stack_padded(trees: Sequence[Any]) -> Any:
+  """Stacks pytrees along a new first axis, padding every other axis with zeros."""
+
+  def stack(*leaves: np.ndarray) -> np.ndarray:
+    shape = np.max([np.shape(x) for x in leaves], 0).astype(int)
+    stacked = np.zeros((len(leaves), *shape), np.result_type(*leaves))
+    for row, leaf in enumerate(leaves):
+      stacked[row, ...][tuple(slice(size) for size in np.shape(leaf))] = leaf
+    return stacked
+
+  return jax.tree.map(stack, *trees)
+
+
+def graphs_alone(
+  model: Model, pronunciations: Sequence[int], padded: bool = False
+) -> tuple[hmm.Graph, Int[np.ndarray, "pronunciation state"]]:
+  """Stacked graphs of pronunciations between silences, and each state's mixture."""
+  inventory, edge = model.inventory, model.inventory.edge_phone
+  wiring = graphs.padded_wiring if padded else graphs.tag_wiring
+  tags = [inventory.tag(x, edge, edge) for x in pronunciations]
+  wirings = stack_padded([wiring(inventory, tag) for tag in tags])
+  pdfs = np.take_along_axis(wirings.pdfs, wirings.column, 1)
+  return embedded.graph_of(np.asarray(model.hmms.log_transitions), wirings), pdfs
+
+
+def word_models(model: Model, words: Sequence[int], padded: bool = False) -> hmm.Hmm:
+  """The stacked HMMs of words, or `PAUSE`, each in its first pronunciation, alone.
+
+  With `padded`, a word may have silence before and after it, as `widened` ones do.
+  """
+  firsts = [model.inventory.variants[word][0] for word in words]
+  graph, pdfs = graphs_alone(model, firsts, padded)
+  gaussians = hmm.Gaussians._make(np.asarray(x)[pdfs] for x in model.hmms.gaussians)
+  return hmm.Hmm(gaussians, graph)
+
+
+def widened(segments: Sequence[Segment], context: int) -> list[Segment]:
+  """The segments, with each word reaching up to `context` frames into pauses beside it.
+
+  A word's own boundaries would favour it over its rivals, which can now choose theirs.
+  """
+  spare = [min(x.end - x.start, context) * (x.word == PAUSE) for x in segments]
+  return [
+    x if x.word == PAUSE else x._replace(start=x.start - before, end=x.end + after)
+    for x, before, after in zip(segments, [0, *spare], [*spare[1:], 0])
+  ]
+
+
+def classes_of(model: Model) -> tuple[int, ...]:
+  """Every word and, where a word may turn out not to be there, `PAUSE`."""
+  pause = bool(model.inventory.variants[PAUSE]) and not model.search.isolated
+  return (*range(len(model.inventory.words)), *[PAUSE] * pause)
+
+
+def class_scores(
+  acoustics: Acoustics, models: hmm.Hmm, space: scores.ScoreSpace, frames: Frames
+) -> ClassScores:
+  """One stretch under each of the stacked models, compensated for its noise."""
+  models = models._replace(gaussians=acoustics.compensate(models.gaussians, frames))
+  return ClassScores(*stacked_scores(models, frames.features, frames.length, space))
+
+
+def score_size(models: hmm.Hmm, space: scores.ScoreSpace) -> int:
+  """How many derivatives each of the stacked models gives."""
+  one = jax.tree.map(lambda x: x[0], models)
+  frames = one.gaussians.means[0]
+  return jax.eval_shape(lambda: scores.fisher_scores(one, frames, 1, space))[1].size
+
+
+def score_batches(models: hmm.Hmm, stretches: Sequence[Any]) -> Batches:
+  """Batches of the right size for `class_scores`."""
+  width = models.gaussians.log_weights.size / _GAUSSIANS_PER_UNIT_OF_WORK
+  return Batches(stretches, "scoring", width=max(width, 1))
+
+
+def _stored_scores(dtype: DTypeLike, *arguments: Any) -> ClassScores:
+  found = class_scores(*arguments)
+  return found._replace(derivatives=found.derivatives.astype(dtype))
+
+
+def score_all(
+  model: Model,
+  models: hmm.Hmm,
+  space: scores.ScoreSpace,
+  stretches: Sequence[Frames],
+  dtype: DTypeLike = np.float32,
+) -> list[ClassScores]:
+  """`class_scores` for each stretch, with derivatives of the given type."""
+  batches = score_batches(models, stretches)
+  return batches.map(_stored_scores, dtype, acoustics_of(model), models, space)
+
+
+def score_groups(
+  model: Model,
+  models: hmm.Hmm,
+  space: scores.ScoreSpace,
+  groups: Sequence[Sequence[Frames]],
+  dtype: DTypeLike = np.float32,
+) -> list[list[ClassScores]]:
+  """`score_all` for several groups of stretches, in one pass."""
+  found = iter(score_all(model, models, space, list(itertools.chain(*groups)), dtype))
+  return [list(itertools.islice(found, len(group))) for group in groups]

@@ -1,0 +1,3 @@
+"""`--method=confusion`: SVMs settle the commonest confusions in confusion networks."""
+
+STORED = {"Combination": "rescorer", "Confusion": "rescorer", "PairScorer": "rescorer"}

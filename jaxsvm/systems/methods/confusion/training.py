@@ -1,0 +1,271 @@
+"""Trains and tunes `--method=confusion`.
+
+Venkataramani and Das, "Support Vector Machines for Segmental Minimum Bayes Risk
+Decoding", Sections 5 and 7.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from absl import logging
+from jaxtyping import Float, Int
+
+from jaxsvm import svm
+from jaxsvm.data import splits
+from jaxsvm.data.speech import Recording
+from jaxsvm.errors import InputError, check_range
+from jaxsvm.language.inventory import PAUSE
+from jaxsvm.parallel import buckets, runner
+from jaxsvm.scores import ScoreSpace
+from jaxsvm.systems import ml, tuning
+from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems.kernels import segment_scores
+from jaxsvm.systems.methods.confusion import rescorer as confusion
+from jaxsvm.systems.methods.confusion import sets as confusion_sets
+from jaxsvm.systems.methods.confusion.rescorer import (
+  COMBINATIONS,
+  Combination,
+  Confusion,
+  PairScorer,
+)
+from jaxsvm.systems.methods.confusion.sets import Pair, Rows, Sets
+from jaxsvm.systems.methods.confusion.svms import Design, Problem, fit_svm
+from jaxsvm.systems.model import Model
+
+BETAS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 1.0, 3.0, 100.0)
+DOUBTS = (1.0, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-12)
+_WORD_STATES = 6
+_CONTEXT_FRAMES = 5
+# The most examples of a word: for an SVM, and for its own model.
+_MOST_EXAMPLES, _MOST_MODEL_EXAMPLES = 512, 150
+# Smaller problems are padded to this, so that they share compilations.
+_LEAST_SIZE = 256
+# High, because a word may have only a few examples.
+_VARIANCE_FLOOR = 0.2
+# A positive offset makes this kernel far from positive definite.
+_TANH = svm.Kernel("tanh", offset=-1.0)
+# Another combination replaces the sum only if it makes this share of its dev errors.
+_CLEAR_WIN = 0.95
+
+
+@dataclasses.dataclass(frozen=True)
+class ConfusionOptions:
+  """The pairs, their score-space and their SVMs. None is tuned or chosen for you.
+
+  Attributes:
+    pairs: How many of the commonest confusions get an SVM.
+    word_states: Of the small word models that give the scores: 6, or 1 for GMMs, or 0
+      for the decoder's own models, which is the default with VTS.
+    word_mixtures: Gaussians in each state of the small word models.
+    context_frames: Scored on each side of a set: 5, or 0 with the decoder's models.
+    scores: Any of ratio, transitions, means, variances and weights.
+    dimensions: How many to keep for each pair, by Fisher ratio.
+    every_example: Whether to train on every example of the two words, or only on the
+      sets that hold both.
+    kernel: "linear", "polynomial", "rbf" or "tanh".
+    gini: Whether to train GiniSVMs.
+    c: The cost of a margin error, as a multiple of one over the mean k(x, x); by
+      default chosen for each pair.
+    combination: Of an SVM with the posteriors: "sum", "threshold" or "dimension".
+    beta: The weight of the log-posterior ratio in the sum.
+    doubt: With a threshold, SVMs decide where the best posterior is below 1 - doubt.
+  """
+
+  pairs: int = 50
+  word_states: int | None = None
+  word_mixtures: int = 1
+  context_frames: int | None = None
+  scores: tuple[str, ...] = ("ratio", "transitions", "means")
+  dimensions: int = 1500
+  every_example: bool = True
+  kernel: str = "linear"
+  gini: bool = False
+  c: float | None = None
+  combination: str | None = None
+  beta: float | None = None
+  doubt: float | None = None
+
+  def __post_init__(self) -> None:
+    _ = self.space, self.design(), self.candidates()
+    if not self.scores:
+      raise InputError("scores must name at least one kind of score")
+    check_range(self, "word_mixtures dimensions c", "pairs word_states context_frames")
+
+  @property
+  def space(self) -> ScoreSpace:
+    return ScoreSpace(tuple(x for x in self.scores if x != "ratio"), "deviation")
+
+  def design(self, combination: str = "sum") -> Design:
+    """The SVMs that a combination needs."""
+    reads = "ratio" in self.scores, combination == "dimension"
+    kernel = _TANH if self.kernel == "tanh" else svm.Kernel(self.kernel)
+    return Design(kernel, self.gini, self.c, *reads, self.dimensions)
+
+  def candidates(self) -> list[list[Combination]]:
+    """For each combination that is allowed, its settings that are."""
+    fixed = {"sum": self.beta, "threshold": self.doubt}
+    implied = [name for name, value in fixed.items() if value is not None]
+    names = [Combination(self.combination).name] if self.combination else implied
+    if len({*names, *implied}) > 1:
+      raise InputError("beta goes only with the sum, and doubt only with the threshold")
+    betas = BETAS if self.beta is None else [self.beta]
+    doubts = DOUBTS if self.doubt is None else [self.doubt]
+    grids = {
+      "sum": [Combination("sum", beta=x) for x in betas],
+      "threshold": [Combination("threshold", doubt=x) for x in doubts],
+      "dimension": [Combination("dimension")],
+    }
+    return [grids[name] for name in names or COMBINATIONS]
+
+
+def _sample(rows: Rows, most: int) -> Rows:
+  """At most so many rows, spread evenly."""
+  return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
+
+
+def examples(sets: Sets, pair: Pair, every: bool) -> tuple[Rows, Rows]:
+  """The sets in which each word of a pair was right.
+
+  Those that hold both words come first. With `every`, others make up the number, unless
+  one word is the empty one: it has no times without its rival, and the easy examples of
+  the rival alone would tip the balance.
+  """
+  holds = [(sets.word == word).any(1) for word in pair]
+
+  def of(side: int) -> Rows:
+    right = holds[side] & (sets.truth == pair[side])
+    rows = _sample(np.flatnonzero(right & holds[1 - side]), _MOST_EXAMPLES)
+    room = (_MOST_EXAMPLES - len(rows)) * (every and PAUSE not in pair)
+    return np.r_[rows, _sample(np.flatnonzero(right & ~holds[1 - side]), room)]
+
+  return of(0), of(1)
+
+
+def fit_scorer(
+  part: Part, sets: Sets, pairs: Sequence[Pair], options: ConfusionOptions
+) -> PairScorer:
+  """Models of the pairs' words: the decoder's, or small ones trained on the sets.
+
+  The small model of the empty word is trained where a word was wrongly proposed.
+  """
+  model, states, margin = part.model, options.word_states, options.context_frames
+  words = sorted({word for pair in pairs for word in pair})
+  if states == 0 or (states is None and model.vts):
+    words = [x for x in words if model.inventory.variants[x]]
+    models = segment_scores.word_models(model, words)
+    return PairScorer(tuple(words), models, options.space, margin or 0, clean=True)
+  margin = _CONTEXT_FRAMES if margin is None else margin
+  pieces = []
+  for word in words:
+    right = (sets.truth == word) & (sets.word == word).any(1)
+    chosen = sets.take(_sample(np.flatnonzero(right), _MOST_MODEL_EXAMPLES))
+    frames = confusion.stretches(part.speech, chosen, (word, word), margin)
+    pieces += [Recording("", x.features, (str(word),)) for x in frames]
+  states = min(states or _WORD_STATES, max(len(x.features) for x in pieces))
+  shape = ml.MlOptions(
+    states,
+    mixtures=options.word_mixtures,
+    silence=False,
+    iterations=1,
+    variance_floor=_VARIANCE_FLOOR,
+  )
+  small = ml.train_ml([x for x in pieces if len(x.features) >= states], options=shape)
+  names = small.inventory.words
+  models = segment_scores.word_models(small, range(len(names)))
+  return PairScorer(tuple(map(int, names)), models, options.space, margin, clean=False)
+
+
+def fit_pairs(
+  part: Part,
+  sets: Sets,
+  scorer: PairScorer,
+  pairs: Sequence[Pair],
+  designs: Sequence[Design],
+  every_example: bool = True,
+) -> list[Confusion]:
+  """A rescorer for each design, from the sets of `part.speech` and their truth."""
+  groups = [examples(sets, pair, every_example) for pair in pairs]
+  size = buckets.round_up(max(_LEAST_SIZE, *(sum(map(len, x)) for x in groups)))
+  third = {x.id for x in splits.folds(part.speech, 3)[0][1]}
+  held = np.array([x.id in third for x in part.speech])
+  svms = []
+  for pair, group in runner.progress(list(zip(pairs, groups)), "SVMs"):
+    chosen = sets.take(np.concatenate(group))
+    labels = np.where(chosen.truth == pair[0], 1, -1)
+    problem = Problem(scorer.scores(part, chosen, pair), labels, held[chosen.recording])
+    svms.append([fit_svm(problem, design, size) for design in designs])
+  return [
+    Confusion(tuple(pairs), scorer, segment_scores.stack_padded(x), y.kernel, y.gini)
+    for x, y in zip(zip(*svms), designs)
+  ]
+
+
+def fit(
+  part: Part, sets: Sets, options: ConfusionOptions, designs: Sequence[Design]
+) -> list[Confusion]:
+  """Finds the pairs and their word models, and goes on to `fit_pairs`."""
+  pairs = confusion_sets.frequent_pairs(sets, options.pairs)
+  if not pairs:
+    return [Confusion()] * len(designs)
+  scorer = fit_scorer(part, sets, pairs, options)
+  return fit_pairs(part, sets, scorer, pairs, designs, options.every_example)
+
+
+def count_errors(
+  part: Part, sets: Sets, outputs: Float[np.ndarray, " set"], combination: Combination
+) -> Int[np.ndarray, " utterance"]:
+  """The word errors in each recording, if the SVMs vote in this way."""
+  choice = combination.choose(sets, outputs)
+  words = confusion_sets.transcripts(part.model, sets, choice, len(part.speech))
+  return tuning.word_errors(part.speech, words)
+
+
+def choose_setting(grid: Sequence[Combination], errors: Sequence[float]) -> int:
+  """The best setting of one combination; near ties go to its default."""
+  default = Combination(grid[0].name)
+  at = grid.index(default) if default in grid else 0
+  return tuning.choose(np.array(errors), [at])[0]
+
+
+def _tune(job: Job, sets: Sets, options: ConfusionOptions) -> Confusion:
+  """The rescorer of the trial data that does best on the dev data."""
+  grids, dev = options.candidates(), Part(job.trial.model, job.dev)
+  designs = list(dict.fromkeys(options.design(grid[0].name) for grid in grids))
+  rescorers = fit(job.trial, sets, options, designs)
+  dev_sets = confusion_sets.decode_sets(*dev)
+  outputs = confusion.outputs(rescorers, dev, dev_sets)
+  results: list[tuple[float, Confusion]] = []
+  for grid in grids:
+    number = designs.index(options.design(grid[0].name))
+    errors = [count_errors(dev, dev_sets, outputs[number], x).sum() for x in grid]
+    best = choose_setting(grid, errors)
+    logging.info("%s: %d dev errors", grid[best], errors[best])
+    rescorer = dataclasses.replace(rescorers[number], combination=grid[best])
+    results.append((errors[best] * (1 if results else _CLEAR_WIN), rescorer))
+  return min(results, key=lambda result: result[0])[1]
+
+
+def train(job: Job, options: ConfusionOptions = ConfusionOptions()) -> Model:
+  """The starting HMMs with SVMs for their confusions, combined as suits dev data."""
+  model, speech = job.final
+  saved = job.checkpoints.once(
+    "confusion sets", lambda: tuple(confusion_sets.training_sets(job.final))
+  )
+  sets, grids = Sets._make(saved), options.candidates()
+  combination = grids[0][choose_setting(grids[0], [0] * len(grids[0]))]
+  rescorer = None
+  if job.dev and sum(map(len, grids)) > 1:
+    ids = {x.id for x in job.trial.speech}
+    kept = np.array([x.id in ids for x in speech])
+    trial = job.trial._replace(speech=[x for x in speech if x.id in ids])
+    trial_sets = confusion_sets.subset(sets, kept)
+    tuned = _tune(job._replace(trial=trial), trial_sets, options)
+    combination, rescorer = tuned.combination, tuned if job.trial is job.final else None
+  rescorer = (
+    rescorer or fit(job.final, sets, options, [options.design(combination.name)])[0]
+  )
+  if not rescorer.pairs:
+    logging.warning("No confusion gets an SVM: the model decodes by consensus alone")
+  rescorer = dataclasses.replace(rescorer, combination=combination)
+  return model.replace(rescorer=rescorer, method="confusion")

@@ -1,0 +1,129 @@
+"""Rescores the HMMs' words by one-versus-one SVMs: `--method=svm`.
+
+Gales and Flego, "Discriminative Classifiers with Generative Kernels for Noise Robust
+Speech Recognition", Section 4.2.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsvm import hmm, scores, svm
+from jaxsvm.data.speech import Speech
+from jaxsvm.language.inventory import PAUSE
+from jaxsvm.scores import pairs
+from jaxsvm.systems import model_checks as checks
+from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
+from jaxsvm.systems.kernels import segment_scores
+from jaxsvm.systems.model import Decoded, Model
+
+Terms = Float[np.ndarray, "segment 2 pair"]  # The SVMs' outputs, and the scaled ratios.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pairwise:
+  """Relabels each decoded word by the vote of an SVM for every pair of classes.
+
+  Attributes:
+    classes: Words and perhaps `PAUSE`, whose winning a segment deletes its word.
+    models: The stacked model of each class, which may differ from the decoder's.
+    space: The scores that the SVMs read.
+    kernel: Applied to the whitened scores.
+    svms: One for each pair.
+    epsilon: The weight of the log-likelihood ratio beside an SVM's output (Eq. 25).
+    context_frames: Of the pauses beside a word, which `models` can then explain.
+  """
+
+  classes: tuple[int, ...]
+  models: hmm.Hmm
+  space: scores.ScoreSpace
+  kernel: svm.Kernel
+  svms: pairs.PairSvms
+  epsilon: float = 2.0
+  context_frames: int = 0
+
+  needs_lattices = False
+
+  def fits(self, model: Model) -> bool:
+    words = tuple(range(len(model.inventory.words)))
+    return (
+      self.classes in (words, (*words, PAUSE))
+      and checks.all_of((*self.classes, self.context_frames), int)
+      and len(self.classes) == len(self.models.graph.log_start)
+      and isinstance(self.kernel, svm.Kernel)
+      and checks.finite(self.epsilon)
+      and self.context_frames >= 0
+      and checks.pairs_fit(self.models, self.space, self.svms, model.dimension)
+    )
+
+  def rescore(
+    self, model: Model, speech: Speech, decoded: Sequence[Decoded]
+  ) -> list[Decoded]:
+    """Keeps the HMMs' segmentation and changes its labels."""
+    return self.relabel(decoded, self.terms(model, self.stretches(speech, decoded)))
+
+  def stretches(self, speech: Speech, decoded: Sequence[Decoded]) -> list[Frames]:
+    """The frames of each decoded word.
+
+    Pauses are left alone: in noise, votes on them inserted more words than they found.
+    """
+    return [
+      frames_of(recording, x.start, x.end)
+      for recording, result in zip(speech, decoded)
+      for x in segment_scores.widened(result.segments, self.context_frames)
+      if x.word >= 0
+    ]
+
+  def terms(self, model: Model, stretches: Sequence[Frames]) -> Terms:
+    """The two terms of Eq. 25 for each stretch and pair."""
+    shared = acoustics_of(model), self.models, self.space, self.kernel, self.svms
+    found = segment_scores.score_batches(self.models, stretches).map(_terms, *shared)
+    return np.array(found, np.float32).reshape(len(found), 2, len(self.svms.bias))
+
+  def decisions(self, terms: Terms) -> Float[np.ndarray, "segment class class"]:
+    """Eq. 25 for every two classes: positive where the row's beats the column's."""
+    size, (first, second) = len(self.classes), self.svms.classes.T
+    table = np.zeros((len(terms), size, size), np.float32)
+    table[:, first, second] = terms[:, 0] + self.epsilon * terms[:, 1]
+    return table - table.swapaxes(1, 2)
+
+  def relabel(self, decoded: Sequence[Decoded], terms: Terms) -> list[Decoded]:
+    """Applies the vote, given the terms of `stretches`."""
+    number = {word: index for index, word in enumerate(self.classes)}
+    old = [number[x.word] for y in decoded for x in y.segments if x.word >= 0]
+    new = iter(winners(self.decisions(terms), np.array(old, np.int32)).tolist())
+    return [
+      result._replace(
+        segments=[
+          x._replace(word=self.classes[next(new)]) if x.word >= 0 else x
+          for x in result.segments
+        ]
+      )
+      for result in decoded
+    ]
+
+
+def winners(
+  decisions: Float[np.ndarray, "segment class class"],
+  fallback: Int[np.ndarray, " segment"],
+) -> Int[np.ndarray, " segment"]:
+  """`svm.vote`, padded so that corpora of many sizes share a compilation."""
+  spare = (0, -len(fallback) % 4096)
+  padded = np.pad(decisions, (spare, (0, 0), (0, 0))), np.pad(fallback, spare)
+  return jax.device_get(svm.vote(*padded))[: len(fallback)]
+
+
+def _terms(
+  acoustics: Acoustics,
+  models: hmm.Hmm,
+  space: scores.ScoreSpace,
+  kernel: svm.Kernel,
+  svms: pairs.PairSvms,
+  frames: Frames,
+) -> Float[Array, "2 pair"]:
+  found = segment_scores.class_scores(acoustics, models, space, frames)
+  return jnp.stack(pairs.contests(svms, kernel, found))

@@ -1,0 +1,238 @@
+"""Lattices with the features of their segments: what log-linear models work on."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsvm.data.speech import Speech, report_skipped
+from jaxsvm.language.inventory import PAUSE
+from jaxsvm.language.rescoring import apply_language_model
+from jaxsvm.language.trellis import Segment
+from jaxsvm.lattice import Lattice, best_path, make_lattice, union
+from jaxsvm.parallel.runner import Batches
+from jaxsvm.structured import JointKernel, Segments, kernels
+from jaxsvm.structured.kernels import Block, Expansion
+from jaxsvm.structured.losses import arc_losses
+from jaxsvm.structured.thinning import thin
+from jaxsvm.systems.methods.structured.features import SegmentSpace, measure
+from jaxsvm.systems.methods.structured.lattices import ALONE, SegmentLattices, arc_table
+from jaxsvm.systems.model import Model
+from jaxsvm.systems.search import alignment, decoding
+
+# A lattice is thinned to one hypothesised word or pause for this many frames.
+_FRAMES_PER_HYPOTHESIS = 8
+_FEWEST_HYPOTHESES = 12
+# Training lattices are decoded, and then thinned, this many at a time.
+_CHUNK = 2048
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rows:
+  """Rows of a matrix, which are copied only when the runner reads them."""
+
+  matrix: np.ndarray
+  rows: np.ndarray
+
+  @property
+  def shape(self) -> tuple[int, ...]:
+    return *self.rows.shape, self.matrix.shape[1]
+
+  @property
+  def dtype(self) -> np.dtype:
+    return self.matrix.dtype
+
+  def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    return self.matrix[self.rows]
+
+
+def _score_blocks(
+  kernel: JointKernel, expansion: Expansion, blocks: Block
+) -> tuple[None, Float[Array, "block tile row place"]]:
+  return None, jax.lax.map(lambda x: kernels.score_block(kernel, expansion, x), blocks)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Examples:
+  """Some utterances, ready to be scored and searched many times.
+
+  Attributes:
+    model: The HMMs.
+    space: What the features are.
+    graphs: The lattices.
+    ratios: Each segment's log-likelihoods, less the best of them.
+    segments: Each one's pronunciation and features.
+    references: For training, each utterance's aligned word, start and end.
+  """
+
+  model: Model
+  space: SegmentSpace
+  graphs: SegmentLattices
+  ratios: Float[np.ndarray, "segment model"]
+  segments: Segments
+  references: Sequence[Int[np.ndarray, "_ 3"]] = ()
+
+  @property
+  def labels(self) -> int:
+    return len(self.model.inventory.pronunciations)
+
+  @functools.cached_property
+  def prior(self) -> Float[np.ndarray, " arc"]:
+    """The first pass's scores, in the units of the acoustic log-likelihood."""
+    lattices = self.graphs.lattices
+    return np.concatenate([x.scores() * (x.language_scale or 1) for x in lattices])
+
+  @functools.cached_property
+  def words(self) -> Int[np.ndarray, " arc"]:
+    return np.concatenate([x.word for x in self.graphs.lattices])
+
+  @functools.cached_property
+  def losses(self) -> Float[np.ndarray, " arc"]:
+    pairs = zip(self.graphs.lattices, self.references, strict=True)
+    return np.concatenate([_losses(self.model, *pair) for pair in pairs])
+
+  @functools.cached_property
+  def _blocks(self) -> tuple[kernels.Tiling, Batches]:
+    tiling = kernels.Tiling(self.segments.labels)
+    blocks = [Block(_Rows(self.segments.features, x), y) for x, y in tiling]
+    return tiling, Batches(blocks, "scoring arcs", passes=2, width=ALONE)
+
+  def scores(
+    self, kernel: JointKernel, expansion: Expansion
+  ) -> Float[np.ndarray, " arc"]:
+    """Eq. 14's score of each arc, without the prior."""
+    tiling, batches = self._blocks
+    found = batches.reduce(_score_blocks, kernel, expansion)[1]
+    return self.graphs.on_arcs(tiling.collect(found)[0])
+
+  def correct_paths(
+    self, scores: Float[np.ndarray, " arc"]
+  ) -> Bool[np.ndarray, " arc"]:
+    """The best path with the reference's words in each lattice."""
+    return self.graphs.viterbi(np.where(self.losses > 0, -np.inf, scores))
+
+  def without_derivatives(self) -> "Examples":
+    features = np.ascontiguousarray(self.segments.features[:, : self.space.width])
+    segments = self.segments._replace(features=features)
+    space = SegmentSpace(self.space.models)
+    return dataclasses.replace(self, space=space, segments=segments)
+
+  def fixed(self) -> "Examples":
+    """Keeps one segmentation, and lets each of its words be any other, or a pause.
+
+    The segmentation is that of the reference in training, and else of the best path.
+    A segment's features do not depend on its label unless they hold derivatives.
+    """
+    search = self.correct_paths if self.references else self.graphs.viterbi
+    paths = map(np.flatnonzero, self.graphs.split(search(self.prior)))
+    parts = zip(self.graphs.lattices, paths, self.graphs.split(self.graphs.segment))
+    steps = [
+      (x, path[own[path] >= 0], own[path][own[path] >= 0]) for x, path, own in parts
+    ]
+    graphs = SegmentLattices(self.model, [self._relabellings(*x) for x in steps])
+    rows = np.concatenate(
+      [
+        own[self.graphs.table[own, 1].searchsorted(table[:, 1])]
+        for (_, _, own), table in zip(steps, graphs.tables)
+      ]
+    )
+    features = self.segments.features[rows, : self.space.width]
+    segments = Segments(graphs.table[:, 0], features)
+    space = SegmentSpace(self.space.models)
+    return Examples(
+      self.model, space, graphs, self.ratios[rows], segments, self.references
+    )
+
+  def _relabellings(
+    self,
+    lattice: Lattice,
+    path: Int[np.ndarray, " step"],
+    own: Int[np.ndarray, " step"],
+  ) -> Lattice:
+    """A path, with an arc beside each word for each other model that fits."""
+    model, models = self.model, np.array(self.space.models)
+    words = np.array([model.inventory.pronunciations[x].word for x in models])
+    ratios, is_own = self.ratios[own], lattice.word[path, None] == words
+    base = np.where(is_own & (words != PAUSE), ratios, -np.inf).max(1)
+    is_open = ~is_own & ((words != PAUSE) | (not model.search.isolated))
+    step, rival = np.nonzero(is_open & np.isfinite(ratios) & np.isfinite(base)[:, None])
+    steps, edge = np.r_[: len(path), step], model.inventory.edge_phone
+    changes = np.r_[np.zeros(len(path)), ratios[step, rival] - base[step]]
+    found = make_lattice(
+      np.r_[0, lattice.times[lattice.target[path]]],
+      steps,
+      steps + 1,
+      np.r_[lattice.word[path], words[rival]],
+      lattice.acoustic[path][steps] + changes,
+      tag=np.r_[lattice.tag[path], model.inventory.tag(models[rival], edge, edge)],
+      vocabulary=lattice.vocabulary,
+      language_scale=lattice.language_scale,
+      word_penalty=lattice.word_penalty,
+    )
+    if model.language:
+      return apply_language_model(found, model.language)
+    each_word = model.network.grammar.unigram.max()
+    return found._replace(language=np.where(found.word != PAUSE, each_word, 0.0))
+
+
+def _losses(
+  model: Model, lattice: Lattice, reference: Int[np.ndarray, "step 3"]
+) -> Float[np.ndarray, " arc"]:
+  return arc_losses(arc_table(model, lattice, lattice.word), reference)
+
+
+def _thinned(model: Model, lattice: Lattice) -> Lattice:
+  frames = round(lattice.times[-1] / model.frame_seconds)
+  return thin(lattice, max(frames // _FRAMES_PER_HYPOTHESIS, _FEWEST_HYPOTHESES))
+
+
+def _measured(
+  model: Model, space: SegmentSpace, speech: Speech, lattices: Sequence[Lattice]
+) -> Examples:
+  graphs = SegmentLattices(model, lattices)
+  return Examples(model, space, graphs, *measure(model, space, speech, graphs.tables))
+
+
+def describe(
+  model: Model, space: SegmentSpace, speech: Speech, lattices: Sequence[Lattice]
+) -> Examples:
+  """Thins the first pass's lattices, and finds the features of what is left."""
+  return _measured(model, space, speech, [_thinned(model, x) for x in lattices])
+
+
+def _with_reference(
+  model: Model, lattice: Lattice, aligned: Sequence[Segment], reference: np.ndarray
+) -> Lattice:
+  """The lattice, with the aligned path added if it has no path without loss."""
+  losses = _losses(model, lattice, reference)
+  if not losses[best_path(lattice, -losses)].any():
+    return lattice
+  path = alignment.path_lattice(model, aligned)
+  if model.language and model.language.order > 2:
+    path = apply_language_model(path, model.language)
+  return union(lattice, path)
+
+
+def training_examples(
+  model: Model, space: SegmentSpace, speech: Speech, beam: float
+) -> Examples:
+  """Decodes and aligns the speech, listing and leaving out what has no path."""
+  kept, lattices, references, skipped = [], [], [], {}
+  for first in range(0, len(speech), _CHUNK):
+    part = speech[first : first + _CHUNK]
+    decoded = decoding.first_pass(model.with_search(beam=beam), part, lattices=True)
+    for recording, result, aligned in zip(part, decoded, alignment.align(model, part)):
+      if result.lattice is None or not aligned:
+        skipped[recording.id] = f"no path through the HMMs fits {recording.id}"
+        continue
+      kept.append(recording)
+      references.append(np.array([x[:3] for x in aligned]))
+      lattice = _thinned(model, result.lattice)
+      lattices.append(_with_reference(model, lattice, aligned, references[-1]))
+  report_skipped(skipped, len(speech))
+  examples = _measured(model, space, kept, lattices)
+  return dataclasses.replace(examples, references=references)

@@ -1,0 +1,158 @@
+"""The features of a lattice's segments, under HMMs compensated for each utterance.
+
+Zhang and Gales, "Kernelized Log Linear Models for Continuous Speech Recognition",
+Eq. 12, and the derivative features that they leave as future work. A word is scored
+as if it stood alone, without its neighbours' phones as contexts.
+"""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsvm import hmm
+from jaxsvm.data.speech import Speech
+from jaxsvm.hmm import gaussians as mixtures
+from jaxsvm.language.inventory import PAUSE
+from jaxsvm.parallel import buckets
+from jaxsvm.parallel.runner import Batches
+from jaxsvm.structured import Segments
+from jaxsvm.structured.derivatives import REGIONS, segment_derivatives
+from jaxsvm.structured.likelihoods import Bank, make_bank, segment_log_likelihoods
+from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
+from jaxsvm.systems.kernels.segment_scores import graphs_alone
+from jaxsvm.systems.methods.structured.lattices import Table
+from jaxsvm.systems.model import Model
+
+# In a larger vocabulary, only the commonest words give likelihood features.
+MOST_WORDS = 24
+# A model that is further than this behind the best, per frame, is simply wrong.
+_FLOOR = -8.0
+# These bring likelihood ratios per frame, and durations, near unit size.
+_RATIO_UNIT, _DURATION_UNIT = 2.0, 50.0
+_LEAST_ROWS = 128
+_WORK_PER_FRAME = 6
+
+
+@dataclasses.dataclass(frozen=True)
+class SegmentSpace:
+  """What describes a segment.
+
+  Attributes:
+    models: The pronunciations whose log-likelihoods are features.
+    derivatives: Those of the segment's own word that follow: "means" and "weights".
+  """
+
+  models: tuple[int, ...]
+  derivatives: tuple[str, ...] = ()
+
+  @property
+  def width(self) -> int:
+    """The features before the derivatives: the models', a duration and a constant."""
+    return len(self.models) + 2
+
+
+def segment_space(
+  model: Model, speech: Speech, derivatives: tuple[str, ...] = ()
+) -> SegmentSpace:
+  """Takes the first pronunciation of each word, and of any pause."""
+  inventory = model.inventory
+  counts = collections.Counter(
+    word for x in speech for word in inventory.indices(x.words or ())
+  )
+  words = sorted(range(len(inventory.words)), key=lambda x: -counts[x])[:MOST_WORDS]
+  models = [x for word in (*sorted(words), PAUSE) for x in inventory.variants[word][:1]]
+  return SegmentSpace(tuple(models), derivatives)
+
+
+class _Models(NamedTuple):
+  """The bank of Eq. 12, and the graph and mixtures of each word's pronunciations."""
+
+  bank: Bank
+  graphs: hmm.Graph | None
+  pdfs: Int[np.ndarray, "pronunciation state"] | None
+
+
+def _spoken(model: Model) -> range:
+  """Pauses come after the words and get no derivatives, which keeps graphs chains."""
+  words = [x.word for x in model.inventory.pronunciations]
+  return range(1 + max(i for i, word in enumerate(words) if word != PAUSE))
+
+
+def feature_count(model: Model, space: SegmentSpace) -> int:
+  """The length of a segment's feature vector."""
+  if not space.derivatives:
+    return space.width
+  states = graphs_alone(model, _spoken(model))[1].shape[1]
+  mixes = model.hmms.gaussians.log_weights.shape[1]
+  sizes = {"means": REGIONS * model.dimension, "weights": states * mixes}
+  return space.width + sum(sizes[name] for name in space.derivatives)
+
+
+def _models(model: Model, space: SegmentSpace) -> _Models:
+  bank = make_bank(*graphs_alone(model, space.models))
+  if not space.derivatives:
+    return _Models(bank, None, None)
+  return _Models(bank, *graphs_alone(model, _spoken(model)))
+
+
+def _measure(
+  acoustics: Acoustics,
+  models: _Models,
+  space: SegmentSpace,
+  example: tuple[Frames, Int[Array, "segment 3"]],
+) -> tuple[Float[Array, "segment model"], Float[Array, "segment feature"]]:
+  frames, table = example
+  gaussians = acoustics.compensate(acoustics.hmms.gaussians, frames)
+  scores, shares = mixtures.mix(mixtures.component_scores(gaussians, frames.features))
+  scores -= scores.max(1, keepdims=True)  # Alike for all models, and kinder to float32.
+  found = segment_log_likelihoods(models.bank, scores, table[:, 1], table[:, 2])
+  ratios = found - jnp.nan_to_num(found.max(1, keepdims=True), neginf=0)
+  lengths = jnp.maximum(table[:, 2:] - table[:, 1:2], 1).astype(ratios.dtype)
+  floored = jnp.maximum(ratios / lengths, _FLOOR)
+  parts = [
+    (floored - floored.mean(1, keepdims=True)) / _RATIO_UNIT,
+    jnp.log(lengths / _DURATION_UNIT),
+    jnp.ones_like(lengths),
+  ]
+  if models.graphs is not None:
+    found = segment_derivatives(
+      gaussians, models.graphs, models.pdfs, frames.features, scores, shares, table
+    )
+    parts += [getattr(found, name) for name in space.derivatives]
+  return ratios, jnp.hstack(parts)
+
+
+def _measure_batch(*arguments: Any) -> tuple[None, Any]:
+  """One utterance after another, so that each loops only over what it has."""
+  return None, jax.lax.map(functools.partial(_measure, *arguments[:-1]), arguments[-1])
+
+
+def measure(
+  model: Model, space: SegmentSpace, speech: Speech, tables: Sequence[Table]
+) -> tuple[Float[np.ndarray, "segment model"], Segments]:
+  """The log-likelihoods less the best, and the features, of all segments in order.
+
+  Raw log-likelihoods are huge and nearly collinear, so unlike those of Eq. 12 the
+  features are taken per frame, floored and centred.
+  """
+
+  def padded(table: Table) -> Table:
+    rows = buckets.round_up(max(len(table), _LEAST_ROWS))
+    return np.pad(table, ((0, rows - len(table)), (0, 0)))
+
+  def trim(index: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+    return [x[: len(tables[index])].copy() for x in arrays]
+
+  examples = [(frames_of(x), padded(table)) for x, table in zip(speech, tables)]
+  batches = Batches(examples, "scoring segments", width=_WORK_PER_FRAME)
+  shared = acoustics_of(model), _models(model, space), space
+  rows = batches.reduce(_measure_batch, *shared, finish=trim)[1]
+  ratios, features = map(np.concatenate, zip(*rows))
+  return ratios, Segments(np.concatenate(tables)[:, 0], features)

@@ -1,0 +1,246 @@
+"""Maximum-likelihood training from untimed transcripts: `--method=ml`."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+
+import jax.numpy as jnp
+import numpy as np
+from absl import logging
+from jaxtyping import Array, Float
+
+from jaxsvm import hmm
+from jaxsvm.data.speech import Recording, Speech
+from jaxsvm.data.utterance import Utterance
+from jaxsvm.errors import InputError, check_range
+from jaxsvm.frontend import FrontEnd
+from jaxsvm.language import inventory as inventories
+from jaxsvm.language import tying
+from jaxsvm.language.inventory import PAUSE, Inventory, Lexicon
+from jaxsvm.parallel.runner import Batches
+from jaxsvm.systems import adaptation
+from jaxsvm.systems.acoustics import Frames, frames_of
+from jaxsvm.systems.ml import mixtures, triphones
+from jaxsvm.systems.ml.baum_welch import Trainer
+from jaxsvm.systems.model import Model, Search
+from jaxsvm.systems.search.alignment import alignable
+from jaxsvm.systems.storage import Checkpoints
+
+_WORD_STATES = 16
+_PHONE_STATES = 3
+# Silence starts from this many frames at each end of every utterance.
+_EDGE_FRAMES = 5
+# Variances are floored at this even where a feature is constant.
+_LEAST_VARIANCE = 1e-6
+# The default sizes, chosen on the dev sets of the benchmark tasks.
+_FRAMES_PER_WORD_GAUSSIAN, _FRAMES_PER_PHONE_GAUSSIAN = 150, 80
+_WORD_FLOOR, _PHONE_FLOOR = 0.01, 0.2
+_MOST_MIXTURES = 8
+_MONOPHONE_MIXTURES = 4
+_STATES_PER_ROOT_FRAME = 0.6
+
+
+@dataclasses.dataclass(frozen=True)
+class MlOptions:
+  """The shape of the HMMs and their training. None is sized to the corpus.
+
+  Attributes:
+    states: In each word or phone: 16 or 3, or fewer for very short words.
+    topology: "chain", "skip" (a state may be skipped) or "ergodic".
+    mixtures: Gaussians a state; by default, more for the states with more frames.
+    tied_states: The most that triphone trees may give.
+    triphones: With a lexicon, whether phones depend on their neighbours.
+    speaker_adaptive: Whether to transform each speaker's features, in training and
+      in decoding; by default, for triphones.
+    silence: Whether silence may come before, between and after words.
+    short_pause: Whether a one-state pause may come between words too.
+    iterations: The most Baum-Welch iterations at the end; thrice as many at the start.
+    variance_floor: As a share of each dimension's variance over the corpus: 0.01 for
+      words, and 0.2 for phones, whose many Gaussians have few frames each.
+    frozen: Any of "means", "variances", "weights" and "transitions", to leave alone.
+  """
+
+  states: int | None = None
+  topology: str = "chain"
+  mixtures: int | None = None
+  tied_states: int | None = None
+  triphones: bool = True
+  speaker_adaptive: bool | None = None
+  silence: bool = True
+  short_pause: bool = False
+  iterations: int = 4
+  variance_floor: float | None = None
+  frozen: tuple[str, ...] = ()
+
+  def __post_init__(self) -> None:
+    check_range(self, "states mixtures tied_states iterations variance_floor")
+
+
+def _sums(centre: Array, frames: Frames) -> tuple[Float[Array, "2 1+2*dim"], None]:
+  """The sums of [1, x, x * x] over all frames, and over those near an end."""
+  times, length = jnp.arange(frames.features.shape[1]), frames.length[:, None]
+  edge = (times < _EDGE_FRAMES) | (times >= length - _EDGE_FRAMES)
+  masks = jnp.stack([times < length, (times < length) & edge])[..., None]
+  x = frames.features - centre
+  terms = jnp.concatenate([jnp.ones_like(x[..., :1]), x, x * x], -1)
+  return jnp.where(masks, terms, 0).sum((1, 2)), None
+
+
+def flat_start(
+  inventory: Inventory, log_transitions: np.ndarray, speech: Speech, floor: float
+) -> Model:
+  """Gives every state the Gaussian of the corpus, and silence that of its edges."""
+  batches = Batches(list(map(frames_of, speech)), "flat start", width=0.01)
+  centre = np.zeros(speech[0].features.shape[1], np.float32)
+  for _ in range(2):  # The second pass is about the mean, so its squares do not cancel.
+    sums, _ = batches.reduce(_sums, centre)
+    offsets, variances = tying.gaussian(sums, np.array(0.0))
+    means = centre + offsets
+    centre = means[0].astype(np.float32)
+  least = np.where(variances[0] > 0, floor * variances[0], _LEAST_VARIANCE)
+  quiet = np.zeros(inventory.unit_pdfs.max() + 1, int)
+  for pause in inventory.variants[PAUSE]:
+    pdfs = inventory.unit_pdfs[inventory.pronunciations[pause].phones[0]]
+    quiet[pdfs[pdfs >= 0]] = 1
+  gaussians = hmm.Gaussians(
+    means[quiet, None].astype(np.float32),
+    np.maximum(variances, least)[quiet, None].astype(np.float32),
+    np.zeros((len(quiet), 1), np.float32),
+  )
+  return Model(
+    inventory, hmm.HmmSet(gaussians, log_transitions), least.astype(np.float32)
+  )
+
+
+def _word_states(speech: Speech) -> int:
+  """As many states as nearly every word has frames for."""
+  frames = [len(x.features) // len(x.words) for x in speech if x.words]
+  return int(np.clip(np.percentile(frames, 1, method="higher"), 1, _WORD_STATES))
+
+
+def check_lexicon(
+  lexicon: Lexicon, speech: Iterable[Recording | Utterance], name: str = "the lexicon"
+) -> None:
+  """Lists every word of the transcripts that has no pronunciation."""
+  known = set(map(inventories.fold, lexicon))
+  spoken = {word for x in speech for word in x.words or ()}
+  if missing := sorted(x for x in spoken if inventories.fold(x) not in known):
+    raise InputError(
+      f"{name} lacks these words of the transcripts: {' '.join(missing)}"
+    )
+
+
+def _start(
+  speech: Speech, lexicon: Lexicon | None, options: MlOptions
+) -> tuple[Model, Speech]:
+  """The flat model, and the recordings that it can be trained on."""
+  spoken = sorted({word for x in speech for word in x.words or ()})
+  if not spoken:
+    raise InputError("the training data has no transcripts")
+  states = options.states or (_PHONE_STATES if lexicon else _word_states(speech))
+  floor = options.variance_floor or (_PHONE_FLOOR if lexicon else _WORD_FLOOR)
+  lexicon = lexicon or {word: [(word,)] for word in spoken}
+  check_lexicon(lexicon, speech)
+  phones = sorted({x for variants in lexicon.values() for v in variants for x in v})
+  inventory, log_transitions = inventories.context_free(
+    lexicon,
+    dict.fromkeys(phones, inventories.initial_matrix(states, options.topology)),
+    silence=options.silence,
+    short_pause=options.short_pause,
+  )
+  speech = alignable(inventory, speech)
+  if lost := set(spoken) - {word for x in speech for word in x.words or ()}:
+    message = f"no usable training utterance has the words {' '.join(sorted(lost))}"
+    if phones == spoken:
+      raise InputError(f"{message}; add examples, or lower --states from {states}")
+    logging.warning(message)
+  return flat_start(inventory, log_transitions, speech, floor), speech
+
+
+def _grow(
+  model: Model, speech: Speech, options: MlOptions, most: int, frames_each: int = 1
+) -> Model:
+  """Aligns, and splits each state's mixture to the size that its frames can support."""
+  most = options.mixtures or most
+  if most == 1:
+    return model
+  model = mixtures.with_capacity(model, most)
+  groups, frames = mixtures.frames_by_state(model, speech)
+  supported = np.clip(np.rint(frames / frames_each), 1, most).astype(int)
+  wanted = np.full_like(supported, most) if options.mixtures else supported
+  return mixtures.grow(model, groups, wanted, options.frozen)
+
+
+def _reestimate(
+  model: Model, speech: Speech, options: MlOptions, checkpoints: Checkpoints, stage: str
+) -> Model:
+  trainer = Trainer(model, speech, options.frozen, passes=options.iterations)
+  trainer.converge(options.iterations, checkpoints, stage)
+  trainer.warn_of_starved()
+  return trainer.model
+
+
+def _to_full_size(
+  model: Model, speech: Speech, options: MlOptions, phones: bool
+) -> Model:
+  """Ties any triphones, and grows the mixtures."""
+  if phones and options.triphones:
+    small = dataclasses.replace(options, mixtures=None)
+    model = _grow(model, speech, small, _MONOPHONE_MIXTURES, _FRAMES_PER_PHONE_GAUSSIAN)
+    frames = sum(len(x.features) for x in speech)
+    states = options.tied_states or round(_STATES_PER_ROOT_FRAME * math.sqrt(frames))
+    model = triphones.tie_triphones(model, speech, states)
+    logging.info("Tied the triphones into %d states", len(model.hmms.gaussians.means))
+  frames = _FRAMES_PER_PHONE_GAUSSIAN if phones else _FRAMES_PER_WORD_GAUSSIAN
+  return _grow(model, speech, options, _MOST_MIXTURES, frames)
+
+
+def train_ml(
+  speech: Speech,
+  front_end: FrontEnd | None = None,
+  lexicon: Lexicon | None = None,
+  options: MlOptions = MlOptions(),
+  checkpoints: Checkpoints = Checkpoints(),
+) -> Model:
+  """Trains whole-word HMMs or, given a lexicon, phone HMMs. The search is untuned.
+
+  Args:
+    speech: Transcribed recordings. Those that cannot be aligned are listed and skipped.
+    front_end: The one that made their features, which the model remembers.
+    lexicon: The pronunciations of each word.
+    options: See `MlOptions`.
+    checkpoints: Where each iteration is saved.
+  """
+  model, speech = _start(speech, lexicon, options)
+  isolated = all(len(x.words or ()) == 1 for x in speech)
+  model = model.replace(front_end=front_end, search=Search(isolated=isolated))
+  trainer = Trainer(model, speech, options.frozen)
+  trainer.converge(3 * options.iterations, checkpoints, "flat")
+  model = trainer.model
+  del trainer  # Frees its batches.
+  grown = checkpoints.once(
+    "grown", lambda: _to_full_size(model, speech, options, bool(lexicon))
+  )
+  adaptive = options.speaker_adaptive
+  if grown.inventory.has_context if adaptive is None else adaptive:
+    grown = grown.replace(speaker_adaptive=True)
+    speech = adaptation.adapt(grown, speech, transcribed=True)
+  return _reestimate(grown, speech, options, checkpoints, "trained")
+
+
+def retrain(
+  model: Model,
+  speech: Speech,
+  options: MlOptions = MlOptions(),
+  checkpoints: Checkpoints = Checkpoints(),
+) -> Model:
+  """Goes on from an existing model, splitting only if `options.mixtures` says to."""
+  speech = alignable(model.inventory, speech)
+  if options.speaker_adaptive is not None:
+    model = model.replace(speaker_adaptive=options.speaker_adaptive)
+  if model.speaker_adaptive:
+    speech = adaptation.adapt(model, speech, transcribed=True)
+  size = np.isfinite(model.hmms.gaussians.log_weights).sum(1).min()
+  if options.mixtures and options.mixtures > size:
+    model = _grow(model, speech, options, options.mixtures)
+  return _reestimate(model, speech, options, checkpoints, "retrained")

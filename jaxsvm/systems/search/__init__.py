@@ -1,0 +1,1 @@
+"""The first pass: decoding, forced alignment, long recordings and lattices."""

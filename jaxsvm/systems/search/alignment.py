@@ -1,0 +1,159 @@
+"""Forced alignment: the times of known words."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsvm import hmm
+from jaxsvm.data.speech import Recording, Speech, report_skipped
+from jaxsvm.errors import InputError
+from jaxsvm.hmm.embedded import Wiring
+from jaxsvm.hmm.graph import arcs
+from jaxsvm.language import graphs
+from jaxsvm.language.graphs import Sentence
+from jaxsvm.language.inventory import Inventory
+from jaxsvm.language.trellis import Segment
+from jaxsvm.lattice import Lattice, make_lattice
+from jaxsvm.parallel.runner import Batches
+from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
+from jaxsvm.systems.model import Model
+
+# Frames times states of one alignment: five minutes of speech against its transcript.
+MAX_TRELLIS_CELLS = 2**29
+_STATES_PER_UNIT_OF_WORK = 30
+
+T = TypeVar("T")
+
+
+def sentence_of(inventory: Inventory, recording: Recording) -> Sentence:
+  """The graph of a recording's transcript."""
+  if recording.words is None:
+    raise InputError(f"{recording.id}: has no transcript")
+  sentence = graphs.sentence(inventory, inventory.indices(recording.words))
+  if len(recording.features) * len(sentence.instance) > MAX_TRELLIS_CELLS:
+    raise InputError(
+      f"{recording.id}: {len(recording.features):,} frames and {len(recording.words):,}"
+      " words are too long to align in one piece; cut it with a segments file"
+    )
+  return sentence
+
+
+def sentence_batches(
+  examples: Sequence[tuple[Frames, Wiring]],
+  description: str,
+  passes: float = 1,
+  kinds: Sequence[Hashable] | None = None,
+) -> Batches:
+  """Batches whose sizes suit the graphs of these sentences."""
+  states = sum(len(x.start) for _, x in examples) / max(len(examples), 1)
+  cost = max(states / _STATES_PER_UNIT_OF_WORK, 1)
+  # Sentences take more work than memory.
+  width = cost / 2 if kinds else max(cost / 2, 1)
+  return Batches(
+    examples, description, passes=passes, width=width, cost=cost / width, kinds=kinds
+  )
+
+
+def alignable(
+  inventory: Inventory, speech: Speech, quiet: bool = False
+) -> list[Recording]:
+  """Drops, and lists, the recordings whose transcripts cannot be aligned with them."""
+  skipped = {}
+  for recording in speech:
+    try:
+      least = sentence_of(inventory, recording).fewest_frames
+    except InputError as error:
+      skipped[recording.id] = str(error)
+      continue
+    if least > len(recording.features):
+      skipped[recording.id] = (
+        f"{recording.id} is too short for its transcript: it has "
+        f"{len(recording.features)} frames and needs {least:.0f}"
+      )
+  if not quiet:
+    report_skipped(skipped, len(speech))
+  return [recording for recording in speech if recording.id not in skipped]
+
+
+def state_path(
+  acoustics: Acoustics, example: tuple[Frames, Wiring]
+) -> tuple[Int[Array, " time"], Float[Array, " time"]]:
+  """The best state at each frame, and the score of emitting from it and leaving it."""
+  frames, wiring = example
+  gaussians, graph = acoustics.sentence(wiring, frames)
+  scores = hmm.emission_scores(gaussians, frames.features)[:, wiring.column]
+  states = hmm.viterbi(graph, scores, frames.length).states
+  source, target, weights = arcs(graph)
+  taken = (states[:, None] == source) & (jnp.roll(states, -1)[:, None] == target)
+  times = jnp.arange(len(states))
+  leaving = jnp.where(
+    times == frames.length - 1,
+    graph.log_final[states],
+    jnp.where(taken, weights, -jnp.inf).max(1),
+  )
+  entering = jnp.where(times == 0, graph.log_start[states], 0)
+  return states, scores[times, states] + entering + leaving
+
+
+def read_paths(model: Model, speech: Speech, read: Callable[..., T]) -> list[T]:
+  """Aligns each recording, and returns `read(index, sentence, states, scores)`.
+
+  The last two are those of `state_path`, without padding; empty if there is no path.
+  """
+  sentences = [sentence_of(model.inventory, x) for x in speech]
+
+  def finish(index: int, path: tuple[np.ndarray, np.ndarray]) -> T:
+    return read(index, sentences[index], *(x[path[0] >= 0] for x in path))
+
+  examples = [(frames_of(x), y.wiring) for x, y in zip(speech, sentences)]
+  batches = sentence_batches(examples, "aligning")
+  return batches.map(state_path, acoustics_of(model), finish=finish)
+
+
+def align(model: Model, speech: Speech) -> list[list[Segment]]:
+  """The words and pauses of each transcript, with times; none if it does not fit."""
+  inventory = model.inventory
+
+  def read(
+    _: int, sentence: Sentence, states: np.ndarray, scores: np.ndarray
+  ) -> list[Segment]:
+    if not len(states):
+      return []
+    starts = np.flatnonzero(np.diff(sentence.instance[states], prepend=-1))
+    chosen = sentence.pronunciation[states[starts]].tolist()
+    edge = [(inventory.edge_phone,) * 2]
+    ends = [*edge, *map(inventory.ends, chosen), *edge]
+    words = [inventory.pronunciations[x].word for x in chosen]
+    tags = [inventory.tag(x, ends[i][1], ends[i + 2][0]) for i, x in enumerate(chosen)]
+    bounds = [*starts.tolist(), len(states)]
+    totals = np.add.reduceat(scores.astype(float), starts).tolist()
+    return list(map(Segment, words, bounds, bounds[1:], tags, totals))
+
+  return read_paths(model, speech, read)
+
+
+def path_lattice(model: Model, segments: Sequence[Segment]) -> Lattice:
+  """A lattice of one path, scored as the decoder's are, with its first-pass grammar."""
+  grammar = model.network.grammar
+  word, _, end, tag, acoustic, _ = map(np.array, zip(*segments))
+  spoken = word[word >= 0]
+  states = grammar.state[np.r_[-1, spoken]]
+  language = np.zeros(len(word) + 1)
+  language[np.flatnonzero(word >= 0)] = grammar.scores(states[:-1], spoken)
+  language[-1] = grammar.final[states[-1]]
+  nodes = np.arange(len(word) + 2)
+  return make_lattice(
+    np.r_[0, end, end[-1]] * model.frame_seconds,
+    nodes[:-1],
+    nodes[1:],
+    np.r_[word, -1],
+    np.r_[acoustic, 0],
+    language,
+    tag=np.r_[tag, -1],
+    vocabulary=model.inventory.words,
+    language_scale=model.search.language_scale,
+    word_penalty=model.search.word_penalty,
+  )

@@ -1,0 +1,102 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxsvm.data import speech, store
+from jaxsvm.data.corpus import read_corpus
+from jaxsvm.errors import InputError
+from jaxsvm.frontend import FrontEnd
+from jaxsvm.parallel import buckets, runner
+from tests import synthetic
+
+
+def test_hundreds_of_lengths_take_a_handful_of_compilations():
+  traces = []
+
+  def total(scale, x):
+    traces.append(x.shape)
+    return scale * x.sum()
+
+  lengths = np.random.default_rng(0).permutation(np.arange(1, 700))
+  batches = runner.Batches([np.ones((n, 2), "f") for n in lengths], passes=100)
+  for scale in (1, 3):
+    np.testing.assert_array_equal(
+      batches.map(total, np.float32(scale)), 2 * scale * lengths
+    )
+  assert 1 < len(set(traces)) <= 6 and len(traces) <= 12
+
+
+def test_sums_are_kept_in_float64_and_rows_in_order():
+  def sums(batch):
+    return {"total": batch.sum()}, batch[:, 0]
+
+  examples = [np.array([2.0**24], "f"), *[np.zeros(1, "f")] * 999, np.ones(1, "f")]
+  total, rows = runner.Batches(examples).reduce(sums)
+  assert total["total"] == 2**24 + 1 and rows == [x[0] for x in examples]
+  assert runner.Batches([]).map(jnp.sum) == []
+
+
+@given(st.lists(st.integers(0, 5000), min_size=1), st.sampled_from([0.1, 1, 1000]))
+def test_every_length_has_a_bucket(lengths, effort):
+  sizes = buckets.choose(lengths, effort)
+  assert sizes == sorted(set(sizes)) and len(sizes) <= 12
+  assert max(lengths) <= sizes[-1] <= max(2 * max(lengths), 8)
+
+
+def features(manifest, front_end=FrontEnd(8000), **options):
+  loaded = speech.load_speech(read_corpus(manifest), front_end, **options)
+  return {x.id: np.asarray(x.features) for x in loaded}
+
+
+def test_the_cache_is_used_and_notices_changes(tmp_path, monkeypatch):
+  manifest, cache = synthetic.write_corpus(tmp_path, 3), tmp_path / "cache"
+  expected = features(manifest)
+  np.testing.assert_equal(features(manifest, cache=cache), expected)
+  with monkeypatch.context() as patch:
+    patch.delattr(speech, "load_audio")
+    np.testing.assert_equal(features(manifest, cache=cache), expected)
+  for path in cache.glob("*/*"):
+    path.write_bytes(path.read_bytes()[:-9])
+  np.testing.assert_equal(features(manifest, cache=cache), expected)
+  assert features(manifest, FrontEnd(8000, deltas=0), cache=cache)["u0"].shape[1] == 13
+  (tmp_path / "u0.wav").write_bytes((tmp_path / "u1.wav").read_bytes())
+  np.testing.assert_equal(features(manifest, cache=cache)["u0"], expected["u1"])
+
+
+def test_features_past_the_memory_limit_stream_from_disk(tmp_path, monkeypatch):
+  manifest = synthetic.write_corpus(tmp_path, 10)
+  front_end = FrontEnd(8000, normalisation="speaker")
+  expected = features(manifest, front_end)
+  statics = np.r_[expected["u0"], expected["u8"]][:, :13]
+  np.testing.assert_allclose(statics.mean(0), 0, atol=1e-4)
+  monkeypatch.setattr(store, "MEMORY_BYTES", 0)
+  for recording in speech.load_speech(read_corpus(manifest), front_end):
+    assert not isinstance(recording.features.source, np.ndarray)
+    np.testing.assert_array_equal(
+      recording.features[2:9][1:], expected[recording.id][3:9]
+    )
+
+
+def test_bad_utterances_are_listed_and_the_others_go_on(tmp_path, caplog):
+  manifest = synthetic.write_corpus(tmp_path, 4, rate=16000)
+  (tmp_path / "u0.wav").unlink()
+  (tmp_path / "u1.wav").write_bytes(b"")
+  (tmp_path / "u2.wav").write_text("not audio")
+  np.save(tmp_path / "nan.npy", np.full((5, 39), np.nan))
+  np.save(tmp_path / "narrow.npy", np.ones((5, 2)))
+  manifest.write_text(manifest.read_text() + "\nnan.npy,ab,s\nnarrow.npy,ab,s")
+  assert list(features(manifest, dimension=39)) == ["u3"]
+  for name in (
+    "u0.wav",
+    "u1.wav",
+    "u2.wav",
+    "nan.npy",
+    "2 dimensions",
+    "16000 Hz to 8000",
+  ):
+    assert name in caplog.text
+  (tmp_path / "u3.wav").unlink()
+  with pytest.raises(InputError, match=r"u0\.wav.*other 5"):
+    features(manifest, dimension=39)

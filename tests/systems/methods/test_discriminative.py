@@ -1,0 +1,230 @@
+"""Discriminative training of whole systems, on the synthetic language."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+from jaxsvm import discriminative, hmm, noise, systems
+from jaxsvm.discriminative import updates
+from jaxsvm.errors import InputError
+from jaxsvm.language import graphs
+from jaxsvm.language.inventory import context_free, initial_matrix
+from jaxsvm.systems import ml, storage
+from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems.methods.discriminative import fixed_paths, training
+from jaxsvm.systems.methods.discriminative import lattices as training_lattices
+from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
+from jaxsvm.systems.methods.discriminative.training import DiscriminativeOptions
+from tests import synthetic
+
+SCALE, BEAM = 0.2, 2.0
+# Far noisier than what the models were trained on, so they make errors.
+SPEECH = synthetic.speech(8, seed=1, spread=1.6)
+# Three utterances as one, which is longer than a piece of `FixedPaths`.
+LONG = SPEECH[0]._replace(
+  id="long",
+  features=np.concatenate([x.features for x in SPEECH[:3]]),
+  words=sum((x.words for x in SPEECH[:3]), ()),
+)
+SOME = [LONG, *SPEECH[3:8]]
+
+
+def untied(hmms, wiring):
+  return hmm.embedded.wire(hmms, wiring._replace(pdfs=wiring.pdfs[wiring.column]))
+
+
+def counts_by_arc(model, speech, contrasts, packed):
+  """For each arc, the frames and mixtures of its Viterbi path, found one by one."""
+  wire, found = jax.jit(untied), []
+  emit = jax.jit(hmm.emission_scores)
+  total, size = sum(len(x.features) for x in speech), len(model.hmms.gaussians.means)
+
+  @functools.cache
+  def path(index, start, end, tag):
+    wiring = graphs.tag_wiring(model.inventory, tag)
+    gaussians, graph = wire(model.hmms, wiring)
+    frames = np.resize(speech[index].features[start:], (128, model.dimension))
+    best = hmm.viterbi(graph, emit(gaussians, frames), end - start)
+    pdfs = wiring.pdfs[wiring.column[np.array(best.states)[: end - start]]]
+    return pdfs, float(best.log_likelihood)
+
+  for index, contrast in enumerate(contrasts):
+    first = sum(len(x.features) for x in speech[:index])
+    found.append([np.zeros((x.num_arcs, total, size), bool) for x in contrast[:2]])
+    for x, counts in zip(contrast, found[-1]):
+      frames = np.rint(100 * x.times).astype(int)
+      for arc in np.flatnonzero(x.tag >= 0):
+        start, end = frames[x.source[arc]], frames[x.target[arc]]
+        pdfs, score = path(index, start, end, int(x.tag[arc]))
+        assert score == pytest.approx(x.acoustic[arc], abs=0.01)
+        counts[arc, first + np.arange(start, end), pdfs] = True
+  return packed.join(found).reshape(-1, total * size).astype(np.float32)
+
+
+@functools.cache
+def dense_problem():
+  """The arc scores as a plain function of a step from some Gaussians."""
+  model, speech = synthetic.word_model(), SOME
+  assert len(LONG.features) > 64
+  contrasts = training_lattices._contrasts(model.with_search(beam=BEAM), speech)
+  packed = discriminative.pack_contrasts(contrasts)
+  counts = counts_by_arc(model, speech, contrasts, packed)
+  frames = np.concatenate([x.features for x in speech])
+  start = hmm.emission_scores(model.hmms.gaussians, frames)
+  scale = model.search.language_scale
+  first = packed.join([[scale * x.scores() for x in y[:2]] for y in contrasts])
+  means, variances, log_weights = model.hmms.gaussians
+  here = hmm.Gaussians(means + 0.05, variances * 1.1, log_weights)
+
+  @jax.jit
+  def scores(step):
+    moved = hmm.Gaussians(
+      here.means + np.sqrt(here.variances) * step.means,
+      here.variances * jax.numpy.exp(2 * step.variances),
+      jax.nn.log_softmax(here.log_weights + step.log_weights),
+    )
+    change = hmm.emission_scores(moved, frames) - start
+    return SCALE * (first + counts @ change.ravel())
+
+  return TrainingLattices(model, SOME, BEAM), packed, here, scores
+
+
+@pytest.mark.parametrize("name", training.CRITERIA)
+def test_the_statistics_give_the_gradient_of_the_objective(name):
+  (sparse, packed, here, scores), criterion = dense_problem(), training.CRITERIA[name]
+  arc_scores, pull_back = jax.vjp(scores, jax.tree.map(np.zeros_like, here))
+  wanted, slopes = training_lattices._value_and_slopes(criterion, packed, arc_scores)
+  (slopes,) = pull_back(slopes)
+  value, statistics = sparse.statistics(here, criterion, SCALE, 0.0)
+  assert value == pytest.approx(float(wanted), rel=1e-3)
+  for found, slope in zip(updates.gradient(here, statistics.moments), slopes):
+    assert np.any(slope)
+    np.testing.assert_allclose(SCALE * found, slope, atol=2e-3 * np.abs(slope).max())
+
+
+@pytest.mark.parametrize(
+  "options",
+  [
+    # So small a step that no frame crosses a threshold, where the loss would jump.
+    *(DiscriminativeOptions(name, smoothing=2e4) for name in training.CRITERIA),
+    DiscriminativeOptions("mmi", boost=0.3, i_smoothing=5.0),
+    DiscriminativeOptions("sme_u", optimiser="gpd"),
+  ],
+  ids=lambda x: f"{x.criterion}-{x.optimiser}-{x.smoothing}",
+)
+def test_a_small_step_raises_the_objective(options):
+  sparse = dense_problem()[0]
+  *_, model = training.iterate(sparse, options, 2)
+  before, after = model.curves[training.OBJECTIVE]
+  assert after > before
+
+
+def test_boosting_favours_only_competitors():
+  sparse = dense_problem()[0]
+  plain, boosted = (
+    sparse.statistics(sparse.model.hmms.gaussians, training.CRITERIA["mmi"], SCALE, x)[
+      0
+    ]
+    for x in (0.0, 0.3)
+  )
+  assert boosted < plain - 1
+
+
+@pytest.mark.parametrize(("name", "boost"), [("mmi", 0.3), ("mce", 0.0)])
+def test_whole_words_are_boosted_by_default_except_under_mce(name, boost):
+  sparse = dense_problem()[0]
+  default, given = (
+    training.step(
+      sparse, sparse.model.hmms.gaussians, DiscriminativeOptions(name, boost=x)
+    )
+    for x in (None, boost)
+  )
+  assert default[0] == given[0]
+
+
+def test_chunks_add_up_to_the_whole(monkeypatch):
+  whole = dense_problem()[0]
+  arguments = whole.model.hmms.gaussians, training.CRITERIA["mmi"], SCALE, 0.1
+  frames = sum(len(x.features) for x in SOME)
+  monkeypatch.setattr(training_lattices, "_CHUNK_FRAMES", frames)
+  monkeypatch.setattr(fixed_paths, "_FRAMES_WORTH_GROUPING", 0)
+  monkeypatch.setattr(fixed_paths, "_SHORT_FRAMES", 16)
+  parts = TrainingLattices(whole.model, SOME * 2, BEAM)
+  for found, wanted in zip(
+    *(jax.tree.leaves(x.statistics(*arguments)) for x in (parts, whole))
+  ):
+    np.testing.assert_allclose(found, 2 * wanted, atol=0.01)
+  assert len(parts._chunks) > 1
+
+
+def test_homophones_are_one_word():
+  lexicon = {"a": ["x"], "o": ["y"], "oh": ["xy", "y"], "owe": ["xy"], "b": ["yx"]}
+  inventory, _ = context_free(lexicon, dict.fromkeys("xy", initial_matrix(1)))
+  assert training_lattices.homophones(inventory).tolist() == [0, 1, 1, 1, 4, -1]
+
+
+def job_of(dev, model=None, **fields):
+  part = Part(model or synthetic.word_model(), SOME)
+  return Job(part, part, dev, **fields)
+
+
+def test_training_removes_errors_and_resumes(tmp_path, monkeypatch):
+  options = DiscriminativeOptions("mmi", updates=3, training_beam=BEAM)
+  job = job_of(SOME, checkpoints=storage.Checkpoints(tmp_path))
+  model = training.train(job, options)
+  errors = model.curves[training.DEV_ERRORS]
+  assert model.method == "mmi" and min(errors) < errors[0]
+  systems.save_model(tmp_path / "model", model)
+  monkeypatch.setattr(training, "step", lambda *_: pytest.fail("not resumed"))
+  np.testing.assert_array_equal(
+    training.train(job, options).hmms.gaussians.means,
+    systems.load_model(tmp_path / "model").hmms.gaussians.means,
+  )
+
+
+def test_a_held_out_trial_sets_the_iterations_of_the_final_run():
+  job = job_of(SOME)
+  job = job._replace(trial=job.trial._replace(speech=list(SOME)))
+  model = training.train(job, DiscriminativeOptions("mmi", 3, training_beam=BEAM))
+  chosen = training.choose_iteration(model.curves[training.DEV_ERRORS])
+  assert len(model.curves[training.OBJECTIVE]) == chosen > 0
+
+
+def test_a_run_that_does_not_help_gives_back_the_start(caplog):
+  job = job_of(synthetic.speech(8, seed=2, spread=0.1))
+  model = training.train(job, DiscriminativeOptions("mmi", 1, training_beam=BEAM))
+  assert model.hmms is job.final.model.hmms and model.method == "ml"
+  assert "kept as they were" in caplog.text
+
+
+def test_triphones_train_without_dev_data():
+  small = ml.MlOptions(states=1, mixtures=1, iterations=1)
+  start = ml.train_ml(synthetic.speech(60), lexicon=synthetic.LEXICON, options=small)
+  options = DiscriminativeOptions("mmi", updates=3, training_beam=BEAM)
+  values = training.train(job_of([], start), options).curves[training.OBJECTIVE]
+  assert start.inventory.has_context and values[0] < values[1] < values[2]
+
+
+def test_vts_is_refused():
+  job = job_of([], synthetic.word_model().replace(vts=noise.Mismatch()))
+  with pytest.raises(InputError, match="without --vts"):
+    training.train(job)
+
+
+@pytest.mark.parametrize(
+  ("fields", "message"),
+  [
+    ({"criterion": "mpe"}, "no criterion 'mpe'"),
+    ({"optimiser": "adam"}, "no optimiser"),
+    ({"updates": 0}, "updates must be above 0"),
+    ({"boost": float("nan")}, "boost must be at least 0"),
+    ({"criterion": "mmi", "margin": 1.0}, "margin does not apply to mmi"),
+    ({"criterion": "sme_fc", "margin": 0.05}, "above outlier"),
+    ({"criterion": "sme_f", "margin": 5.0}, "is a probability"),
+  ],
+)
+def test_bad_options_are_named(fields, message):
+  with pytest.raises(InputError, match=message):
+    DiscriminativeOptions(**fields)
