@@ -44,7 +44,7 @@ ECHO_LAG, ECHO_FRAMES, ECHO_DIMENSIONS = 8, 48, 8
 ECHO_SYSTEMS: dict[str, dict[str, Any]] = {
   "First order": {},
   "First order, polynomial kernel": {"kernel": "polynomial"},
-  "Second order": {"order": 2},
+  "Second order, diagonal": {"order": 2},
 }
 WORD_SYSTEMS = {
   "First order": SvmOptions(),
@@ -138,7 +138,7 @@ def figure_2(space: common.Workspace) -> None:
     for (mean, variance), colour in zip(gaussians, ("tab:blue", "tab:orange")):
       axes.add_patch(Ellipse(mean, *2 * np.sqrt(variance), fill=False, color=colour))
     axes.set(title=name, aspect=1, xlim=AXIS[[0, -1]], ylim=AXIS[[0, -1]])
-    rows.append([name, float(optima[-1]), show(axes, decisions, "solid")])
+    rows.append([name, f"{optima[-1]:.1f}", show(axes, decisions, "solid")])
     least = show(axes, bayes, "dotted")
   save(space, "augmented-figure-2", figure)
   header = "System", "Dual optimum", "Test error %"

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from absl import app, flags
 
+from experiments import provenance
 from jaxsvm import frontend, noise
 from jaxsvm.data import mixing, splits
 from jaxsvm.data.corpus import Corpus, load_audio, read_corpus
 from jaxsvm.data.speech import Recording, Speech, load_speech, usual_rate
 from jaxsvm.errors import InputError
-from jaxsvm.formats import files
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.report.significance import paired_bootstrap
@@ -51,15 +51,16 @@ class Workspace:
   tasks: pathlib.Path
   work: pathlib.Path
   quick: bool = False
+  code: str = dataclasses.field(default_factory=provenance.code_digest)
 
   def arguments(self) -> list[str]:
     """The flags that give another binary this workspace."""
     return [f"--tasks={self.tasks}", f"--work={self.work}", *["--quick"] * self.quick]
 
   def stage(self, name: str, compute: Callable[[], T]) -> T:
-    """Loads a result or else computes and saves it; see `storage.Checkpoints`."""
-    saved = storage.Checkpoints(self.work / "stages", f"{self.tasks} {self.quick}")
-    return saved.once(name, compute)
+    """Loads a result that the same code saved, or else computes and saves it."""
+    key = f"{self.tasks} {self.quick} {self.code}"
+    return storage.Checkpoints(self.work / "stages", key).once(name, compute)
 
   @functools.cache  # noqa: B019
   def corpus(self, task: str, split: str) -> Corpus:
@@ -171,10 +172,10 @@ class Workspace:
     return [x._replace(noise=noise.Noise(*row)) for x, row in zip(speech, rows)]
 
   def report(self, name: str, text: str) -> None:
-    """Prints a table, and keeps it as NAME.md."""
+    """Prints a table, and keeps it for `experiments.tables` to put in the manual."""
     print(f"\n## {name}\n\n{text}", flush=True)
-    with files.atomic_write(self.work / f"{name}.md", "w") as stream:
-      stream.write(text + "\n")
+    report = provenance.Report(text, self.code, self.quick)
+    provenance.write_report(self.work, name, report)
 
 
 def errors(model: Model, speech: Speech) -> np.ndarray:

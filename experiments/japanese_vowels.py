@@ -1,6 +1,6 @@
 """Compares the estimators with nearest-neighbour DTW on data that is not word speech.
 
-  python -m experiments.japanese_vowels [--data=FOLDER] [--quick]
+  python -m experiments.japanese_vowels --work=work [--data=FOLDER] [--quick]
 
 JapaneseVowels (Kudo, Toyama and Shimbo, UCI repository) has 640 short series of 12
 coefficients from nine classes. The `sktime` wheel holds a copy, which is read without
@@ -11,7 +11,7 @@ import importlib.util
 import pathlib
 
 import numpy as np
-from absl import app, flags
+from absl import flags
 from dtaidistance import dtw_ndim
 from sklearn import linear_model, model_selection, pipeline, preprocessing
 
@@ -21,7 +21,6 @@ from jaxsvm import estimators
 _DATA = flags.DEFINE_string(
   "data", None, "The folder of the .ts files, if not sktime's."
 )
-_QUICK = flags.DEFINE_bool("quick", False, "Try only the default settings.")
 
 
 def read(path: pathlib.Path) -> tuple[list[np.ndarray], np.ndarray]:
@@ -31,7 +30,7 @@ def read(path: pathlib.Path) -> tuple[list[np.ndarray], np.ndarray]:
   return series, np.array([row[-1] for row in rows])
 
 
-def main(_: list[str]) -> None:
+def run(space: common.Workspace) -> None:
   sktime = importlib.util.find_spec("sktime")
   if _DATA.value:
     folder = pathlib.Path(_DATA.value)
@@ -43,7 +42,7 @@ def main(_: list[str]) -> None:
     read(folder / f"JapaneseVowels_{s}.ts") for s in ("TRAIN", "TEST")
   )
   nearest = [np.argmin([dtw_ndim.distance_fast(a, b) for b in x]) for a in test]
-  results = [("Nearest-neighbour DTW", "", y[nearest])]
+  results = [("Nearest-neighbour DTW", y[nearest])]
   scores = pipeline.Pipeline(
     [
       ("scores", estimators.ScoreSpaceTransformer()),
@@ -54,14 +53,15 @@ def main(_: list[str]) -> None:
   for name, estimator, states in (
     ("`HMMClassifier`", estimators.HMMClassifier(), "states"),
     ("`GenerativeKernelSVC`", estimators.GenerativeKernelSVC(), "states"),
-    ("`ScoreSpaceTransformer`, logistic regression", scores, "scores__states"),
+    ("`ScoreSpaceTransformer`, then logistic regression", scores, "scores__states"),
   ):
-    grid = {states: [5] if _QUICK.value else [3, 5]}
+    grid = {states: [5] if space.quick else [3, 5]}
     search = model_selection.GridSearchCV(estimator, grid, cv=3).fit(x, y)
-    results.append((name, search.best_params_[states], search.predict(test)))
-  rows = [(name, states, (guess != truth).sum()) for name, states, guess in results]
-  print(common.table(("Classifier", "States", f"Errors in {len(truth)}"), rows))
+    results.append((name, search.predict(test)))
+  rows = [(name, (guess != truth).sum()) for name, guess in results]
+  header = "Classifier", f"Errors in {len(truth)}"
+  space.report("japanese-vowels", common.table(header, rows))
 
 
 if __name__ == "__main__":
-  app.run(main)
+  common.main(run)

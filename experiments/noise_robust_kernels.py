@@ -8,7 +8,7 @@ Recognition". Every setting is chosen on dev speech.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 from absl import flags
@@ -24,6 +24,8 @@ from jaxsvm.report import plots
 
 _GAMMAS = (0.5, 0.75, 1.0, 1.5, 2.0)
 _QUICK_GAMMAS = (1.0, 2.0)
+# The percentage of errors that the paper's SVMs remove, by its table and then by set.
+_PAPER_GAINS = {3: (23, 19, 14), 4: (17, 15, 10)}
 
 
 def _wer(
@@ -56,18 +58,23 @@ def _noise_table(speech: Speech, errors: np.ndarray) -> str:
   return _snr_table({name: _by_snr(speech, errors, x) for name, x in groups.items()})
 
 
-def _compare(task: NoisyTask, name: str, systems: Mapping[str, Mapping]) -> None:
-  """Tables 3 and 4, and what each system gains over the one before it."""
-  columns, rows, names = {}, [], list(systems)
-  for part in noisy.SETS:
+def _compare(task: NoisyTask, number: int, systems: Mapping[str, Mapping]) -> list:
+  """Reports Table 3 or 4, and returns a row for each set with the systems' gains."""
+  columns, rows = {}, []
+  for part, printed in zip(noisy.SETS, _PAPER_GAINS[number]):
     speech, errors = task.labels(part), [x[part] for x in systems.values()]
-    for system, counts in zip(names, errors):
+    for system, counts in zip(systems, errors):
       columns[f"{part}: {system}"] = _by_snr(speech, counts, mixing.TEST_SETS[part])
-    gains = map(functools.partial(common.gain, speech), errors, errors[1:])
-    rows.append([part, *(common.wer(speech, x) for x in errors), *gains])
-  task.workspace.report(f"{task.task}-{name}", _snr_table(columns))
-  header = ["Set", *names, *(f"Removed by {x}" for x in names[1:])]
-  task.workspace.report(f"{task.task}-{name}-gains", common.table(header, rows))
+    rates = [common.wer(speech, x) for x in errors]
+    gain = common.gain(speech, *errors[-2:])
+    rows.append([f"`{task.task}`", part, *rates, gain, f"{printed}%"])
+  task.workspace.report(f"noise-{task.task}-table-{number}", _snr_table(columns))
+  return rows
+
+
+def _gain_table(systems: Iterable[str], rows: Sequence[list]) -> str:
+  header = ["Task", "Set", *systems, "Removed by the SVMs", "In the paper"]
+  return common.table(header, rows)
 
 
 def _each_set(errors: Callable[[str], np.ndarray]) -> dict[str, np.ndarray]:
@@ -103,20 +110,22 @@ def htk_results(tasks: Sequence[NoisyTask]) -> None:
   """Tables 1 to 3 and Figure 2."""
   labels = {"xlabel": r"$\epsilon$ (dashed: VTS alone)", "ylabel": "WER (%)"}
   panels = _panels([x.task for x in tasks], **labels)
+  gains = []
   for task, ax in zip(tasks, panels):
     errors = {"Clean HMMs": task.clean_errors, "VTS": task.vts_errors}
-    errors["SVM"] = task.svm_errors
+    errors["SVMs"] = task.svm_errors
     systems = {name: _each_set(x) for name, x in errors.items()}
-    for name, system in ("table1", "VTS"), ("table2", "SVM"):
+    for number, system in (1, "VTS"), (2, "SVMs"):
       text = _noise_table(task.labels("A"), systems[system]["A"])
-      task.workspace.report(f"{task.task}-{name}", text)
-    _compare(task, "table3", systems)
+      task.workspace.report(f"noise-{task.task}-table-{number}", text)
+    gains += _compare(task, 3, systems)
     for part in noisy.SETS:
       wer = functools.partial(common.wer, task.labels(part))
       curve = list(map(wer, task.epsilon_errors(part)[1:]))
       [line] = ax.plot(noisy.EPSILONS, curve, ".-", label=f"Set {part}")
       ax.axhline(wer(systems["VTS"][part]), color=line.get_color(), ls="--", lw=1)
     ax.legend()
+  tasks[0].workspace.report("noise-htk", _gain_table(systems, gains))
   plots.save(panels[0], tasks[0].workspace.work / "noise-figure2.png")
 
 
@@ -125,18 +134,23 @@ def etsi_results(tasks: Sequence[NoisyTask]) -> None:
   workspace = tasks[0].workspace
   gammas = _QUICK_GAMMAS if workspace.quick else _GAMMAS
   panels = _panels([x.task for x in tasks], xlabel=r"$\gamma$", ylabel="Dev WER (%)")
+  curves, gains = [], []
   for task, ax in zip(tasks, panels):
     trials = [dataclasses.replace(task, gamma=x) for x in gammas]
     curve = [common.wer(task.labels("dev"), x.vts_errors("dev")) for x in trials]
     ax.plot(gammas, curve, ".-")
     plots.save(ax, workspace.work / "noise-figure3.png")
-    workspace.report(
-      f"{task.task}-gamma", common.table(["Gamma", *gammas], [["Dev WER", *curve]])
-    )
+    curves.append([f"`{task.task}`", *curve])
     best = trials[np.argmin(curve)]
-    errors = {f"VTS, gamma {x.gamma:g}": x.vts_errors for x in (task, best)}
-    errors["SVM"] = best.svm_errors
-    _compare(task, "table4", {name: _each_set(x) for name, x in errors.items()})
+    errors = {
+      "VTS, gamma 1": task.vts_errors,
+      "VTS, tuned gamma": best.vts_errors,
+      "SVMs": best.svm_errors,
+    }
+    gains += _compare(task, 4, {name: _each_set(x) for name, x in errors.items()})
+  header = ["Dev WER of VTS at gamma", *(f"{x:g}" for x in gammas)]
+  workspace.report("noise-gamma", common.table(header, curves))
+  workspace.report("noise-etsi", _gain_table(errors, gains))
 
 
 def run(

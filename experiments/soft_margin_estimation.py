@@ -197,7 +197,10 @@ def cross_validate(task: Task) -> None:
     [
       system,
       common.wer(speech, counts),
-      *(common.gain(speech, errors[other], counts) for other in ("ml", "mce")),
+      *(
+        "" if other == system else common.gain(speech, errors[other], counts)
+        for other in ("ml", "mce")
+      ),
     ]
     for system, counts in errors.items()
   ]
