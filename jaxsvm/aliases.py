@@ -22,6 +22,7 @@ MOVED = {
   "data.runner": "parallel.runner",
   "data.sources": "data.benchmarks.sources",
   "data.tasks": "data.benchmarks.tasks",
+  "discriminative.contrast": "discriminative.lattice_pairs",
   "language.htk_lexicon": "systems.htk.lexicon",
   "language.htk_names": "systems.htk.names",
   "language.word_networks": "systems.search.word_networks",

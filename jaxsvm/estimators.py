@@ -84,8 +84,12 @@ class _SequenceModels(base.BaseEstimator):
     self.hmms_ = segment_scores.word_models(self.model_, range(len(self.classes_)))
     return Part(self.model_, speech)
 
-  def _stretched(self, x: np.ndarray) -> np.ndarray:
-    return x if self.topology == "ergodic" else sequence_data.stretch(x, self.states_)
+  def _stretched(self, sequence: np.ndarray) -> np.ndarray:
+    return (
+      sequence
+      if self.topology == "ergodic"
+      else sequence_data.stretch(sequence, self.states_)
+    )
 
   def _frames(self, X: Any, lengths: ArrayLike | None) -> list[Frames]:
     check_is_fitted(self, "hmms_")
@@ -93,8 +97,8 @@ class _SequenceModels(base.BaseEstimator):
     return [frames_of(Recording("", self._stretched(x))) for x in arrays]
 
   def _log_likelihoods(self, frames: list[Frames]) -> Table:
-    found = segment_scores.score_all(self.model_, self.hmms_, _LIKELIHOOD_ONLY, frames)
-    return np.array([x.log_likelihood for x in found], float)
+    scores = segment_scores.score_all(self.model_, self.hmms_, _LIKELIHOOD_ONLY, frames)
+    return np.array([row.log_likelihood for row in scores], float)
 
 
 class _Classifier(base.ClassifierMixin, _SequenceModels):
@@ -139,7 +143,7 @@ class _Classifier(base.ClassifierMixin, _SequenceModels):
     sample_weight: Any = None,
     lengths: ArrayLike | None = None,
   ) -> float:
-    """The share of sequences that are labelled correctly."""
+    """The fraction of sequences that are labelled correctly."""
     return float(
       np.average(self.predict(X, lengths) == np.asarray(y), weights=sample_weight)
     )
@@ -153,7 +157,7 @@ class HMMClassifier(_Classifier):
     mixtures: Gaussians a state.
     topology: "chain", "skip" or "ergodic".
     iterations: The most Baum-Welch iterations at the end; thrice as many at the start.
-    variance_floor: As a share of each dimension's variance.
+    variance_floor: As a fraction of each dimension's variance.
     frozen: Any of "means", "variances", "weights" and "transitions", to leave alone.
   """
 
@@ -251,11 +255,11 @@ class ScoreSpaceTransformer(base.TransformerMixin, _SequenceModels):
 
   def transform(self, X: Any, lengths: ArrayLike | None = None) -> Table:
     """A row for each sequence."""
-    found = segment_scores.score_all(
+    scores = segment_scores.score_all(
       self.model_, self.hmms_, self.space_, self._frames(X, lengths)
     )
-    likelihoods, derivatives = map(np.array, zip(*found))
-    derivatives = derivatives.reshape(len(found), -1)
+    likelihoods, derivatives = map(np.array, zip(*scores))
+    derivatives = derivatives.reshape(len(scores), -1)
     if len(self.classes_) == 1:
       return derivatives
     return np.c_[likelihoods - likelihoods.mean(1, keepdims=True), derivatives]

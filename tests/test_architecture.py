@@ -33,7 +33,15 @@ def imports(path):
 def test_the_core_imports_no_host_code_and_does_not_log(package):
   names = {x for path in (ROOT / package).glob("*.py") for x in imports(path)}
   ours = {x.split(".")[1] for x in names if x.startswith("jaxsvm.")}
-  assert ours <= {*CORE, "arrays", "batching", "errors", "limits", "threads"}
+  assert ours <= {
+    *CORE,
+    "arrays",
+    "batching",
+    "errors",
+    "limits",
+    "renaming",
+    "threads",
+  }
   assert not [x for x in names if x.split(".")[0] in ("absl", "logging", "tqdm")]
 
 

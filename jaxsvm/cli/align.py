@@ -35,5 +35,8 @@ def run(values: flags.FlagValues) -> None:
     speech = alignment.alignable(model.inventory, speech)
   aligned = alignment.align(model, adaptation.adapt(model, speech, transcribed=True))
   if cluster.is_writer():
-    words = {x.id: recognition.timed_words(model, y) for x, y in zip(speech, aligned)}
+    words = {
+      recording.id: recognition.timed_words(model, segments)
+      for recording, segments in zip(speech, aligned)
+    }
     write_transcripts(values.output, words)

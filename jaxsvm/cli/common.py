@@ -112,15 +112,15 @@ def front_end_for(
   values: flags.FlagValues, corpus: Corpus, normalisation: str = "none"
 ) -> frontend.FrontEnd | None:
   """The front end that the flags describe; None for feature files of unknown origin."""
-  found = usual_rate(corpus)
+  corpus_rate = usual_rate(corpus)
   if values.htk_config:
     if values.front_end or values.normalisation:
       raise InputError("--htk_config sets the whole front end; drop the other flags")
-    return read_htk_config(values.htk_config, values.sample_rate or found)
-  if not (found or values.sample_rate):
+    return read_htk_config(values.htk_config, values.sample_rate or corpus_rate)
+  if not (corpus_rate or values.sample_rate):
     return None
   return frontend.FrontEnd(
-    values.sample_rate or min(found or 0, _HIGHEST_DEFAULT_RATE),
+    values.sample_rate or min(corpus_rate or 0, _HIGHEST_DEFAULT_RATE),
     style=values.front_end or "htk",
     normalisation=values.normalisation or normalisation,
   )

@@ -110,8 +110,8 @@ def _convert_corpus(values: flags.FlagValues) -> None:
 
 
 def _convert_transcripts(values: flags.FlagValues) -> None:
-  found = references.read_references(values.input).transcripts
-  transcripts.write_transcripts(values.output, found)
+  utterances = references.read_references(values.input).transcripts
+  transcripts.write_transcripts(values.output, utterances)
 
 
 def _convert_lattice(values: flags.FlagValues) -> None:

@@ -26,10 +26,10 @@ def _plain_type(hint: Any) -> type:
 
 
 def _help(cls: type, field: dataclasses.Field) -> str:
-  found = re.search(
+  match = re.search(
     rf"^  {field.name}: (.*(?:\n    .*)*)", inspect.getdoc(cls) or "", re.M
   )
-  text = " ".join(found[1].split()) if found else ""
+  text = " ".join(match[1].split()) if match else ""
   default = (
     ",".join(field.default) if isinstance(field.default, tuple) else field.default
   )
@@ -55,8 +55,8 @@ def define(
 def given(values: flags.FlagValues, cls: type) -> dict[str, Any]:
   """The fields of a class whose flags the user set."""
   names = [x.name for x in dataclasses.fields(cls) if x.name in values]
-  found = {name: values[name].value for name in names if values[name].present}
+  present = {name: values[name].value for name in names if values[name].present}
   return {
     name: tuple(x for x in value if x != "none") if isinstance(value, list) else value
-    for name, value in found.items()
+    for name, value in present.items()
   }

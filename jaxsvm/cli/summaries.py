@@ -70,7 +70,10 @@ def describe_model(model: Model) -> Rows:
     ("Features", _front_end(model.front_end, model.dimension)),
     ("Words", _listing(inventory.words)),
     ("Pronunciations", f"{len(inventory.pronunciations) - len(pauses):,}"),
-    ("Pauses", _listing(["+".join(inventory.phones[x] for x in y) for y in pauses])),
+    (
+      "Pauses",
+      _listing(["+".join(inventory.phones[i] for i in pause) for pause in pauses]),
+    ),
     ("Phones", _listing(inventory.phones)),
     ("HMMs", f"{len(inventory.unit_pdfs):,}{contexts}"),
     ("States", f"{len(sizes):,}"),

@@ -91,7 +91,7 @@ def _from_archive(path: pathlib.Path) -> list[Utterance]:
 
 def _media_files(folder: pathlib.Path) -> list[pathlib.Path]:
   """The audio files under a folder or, if it has none, the feature files."""
-  found: list[pathlib.Path] = []
+  paths: list[pathlib.Path] = []
   visited = set()
   for parent, subfolders, names in os.walk(folder, followlinks=True):
     visited.add(os.path.realpath(parent))
@@ -101,9 +101,9 @@ def _media_files(folder: pathlib.Path) -> list[pathlib.Path]:
       if name[0] != "." and os.path.realpath(os.path.join(parent, name)) not in visited
     )
     inner = pathlib.Path(parent).relative_to(folder)
-    found += [inner / name for name in sorted(names) if name[0] != "."]
-  recordings = [path for path in found if files.ending(path) in audio.ENDINGS]
-  return recordings or [p for p in found if files.ending(p) in features.ENDINGS]
+    paths += [inner / name for name in sorted(names) if name[0] != "."]
+  recordings = [path for path in paths if files.ending(path) in audio.ENDINGS]
+  return recordings or [p for p in paths if files.ending(p) in features.ENDINGS]
 
 
 def _from_files(folder: pathlib.Path, paths: list[pathlib.Path]) -> list[Utterance]:

@@ -137,7 +137,7 @@ def telephone_filter(samples: Samples, rate: int) -> Samples:
 def _excerpt(
   noise: Samples, count: int, part: str, random: np.random.Generator
 ) -> Samples:
-  """A stretch of one part of the noise, which repeats only if the part is too short."""
+  """A segment of one part of the noise, which repeats only if the part is too short."""
   middle = len(noise) // 2
   noise = dict(zip(PARTS, (noise[:middle], noise[middle:], noise)))[part]
   if len(noise) < count:
@@ -196,15 +196,15 @@ def mix(
 
 def find_noises(paths: Sequence[StrPath]) -> dict[str, pathlib.Path]:
   """Names recordings by their stems. A folder stands for the recordings in it."""
-  found: dict[str, pathlib.Path] = {}
+  by_name: dict[str, pathlib.Path] = {}
   for path in map(pathlib.Path, paths):
     recordings = audio_files(path, "*") if path.is_dir() else [path]
     if not recordings:
       raise InputError(f"{path}: holds no recordings of noise")
     for recording in recordings:
-      if found.setdefault(recording.stem, recording) != recording:
-        raise InputError(f"{recording}: has the same name as {found[recording.stem]}")
-  return found
+      if by_name.setdefault(recording.stem, recording) != recording:
+        raise InputError(f"{recording}: has the same name as {by_name[recording.stem]}")
+  return by_name
 
 
 def audio_files(folder: pathlib.Path, pattern: str) -> list[pathlib.Path]:
@@ -218,7 +218,8 @@ def audio_files(folder: pathlib.Path, pattern: str) -> list[pathlib.Path]:
 
 def read_noises(paths: StrPath | Sequence[StrPath], rate: int) -> dict[str, Samples]:
   """Reads recordings, or folders of them, at that rate, by their files' stems."""
-  found = find_noises(paths if isinstance(paths, list | tuple) else [str(paths)])
+  recordings = find_noises(paths if isinstance(paths, list | tuple) else [str(paths)])
   return {
-    name: audio.resample(*audio.read_audio(path), rate) for name, path in found.items()
+    name: audio.resample(*audio.read_audio(path), rate)
+    for name, path in recordings.items()
   }

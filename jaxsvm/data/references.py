@@ -48,11 +48,11 @@ def read_references(path: StrPath) -> References:
     speakers = read_speakers(utt2spk) if is_kaldi else {}
     return References(transcripts.read_transcripts(path), speakers)
   corpus = read_corpus(path, allow_commands=True)  # Only loading would run them.
-  found = {
+  by_id = {
     u.id: transcripts.parse_words(" ".join(u.words), f"{path}: {u.id}")
     for u in corpus
     if u.words is not None
   }
-  if not found:
+  if not by_id:
     raise InputError(f"{path}: has no transcripts")
-  return References(found, {u.id: u.speaker for u in corpus if u.speaker != u.id})
+  return References(by_id, {u.id: u.speaker for u in corpus if u.speaker != u.id})

@@ -39,26 +39,29 @@ def as_sequences(
   if not sequences:
     raise InputError("expected at least one sequence")
   dimension = dimension or sequences[0].shape[1]
-  for index, x in enumerate(sequences):
-    if x.shape[1] != dimension:
+  for index, sequence in enumerate(sequences):
+    if sequence.shape[1] != dimension:
       raise InputError(
-        f"sequence {index}: expected shape [time, {dimension}], got {list(x.shape)}"
+        f"sequence {index}: expected shape [time, {dimension}], "
+        f"got {list(sequence.shape)}"
       )
   return sequences
 
 
 def _matrix(values: Any, name: str) -> Frames:
   try:
-    x = np.asarray(values, np.float32)
+    frames = np.asarray(values, np.float32)
   except (TypeError, ValueError) as error:
     raise InputError(
       f"{name}: expected a [time, dim] array of numbers: {error}"
     ) from error
-  if x.ndim not in (1, 2) or not x.size:
-    raise InputError(f"{name}: expected a [time, dim] array, got shape {list(x.shape)}")
-  if not np.isfinite(x).all():
+  if frames.ndim not in (1, 2) or not frames.size:
+    raise InputError(
+      f"{name}: expected a [time, dim] array, got shape {list(frames.shape)}"
+    )
+  if not np.isfinite(frames).all():
     raise InputError(f"{name}: holds NaN or infinite values")
-  return x.reshape(len(x), -1)
+  return frames.reshape(len(frames), -1)
 
 
 def stretch(frames: Frames, least: int) -> Frames:

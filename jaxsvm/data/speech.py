@@ -51,14 +51,14 @@ def report_skipped(reasons: Mapping[str, str], total: int) -> None:
 
 def checksums(speech: Speech) -> list[int]:
   """A CRC of each recording's features. All processes must call it together."""
-  found = cluster.merge(
+  by_index = cluster.merge(
     {
       index: zlib.crc32(np.ascontiguousarray(x.features).data)
       for index, x in enumerate(speech)
       if getattr(x.features, "owner", cluster.owner(index)) == jax.process_index()
     }
   )
-  return [found[index] for index in range(len(speech))]
+  return [by_index[index] for index in range(len(speech))]
 
 
 def usual_rate(corpus: Corpus) -> int | None:
@@ -94,13 +94,13 @@ def load_speech(
   """
   reader = _Reader(front_end, Store(front_end, cache))
   mine = [x for x in enumerate(corpus) if cluster.owner(x[0]) == jax.process_index()]
-  found = dict(reader.read(runner.progress(mine, "features")))
+  features_of = dict(reader.read(runner.progress(mine, "features")))
   for rate, count in reader.resampled.items():
     logging.warning(
       "%s: resampled %d recordings from %d Hz to %d Hz", corpus.name, count, *rate
     )
   shapes: dict[int, Any] = cluster.merge(
-    {i: getattr(x, "shape", x) for i, x in found.items()}
+    {i: getattr(x, "shape", x) for i, x in features_of.items()}
   )
   sizes = collections.Counter(x[1] for x in shapes.values() if isinstance(x, tuple))
   dimension = dimension or max(sizes, key=sizes.__getitem__, default=0)
@@ -114,7 +114,7 @@ def load_speech(
         f"{utterance.path}: its features have {shape[1]} dimensions, not {dimension}"
       )
     else:
-      stored: Any = found.get(index, Stored(None, shape))
+      stored: Any = features_of.get(index, Stored(None, shape))
       stored = dataclasses.replace(stored, owner=cluster.owner(index))
       speech.append(Recording(utterance.id, stored, utterance.words, utterance.speaker))
       if front_end and front_end.normalisation == "speaker" and utterance.has_audio:

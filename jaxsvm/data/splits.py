@@ -5,7 +5,7 @@ import hashlib
 
 from jaxsvm.data.speech import Recording, Speech
 
-_HELD_OUT_SHARE = 0.15
+_HELD_OUT_FRACTION = 0.15
 # With fewer speakers than this, holding one out would cost too much of the data.
 _LEAST_SPEAKERS = 5
 # More than this many utterances would slow tuning down without changing its answer.
@@ -24,7 +24,7 @@ def _groups(speech: Speech, least_speakers: int) -> list[list[int]]:
 
 def hold_out(speech: Speech) -> tuple[list[Recording], list[Recording]]:
   """Splits off about 15% for tuning, leaving at least one example of every word."""
-  wanted = min(_HELD_OUT_SHARE * len(speech), _MOST_HELD_OUT)
+  wanted = min(_HELD_OUT_FRACTION * len(speech), _MOST_HELD_OUT)
   left = collections.Counter(word for x in speech for word in x.words or ())
   held: set[int] = set()
   for group in _groups(speech, _LEAST_SPEAKERS):

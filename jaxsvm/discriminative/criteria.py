@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsvm.discriminative.contrast import Contrasts
+from jaxsvm.discriminative.lattice_pairs import PackedLatticePairs
 from jaxsvm.discriminative.separation import local_separation, separation
 from jaxsvm.errors import InputError
+from jaxsvm.renaming import formerly
 
 LOSSES = ("mmi", "mce", "utterance", "word", "frame")
 
@@ -47,8 +48,9 @@ def _hinge(criterion: Criterion, measure: Array, separations: Array) -> Array:
 
 
 @jax.jit
+@formerly(pairs="contrasts")
 def objective(
-  criterion: Criterion, contrasts: Contrasts, scores: Float[Array, " arc"]
+  criterion: Criterion, pairs: PackedLatticePairs, scores: Float[Array, " arc"]
 ) -> Float[Array, ""]:
   """Minus the summed loss, which training raises. The cost is linear in the arcs.
 
@@ -59,10 +61,10 @@ def objective(
   if criterion.loss not in LOSSES:
     raise InputError(f"no loss {criterion.loss!r}; choose from {', '.join(LOSSES)}")
   if criterion.loss in ("word", "frame"):
-    spans = contrasts.words if criterion.loss == "word" else contrasts.frames
-    separations, posteriors = local_separation(contrasts, spans, scores)
+    spans = pairs.words if criterion.loss == "word" else pairs.frames
+    separations, posteriors = local_separation(pairs, spans, scores)
     return -(spans.weight * _hinge(criterion, posteriors, separations)).sum()
-  separations = separation(contrasts, scores)
+  separations = separation(pairs, scores)
   contested = separations < jnp.inf
   separations = jnp.where(contested, separations, 0)
   if criterion.loss == "mmi":

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsvm.discriminative.contrast import Contrasts, Spans
+from jaxsvm.discriminative.lattice_pairs import PackedLatticePairs, Spans
 from jaxsvm.hmm.graph import LOG_ZERO, finite
 from jaxsvm.lattice import forward_backward
+from jaxsvm.renaming import formerly
 
 
 class LocalSeparation(NamedTuple):
@@ -23,22 +24,23 @@ class LocalSeparation(NamedTuple):
 
 
 def _difference(log_totals: Float[Array, " lattice"]) -> Float[Array, " utterance"]:
-  reference, competitors = log_totals.reshape(-1, 2).T
-  return jnp.where(competitors > -jnp.inf, reference - competitors, jnp.inf)
+  numerator, denominator = log_totals.reshape(-1, 2).T
+  return jnp.where(denominator > -jnp.inf, numerator - denominator, jnp.inf)
 
 
 @jax.jit
+@formerly(pairs="contrasts")
 def separation(
-  contrasts: Contrasts, scores: Float[Array, " arc"]
+  pairs: PackedLatticePairs, scores: Float[Array, " arc"]
 ) -> Float[Array, " utterance"]:
   """Eq. 5: d = log P(transcript) - log P(all other words); +inf if there are none."""
-  return _difference(forward_backward(contrasts.lattices, scores).log_total)
+  return _difference(forward_backward(pairs.lattices, scores).log_total)
 
 
-def _log_right_share(
+def _log_right_fraction(
   spans: Spans, log_posteriors: Float[Array, " arc"]
 ) -> Float[Array, " span"]:
-  """log q: the share of the competitors' mass that is right about each span."""
+  """log q: the fraction of the competitors' mass that is right about each span."""
   values, size = finite(log_posteriors[spans.arc]), len(spans.owner)
   peak = jax.ops.segment_max(jax.lax.stop_gradient(values), spans.span, size)
   peak = jnp.maximum(peak, LOG_ZERO)
@@ -47,20 +49,21 @@ def _log_right_share(
 
 
 @jax.jit
+@formerly(pairs="contrasts")
 def local_separation(
-  contrasts: Contrasts, spans: Spans, scores: Float[Array, " arc"]
+  pairs: PackedLatticePairs, spans: Spans, scores: Float[Array, " arc"]
 ) -> LocalSeparation:
-  """The separation and the posterior of `contrasts.frames` or `contrasts.words`.
+  """The separation and the posterior of `pairs.frames` or `pairs.words`.
 
-  Every reference path is right about every span, and so is a share q of the
+  Every numerator path is right about every span, and so is a fraction q of the
   competitors. With d the utterance's separation, Eq. 11 is then log(exp(d) + q), and
   Eq. 8 is (exp(d) + q) / (exp(d) + 1). Neither subtracts.
   """
-  totals, log_posteriors = forward_backward(contrasts.lattices, scores)
+  totals, log_posteriors = forward_backward(pairs.lattices, scores)
   whole = _difference(totals)[spans.owner]
   alone = whole == jnp.inf
   whole = jnp.where(alone, 0, whole)
-  local = jnp.logaddexp(whole, _log_right_share(spans, log_posteriors))
+  local = jnp.logaddexp(whole, _log_right_fraction(spans, log_posteriors))
   posterior = jnp.minimum(jnp.exp(local - jax.nn.softplus(whole)), 1)
   return LocalSeparation(
     jnp.where(alone, jnp.inf, local), jnp.where(alone, 1, posterior)

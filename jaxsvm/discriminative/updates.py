@@ -36,8 +36,8 @@ def signed_moments(
   "Boosted MMI for Model and Feature-Space Discriminative Training", so the denominator
   is the negative part. The cost is O(time x Gaussians x dim).
   """
-  _, shares = mixtures.mix(mixtures.component_scores(gaussians, frames))
-  posteriors = occupancies[:, None] * shares
+  _, responsibilities = mixtures.mix(mixtures.component_scores(gaussians, frames))
+  posteriors = occupancies[:, None] * responsibilities
   against = jnp.maximum(-posteriors, 0).sum(0).T
   return SignedMoments(mixtures.moments(gaussians, frames, posteriors), against)
 
@@ -132,7 +132,7 @@ def extended_baum_welch(
 
 
 def gradient(gaussians: Gaussians, moments: Moments) -> Gaussians:
-  """The objective's slopes in mean / deviation, log deviation and the weights' logits.
+  """The gradient in mean / deviation, log deviation and the weights' logits.
 
   The deviation that divides the mean is held fixed.
   """

@@ -46,22 +46,22 @@ def write_archive(
   """Writes a tree atomically. The same tree always gives the same bytes."""
   arrays: list[np.ndarray] = []
 
-  def encode(x: Any) -> Any:
-    if x is None or isinstance(x, str | bool | int | float):
-      return x
-    if isinstance(x, np.generic):
-      return x.item()
-    if hasattr(x, "__array__"):
-      arrays.append(np.asarray(x, order="C"))
+  def encode(node: Any) -> Any:
+    if node is None or isinstance(node, str | bool | int | float):
+      return node
+    if isinstance(node, np.generic):
+      return node.item()
+    if hasattr(node, "__array__"):
+      arrays.append(np.asarray(node, order="C"))
       return {"array": len(arrays) - 1}
-    if isinstance(x, dict):
-      return {"dict": {key: encode(value) for key, value in x.items()}}
-    if dataclasses.is_dataclass(x):
-      names = [field.name for field in dataclasses.fields(x)]
-    elif not (names := getattr(x, "_fields", [])):
-      return [encode(item) for item in x]
-    fields = {name: encode(getattr(x, name)) for name in names}
-    return {"type": name_of(type(x)), "fields": fields}
+    if isinstance(node, dict):
+      return {"dict": {key: encode(value) for key, value in node.items()}}
+    if dataclasses.is_dataclass(node):
+      names = [field.name for field in dataclasses.fields(node)]
+    elif not (names := getattr(node, "_fields", [])):
+      return [encode(item) for item in node]
+    fields = {name: encode(getattr(node, name)) for name in names}
+    return {"type": name_of(type(node)), "fields": fields}
 
   header = json.dumps({"format": kind, "version": version, "content": encode(tree)})
   if sum(x.nbytes for x in arrays) + len(header) > limits.MAX_MODEL_BYTES:
@@ -127,17 +127,17 @@ def _content(header: Any, kind: str, version: int) -> Any:
 
 
 def _decode(
-  x: Any, read: Callable[[str], bytes], type_of: Callable[[str], type]
+  node: Any, read: Callable[[str], bytes], type_of: Callable[[str], type]
 ) -> Any:
-  if isinstance(x, list):
-    return tuple(_decode(item, read, type_of) for item in x)
-  if not isinstance(x, dict):
-    return x
-  if "array" in x:
-    return _read_array(read(f"{x['array']}.npy"))
-  items = x["dict"] if "dict" in x else x["fields"]
+  if isinstance(node, list):
+    return tuple(_decode(item, read, type_of) for item in node)
+  if not isinstance(node, dict):
+    return node
+  if "array" in node:
+    return _read_array(read(f"{node['array']}.npy"))
+  items = node["dict"] if "dict" in node else node["fields"]
   fields = {key: _decode(value, read, type_of) for key, value in items.items()}
-  return fields if "dict" in x else type_of(x["type"])(**fields)
+  return fields if "dict" in node else type_of(node["type"])(**fields)
 
 
 def _read_array(content: bytes) -> np.ndarray:

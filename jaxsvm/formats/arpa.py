@@ -116,9 +116,9 @@ def _check_size(ngrams: int, order: int, name: StrPath, line: int) -> None:
 def _warn_of_oddities(
   declared: dict[int, int], sections: list[_Section], name: StrPath
 ) -> None:
-  found = {section.order: section.lines for section in sections}
+  counts = {section.order: section.lines for section in sections}
   for order, count in declared.items():
-    if count != (held := found.get(order, 0)):
+    if count != (held := counts.get(order, 0)):
       logging.warning("%s: declares %d %d-grams but holds %d", name, count, order, held)
   if skipped := sum(section.skipped for section in sections):
     logging.warning("%s: skipped %d n-grams of words with no unigram", name, skipped)

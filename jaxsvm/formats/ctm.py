@@ -15,10 +15,10 @@ from jaxsvm.formats.words import (
   Transcript,
   Transcripts,
   as_id,
-  first_reading,
+  first_variant,
   flatten,
   nest,
-  timed_reading,
+  timed_variant,
 )
 
 LINE = re.compile(r"\S+\s+\S+\s+(\d*\.\d+\s+\d*\.\d+|\*\s+\*)\s+\S+.*")
@@ -67,7 +67,7 @@ def _in_order(transcript: Transcript) -> Transcript:
   """Sorts by start; an alternation whose first branch is empty stays where it is."""
   starts = [0.0]
   for item in transcript:
-    first = next((word for word in first_reading([item]) if word.has_times), None)
+    first = next((word for word in first_variant([item]) if word.has_times), None)
     starts.append(starts[-1] if first is None else first.start)
   pairs: list[tuple[float, TimedWord | Alternation]] = list(zip(starts[1:], transcript))
   return tuple(item for _, item in sorted(pairs, key=lambda pair: pair[0]))
@@ -76,7 +76,7 @@ def _in_order(transcript: Transcript) -> Transcript:
 def format_ctm(transcripts: Transcripts, name: StrPath) -> Iterator[str]:
   """Yields the file's lines, sorted by id as sclite requires, all on channel 1."""
   for utterance, transcript in sorted(transcripts.items()):
-    timed_reading(transcript, f"{name}: {utterance}")
+    timed_variant(transcript, f"{name}: {utterance}")
     if not transcript:
       yield _NO_WORDS + utterance
     for word in flatten(transcript, _MARKS):

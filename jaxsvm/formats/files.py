@@ -169,8 +169,8 @@ def locate(written: str, *folders: StrPath) -> pathlib.Path:
 
 
 def _as_on_disk(path: pathlib.Path) -> pathlib.Path:
-  found = pathlib.Path()
+  resolved = pathlib.Path()
   for part in path.parts:
-    decomposed = found / unicodedata.normalize("NFD", part)
-    found = found / part if os.path.exists(found / part) else decomposed
-  return found
+    decomposed = resolved / unicodedata.normalize("NFD", part)
+    resolved = resolved / part if os.path.exists(resolved / part) else decomposed
+  return resolved

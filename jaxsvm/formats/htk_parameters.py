@@ -68,15 +68,15 @@ def kind_name(code: int) -> str:
 
 
 def _headers(content: bytes) -> list[_Header]:
-  """The plausible readings of a header: big-endian, then NATURALWRITEORDER's."""
+  """The plausible interpretations of a header: big-endian, then NATURALWRITEORDER's."""
   if len(content) < _HEADER_BYTES:
     return []
-  readings = (
+  interpretations = (
     _Header._make((*struct.unpack_from(f"{o}iihH", content), o)) for o in "><"
   )
   return [
     header
-    for header in readings
+    for header in interpretations
     if min(header.frames, header.ticks) >= 0
     and header.frame_bytes > 0
     and header.code & _BASE_MASK < len(_BASE_KINDS)

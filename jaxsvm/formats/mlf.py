@@ -14,7 +14,7 @@ from jaxsvm.formats.words import (
   Transcript,
   Transcripts,
   add_once,
-  first_reading,
+  first_variant,
   ids_from_paths,
 )
 
@@ -102,7 +102,7 @@ def format_mlf(transcripts: Transcripts) -> Iterator[str]:
   yield HEADER
   for utterance, transcript in transcripts.items():
     yield htk_strings.quote(f"*/{file_name(utterance, '.rec')}")
-    for word in first_reading(transcript):
+    for word in first_variant(transcript):
       fields = [htk_strings.quote_if_needed(word.word)]
       if word.has_times:
         fields[:0] = [f"{t * TICKS_PER_SECOND:.0f}" for t in (word.start, word.end)]

@@ -157,19 +157,19 @@ class _Parser:
     self.hmms[name] = Definition(tuple(states[i] for i in sorted(states)), matrix)
 
   def _state(self) -> int:
-    at, found = self._at, {}
+    at, components = self._at, {}
     size = at.count() if at.take("<NUMMIXES>") else 1
     if at.take("<SWEIGHTS>") and at.numbers(at.count()).tolist() != [1]:
       raise at.error("stream weights (<SWEIGHTS>) are not supported")
     if at.take("<STREAM>") and at.count() != 1:
       raise at.error("several streams (<STREAM>) are not supported")
     while at.take("<MIXTURE>"):
-      if (number := at.count()) > size or number in found:
+      if (number := at.count()) > size or number in components:
         raise at.error(f"<MIXTURE> {number} is repeated, or past <NUMMIXES> {size}")
       weight = at.numbers(1, 0, 1 + _SUM_TOLERANCE).item()
-      found[number] = Component(weight, *self._part("~m"))
-    found = found or {1: Component(1.0, *self._part("~m"))}
-    self.states.append(tuple(x for _, x in sorted(found.items()) if x.weight))
+      components[number] = Component(weight, *self._part("~m"))
+    components = components or {1: Component(1.0, *self._part("~m"))}
+    self.states.append(tuple(x for _, x in sorted(components.items()) if x.weight))
     if not self.states[-1]:
       raise at.error("a state's mixture weights are all zero")
     return len(self.states) - 1
@@ -207,16 +207,16 @@ def _parameter_kind(tag: str) -> str | None:
 
 def read_model_list(path: StrPath, models: ModelSet) -> dict[str, Definition]:
   """Gives each logical name of a list, tied or not, its physical model."""
-  found = {}
+  listed = {}
   for number, line in numbered_lines(read_text(path)):
     if len(names := htk_strings.split_fields(line)) not in (1, 2):
       raise InputError(f"{path}: line {number}: expected one or two model names")
     if names[-1] not in models.hmms:
       raise InputError(f"{path}: line {number}: no HMM is named {quoted(names[-1])}")
-    found[names[0]] = models.hmms[names[-1]]
-  if not found:
+    listed[names[0]] = models.hmms[names[-1]]
+  if not listed:
     raise InputError(f"{path}: lists no models")
-  return found
+  return listed
 
 
 def write_model_list(path: StrPath, physical: Mapping[str, str]) -> None:

@@ -58,14 +58,14 @@ class Cursor:
     for feature, tags in _UNSUPPORTED.items():
       if self.tag in tags.split():
         return self.error(f"{feature} ({self.tag}) are not supported", self._start)
-    found = text.quoted(self.tag) if self.tag else "the end of the file"
-    return self.error(f"expected {wanted}, not {found}", self._start)
+    actual = text.quoted(self.tag) if self.tag else "the end of the file"
+    return self.error(f"expected {wanted}, not {actual}", self._start)
 
   def take(self, tag: str) -> bool:
     """Steps over the next token if it is this one."""
-    if found := self.tag == tag:
+    if matches := self.tag == tag:
       self._move(self._end)
-    return found
+    return matches
 
   def expect(self, tag: str) -> None:
     if not self.take(tag):

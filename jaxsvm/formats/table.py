@@ -82,19 +82,19 @@ def _heading(cell: str) -> str:
 
 
 def _find_columns(header: list[str]) -> dict[str, int]:
-  found = list(map(_heading, header))
+  present = list(map(_heading, header))
   return {
-    column: found.index(heading)
+    column: present.index(heading)
     for column, headings in HEADINGS.items()
-    if (heading := next((h for h in headings if h in found), None))
+    if (heading := next((h for h in headings if h in present), None))
   }
 
 
 def _check_unique(header: list[str], columns: Mapping[str, int], place: str) -> None:
-  found = list(map(_heading, header))
+  present = list(map(_heading, header))
   for index in columns.values():
-    if found.count(found[index]) > 1:
-      raise InputError(f"{place}: two columns are headed {found[index]!r}")
+    if present.count(present[index]) > 1:
+      raise InputError(f"{place}: two columns are headed {present[index]!r}")
 
 
 def _split_line(line: str, delimiter: str) -> list[str]:

@@ -14,7 +14,7 @@ from jaxsvm.formats.words import (
   add_once,
   as_id,
   ids_from_paths,
-  timed_reading,
+  timed_variant,
 )
 
 HEADER = 'File type = "ooTextFile'
@@ -75,7 +75,7 @@ def _tier_words(values: _Values, has_intervals: bool) -> Iterator[TimedWord]:
 def format_textgrid(tiers: Transcripts, name: StrPath) -> Iterator[str]:
   """Yields the lines of a long-form file with one interval tier for each entry."""
   filled = {
-    tier: _without_gaps(timed_reading(words, f"{name}: {tier}"))
+    tier: _without_gaps(timed_variant(words, f"{name}: {tier}"))
     for tier, words in tiers.items()
   }
   end = max((words[-1].end for words in filled.values() if words), default=1.0)

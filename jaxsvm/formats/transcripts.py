@@ -18,7 +18,7 @@ from jaxsvm.formats.words import (
   Transcripts,
   add_once,
   as_id,
-  first_reading,
+  first_variant,
   flatten,
   ids_from_paths,
   nest,
@@ -62,7 +62,7 @@ def read_transcripts(path: StrPath) -> dict[str, Transcript]:
 def read_words(path: StrPath) -> dict[str, tuple[str, ...]]:
   """As `read_transcripts`, but bare words, from the first branch of any alternation."""
   return {
-    utterance: tuple(word.word for word in first_reading(transcript))
+    utterance: tuple(word.word for word in first_variant(transcript))
     for utterance, transcript in read_transcripts(path).items()
   }
 

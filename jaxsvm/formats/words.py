@@ -33,7 +33,7 @@ class TimedWord(NamedTuple):
 
 
 class Alternation(NamedTuple):
-  """A stretch that may be any one of several, possibly empty, sequences."""
+  """A segment that may be any one of several, possibly empty, sequences."""
 
   branches: tuple[tuple["TimedWord | Alternation", ...], ...]
 
@@ -42,11 +42,11 @@ Transcript = tuple[TimedWord | Alternation, ...]
 Transcripts = Mapping[str, Sequence[TimedWord | Alternation]]
 
 
-def first_reading(transcript: Iterable[TimedWord | Alternation]) -> Iterator[TimedWord]:
+def first_variant(transcript: Iterable[TimedWord | Alternation]) -> Iterator[TimedWord]:
   """The words met by taking the first branch of every alternation."""
   for item in transcript:
     if isinstance(item, Alternation):
-      yield from first_reading(item.branches[0])
+      yield from first_variant(item.branches[0])
     else:
       yield item
 
@@ -80,11 +80,11 @@ def add_once(table: dict[str, _Value], key: str, value: _Value, place: str) -> N
     raise InputError(f"{place}: the id {quoted(key)} is repeated with other content")
 
 
-def timed_reading(
+def timed_variant(
   transcript: Iterable[TimedWord | Alternation], place: str
 ) -> list[TimedWord]:
-  """As `first_reading`, for a format that cannot do without times."""
-  words = list(first_reading(transcript))
+  """As `first_variant`, for a format that cannot do without times."""
+  words = list(first_variant(transcript))
   if not all(word.has_times for word in words):
     raise InputError(f"{place}: this format needs word times; jaxsvm align finds them")
   return words
@@ -133,3 +133,7 @@ def flatten(
       yield TimedWord(marks.separator if index else marks.opening)
       yield from flatten(branch or [TimedWord("@")], marks)
     yield TimedWord(marks.closing)
+
+
+first_reading = first_variant
+timed_reading = timed_variant

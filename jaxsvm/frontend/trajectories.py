@@ -22,7 +22,7 @@ def _fill_padding(features: Any, length: Length, value: float = 0.0) -> Any:
   return xp.where(xp.arange(len(features))[:, None] < length, features, value)
 
 
-def _slopes(features: Any, length: Length, window: int) -> Any:
+def _deltas(features: Any, length: Length, window: int) -> Any:
   xp = features.__array_namespace__()
   count = len(features)
   times = xp.maximum(xp.minimum(xp.arange(-window, count + window), length - 1), 0)
@@ -53,13 +53,13 @@ def add_deltas(
     return xp.tile(features, (1, order + 1))
   blocks = [_fill_padding(features, length)]
   for _ in range(order):
-    blocks.append(_slopes(blocks[-1], length, window))
+    blocks.append(_deltas(blocks[-1], length, window))
     window = acceleration_window or window
   return _fill_padding(xp.concatenate(blocks, axis=1), length)
 
 
 def subtract_mean(features: Frames, length: Length) -> Frames:
-  """Centres the first `length` frames; padding comes back as zeros."""
+  """Cepstral mean normalisation (CMN) of `length` frames; padding becomes zeros."""
   xp = features.__array_namespace__()
   real = _fill_padding(features, length)
   mean = real.sum(axis=0) / xp.maximum(length, 1).astype(real.dtype)
@@ -69,7 +69,7 @@ def subtract_mean(features: Frames, length: Length) -> Frames:
 def normalise_speaker(
   front_end: FrontEnd, utterances: Sequence[Float[np.ndarray, "time dim"]]
 ) -> list[Float[np.ndarray, "time dim"]]:
-  """Removes from one speaker's utterances the mean of their statics, except energy."""
+  """Per-speaker CMVN, means only: removes the mean of the statics, except energy."""
   size = front_end.spectral_dimension
   mean = np.zeros(front_end.dimension)
   for features in utterances:

@@ -52,10 +52,10 @@ def _expand(gaussians: Gaussians, frames: ArrayLike) -> tuple[Array, Array]:
   used = jnp.isfinite(gaussians.log_weights)[..., None]
   centre = jnp.where(used, gaussians.means, 0).sum((0, 1)) / jnp.maximum(used.sum(), 1)
   centre = jax.lax.stop_gradient(centre)
-  x = frames - centre
+  centred = frames - centre
   # XLA vectorises this product of paddings, and not a concatenation.
-  linear = jnp.pad(x, ((0, 0), (0, dim + 2)), constant_values=1)
-  square = jnp.pad(x * x, ((0, 0), (dim, 2)), constant_values=1)
+  linear = jnp.pad(centred, ((0, 0), (0, dim + 2)), constant_values=1)
+  square = jnp.pad(centred * centred, ((0, 0), (dim, 2)), constant_values=1)
   return linear * square, gaussians.means - centre
 
 
@@ -63,7 +63,7 @@ def component_scores(
   gaussians: Gaussians, frames: Float[ArrayLike, "time dim"]
 ) -> Float[Array, "time mix state"]:
   """log c_sm + log N(x_t; mean_sm, variance_sm), in O(time x Gaussians x dim)."""
-  x, means = _expand(gaussians, frames)
+  expanded, means = _expand(gaussians, frames)
   precisions = 1 / gaussians.variances
   normaliser = jnp.log(2 * math.pi * gaussians.variances) + means * means * precisions
   offset = finite(gaussians.log_weights) - 0.5 * normaliser.sum(-1)
@@ -71,13 +71,13 @@ def component_scores(
   rows = jnp.concatenate([means * precisions, -0.5 * precisions, offset], -1)
   states, mixes, width = rows.shape
   columns = rows.transpose(2, 1, 0).reshape(width, -1)
-  return matmul(x, columns).reshape(-1, mixes, states)
+  return matmul(expanded, columns).reshape(-1, mixes, states)
 
 
 def mix(
   components: Float[Array, "time mix state"],
 ) -> tuple[Float[Array, "time state"], Float[Array, "time mix state"]]:
-  """Each state's log density, and each component's share of it."""
+  """Each state's log density, and its components' responsibilities."""
   if components.shape[1] == 1:
     return components[:, 0], jnp.ones_like(components)
   # A slice for each component runs twice as fast on a CPU as a reduction over them.
@@ -85,8 +85,8 @@ def mix(
   best = jax.lax.stop_gradient(functools.reduce(jnp.maximum, parts))
   masses = [jnp.exp(part - best) for part in parts]
   total = functools.reduce(jnp.add, masses)
-  shares = jnp.concatenate([mass / total for mass in masses], 1)
-  return best + jnp.log(total), shares.reshape(components.shape)
+  responsibilities = jnp.concatenate([mass / total for mass in masses], 1)
+  return best + jnp.log(total), responsibilities.reshape(components.shape)
 
 
 def emission_scores(
@@ -102,9 +102,9 @@ def moments(
   posteriors: Float[Array, "time mix state"],
 ) -> Moments:
   """Accumulates frames under any weights, in O(time x Gaussians x dim)."""
-  x, means = _expand(gaussians, frames)
+  expanded, means = _expand(gaussians, frames)
   states, mixes, dim = means.shape
-  sums = matmul(posteriors.reshape(len(x), -1).T, x)
+  sums = matmul(posteriors.reshape(len(expanded), -1).T, expanded)
   sums = sums.reshape(mixes, states, -1).swapaxes(0, 1)
   linear, square, count = sums[..., :dim], sums[..., dim:-2], sums[..., -1:]
   first = linear - count * means

@@ -92,13 +92,16 @@ def joint_component_posteriors(
 
 @jax.jit
 def _joint_components(hmm: Hmm, frames: Array, length: ArrayLike) -> Array:
-  scores, shares = mix(component_scores(hmm.gaussians, blank_padding(frames, length)))
-  shares = shares.swapaxes(1, 2)
+  scores, responsibilities = mix(
+    component_scores(hmm.gaussians, blank_padding(frames, length))
+  )
+  responsibilities = responsibilities.swapaxes(1, 2)
   same_time = jnp.eye(len(frames), dtype=bool)[:, None, None, :, None, None]
-  same_component = jnp.eye(shares.shape[2], dtype=shares.dtype)[:, None, None, :]
-  second = jnp.where(same_time, same_component, shares)
+  identity = jnp.eye(responsibilities.shape[2], dtype=responsibilities.dtype)
+  same_component = identity[:, None, None, :]
+  second = jnp.where(same_time, same_component, responsibilities)
   states = _joint(hmm.graph, scores, length)[:, :, None, :, :, None]
-  return states * shares[..., None, None, None] * second
+  return states * responsibilities[..., None, None, None] * second
 
 
 def _log_matrix(graph: Graph) -> Float[Array, "target source"]:
@@ -120,13 +123,13 @@ def origins(
   matrix = _log_matrix(graph).astype(scores.dtype)
 
   def advance(carry: tuple[Array, Array], score: Array) -> tuple[tuple, Array]:
-    arrived, shares = carry
+    arrived, origins = carry
     alpha = jnp.maximum(arrived + score, LOG_ZERO)
     paths = alpha - jax.lax.stop_gradient(alpha.max()) + matrix
     best = jax.lax.stop_gradient(paths.max(1))
     mass = jnp.exp(paths - best[:, None])
     total = mass.sum(1)
-    return (best + jnp.log(total), mass / total[:, None]), shares
+    return (best + jnp.log(total), mass / total[:, None]), origins
 
   zero = jnp.zeros_like(scores[0])
   first = zero + finite(graph.log_start).astype(zero.dtype), jnp.diag(zero + 1)

@@ -69,7 +69,9 @@ def gaussian_posteriors(
   All the frames meet the model in one matmul, which is quicker than `vmap`.
   """
   rows = jax.lax.collapse(jax.vmap(mixtures.blank_padding)(frames, lengths), 0, 2)
-  scores, shares = mixtures.mix(mixtures.component_scores(hmm.gaussians, rows))
+  scores, responsibilities = mixtures.mix(
+    mixtures.component_scores(hmm.gaussians, rows)
+  )
   tied = scores if column is None else scores[:, column]
   out = jax.vmap(forward_backward, (None, 0, 0))(
     hmm.graph, tied.reshape(*frames.shape[:2], -1), lengths
@@ -77,7 +79,7 @@ def gaussian_posteriors(
   gamma = out.occupancies.reshape(tied.shape)
   if column is not None:
     gamma = matmul(gamma, jax.nn.one_hot(column, scores.shape[1], dtype=gamma.dtype))
-  return rows, gamma[:, None] * shares, out
+  return rows, gamma[:, None] * responsibilities, out
 
 
 def batch_statistics(
@@ -102,11 +104,11 @@ def stacked_statistics(
   """
   frames, shape = mixtures.blank_padding(frames, length), hmms.graph.log_start.shape
   joined = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), hmms.gaussians)
-  scores, shares = mixtures.mix(mixtures.component_scores(joined, frames))
+  scores, responsibilities = mixtures.mix(mixtures.component_scores(joined, frames))
   out = jax.vmap(forward_backward, (0, 1, None), Posteriors._make((0, 1, 0)))(
     hmms.graph, scores.reshape(-1, *shape), length
   )
   gamma = out.occupancies.reshape(len(frames), 1, -1)
-  sums = mixtures.moments(joined, frames, gamma * shares)
+  sums = mixtures.moments(joined, frames, gamma * responsibilities)
   sums = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), sums)
   return Statistics(out.log_likelihood, sums, out.transitions)

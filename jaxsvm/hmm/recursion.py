@@ -1,7 +1,7 @@
 """Forward-backward and Viterbi: one recursion in the sum and the max semiring.
 
 The forward pass stays in log space and is rescaled at every frame. The backward pass
-hands each state's posterior to its predecessors, in the shares in which they made up
+hands each state's posterior to its predecessors, in the fractions in which they made up
 its forward score. It needs no logarithm, and posteriors sum to one in float32.
 
 Under `vmap`, sequences that share a graph lie along the last axis, so that every step,
@@ -90,13 +90,13 @@ def _matrix(graph: Graph) -> Array:
 
 
 def _sum_step(graph: Graph, alpha: Columns) -> tuple[Columns, Any]:
-  """Sums over the arcs into each state, and records each arc's share of that sum."""
+  """Sums over the arcs into each state, and records each arc's fraction of that sum."""
   if not len(graph.bands):
     mass = jnp.exp(alpha)
     total = matmul(_matrix(graph).T, mass)
     return jnp.log(total), (mass, total)
   bands, jumps, best = arrivals(graph, alpha)
-  if _is_chain(graph):  # One exponential gives both shares.
+  if _is_chain(graph):  # One exponential gives both fractions.
     lead = bands[1] - bands[0]
     lesser = jnp.exp(jnp.where(lead > 0, -lead, lead))
     total = jnp.where(lead > 0, bands[1], bands[0]) + jnp.log(1 + lesser)
@@ -104,8 +104,8 @@ def _sum_step(graph: Graph, alpha: Columns) -> tuple[Columns, Any]:
   bands = [jnp.exp(band - best) for band in bands]
   jumps = jnp.exp(jumps - take(best, graph.target))
   total = sum(bands[1:], bands[0]).at[graph.target].add(jumps)
-  shares = [band / total for band in bands], jumps / take(total, graph.target)
-  return best + jnp.log(total), shares
+  fractions = [band / total for band in bands], jumps / take(total, graph.target)
+  return best + jnp.log(total), fractions
 
 
 def _max_step(graph: Graph, alpha: Columns) -> tuple[Columns, Columns]:
@@ -113,20 +113,20 @@ def _max_step(graph: Graph, alpha: Columns) -> tuple[Columns, Columns]:
 
 
 def _hand_back(
-  graph: Graph, gamma: Columns, shares: Any
+  graph: Graph, gamma: Columns, fractions: Any
 ) -> tuple[Columns, list[Columns], Array]:
   """From a frame's posteriors, those of the frame before and of the arcs between."""
   if not len(graph.bands):
-    mass, ratio, matrix = shares[0], gamma / shares[1], _matrix(graph)
+    mass, ratio, matrix = fractions[0], gamma / fractions[1], _matrix(graph)
     before = mass * matmul(matrix, ratio)
     pairs = jax.lax.collapse(mass[:, None] * ratio[None], 0, 2)
     return before, [], pairs * jnp.exp(graph.jumps)
   if _is_chain(graph):
-    moved = _padded(gamma * shares, 0, 1, 0)
+    moved = _padded(gamma * fractions, 0, 1, 0)
     stayed = gamma - moved[:-1]
     return stayed + moved[1:], [stayed, moved[:-1]], gamma[:0]
-  bands = [gamma * share for share in shares[0]]
-  jumps = take(gamma, graph.target) * shares[1]
+  bands = [gamma * fraction for fraction in fractions[0]]
+  jumps = take(gamma, graph.target) * fractions[1]
   before = sum((_padded(x, 0, k, 0)[k:] for k, x in enumerate(bands) if k), bands[0])
   return before.at[graph.source].add(jumps), bands, jumps
 
@@ -163,30 +163,32 @@ def _posteriors(graph: Graph, batch: tuple[Array, Array]) -> Posteriors:
   scores, lengths = batch
   if lengths.ndim:
     graph = Graph._make([*(x[..., None] for x in graph[:4]), *graph[4:]])
-  scale, ending, shares = _forward(_sum_step, graph, scores, lengths)
+  scale, ending, fractions = _forward(_sum_step, graph, scores, lengths)
   log_likelihood = scale + jax.nn.logsumexp(ending, 0)
   fits = ~(log_likelihood < LOG_ZERO / 2)
   final = jnp.where(fits, jax.nn.softmax(ending, 0), 0)
 
   def retreat(carry: Any, frame: tuple[Array, Any]) -> Any:
-    (gamma, counts), (time, share) = carry, frame
-    gamma, *flow = _hand_back(graph, gamma, share)
+    (gamma, counts), (time, fraction) = carry, frame
+    gamma, *flow = _hand_back(graph, gamma, fraction)
     gamma = jnp.where(time == lengths - 1, final, gamma)
     return (gamma, jax.tree.map(jnp.add, counts, flow)), gamma
 
   zero = jnp.zeros_like(final)
   counts = [[zero] * len(graph.bands), take(zero, graph.source)]
-  frames = jnp.arange(scores.shape[-2]), shares
+  frames = jnp.arange(scores.shape[-2]), fractions
   (start, flow), occupancies = jax.lax.scan(
     retreat, (zero, counts), frames, reverse=True
   )
   bands = jnp.asarray(flow[0], scores.dtype).reshape(len(graph.bands), *zero.shape)
-  found = Posteriors(
+  posteriors = Posteriors(
     jnp.where(fits, log_likelihood, -jnp.inf),
     occupancies,
     Transitions(start, final, bands, jnp.asarray(flow[1])),
   )
-  return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0) if lengths.ndim else x, found)
+  return jax.tree.map(
+    lambda x: jnp.moveaxis(x, -1, 0) if lengths.ndim else x, posteriors
+  )
 
 
 @jax.jit

@@ -43,8 +43,8 @@ class Grammar(NamedTuple):
     if not len(self.pairs):
       return backed_off
     keys = state * len(self.unigram) + word
-    found = np.minimum(self.pairs.searchsorted(keys), len(self.pairs) - 1)
-    listed = np.where(self.pairs[found] == keys, self.log_probability[found], -np.inf)
+    places = np.minimum(self.pairs.searchsorted(keys), len(self.pairs) - 1)
+    listed = np.where(self.pairs[places] == keys, self.log_probability[places], -np.inf)
     return np.maximum(listed, backed_off)
 
 

@@ -113,10 +113,10 @@ class Inventory:
 
   def indices(self, words: Sequence[str]) -> tuple[int, ...]:
     """The index of each word; see `find`."""
-    found = {word: self.find(word) for word in words}
-    if missing := [word for word, index in found.items() if index is None]:
+    index_of = {word: self.find(word) for word in words}
+    if missing := [word for word, index in index_of.items() if index is None]:
       raise InputError(f"the model lacks the words {', '.join(missing)}")
-    return tuple(index for word in words if (index := found[word]) is not None)
+    return tuple(index for word in words if (index := index_of[word]) is not None)
 
   @functools.cached_property
   def _spellings(self) -> dict[str | tuple[str], int | None]:

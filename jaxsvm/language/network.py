@@ -92,7 +92,7 @@ class WordNetwork:
     language_scale: float,
     word_penalty: float,
   ) -> Network:
-    """The arrays that `hmm.search` takes. The penalty is paid between the words."""
+    """The arrays that `hmm.search` takes, with the insertion penalty between words."""
     table = np.asarray(log_transitions, np.float32)
     weight = functools.partial(embedded.weight, table)
     wiring, first_entry = self._wiring, self.start + 1

@@ -101,14 +101,14 @@ class NGram:
     Raises:
       InputError: Some words match nothing, and the model has no `<unk>`.
     """
-    found = np.array([self._index(word) for word in words], np.int64)
+    indices = np.array([self._index(word) for word in words], np.int64)
     unknown = self._index(UNKNOWN)
-    if unknown == _ABSENT and (found == _ABSENT).any():
+    if unknown == _ABSENT and (indices == _ABSENT).any():
       missing = self.missing(words)
       more = f" ({len(missing)} in all)" if len(missing) > _WORDS_NAMED else ""
       named = ", ".join(missing[:_WORDS_NAMED])
       raise InputError(f"the language model has no <unk> and lacks {named}{more}")
-    return np.where(found == _ABSENT, unknown, found)
+    return np.where(indices == _ABSENT, unknown, indices)
 
   @property
   def start_state(self) -> int:

@@ -32,8 +32,11 @@ class Segment(NamedTuple):
   confidence: float | None = None
 
 
-class Reader:
-  """Interprets the trellises of one network under given weights."""
+class Traceback:
+  """Traces best paths and lattices back through the trellises of one network.
+
+  The weights are those of the search; `word_penalty` is the insertion penalty.
+  """
 
   def __init__(
     self, network: WordNetwork, language_scale: float, word_penalty: float
@@ -74,7 +77,8 @@ class Reader:
   ) -> Lattice:
     """The lattice of an utterance that has a path. `beam` is in unscaled log units."""
     forward, backward = (
-      Trellis._make(x[:length] for x in y) for y in (forward, backward)
+      Trellis._make(array[:length] for array in trellis)
+      for trellis in (forward, backward)
     )
     past, future = _offsets(forward, length), _offsets(backward, length)[::-1]
     # Row t of these is an entry just before frame t, or an exit just after it.
@@ -183,3 +187,6 @@ def _peaks(margin: np.ndarray) -> np.ndarray:
     places = places[flat[places] >= flat[np.where(inside, near, places)]]
   best = np.argsort(-flat[places], kind="stable")
   return places[best[: max(_MOST_SEEDS_PER_FRAME * len(margin), 64)]]
+
+
+Reader = Traceback

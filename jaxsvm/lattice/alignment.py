@@ -17,24 +17,26 @@ from jaxsvm import limits
 from jaxsvm.errors import InputError
 from jaxsvm.lattice.graph import NO_WORD, Lattice
 from jaxsvm.lattice.search import arrivals_by_level, sweep
+from jaxsvm.renaming import formerly
 
 # Both are far below one error, and only break ties.
 _COST_BETWEEN_SLOTS = 1e-5
 _COST_OF_DISTANCE = 1e-6
 
 
+@formerly(probability="share")
 class Alignment(NamedTuple):
   """How paths that have filled q slots after an arc got there, for q = 0 to 2n + 1.
 
   Attributes:
-    share: The probability of each arc among the paths into its target.
+    probability: That of each arc among the paths into its target.
     slot: The last slot that was not left empty after the arc's word.
     fills: Whether the word went into that slot. If not, it fell after it.
     risk: The expected edit distance from the string; an upper bound, as paths that meet
       at a node share their alignment from there on.
   """
 
-  share: Float[np.ndarray, " arc"]
+  probability: Float[np.ndarray, " arc"]
   slot: Int[np.ndarray, "arc position"]
   fills: Bool[np.ndarray, "arc position"]
   risk: float
@@ -50,7 +52,7 @@ def align(
       f"{lattice.num_arcs:,} arcs are too many to align to {len(pivot):,} words; "
       "prune the lattice or split the utterance"
     )
-  share = _shares(lattice, scores)
+  probability = _arc_probabilities(lattice, scores)
   filling = _filling_costs(lattice, pivot)
   falling = (lattice.word != NO_WORD)[:, None] * (1 + _COST_BETWEEN_SLOTS)
   # The expected distance less the pivot's words so far, so that empty slots are free.
@@ -64,10 +66,10 @@ def align(
     np.minimum(cost[:, 1:], filled, out=cost[:, 1:])
     lowest = np.minimum.accumulate(cost, axis=1)
     is_lowest[arcs] = cost == lowest
-    distance[nodes] = np.add.reduceat(lowest * share[arcs, None], firsts)
+    distance[nodes] = np.add.reduceat(lowest * probability[arcs, None], firsts)
   slot = np.maximum.accumulate(is_lowest * np.arange(positions, dtype=np.int32), axis=1)
   risk = float(distance[-1, -1]) + len(pivot)
-  return Alignment(share, slot, np.take_along_axis(fills, slot, 1), risk)
+  return Alignment(probability, slot, np.take_along_axis(fills, slot, 1), risk)
 
 
 def occupancies(
@@ -79,9 +81,9 @@ def occupancies(
   at_node = np.zeros((lattice.num_nodes, positions))
   at_node[-1, -1] = 1
   for _, arcs, _ in reversed(arrivals_by_level(lattice)):
-    mass = at_node[lattice.target[arcs]] * alignment.share[arcs, None]
+    mass = at_node[lattice.target[arcs]] * alignment.probability[arcs, None]
     np.add.at(at_node.reshape(-1), origin[arcs].ravel(), mass.ravel())
-  return at_node[lattice.target] * alignment.share[:, None], at_node[0]
+  return at_node[lattice.target] * alignment.probability[:, None], at_node[0]
 
 
 def mass_of_spans(
@@ -98,14 +100,16 @@ def mass_of_spans(
   return np.append(0.0, np.triu(table.cumsum(axis=0), 1).sum(axis=1)[:-1])
 
 
-def _shares(
+def _arc_probabilities(
   lattice: Lattice, scores: Float[np.ndarray, " arc"]
 ) -> Float[np.ndarray, " arc"]:
   alpha = sweep(lattice, scores, np.logaddexp)
   total = np.where(alpha > -np.inf, alpha, 0)
-  share = np.exp(np.minimum(alpha[lattice.source] + scores - total[lattice.target], 0))
-  sums = np.bincount(lattice.target, share)[lattice.target]
-  return share / np.where(sums > 0, sums, 1)
+  probability = np.exp(
+    np.minimum(alpha[lattice.source] + scores - total[lattice.target], 0)
+  )
+  sums = np.bincount(lattice.target, probability)[lattice.target]
+  return probability / np.where(sums > 0, sums, 1)
 
 
 def _filling_costs(

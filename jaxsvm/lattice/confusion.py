@@ -9,23 +9,24 @@ from jaxtyping import Float, Int
 from jaxsvm.lattice.alignment import align, mass_of_spans, occupancies
 from jaxsvm.lattice.graph import NO_WORD, Lattice
 from jaxsvm.lattice.search import best_path
+from jaxsvm.renaming import formerly
 
 _MAX_REALIGNMENTS = 10
-# A deletion that wins by less than this may owe it to how its rivals were aligned.
+# A deletion that wins by less than this may owe it to how its competitors were aligned.
 _SURE_DELETION = np.log(2 / 3)
 # Homophones tie; the one on the best path stays.
 _PIVOT_BONUS = 1 + 1e-9
 
 
 class Alternative(NamedTuple):
-  """One reading of a stretch of the lattice.
+  """One hypothesis for a segment of the lattice.
 
   Attributes:
     words: Its words: at most one in a confusion network, and none for a deletion.
     arcs: The likeliest arc of each word.
-    start: When the first arc starts. A deletion has the times of its best rival.
+    start: When the first arc starts. A deletion has the times of its best competitor.
     end: When the last arc ends.
-    log_posterior: Accurate down to about -700, below which a reading is left out.
+    log_posterior: Accurate down to about -700, below which a hypothesis is left out.
   """
 
   words: tuple[str, ...]
@@ -35,21 +36,21 @@ class Alternative(NamedTuple):
   log_posterior: float
 
 
-# Readings of one stretch, likeliest first. Their posteriors sum to one.
+# Hypotheses for one segment, likeliest first. Their posteriors sum to one.
 ConfusionSet = tuple[Alternative, ...]
-_Reading = tuple[float, tuple[int, ...]]  # A probability mass, and word arcs.
+_Hypothesis = tuple[float, tuple[int, ...]]  # A probability mass, and word arcs.
 
 
 def confusion_network(
   lattice: Lattice, scores: Float[np.ndarray, " arc"]
 ) -> list[ConfusionSet]:
-  """Returns the confusion sets in order. Their first readings are the consensus.
+  """Returns the confusion sets in order. Their first hypotheses are the consensus.
 
   This is the network of Gales and Layton, "Training Augmented Models using SVMs",
   Section 5, built by edit distance instead of clustering: align every path to the best
   one, take each slot's likeliest word, and repeat until the words stay the same. No
   round raises the expected word errors, and each costs arcs x words. If a deletion
-  wins narrowly, its best rival gets a second search, and the lower risk is kept.
+  wins narrowly, its best competitor gets a second search, and the lower risk is kept.
   """
   slots, risk = _settle(lattice, scores, word_arcs(lattice, best_path(lattice, scores)))
   narrow = [not s[0].words and s[0].log_posterior < _SURE_DELETION for s in slots]
@@ -57,7 +58,7 @@ def confusion_network(
     longer = chosen_arcs(s[1] if again else s[0] for s, again in zip(slots, narrow))
     other_slots, other_risk = _settle(lattice, scores, longer)
     slots = other_slots if other_risk < risk else slots
-  return [readings for readings in slots if has_words(readings)]
+  return [hypotheses for hypotheses in slots if has_words(hypotheses)]
 
 
 def word_confidences(
@@ -67,22 +68,24 @@ def word_confidences(
   slots = _slots(lattice, scores, arcs)[0][1::2]
   return np.array(
     [
-      sum(np.exp(each.log_posterior) for each in readings if each.words == (word,))
-      for word, readings in zip(lattice.words(arcs), slots)
+      sum(np.exp(each.log_posterior) for each in hypotheses if each.words == (word,))
+      for word, hypotheses in zip(lattice.words(arcs), slots)
     ]
   )
 
 
-def keep_best(readings: ConfusionSet, count: int = 2) -> ConfusionSet:
-  """Prunes a set to its likeliest readings, and makes those sum to one again."""
-  kept = readings[:count]
+@formerly(hypotheses="readings")
+def keep_best(hypotheses: ConfusionSet, count: int = 2) -> ConfusionSet:
+  """Prunes a set to its likeliest hypotheses, and makes those sum to one again."""
+  kept = hypotheses[:count]
   total = float(np.logaddexp.reduce([each.log_posterior for each in kept]))
   return tuple(each._replace(log_posterior=each.log_posterior - total) for each in kept)
 
 
-def log_doubt(readings: ConfusionSet) -> float:
-  """Returns log(1 - the best posterior), summed over the rivals so as not to cancel."""
-  return float(np.logaddexp.reduce([each.log_posterior for each in readings[1:]]))
+@formerly(hypotheses="readings")
+def log_doubt(hypotheses: ConfusionSet) -> float:
+  """log(1 - the best posterior), summed over the competitors so as not to cancel."""
+  return float(np.logaddexp.reduce([each.log_posterior for each in hypotheses[1:]]))
 
 
 def ordered_times(
@@ -107,42 +110,44 @@ def word_arcs(
 
 
 def chosen_arcs(choices: Iterable[Alternative]) -> Int[np.ndarray, " word"]:
-  """Concatenates the word arcs of one reading from each set."""
+  """Concatenates the word arcs of one hypothesis from each set."""
   return np.array([arc for choice in choices for arc in choice.arcs], np.intp)
 
 
-def has_words(readings: ConfusionSet) -> bool:
-  return any(each.words for each in readings)
+@formerly(hypotheses="readings")
+def has_words(hypotheses: ConfusionSet) -> bool:
+  return any(each.words for each in hypotheses)
 
 
+@formerly(segments="stretches")
 def confusion_sets(
   lattice: Lattice,
-  stretches: Iterable[Sequence[_Reading]],
+  segments: Iterable[Sequence[_Hypothesis]],
   pivot: Int[np.ndarray, " word"],
 ) -> list[ConfusionSet]:
-  """Sorts and normalises each stretch's readings; ties go to the pivot's arcs."""
+  """Sorts and normalises each segment's hypotheses; ties go to the pivot's arcs."""
   favoured = set(pivot.tolist())
 
-  def rank(reading: _Reading) -> float:
-    return -reading[0] * _PIVOT_BONUS ** len(favoured.intersection(reading[1]))
+  def rank(hypothesis: _Hypothesis) -> float:
+    return -hypothesis[0] * _PIVOT_BONUS ** len(favoured.intersection(hypothesis[1]))
 
-  return [_confusion_set(lattice, sorted(each, key=rank)) for each in stretches]
+  return [_confusion_set(lattice, sorted(each, key=rank)) for each in segments]
 
 
-def _confusion_set(lattice: Lattice, readings: Sequence[_Reading]) -> ConfusionSet:
-  readings = [each for each in readings if each[0] > 0]
-  masses = np.array([mass for mass, _ in readings])
+def _confusion_set(lattice: Lattice, hypotheses: Sequence[_Hypothesis]) -> ConfusionSet:
+  hypotheses = [each for each in hypotheses if each[0] > 0]
+  masses = np.array([mass for mass, _ in hypotheses])
   log_posteriors = (np.log(masses) - np.log(masses.sum())).tolist()
-  rival = next((arcs for _, arcs in readings if arcs), (0,))
+  competitor = next((arcs for _, arcs in hypotheses if arcs), (0,))
   return tuple(
     Alternative(
       tuple(lattice.vocabulary[lattice.word[arc]] for arc in arcs),
       arcs,
-      float(lattice.times[lattice.source[(arcs or rival)[0]]]),
-      float(lattice.times[lattice.target[(arcs or rival)[-1]]]),
+      float(lattice.times[lattice.source[(arcs or competitor)[0]]]),
+      float(lattice.times[lattice.target[(arcs or competitor)[-1]]]),
       log_posterior,
     )
-    for (_, arcs), log_posterior in zip(readings, log_posteriors)
+    for (_, arcs), log_posterior in zip(hypotheses, log_posteriors)
   )
 
 
@@ -164,7 +169,7 @@ def _settle(
   """Realigns until the pivot is its own consensus."""
   for _ in range(_MAX_REALIGNMENTS):
     slots, risk = _slots(lattice, scores, pivot)
-    previous, pivot = pivot, chosen_arcs(readings[0] for readings in slots)
+    previous, pivot = pivot, chosen_arcs(hypotheses[0] for hypotheses in slots)
     if np.array_equal(lattice.word[previous], lattice.word[pivot]):
       break
   return slots, risk
@@ -180,10 +185,10 @@ def _slots(
   mass, slot, fills = after_arcs[cells], alignment.slot[cells], alignment.fills[cells]
   size = len(at_start)
   empty = mass_of_spans(slot, position, mass, size) + at_start[::-1].cumsum()[::-1]
-  readings: list[list] = [[(mass, ())] for mass in empty.tolist()]
+  hypotheses: list[list] = [[(mass, ())] for mass in empty.tolist()]
 
   arc, slot, mass = arc[fills], slot[fills], mass[fills]
   best, totals = pool(mass, lattice.word[arc], slot)
   for j, total, best_arc in zip(slot[best], totals.tolist(), arc[best].tolist()):
-    readings[j].append((total, (best_arc,)))
-  return confusion_sets(lattice, readings[1:], pivot), alignment.risk
+    hypotheses[j].append((total, (best_arc,)))
+  return confusion_sets(lattice, hypotheses[1:], pivot), alignment.risk

@@ -16,6 +16,7 @@ from jaxsvm.lattice.alignment import Alignment, align, mass_of_spans
 from jaxsvm.lattice.confusion import ConfusionSet
 from jaxsvm.lattice.graph import NO_WORD, Lattice, expand_ranges, make_lattice
 from jaxsvm.lattice.search import arrivals_by_level, best_path
+from jaxsvm.renaming import formerly
 
 # A long period can hold exponentially many strings; past this many, the lightest go.
 _MAX_TOKENS_PER_LEVEL = 2_000
@@ -61,11 +62,11 @@ def cut(
 
   size = segment_of_slot[-1] + 2
   empty = mass_of_spans(following, strings.segment - 1, strings.mass, size)
-  readings: list[list] = [[(mass, ())] for mass in empty.tolist()]
+  hypotheses: list[list] = [[(mass, ())] for mass in empty.tolist()]
   best, totals = confusion.pool(strings.mass, strings.string, strings.segment)
   for segment, link, total in zip(strings.segment[best], strings.link[best], totals):
-    readings[segment].append((total, _follow(links, link)))
-  sets = confusion.confusion_sets(lattice, readings[1:-1], pivot)
+    hypotheses[segment].append((total, _follow(links, link)))
+  sets = confusion.confusion_sets(lattice, hypotheses[1:-1], pivot)
   return [each for each in sets if confusion.has_words(each)]
 
 
@@ -90,7 +91,7 @@ def _read_segments(
     counts = entering[tokens.node]
     arc = arcs[expand_ranges(firsts[tokens.node - nodes.start], counts)]
     tokens = tokens.take(np.arange(len(counts)).repeat(counts))
-    tokens = tokens._replace(mass=tokens.mass * alignment.share[arc])
+    tokens = tokens._replace(mass=tokens.mass * alignment.probability[arc])
 
     slot = alignment.slot[arc, tokens.position]
     is_word = lattice.word[arc] != NO_WORD
@@ -144,28 +145,29 @@ def _follow(links: Int[np.ndarray, "link 2"], link: int) -> tuple[int, ...]:
   return tuple(arcs)
 
 
+@formerly(max_hypotheses="max_readings")
 def pinch(
   lattice: Lattice,
   sets: Sequence[ConfusionSet],
-  max_readings: int = 2,
+  max_hypotheses: int = 2,
   min_log_doubt: float = -np.inf,
 ) -> Lattice:
   """Joins the sets of `cut` or `confusion_network` end to end, as a lattice.
 
-  A set keeps its `max_readings` best readings, or only the best if its `log_doubt` is
-  below `min_log_doubt`. A path's acoustic score is its log posterior. Words keep their
-  tags, and their times as far as those lie within their segment.
+  A set keeps its `max_hypotheses` best hypotheses, or only the best if its `log_doubt`
+  is below `min_log_doubt`. A path's acoustic score is its log posterior. Words keep
+  their tags, and their times as far as those lie within their segment.
   """
   best = np.array([(each[0].start, each[0].end) for each in sets]).reshape(-1, 2)
   inner = confusion.ordered_times(best[:, 0], best[:, 1])[0][1:]
   bounds = [lattice.times[0], *inner, lattice.times[-1]]
   times = list(bounds)
   arcs: list[tuple[int, int, int, float, int]] = []
-  for i, readings in enumerate(sets):
-    is_sure = confusion.log_doubt(readings) < min_log_doubt
-    for reading in confusion.keep_best(readings, 1 if is_sure else max_readings):
+  for i, hypotheses in enumerate(sets):
+    is_sure = confusion.log_doubt(hypotheses) < min_log_doubt
+    for hypothesis in confusion.keep_best(hypotheses, 1 if is_sure else max_hypotheses):
       node = i
-      for arc in reading.arcs:  # A null arc to the word's start, then the word.
+      for arc in hypothesis.arcs:  # A null arc to the word's start, then the word.
         span = lattice.times[[lattice.source[arc], lattice.target[arc]]]
         arcs.append((node, len(times), NO_WORD, 0.0, -1))
         arcs.append(
@@ -173,7 +175,7 @@ def pinch(
         )
         times.extend(span.clip(times[node], bounds[i + 1]))
         node = len(times) - 1
-      arcs.append((node, i + 1, NO_WORD, reading.log_posterior, -1))
+      arcs.append((node, i + 1, NO_WORD, hypothesis.log_posterior, -1))
   source, target, word, score, tag = zip(*arcs or [(0, 1, NO_WORD, 0.0, -1)])
   return make_lattice(
     times,

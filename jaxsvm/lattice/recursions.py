@@ -20,7 +20,7 @@ _Add = Callable[[Array, Array, Array], Array]
 
 
 class ArcPosteriors(NamedTuple):
-  """The log of each lattice's summed path weights, and each arc's share of it."""
+  """The log of each lattice's summed path weights, and each arc's log posterior."""
 
   log_total: Float[Array, " lattice"]
   log_posteriors: Float[Array, " arc"]
@@ -57,7 +57,7 @@ def forward_backward(
   beta = _backward(lattices, reduced, -_finite_or_zero(remainder))
   log_posteriors = alpha[lattices.source] + reduced + beta[lattices.target]
   return ArcPosteriors(
-    _with_slopes(lattices, best[lattices.end] + remainder, scores, log_posteriors),
+    _with_gradient(lattices, best[lattices.end] + remainder, scores, log_posteriors),
     log_posteriors,
   )
 
@@ -83,8 +83,8 @@ def viterbi(lattices: PackedLattices, scores: Float[Array, " arc"]) -> BestPaths
   on_path = _trace_back(
     lattices, (arriving >= best[lattices.target]) & (arriving > -jnp.inf)
   )
-  log_slopes = jnp.where(on_path, jnp.zeros_like(fixed), -jnp.inf)
-  score = _with_slopes(lattices, best[lattices.end], scores, log_slopes)
+  log_gradient = jnp.where(on_path, jnp.zeros_like(fixed), -jnp.inf)
+  score = _with_gradient(lattices, best[lattices.end], scores, log_gradient)
   return BestPaths(score, on_path)
 
 
@@ -181,19 +181,21 @@ def _trace_back(
 
 
 @jax.custom_jvp
-def _with_slopes(
+def _with_gradient(
   lattices: PackedLattices,
   totals: Float[Array, " lattice"],
   scores: Float[Array, " arc"],
-  log_slopes: Float[Array, " arc"],
+  log_gradient: Float[Array, " arc"],
 ) -> Float[Array, " lattice"]:
   """Returns `totals`, declaring their derivatives so that no scan is differentiated."""
-  del lattices, scores, log_slopes
+  del lattices, scores, log_gradient
   return totals
 
 
-@_with_slopes.defjvp
-def _with_slopes_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-  lattices, totals, _, log_slopes = primals
-  changes = jnp.exp(log_slopes) * tangents[2]
-  return _with_slopes(*primals), jnp.zeros_like(totals).at[lattices.owner].add(changes)
+@_with_gradient.defjvp
+def _with_gradient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+  lattices, totals, _, log_gradient = primals
+  changes = jnp.exp(log_gradient) * tangents[2]
+  return _with_gradient(*primals), jnp.zeros_like(totals).at[lattices.owner].add(
+    changes
+  )

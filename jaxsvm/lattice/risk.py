@@ -38,10 +38,10 @@ def n_best_minimum_risk(hypotheses: Sequence[Hypothesis]) -> Hypothesis:
 
 
 def segmental_minimum_risk(sets: Sequence[ConfusionSet]) -> list[Alternative]:
-  """Picks the reading of each segment that has the fewest expected errors within it."""
+  """Picks the hypothesis with the fewest expected errors within each segment."""
   choices = []
-  for readings in sets:
-    strings = [each.words for each in readings]
-    risks = expected_errors(strings, [each.log_posterior for each in readings])
-    choices.append(readings[int(risks.argmin())])
+  for hypotheses in sets:
+    strings = [each.words for each in hypotheses]
+    risks = expected_errors(strings, [each.log_posterior for each in hypotheses])
+    choices.append(hypotheses[int(risks.argmin())])
   return choices

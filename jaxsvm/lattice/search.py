@@ -76,7 +76,7 @@ def sweep(
 def arc_log_posteriors(
   lattice: Lattice, scores: Float[np.ndarray, " arc"]
 ) -> Float[np.ndarray, " arc"]:
-  """Returns the log of each arc's share of the summed path weights."""
+  """Returns each arc's log posterior: its fraction of the summed path weights."""
   alpha = sweep(lattice, scores, np.logaddexp)
   beta = sweep(lattice, scores, np.logaddexp, reverse=True)
   return alpha[lattice.source] + scores + beta[lattice.target] - alpha[-1]

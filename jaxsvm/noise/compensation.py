@@ -117,7 +117,7 @@ def expand(
   transform: CepstralTransform,
   mismatch: Mismatch,
 ) -> Expansion:
-  """Eqs. 5 to 10. The slopes f' come from differentiating the mismatch function.
+  """Eqs. 5 to 10. The derivatives f' come from differentiating the mismatch function.
 
   I - A = C diag(f') C^-1 is linear in f', so one matmul gives it for every Gaussian.
   """
@@ -125,9 +125,9 @@ def expand(
   size, channels = matrix.shape
   filtered = means[0] + noise.channel[:, None]
   ratios = matmul(inverse, noise.mean[:, None] - filtered)
-  gains, slopes = jax.jvp(mismatch.log_gain, (ratios,), (jnp.ones_like(ratios),))
+  gains, derivatives = jax.jvp(mismatch.log_gain, (ratios,), (jnp.ones_like(ratios),))
   outer = (matrix[:, None, :] * inverse.T[None]).reshape(-1, channels)
-  noise_jacobians = matmul(outer, slopes).reshape(size, size, -1)
+  noise_jacobians = matmul(outer, derivatives).reshape(size, size, -1)
   jacobians = speech_jacobians(noise_jacobians)
   statics = filtered + matmul(matrix, gains)
   return Expansion(

@@ -67,11 +67,11 @@ def _pose(
   )
   counts = moments.occupancy.ravel()
   seen = counts > _LEAST_OCCUPANCY
-  share = jnp.where(seen, 1 / jnp.where(seen, counts, 1), 0)[None, None]
+  reciprocal = jnp.where(seen, 1 / jnp.where(seen, counts, 1), 0)[None, None]
   variances = jnp.where(seen[None, None], variances, 1)  # Spare slots may hold zeros.
   start = compensation.expand(means, variances, noise, *setting)
-  offsets = first * share
-  spreads = jnp.maximum(second * share - offsets**2, 0)
+  offsets = first * reciprocal
+  spreads = jnp.maximum(second * reciprocal - offsets**2, 0)
   problem = _Problem(means, variances, counts * seen, start.means + offsets, spreads)
   return problem, _value(problem, start, noise.variance)
 

@@ -12,7 +12,7 @@ from jaxsvm.frontend import CepstralTransform
 from jaxsvm.noise.compensation import Noise, cast, count_orders
 
 _QUIET_FRAMES = 10
-_QUIET_SHARE = 4  # At most one frame in this many counts as the quietest.
+_QUIET_ONE_IN = 4  # At most one frame in this many counts as the quietest.
 _SPEECH_MARGIN = math.log(10) / 2  # 10 dB, as a log magnitude.
 # Roughly what steady noise gives: the variance of a channel's log magnitude, and the
 # factor by which each order of deltas shrinks it.
@@ -34,7 +34,7 @@ def _noise_frames(
   times = jnp.arange(len(levels))
   real = times < length
   most = min(_QUIET_FRAMES, len(levels))
-  wanted = jnp.clip(length // _QUIET_SHARE, 1, most)
+  wanted = jnp.clip(length // _QUIET_ONE_IN, 1, most)
   quiet = -jax.lax.top_k(jnp.where(real, -levels, -jnp.inf), most)[0][wanted - 1]
   ends = real & ((times < edge_frames) | (times >= length - edge_frames))
   ends &= levels <= quiet + _SPEECH_MARGIN

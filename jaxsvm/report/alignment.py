@@ -54,7 +54,7 @@ class _WordGraph:
     return ends
 
   def runs(self) -> list[tuple[int, int]]:
-    """The stretches of nodes in which each but the first follows only its neighbour."""
+    """The runs of nodes in which each but the first follows only its neighbour."""
     size = len(self.words)
     starts = [n for n in range(1, size) if n == 1 or self.before[n] != [n - 1]]
     return list(zip(starts, [*starts[1:], size]))

@@ -25,7 +25,7 @@ from jaxsvm.lattice import NO_WORD, Alternative, Lattice, arc_log_posteriors, be
 # Users' words are never read as mathematics or TeX.
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _CENTRED: dict[str, Any] = {"ha": "center", "va": "center", **_PLAIN}
-_BEST, _RIVAL, _NOTHING = "#d95f02", "#1f6fb4", "#8c8c8c"
+_BEST, _COMPETITOR, _NOTHING = "#d95f02", "#1f6fb4", "#8c8c8c"
 _WINDOW_SECONDS, _SHIFT_SECONDS = 0.02, 0.005
 _MOST_COLUMNS = 4000
 _PREEMPHASIS = 0.97
@@ -145,7 +145,7 @@ def lattice(
   lanes = _lanes(arc[:2] for arc in arcs) or [0]
   ax = _axes(ax, 8, 1.2 + 0.22 * (max(lanes) - min(lanes)))
   for (start, end, word, posterior, best), lane in zip(arcs, lanes):
-    colour = _NOTHING if word == NO_WORD else _BEST if best else _RIVAL
+    colour = _NOTHING if word == NO_WORD else _BEST if best else _COMPETITOR
     times = start + (end - start) * np.array([0, 0.02, 0.25, 0.75, 0.98, 1])
     codes = [Path.MOVETO, *[Path.CURVE3] * 2, Path.LINETO, *[Path.CURVE3] * 2]
     curve = Path(np.c_[times, lane * np.array([0, 1, 1, 1, 1, 0])], codes)
@@ -166,7 +166,7 @@ def lattice(
 def confusion_network(
   sets: Sequence[Sequence[Alternative]], ax: Axes | None = None
 ) -> Axes:
-  """Draws each confusion set as a column that its readings share by posterior.
+  """Draws each confusion set as a column that its hypotheses share by posterior.
 
   Sets that are almost surely empty are left out.
   """
@@ -174,14 +174,14 @@ def confusion_network(
   sets = [x for x in sets if x[0].words or x[0].log_posterior < least]
   longest = max((len(" ".join(x.words)) for each in sets for x in each), default=0)
   ax = _axes(ax, 1.5 + len(sets) * max(longest + 2, 7) / _CHARACTERS_PER_INCH, 3.2)
-  for place, readings in enumerate(sets):
+  for place, hypotheses in enumerate(sets):
     bottom = 0.0
-    for rank, reading in enumerate(readings):
-      height = float(np.exp(reading.log_posterior))
-      colour = _NOTHING if not reading.words else _RIVAL if rank else _BEST
+    for rank, hypothesis in enumerate(hypotheses):
+      height = float(np.exp(hypothesis.log_posterior))
+      colour = _NOTHING if not hypothesis.words else _COMPETITOR if rank else _BEST
       ax.bar(place, height, 0.92, bottom, color=(colour, 0.35), edgecolor="white")
       if height >= _LEAST_LABELLED_POSTERIOR:
-        text = " ".join(reading.words) or "(none)"
+        text = " ".join(hypothesis.words) or "(none)"
         ax.text(place, bottom + height / 2, text, size=8, **_CENTRED)
       bottom += height
   ax.set_xticks(range(len(sets)), [f"{x[0].start:.2f}" for x in sets])
@@ -241,7 +241,7 @@ def training_curves(
       ax.inset_axes((i * step, 0, (1 - gap) * step, 1)) for i in range(len(curves))
     ]
   for panel, (name, values) in zip(panels, curves.items()):
-    panel.plot(values, ".-", color=_RIVAL)
+    panel.plot(values, ".-", color=_COMPETITOR)
     panel.set_title(name, size=10, **_PLAIN)
     panel.set_xlabel("Iteration")
     panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True))

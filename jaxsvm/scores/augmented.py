@@ -71,15 +71,15 @@ class Augmented:
 
 
 def parabola(model: Augmented) -> tuple[Array, Array, Array]:
-  """The value, slopes and curvatures of one frame's log density at the first mean.
+  """The value, gradient and curvatures of one frame's log density at the first mean.
 
   For one Gaussian they are all of it: its scores are at most quadratic in each
   dimension, and never multiply two dimensions.
   """
   mean = floating(model.base.gaussians.means[0, 0])
   function = jax.value_and_grad(lambda x: model.unnormalised(x[None], 1))
-  (value, slope), (_, curvature) = jax.jvp(function, (mean,), (jnp.ones_like(mean),))
-  return value, slope, curvature
+  (value, gradient), (_, curvature) = jax.jvp(function, (mean,), (jnp.ones_like(mean),))
+  return value, gradient, curvature
 
 
 def _first_order_tilts(model: Augmented) -> tuple[Array, Array, Array]:
@@ -97,7 +97,7 @@ def _first_order_tilts(model: Augmented) -> tuple[Array, Array, Array]:
 
 
 def flattening(model: Augmented, length: ArrayLike) -> Float[Array, "state mix dim"]:
-  """A bound on the share of each Gaussian's precision that the augmentation cancels.
+  """A bound on the fraction of each Gaussian's precision that the augmentation cancels.
 
   The log density is the posterior mean over paths of log p(x, path) + alpha . g, plus a
   bounded entropy. So tau is finite if every path's Gaussians keep some precision. The
@@ -105,7 +105,7 @@ def flattening(model: Augmented, length: ArrayLike) -> Float[Array, "state mix d
   is quadratic in the frames for means and quartic for variances.
   """
   (_, variances, log_weights), space = model.base.gaussians, model.space
-  shares = _first_order_tilts(model)[1]
+  cancelled = _first_order_tilts(model)[1]
   if space.order == 2 and log_weights.size == 1:
     return 1 + parabola(model)[2] * variances
   if space.order == 2:
@@ -113,10 +113,10 @@ def flattening(model: Augmented, length: ArrayLike) -> Float[Array, "state mix d
     size = math.sqrt(2) * jnp.linalg.norm(jax.lax.stop_gradient(second))
     size *= length if len(variances) > 1 else 1  # A GMM's frames are independent.
     if "variances" in space.parameters:
-      shares += jnp.where(size > 0, jnp.inf, 0)
+      cancelled += jnp.where(size > 0, jnp.inf, 0)
     elif "means" in space.parameters:
-      shares += size / variances if space.scaling == "variance" else size
-  return jnp.where(log_weights[..., None] > -jnp.inf, shares, 0)
+      cancelled += size / variances if space.scaling == "variance" else size
+  return jnp.where(log_weights[..., None] > -jnp.inf, cancelled, 0)
 
 
 def envelope(model: Augmented, length: ArrayLike) -> Hmm:
@@ -126,11 +126,11 @@ def envelope(model: Augmented, length: ArrayLike) -> Hmm:
   the Gaussians, this is the augmented model itself wherever posteriors are 0 or 1.
   """
   means, variances, log_weights = model.base.gaussians
-  slope, _, constant = _first_order_tilts(model)
+  gradient, _, constant = _first_order_tilts(model)
   lost = flattening(model, length)
   lost = jnp.where(lost < 1, lost, 0)
-  shift = slope / (1 - lost)
-  gain = 0.5 * (slope * shift - lost - jnp.log1p(-lost)).sum(-1)
+  shift = gradient / (1 - lost)
+  gain = 0.5 * (gradient * shift - lost - jnp.log1p(-lost)).sum(-1)
   tilted = Gaussians(
     means + shift * jnp.sqrt(variances),
     variances / (1 - lost),

@@ -83,8 +83,8 @@ def augmented_from_svm(
       f"expected weights and a metric for {kept.size} scores, but got shapes "
       f"{weights.shape} and {metric.mean.shape}"
     )
-  slopes = jax.grad(lambda x: (whiten(metric, x) * weights).sum())(metric.mean)
-  raw = jnp.zeros(1 + sum(sizes), slopes.dtype).at[kept].set(slopes)
+  gradient = jax.grad(lambda x: (whiten(metric, x) * weights).sum())(metric.mean)
+  raw = jnp.zeros(1 + sum(sizes), gradient.dtype).at[kept].set(gradient)
   scale = raw[0]
   if not isinstance(scale, jax.core.Tracer) and scale == 0:
     raise InputError(
@@ -94,6 +94,6 @@ def augmented_from_svm(
   return AugmentedClassifier(
     Augmented(first, raw[1 : 1 + sizes[0]] / scale, space),
     Augmented(second, -raw[1 + sizes[0] :] / scale, space),
-    (bias - (slopes * metric.mean).sum()) / scale,
+    (bias - (gradient * metric.mean).sum()) / scale,
     scale,
   )

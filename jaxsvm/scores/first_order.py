@@ -1,4 +1,4 @@
-"""First-order score-spaces: derivatives of a log-likelihood, read off its statistics.
+"""First-order score-spaces (Fisher vectors): the gradient of a log-likelihood.
 
 Gales and Flego, "Discriminative Classifiers with Generative Kernels for Noise Robust
 Speech Recognition", Eqs. 16 to 18 and 24.
@@ -17,7 +17,7 @@ from jaxsvm.hmm.recursion import Transitions
 from jaxsvm.scores import second_order
 from jaxsvm.scores.space import ScoreSpace
 
-# A true root would have an infinite slope at the many scores that are zero.
+# A true root would have an infinite derivative at the many scores that are zero.
 _LINEAR_BELOW = 0.01
 
 
@@ -72,7 +72,7 @@ def fisher_scores(
   length: Int[ArrayLike, ""],
   space: ScoreSpace = ScoreSpace(),
 ) -> tuple[Float[Array, ""], Float[Array, " score"]]:
-  """log p and its derivatives under one model, at the cost of one E-step.
+  """log p and its gradient, the Fisher vector, at the cost of one E-step.
 
   Both are divided by the length if the space asks for it. A sequence that the model
   cannot produce gives -inf and zeros. A space of order 2 appends the upper triangle of

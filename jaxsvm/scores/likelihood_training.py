@@ -21,7 +21,7 @@ from jaxsvm.svm import checks
 if TYPE_CHECKING:
   import optax
 
-# Alpha is shrunk so that it never cancels more than this share of a precision.
+# Alpha is shrunk so that it never cancels more than this fraction of a precision.
 _MOST_FLATTENING = 0.95
 _LEARNING_RATE = 0.1
 # Each start is judged with this many times the points that it was trained with.

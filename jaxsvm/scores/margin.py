@@ -65,7 +65,9 @@ def propose(descent: Descent) -> Any:
   point, _, _, gradient = descent.best
   largest = jnp.stack([jnp.abs(x).max() for x in jax.tree.leaves(gradient)]).max()
   rate = descent.reach / jnp.where(largest > 0, largest, 1)
-  return jax.tree.map(lambda x, slope: x - rate * slope, point, gradient)
+  return jax.tree.map(
+    lambda value, derivative: value - rate * derivative, point, gradient
+  )
 
 
 def improves(descent: Descent, objective: AnyArray, gap: AnyArray) -> AnyArray:
@@ -84,13 +86,13 @@ def judge(descent: Descent, trial: Trial) -> Descent:
 
 def _whitened(scores: Array, real: Array, full: bool) -> Array:
   """`whiten`, up to a rotation. Unlike eigh, Cholesky always has a gradient."""
-  x = jnp.where(real[:, None], whiten(fit_metric(scores, real), scores), 0)
+  whitened = jnp.where(real[:, None], whiten(fit_metric(scores, real), scores), 0)
   if not full:
-    return x
-  correlation = matmul(x.T, x) / real.sum()
-  identity = jnp.eye(x.shape[1], dtype=x.dtype)
+    return whitened
+  correlation = matmul(whitened.T, whitened) / real.sum()
+  identity = jnp.eye(whitened.shape[1], dtype=whitened.dtype)
   factor = jnp.linalg.cholesky((1 - _SHRINKAGE) * correlation + _SHRINKAGE * identity)
-  return jax.scipy.linalg.solve_triangular(factor, x.T, lower=True).T
+  return jax.scipy.linalg.solve_triangular(factor, whitened.T, lower=True).T
 
 
 def dual_optimum(
@@ -102,14 +104,14 @@ def dual_optimum(
   alpha: Float[Array, " example"] | None = None,
 ) -> tuple[Float[Array, ""], svm.DualSolution]:
   """Eq. 13 under the metric of Eq. 17, differentiable in scores. 0 labels padding."""
-  x = _whitened(scores, labels != 0, full_metric)
-  still = jax.lax.stop_gradient(x)
+  whitened = _whitened(scores, labels != 0, full_metric)
+  still = jax.lax.stop_gradient(whitened)
   solution = svm.solve(kernel, still, labels, c, tolerance=_TOLERANCE, alpha=alpha)
   signed = solution.alpha * labels
   if kernel.name == "linear":
-    square = (matmul(signed, x) ** 2).sum()
+    square = (matmul(signed, whitened) ** 2).sum()
   else:
-    square = matmul(signed, matmul(svm.gram(kernel, x), signed))
+    square = matmul(signed, matmul(svm.gram(kernel, whitened), signed))
   return solution.alpha.sum() - 0.5 * square, solution
 
 
@@ -143,29 +145,30 @@ def _train(
 
   def optimum(point: Any, alpha: Array) -> tuple[Array, Any]:
     score = functools.partial(generative_scores, *moved(point), space=space)
-    x = jax.vmap(score)(frames, lengths)
-    usable = jnp.isfinite(x[:, 0]) & (labels != 0)
-    x, signs = jnp.where(usable[:, None], x, 0), jnp.where(usable, labels, 0)
-    value, solution = dual_optimum(x, signs, c, full_metric=full, alpha=alpha)
-    return value, (solution, x, signs)
+    features = jax.vmap(score)(frames, lengths)
+    usable = jnp.isfinite(features[:, 0]) & (labels != 0)
+    features = jnp.where(usable[:, None], features, 0)
+    signs = jnp.where(usable, labels, 0)
+    value, solution = dual_optimum(features, signs, c, full_metric=full, alpha=alpha)
+    return value, (solution, features, signs)
 
   def step(carry: Any, _: None) -> tuple[Any, Array]:
     descent, kept = carry
     point = propose(descent)
     warm = kept[0].alpha
-    (value, found), slope = jax.value_and_grad(optimum, has_aux=True)(point, warm)
-    gap = found[0].duality_gap
+    (value, solved), gradient = jax.value_and_grad(optimum, has_aux=True)(point, warm)
+    gap = solved[0].duality_gap
     keep = functools.partial(jnp.where, improves(descent, value, gap))
-    descent = judge(descent, Trial(point, value, gap, slope))
-    return (descent, jax.tree.map(keep, found, kept)), descent.best.objective
+    descent = judge(descent, Trial(point, value, gap, gradient))
+    return (descent, jax.tree.map(keep, solved, kept)), descent.best.objective
 
-  origin = [no_step(x, moving) for x in models]
+  origin = [no_step(model, moving) for model in models]
   shapes = jax.eval_shape(optimum, origin, None)[1]
-  start = begin(origin), jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+  start = (begin(origin), jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
   (descent, kept), objectives = jax.lax.scan(step, start, length=steps + 1)
-  solution, x, signs = kept
-  metric = fit_metric(x, signs != 0, full=full, shrinkage=_SHRINKAGE)
-  weights = matmul(solution.alpha * signs, whiten(metric, x))
+  solution, features, signs = kept
+  metric = fit_metric(features, signs != 0, full=full, shrinkage=_SHRINKAGE)
+  weights = matmul(solution.alpha * signs, whiten(metric, features))
   first, second = moved(descent.best.point)
   classifier = augmented_from_svm(first, second, space, metric, weights, solution.bias)
   return MarginFit(classifier, objectives)

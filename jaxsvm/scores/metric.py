@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvm.arrays import matmul
 
-# A dimension whose spread is below this share of its size is constant: it is dropped.
+# A dimension with a spread below this fraction of its size is dropped as constant.
 _LEAST_SPREAD = 1e-5
 _LEAST_VARIANCE = 1e-12
 
@@ -45,7 +45,7 @@ def fit_metric(
     scores: The training examples.
     mask: Which rows are real.
     full: Whether to decorrelate too, in O(score^3) instead of O(example x score).
-    shrinkage: The share of the diagonal mixed into a full G, to keep it invertible.
+    shrinkage: The fraction of the diagonal mixed into a full G, to keep it invertible.
   """
   mask = jnp.ones(len(scores), bool) if mask is None else mask
   mean, variance = _mean_and_variance(scores, mask)

@@ -80,9 +80,9 @@ def _each(function: Any, sequences: Array) -> Array:
 
 
 def _closed_form(model: Augmented) -> tuple[Array, Array]:
-  value, slope, curvature = parabola(model)
+  value, gradient, curvature = parabola(model)
   precision = jnp.where(curvature < 0, -curvature, 1)
-  terms = slope * slope / precision + jnp.log(2 * math.pi / precision)
+  terms = gradient * gradient / precision + jnp.log(2 * math.pi / precision)
   return value + 0.5 * terms.sum(), jnp.zeros_like(value)
 
 
@@ -205,8 +205,8 @@ def log_normaliser(
   """
   how = plan(model.base, length, method, points)
   lengths, place = np.unique(np.asarray(length), return_inverse=True)
-  found = integrate(model, jax.random.key(0) if key is None else key, lengths, how)
-  return jax.tree.map(lambda x: x[place.reshape(np.shape(length))], found)
+  estimates = integrate(model, jax.random.key(0) if key is None else key, lengths, how)
+  return jax.tree.map(lambda x: x[place.reshape(np.shape(length))], estimates)
 
 
 def as_batch(frames: ArrayLike, lengths: Any) -> tuple[Array, Any]:

@@ -51,11 +51,11 @@ def fit_space(
   Returns:
     The dimensions, the metric, the scale of the ratio, and the whitened examples.
   """
-  x = pair_scores(scores)
-  dimensions = select_dimensions(x, labels, count)
-  metric = fit_metric(x[:, dimensions], labels != 0, full=full)
-  ratio_scale = fit_metric(x[:, :1], labels != 0).whitener[0]
-  return dimensions, metric, ratio_scale, whiten(metric, x[:, dimensions])
+  features = pair_scores(scores)
+  dimensions = select_dimensions(features, labels, count)
+  metric = fit_metric(features[:, dimensions], labels != 0, full=full)
+  ratio_scale = fit_metric(features[:, :1], labels != 0).whitener[0]
+  return dimensions, metric, ratio_scale, whiten(metric, features[:, dimensions])
 
 
 @functools.partial(jax.jit, static_argnames="kernel")
@@ -71,11 +71,14 @@ def contests(
     log_likelihood = scores.log_likelihood[pair.classes]
     ratio = log_likelihood[0] - log_likelihood[1]
     finite = jnp.where(jnp.isfinite(ratio), ratio, 0)
-    x = finite[None]
+    features = finite[None]
     if size := scores.derivatives.shape[1]:  # Reads only the dimensions that were kept.
       side, place = jnp.divmod(pair.dimensions[1:] - 1, size)
-      x = jnp.concatenate([x, scores.derivatives[pair.classes[side], place]])
-    similarities = svm.gram(kernel, whiten(pair.metric, x)[None], pair.support)[0]
+      features = jnp.concatenate(
+        [features, scores.derivatives[pair.classes[side], place]]
+      )
+    whitened = whiten(pair.metric, features)
+    similarities = svm.gram(kernel, whitened[None], pair.support)[0]
     output = (similarities * pair.coefficients).sum() + pair.bias
     return jnp.where(jnp.isfinite(ratio), output, ratio), finite * pair.ratio_scale
 

@@ -41,7 +41,7 @@ class _Posterior(NamedTuple):
   frames: Float[Array, "time dim"]
   occupancies: Float[Array, "time state"]
   origins: Float[Array, "time target source"]
-  shares: Float[Array, "time state mix"]
+  responsibilities: Float[Array, "time state mix"]
 
 
 def _joined(space: ScoreSpace, *parts: Array) -> Float[Array, "*batch state mix own"]:
@@ -134,7 +134,7 @@ def _sweep(space: ScoreSpace, hmm: Hmm, posterior: _Posterior) -> tuple[Array, A
   the products of frames with their past, and what a mixture adds within one frame.
   """
   gaussians, full = hmm.gaussians, space.hessian == "full"
-  nothing = jnp.zeros_like(gaussians.means, posterior.shares.dtype)
+  nothing = jnp.zeros_like(gaussians.means, posterior.responsibilities.dtype)
   prior = _joined(space, nothing, nothing, jnp.exp(gaussians.log_weights)[..., None])
   zero, states = jnp.zeros_like(prior), len(prior)
   one_way = not full and not hmm.graph.jumps.size
@@ -143,7 +143,7 @@ def _sweep(space: ScoreSpace, hmm: Hmm, posterior: _Posterior) -> tuple[Array, A
   def add(carry: Any, chunk: _Posterior) -> tuple[Any, None]:
     history, across, within = carry
     own = _frame_scores(space, gaussians, chunk.frames)
-    mixed = chunk.shares[..., None] * own
+    mixed = chunk.responsibilities[..., None] * own
     score, gamma = mixed - prior, chunk.occupancies[..., None, None]
     frames = chunk.origins, chunk.occupancies, score
     history, past = jax.lax.scan(_carry_own if one_way else _carry_all, history, frames)
@@ -183,12 +183,12 @@ def _assemble(space: ScoreSpace, across: Array, within: Array, dim: int) -> Arra
 @functools.partial(jax.jit, static_argnames="space")
 def _hessian(hmm: Hmm, frames: Array, length: ArrayLike, space: ScoreSpace) -> Array:
   gaussians, frames = hmm.gaussians, mixtures.blank_padding(frames, length)
-  scores, shares = mixtures.mix(mixtures.component_scores(gaussians, frames))
+  scores, responsibilities = mixtures.mix(mixtures.component_scores(gaussians, frames))
   gamma = forward_backward(hmm.graph, scores, length).occupancies
   origins = joint.origins(hmm.graph, scores)
-  posterior = _Posterior(frames, gamma, origins, shares.swapaxes(1, 2))
+  posterior = _Posterior(frames, gamma, origins, responsibilities.swapaxes(1, 2))
   across, within = _sweep(space, hmm, posterior)
-  moments = mixtures.moments(gaussians, frames, gamma[:, None] * shares)
+  moments = mixtures.moments(gaussians, frames, gamma[:, None] * responsibilities)
   within += _expected_curvature(space, gaussians, moments)
   return _assemble(space, across, within, frames.shape[1]) / space.divisor(length)
 

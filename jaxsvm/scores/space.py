@@ -127,14 +127,14 @@ def displace(
   """
   (means, variances, log_weights), graph = hmm
   parts, plain = by_parameter(hmm, step, space), space.scaling == "variance"
-  if (x := parts.get("means")) is not None:
-    means = means + (x if plain else x * jnp.sqrt(variances))
-  if (x := parts.get("variances")) is not None:
-    variances = variances + x if plain else variances * jnp.exp(x)
-  if (x := parts.get("weights")) is not None:
-    state = jnp.arange(x.size) // x.shape[1]
-    flat = _reweighted(log_weights.ravel(), x.ravel(), state, len(x))
-    log_weights = flat.reshape(x.shape)
-  if (x := parts.get("transitions")) is not None:
-    graph = _displace_graph(graph, x)
+  if (part := parts.get("means")) is not None:
+    means = means + (part if plain else part * jnp.sqrt(variances))
+  if (part := parts.get("variances")) is not None:
+    variances = variances + part if plain else variances * jnp.exp(part)
+  if (part := parts.get("weights")) is not None:
+    state = jnp.arange(part.size) // part.shape[1]
+    flat = _reweighted(log_weights.ravel(), part.ravel(), state, len(part))
+    log_weights = flat.reshape(part.shape)
+  if (part := parts.get("transitions")) is not None:
+    graph = _displace_graph(graph, part)
   return Hmm(Gaussians(means, variances, log_weights), graph)

@@ -1,4 +1,4 @@
-"""Structured large-margin training by cutting planes, and the kernels it uses."""
+"""Structured SVMs, trained by cutting planes, and their joint kernels."""
 
 from jaxsvm.structured.general import Machine, fit_features, fit_kernel
 from jaxsvm.structured.kernels import JointKernel, Segments, joint_kernel

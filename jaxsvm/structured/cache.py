@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxsvm.renaming import formerly
+
 NO_PART = -1
 # Multiplies rows of coefficients by the Gram matrix of some parts.
 Product = Callable[[Float[np.ndarray, "row part"]], Float[np.ndarray, "row part"]]
@@ -40,20 +42,22 @@ class Problem(Protocol):
     """Prepares to multiply many times by the Gram matrix of these parts."""
 
 
+@formerly(competitors="rivals")
 class Cache(NamedTuple):
   """Competing outputs, and the example that each belongs to."""
 
-  rivals: Outputs
-  owner: Int[np.ndarray, " rival"]
+  competitors: Outputs
+  owner: Int[np.ndarray, " competitor"]
 
 
 def empty_cache() -> Cache:
   return Cache(Outputs(np.zeros((0, 1), int), np.zeros(0)), np.zeros(0, int))
 
 
-def extend(cache: Cache, references: Outputs, found: Outputs) -> Cache:
+@formerly(outputs="found")
+def extend(cache: Cache, references: Outputs, outputs: Outputs) -> Cache:
   """Appends the outputs that are neither in the cache nor their own references."""
-  groups = references, cache.rivals, found
+  groups = references, cache.competitors, outputs
   width = max(x.parts.shape[1] for x in groups)
   parts = np.concatenate(
     [
@@ -73,16 +77,16 @@ def extend(cache: Cache, references: Outputs, found: Outputs) -> Cache:
 
 
 class Constraints:
-  """A cache as margin constraints: w.(reference - rival) >= loss - slack.
+  """A cache as margin constraints: w.(reference - competitor) >= loss - slack.
 
   A vector of the feature space is held as a coefficient for each of these differences.
   """
 
   def __init__(self, problem: Problem, cache: Cache, references: Outputs) -> None:
-    self.losses = cache.rivals.bias - references.bias[cache.owner]
+    self.losses = cache.competitors.bias - references.bias[cache.owner]
     self.examples = len(references.bias)
     self._owner = cache.owner
-    right, wrong = references.parts[cache.owner], cache.rivals.parts
+    right, wrong = references.parts[cache.owner], cache.competitors.parts
     size = 1 + max(right.max(initial=0), wrong.max(initial=0))
     differences = _counts(right, size) - _counts(wrong, size)
     self._parts = np.unique(differences.indices)
@@ -90,20 +94,20 @@ class Constraints:
     self._transposed = self._differences.T.tocsr()
     self._product = problem.product(self._parts) if len(self._parts) else None
 
-  def weights(self, vector: Float[np.ndarray, " rival"]) -> Weights:
+  def weights(self, vector: Float[np.ndarray, " competitor"]) -> Weights:
     coefficients = self._transposed @ vector
     return Weights(self._parts[coefficients != 0], coefficients[coefficients != 0])
 
   def margins(
-    self, vectors: Float[np.ndarray, "row rival"]
-  ) -> Float[np.ndarray, "row rival"]:
+    self, vectors: Float[np.ndarray, "row competitor"]
+  ) -> Float[np.ndarray, "row competitor"]:
     """The inner product of each vector with each difference."""
     if self._product is None:
       return np.zeros_like(vectors)
     return (self._differences @ self._product((self._transposed @ vectors.T).T).T).T
 
   def slacks(
-    self, margins: Float[np.ndarray, " rival"]
+    self, margins: Float[np.ndarray, " competitor"]
   ) -> Float[np.ndarray, " example"]:
     """Each example's worst violation, or zero."""
     slacks = np.zeros(self.examples)
@@ -111,8 +115,8 @@ class Constraints:
     return slacks
 
   def most_violated(
-    self, margins: Float[np.ndarray, " rival"]
-  ) -> Float[np.ndarray, " rival"]:
+    self, margins: Float[np.ndarray, " competitor"]
+  ) -> Float[np.ndarray, " competitor"]:
     """The one-slack constraint: the mean over examples of their worst differences."""
     worst = np.flatnonzero(self.losses - margins >= self.slacks(margins)[self._owner])
     chosen = np.full(self.examples, -1)

@@ -48,13 +48,13 @@ def minimise(
     direction, state = _direction(gradient, state, weights)
     step = np.asarray(direction)
     for _ in range(_MOST_HALVINGS):
-      value, slope = objective(weights - step)
+      value, next_gradient = objective(weights - step)
       if value < values[-1] - _SUFFICIENT_FALL * np.vdot(step, gradient):
         break
       step = step / 2
     else:
       break
-    weights, gradient = weights - step, slope
+    weights, gradient = weights - step, next_gradient
     values.append(value)
     if len(values) > _PATIENCE and values[-1 - _PATIENCE] - value < tolerance * value:
       break

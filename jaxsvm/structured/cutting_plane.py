@@ -1,4 +1,4 @@
-"""One-slack cutting-plane training in the dual.
+"""Trains a structured SVM by one-slack cutting planes, in the dual.
 
 Zhang and Gales, "Kernelized Log Linear Models for Continuous Speech Recognition",
 Algorithm 1, minimises |w|^2 / 2 + C x the mean slack of the examples (Eq. 4). Two
@@ -18,6 +18,7 @@ from jaxtyping import Float
 from scipy import optimize
 
 from jaxsvm.errors import InputError
+from jaxsvm.renaming import formerly
 from jaxsvm.structured.bundle import Bundle
 from jaxsvm.structured.cache import (
   Cache,
@@ -31,31 +32,32 @@ from jaxsvm.structured.cache import (
 
 MOST_SEARCHES = 50
 _MOST_PLANES_PER_SEARCH = 500
-# Planes are cut from the cache until this share of the last search's gap is left.
+# Planes are cut from the cache until this fraction of the last search's gap is left.
 _CACHED_GAP = 0.2
-# The quadratic programme is solved to this share of the gap.
+# The quadratic programme is solved to this fraction of the gap.
 _PROGRAMME_GAP = 0.02
 # How far from the best weights towards the dual's a plane is cut.
 _REACH = 0.1
 
 # Weights, as coefficients of the cached constraints, and their margins on them.
-Point = Float[np.ndarray, "2 rival"]
+Point = Float[np.ndarray, "2 competitor"]
 
 
+@formerly(multipliers="shares")
 class State(NamedTuple):
   """A warm start for any C, and for other references too.
 
   Attributes:
     cache: The competing outputs.
-    planes: Those with a share, as coefficients of the cached constraints.
-    shares: Their dual variables over C.
+    planes: Those with a multiplier, as coefficients of the cached constraints.
+    multipliers: Their dual variables over C.
     best: The weights with the lowest objective, likewise as coefficients.
   """
 
   cache: Cache
-  planes: Float[np.ndarray, "plane rival"]
-  shares: Float[np.ndarray, " plane"]
-  best: Float[np.ndarray, " rival"]
+  planes: Float[np.ndarray, "plane competitor"]
+  multipliers: Float[np.ndarray, " plane"]
+  best: Float[np.ndarray, " competitor"]
 
 
 class Solution(NamedTuple):
@@ -99,7 +101,7 @@ def solve(
   for searches in range(1, MOST_SEARCHES + 1):
     state = _grown(state, extend(state.cache, references, problem.search(weights)))
     constraints = Constraints(problem, state.cache, references)
-    bundle = Bundle(constraints, state.planes, state.shares)
+    bundle = Bundle(constraints, state.planes, state.multipliers)
     best = np.stack([state.best, constraints.margins(state.best[None])[0]])
     primal = _objective(constraints, c, best)
     if not math.isfinite(primal):
@@ -120,7 +122,7 @@ def solve(
 def _grown(state: State, cache: Cache) -> State:
   more = (0, len(cache.owner) - len(state.best))
   planes = np.pad(state.planes, ((0, 0), more))
-  return State(cache, planes, state.shares, np.pad(state.best, more))
+  return State(cache, planes, state.multipliers, np.pad(state.best, more))
 
 
 def _objective(constraints: Constraints, c: float, point: Point) -> float:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from jaxsvm.arrays import matmul
 from jaxsvm.hmm import Gaussians, Graph, forward_backward
 from jaxsvm.hmm.graph import LOG_ZERO
+from jaxsvm.renaming import formerly
 
 # The means of a word move together within each of this many runs of its states.
 REGIONS = 8
@@ -37,13 +38,14 @@ class Derivatives(NamedTuple):
 
 
 @jax.jit
+@formerly(responsibilities="shares")
 def segment_derivatives(
   gaussians: Gaussians,
   graphs: Graph,
   pdfs: Int[Array, "model state"],
   frames: Float[Array, "time dim"],
   scores: Float[Array, "time pdf"],
-  shares: Float[Array, "time mix pdf"],
+  responsibilities: Float[Array, "time mix pdf"],
   segments: Int[Array, "segment 3"],
 ) -> Derivatives:
   """One forward-backward pass for each segment, over emissions that they all share.
@@ -54,12 +56,12 @@ def segment_derivatives(
     pdfs: The mixture of each of their states.
     frames: The utterance.
     scores: Its emission scores.
-    shares: Each component's share of them.
+    responsibilities: Each component's posterior within its mixture.
     segments: Rows of model, start and end. Those with no frames, or with a model past
       the last, cost nothing if they come last.
   """
   window = jnp.arange(max(WINDOW, pdfs.shape[1]))
-  shares = shares.swapaxes(1, 2)
+  responsibilities = responsibilities.swapaxes(1, 2)
   extended = jnp.hstack([frames, jnp.ones_like(frames[:, :1])])
   precisions = jax.lax.rsqrt(gaussians.variances)
   wanted = (segments[:, 2] > segments[:, 1]) & (segments[:, 0] < len(pdfs))
@@ -72,17 +74,19 @@ def segment_derivatives(
     cells = times[:, None], own
     gamma = forward_backward(graph, scores[cells], length).occupancies
     gamma = jnp.where(wanted[row], gamma / length, 0)
-    posteriors = (gamma[:, :, None] * shares[cells]).reshape(len(window), -1)
-    sums = matmul(posteriors.T, extended[times]).reshape(len(own), shares.shape[2], -1)
+    posteriors = (gamma[:, :, None] * responsibilities[cells]).reshape(len(window), -1)
+    sums = matmul(posteriors.T, extended[times]).reshape(
+      len(own), responsibilities.shape[2], -1
+    )
     first, count = sums[..., :-1], sums[..., -1:]
     shifts = ((first - count * gaussians.means[own]) * precisions[own]).sum(1)
     pooled = matmul(_regions(graph).astype(shifts.dtype), shifts)
     return Derivatives(MEAN_SCALE * pooled.ravel(), WEIGHT_SCALE * count.ravel())
 
-  def add(index: Array, found: Derivatives) -> Derivatives:
+  def add(index: Array, filled: Derivatives) -> Derivatives:
     rows = index * _AT_ONCE + jnp.arange(_AT_ONCE)
     new = jax.vmap(describe)(rows)
-    return jax.tree.map(lambda x, y: x.at[rows].set(y, mode="drop"), found, new)
+    return jax.tree.map(lambda x, y: x.at[rows].set(y, mode="drop"), filled, new)
 
   shapes = jax.eval_shape(describe, 0)
   empty = jax.tree.map(lambda x: jnp.zeros((len(segments), x.size), x.dtype), shapes)

@@ -1,4 +1,4 @@
-"""The cutting-plane solver for any structured task, from a decoder and a kernel."""
+"""A structured SVM for any task, trained from a decoder and a kernel."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -76,9 +76,11 @@ class _Pairs:
   def fit(self, c: float, tolerance: float) -> Machine:
     count = len(self._examples)
     references = Outputs(np.arange(count)[:, None], np.zeros(count))
-    found = cutting_plane.solve(self, references, c, tolerance)
-    model = self.model(found.weights)
-    return Machine(model, found.primal, found.gap, found.converged, found.duals)
+    solution = cutting_plane.solve(self, references, c, tolerance)
+    model = self.model(solution.weights)
+    return Machine(
+      model, solution.primal, solution.gap, solution.converged, solution.duals
+    )
 
 
 def _key(output: Any) -> Any:
@@ -140,7 +142,7 @@ def fit_features(
     decode: `decode(model, x, reference)` returns the output with the highest score
       plus loss, and its loss. The reference itself has no loss.
     c: The cost of the mean slack.
-    tolerance: The duality gap to stop at, as a share of the objective.
+    tolerance: The duality gap to stop at, as a fraction of the objective.
   """
   return _Explicit(examples, decode, features).fit(c, tolerance)
 

@@ -189,7 +189,9 @@ def gram_product(kernel: JointKernel, segments: Segments, labels: int) -> Produc
   The linear kernel goes through the primal weights, in time linear in the segments.
   """
   tiling = Tiling(segments.labels)
-  blocks = [jax.device_put(Block(segments.features[x], y)) for x, y in tiling]
+  blocks = [
+    jax.device_put(Block(segments.features[rows], label)) for rows, label in tiling
+  ]
 
   def multiply_some(coefficients: np.ndarray) -> np.ndarray:
     expansion = jax.device_put(expand(kernel, segments, coefficients, labels))

@@ -63,7 +63,10 @@ _stacked_arcs = jax.jit(jax.vmap(arcs))
 
 
 def _arrive(bank: Bank, alpha: Float[Array, "state lane"]) -> Float[Array, "node lane"]:
-  terms = [take(alpha, x) + y[:, None] for x, y in zip(bank.sources, bank.weights)]
+  terms = [
+    take(alpha, source) + weight[:, None]
+    for source, weight in zip(bank.sources, bank.weights)
+  ]
   best = functools.reduce(jnp.maximum, terms)
   return best + jnp.log(sum(jnp.exp(term - best) for term in terms))
 
@@ -104,7 +107,7 @@ def segment_log_likelihoods(
     exits = jax.lax.fori_loop(begins[0], stop, advance, first)[1]
     return jnp.where(mine[:, None], exits[end - 1, :, lane], carry[0]), exits
 
-  found = jnp.full((len(start), models), LOG_ZERO, scores.dtype)
+  totals = jnp.full((len(start), models), LOG_ZERO, scores.dtype)
   exits = jnp.zeros((time, models, _LANES), scores.dtype)
-  found = jax.lax.fori_loop(0, rank[-1] // _LANES + 1, run_group, (found, exits))[0]
-  return jnp.where(found < LOG_ZERO / 2, -jnp.inf, found)
+  totals = jax.lax.fori_loop(0, rank[-1] // _LANES + 1, run_group, (totals, exits))[0]
+  return jnp.where(totals < LOG_ZERO / 2, -jnp.inf, totals)

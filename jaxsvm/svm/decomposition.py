@@ -7,7 +7,7 @@ signed variables beta = label * alpha, is
   subject to sum(beta) = 0 and 0 <= alpha <= c.
 
 A step optimises a block of variables, small enough for its part of K to stay in the
-processor's cache, then updates every slope with one product (Joachims, "Making
+processor's cache, then updates every gradient with one product (Joachims, "Making
 Large-Scale SVM Learning Practical").
 """
 
@@ -18,13 +18,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsvm.renaming import formerly
 from jaxsvm.svm import matrices, smo
 from jaxsvm.svm.matrices import BLOCK
 
 KEPT = 32  # A block's steepest examples stay for the next, against zigzagging.
-# A block is left once its violation is this share of the whole problem's.
+# A block is left once its violation is this fraction of the whole problem's.
 BLOCK_REDUCTION = 0.2
-# Steps aim below the tolerance, leaving room for rounding in the running slopes.
+# Steps aim below the tolerance, leaving room for rounding in the running gradients.
 AIM = 0.9
 
 
@@ -42,11 +43,12 @@ class Problem(NamedTuple):
     )
 
 
+@formerly(gradient="slope")
 class State(NamedTuple):
   """A feasible point, and what the next step needs."""
 
   beta: Float[Array, " example"]
-  slope: Float[Array, " example"]
+  gradient: Float[Array, " example"]
   recent: Int[Array, " kept"]
   gap: Float[Array, ""]
   steps: Int[Array, ""]
@@ -78,7 +80,7 @@ class DualSolution(NamedTuple):
   duality_gap: Float[Array, "*problem"]
 
 
-def _slope(problem: Problem, cache: Any, beta: Float[Array, " example"]) -> Array:
+def _gradient(problem: Problem, cache: Any, beta: Float[Array, " example"]) -> Array:
   return problem.labels - problem.matrix.times(cache, beta)
 
 
@@ -99,15 +101,15 @@ def init(problem: Problem, alpha: Float[Array, " example"] | None = None) -> Sta
   """Starts from zero, or from a feasible point near `alpha`."""
   cache = problem.matrix.empty_cache()
   if alpha is None:
-    beta, slope = jnp.zeros_like(problem.labels), problem.labels
+    beta, gradient = jnp.zeros_like(problem.labels), problem.labels
   else:
     beta = _feasible(problem, alpha)
-    slope = _slope(problem, cache, beta)
+    gradient = _gradient(problem, cache, beta)
   return State(
     beta,
-    slope,
+    gradient,
     recent=jnp.arange(KEPT, dtype=jnp.int32),
-    gap=smo.violation(problem.box, beta, slope),
+    gap=smo.violation(problem.box, beta, gradient),
     steps=jnp.int32(0),
     stalled=jnp.bool_(False),
     cache=cache,
@@ -119,7 +121,7 @@ def _choose(box: smo.Box, state: State) -> Int[Array, " block"]:
   if len(state.beta) <= BLOCK:
     return jnp.arange(len(state.beta), dtype=jnp.int32)
   steepest: list[Array] = []
-  for gain in smo.movable_slopes(box, state.beta, state.slope):
+  for gain in smo.movable_gradients(box, state.beta, state.gradient):
     taken = jnp.concatenate([state.recent, *steepest])
     rank = matrices.finite_rank(gain).at[taken].set(-jnp.inf)
     steepest.append(jax.lax.top_k(rank, (BLOCK - KEPT) // 2)[1])
@@ -128,7 +130,7 @@ def _choose(box: smo.Box, state: State) -> Int[Array, " block"]:
 
 def _promise(box: smo.Box, state: State) -> Float[Array, " example"]:
   """Rates how soon each example will be chosen: how near it is to the steepest."""
-  rising, falling = smo.movable_slopes(box, state.beta, state.slope)
+  rising, falling = smo.movable_gradients(box, state.beta, state.gradient)
   return jnp.maximum(rising - rising.max(), falling - falling.max())
 
 
@@ -142,18 +144,18 @@ def step(problem: Problem, state: State, tolerance: Float[Array, ""]) -> State:
     problem.matrix.block(cache, chosen),
     smo.Box(box.lower[chosen], box.upper[chosen]),
     before,
-    state.slope[chosen],
+    state.gradient[chosen],
     jnp.maximum(BLOCK_REDUCTION * state.gap, tolerance / 2),
   )
-  slope = state.slope - problem.matrix.combine(cache, chosen, after - before)
-  moved = jnp.any(after != before) & jnp.all(jnp.isfinite(slope))
+  gradient = state.gradient - problem.matrix.combine(cache, chosen, after - before)
+  moved = jnp.any(after != before) & jnp.all(jnp.isfinite(gradient))
   beta = state.beta.at[chosen].set(jnp.where(moved, after, before))
-  slope = jnp.where(moved, slope, state.slope)
+  gradient = jnp.where(moved, gradient, state.gradient)
   return State(
     beta,
-    slope,
+    gradient,
     recent=chosen[:KEPT] if len(beta) > BLOCK else state.recent,
-    gap=smo.violation(box, beta, slope),
+    gap=smo.violation(box, beta, gradient),
     steps=state.steps + 1,
     stalled=~moved,
     cache=cache,
@@ -174,29 +176,29 @@ def advance(
   )
 
 
-def _bias(box: smo.Box, beta: Array, slope: Array) -> Float[Array, ""]:
+def _bias(box: smo.Box, beta: Array, gradient: Array) -> Float[Array, ""]:
   """Averages over examples on the margin; with none, takes the middle of the range."""
   free = (beta > box.lower) & (beta < box.upper)
-  rising, falling = smo.movable_slopes(box, beta, slope)
+  rising, falling = smo.movable_gradients(box, beta, gradient)
   ends = jnp.stack([rising.max(), -falling.max()])
   usable = jnp.isfinite(ends)
 
   def mean(values: Array, mask: Array) -> Array:
     return jnp.where(mask, values, 0).sum() / jnp.maximum(mask.sum(), 1)
 
-  return jnp.where(free.any(), mean(slope, free), mean(ends, usable))
+  return jnp.where(free.any(), mean(gradient, free), mean(ends, usable))
 
 
 @jax.jit
 def finish(problem: Problem, state: State, tolerance: Float[Array, ""]) -> DualSolution:
-  """Reports on a point from fresh slopes, so that rounding cannot flatter it."""
+  """Reports on a point from fresh gradients, so that rounding cannot flatter it."""
   box, beta = problem.box, state.beta
-  slope = _slope(problem, state.cache, beta)
-  bias = _bias(box, beta, slope)
-  objective = jnp.sum(beta * (problem.labels + slope)) / 2
-  excess = slope - bias
+  gradient = _gradient(problem, state.cache, beta)
+  bias = _bias(box, beta, gradient)
+  objective = jnp.sum(beta * (problem.labels + gradient)) / 2
+  excess = gradient - bias
   duality_gap = jnp.sum(excess * (jnp.where(excess > 0, box.upper, box.lower) - beta))
-  gap = smo.violation(box, beta, slope)
+  gap = smo.violation(box, beta, gradient)
   converged = (gap <= tolerance) | (duality_gap < tolerance * objective)
   return DualSolution(
     jnp.abs(beta), bias, objective, gap, converged, state.steps, duality_gap

@@ -1,7 +1,7 @@
 """Sequential minimal optimisation of a small block of the dual.
 
 The variables are signed, beta = label * alpha, each between `lower` and `upper`, and
-`slope` is the gradient of the objective, labels - K beta.
+`gradient` is that of the objective, labels - K beta.
 """
 
 from typing import Any, NamedTuple
@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float, Int
+
+from jaxsvm.renaming import formerly
 
 MAX_PAIRS = 1024  # Pair updates in one call.
 LEAST_CURVATURE = 1e-12  # Stands in where the kernel is flat or indefinite.
@@ -22,21 +24,23 @@ class Box(NamedTuple):
   upper: Float[Array, " example"]
 
 
-def movable_slopes(
-  box: Box, beta: Float[Array, " example"], slope: Float[Array, " example"]
+@formerly(gradient="slope")
+def movable_gradients(
+  box: Box, beta: Float[Array, " example"], gradient: Float[Array, " example"]
 ) -> tuple[Float[Array, " example"], Float[Array, " example"]]:
   """Returns the gain from raising and from lowering each variable; -inf at a bound."""
   return (
-    jnp.where(beta < box.upper, slope, -jnp.inf),
-    jnp.where(beta > box.lower, -slope, -jnp.inf),
+    jnp.where(beta < box.upper, gradient, -jnp.inf),
+    jnp.where(beta > box.lower, -gradient, -jnp.inf),
   )
 
 
+@formerly(gradient="slope")
 def violation(
-  box: Box, beta: Float[Array, " example"], slope: Float[Array, " example"]
+  box: Box, beta: Float[Array, " example"], gradient: Float[Array, " example"]
 ) -> Float[Array, ""]:
   """Returns the steepest gain of any feasible pair, which is zero at the optimum."""
-  rising, falling = movable_slopes(box, beta, slope)
+  rising, falling = movable_gradients(box, beta, gradient)
   return jnp.maximum(rising.max() + falling.max(), 0)
 
 
@@ -48,7 +52,7 @@ def _argmax(values: Float[Array, " block"]) -> Int[Array, ""]:
 
 class _Progress(NamedTuple):
   beta: Float[Array, " block"]
-  slope: Float[Array, " block"]
+  gradient: Float[Array, " block"]
   gap: Float[Array, ""]
   pairs: Int[Array, ""]
 
@@ -64,14 +68,14 @@ def _update_pair(
   The choice is that of Fan, Chen and Lin, "Working Set Selection Using Second Order
   Information for Training Support Vector Machines".
   """
-  beta, slope, _, pairs = progress
+  beta, gradient, _, pairs = progress
 
   def at(values: Array, index: Array) -> Array:
     return jax.lax.dynamic_index_in_dim(
       values, index, keepdims=False, allow_negative_indices=False
     )
 
-  rising, falling = movable_slopes(box, beta, slope)
+  rising, falling = movable_gradients(box, beta, gradient)
   i = _argmax(rising)
   gain = jnp.maximum(at(rising, i) + falling, 0)
   curvature = at(diagonal, i) + diagonal - 2 * at(block, i)
@@ -85,8 +89,8 @@ def _update_pair(
   lowered = jnp.where(move >= room_j, box.lower, beta - move)
   index = jnp.arange(len(beta))
   beta = jnp.where(index == i, raised, jnp.where(index == j, lowered, beta))
-  slope = slope - move * (at(block, i) - at(block, j))
-  return _Progress(beta, slope, gain.max(), pairs + 1)
+  gradient = gradient - move * (at(block, i) - at(block, j))
+  return _Progress(beta, gradient, gain.max(), pairs + 1)
 
 
 @jax.jit
@@ -94,7 +98,7 @@ def _update_pairs(
   block: Float[Array, "block block"],
   box: Box,
   beta: Float[Array, " block"],
-  slope: Float[Array, " block"],
+  gradient: Float[Array, " block"],
   tolerance: Float[Array, ""],
 ) -> Float[Array, " block"]:
   """Updates pairs until the violation is within `tolerance`; O(block) a pair."""
@@ -102,7 +106,7 @@ def _update_pairs(
   return jax.lax.while_loop(
     lambda progress: (progress.gap > tolerance) & (progress.pairs < MAX_PAIRS),
     lambda progress: _update_pair(block, diagonal, box, progress),
-    _Progress(beta, slope, violation(box, beta, slope), jnp.int32(0)),
+    _Progress(beta, gradient, violation(box, beta, gradient), jnp.int32(0)),
   ).beta
 
 
@@ -129,3 +133,6 @@ def _solve_blocks(size: int, batched: list[Any], *arguments: Any) -> tuple[Array
   """A batch of blocks is no longer a small loop, so it goes unmarked."""
   axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
   return jax.vmap(_update_pairs, axes, axis_size=size)(*arguments), True
+
+
+movable_slopes = movable_gradients

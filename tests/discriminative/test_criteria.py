@@ -57,11 +57,11 @@ CASES = {
   "nothing said": ([(0, 6, -1, -1.0), (0, 6, 0, -2.0)], [(0, 6, -1, -1.0)]),
   **{f"random {seed}": random_case(seed) for seed in range(4)},
 }
-CONTRASTS = [
+PAIRS = [
   discriminative.split_lattice(*map(lattice_of, case)) for case in CASES.values()
 ]
-PACKED = discriminative.pack_contrasts(CONTRASTS)
-SCORES = PACKED.join([[x.scores() for x in y[:2]] for y in CONTRASTS]).astype("f")
+PACKED = discriminative.pack_lattice_pairs(PAIRS)
+SCORES = PACKED.join([[x.scores() for x in y[:2]] for y in PAIRS]).astype("f")
 
 
 def enumerated(arcs, aligned):

@@ -13,8 +13,8 @@ SEEDS = st.integers(0, 10_000)
 SPLIT = lattice_of({"a x": 0.3, "b y": 0.28, "b z": 0.22, "c y": 0.2})
 
 
-def table(readings):
-  return {" ".join(each.words): np.exp(each.log_posterior) for each in readings}
+def table(hypotheses):
+  return {" ".join(each.words): np.exp(each.log_posterior) for each in hypotheses}
 
 
 def check_sets(sets, expected):
@@ -33,11 +33,11 @@ def test_each_rule_prefers_the_likeliest_words():
     assert SPLIT.words(confusion.chosen_arcs(choices)) == ("b", "y")
 
 
-@pytest.mark.parametrize("rival, word", [("a c", "c"), ("a", "")])
+@pytest.mark.parametrize("competitor, word", [("a c", "c"), ("a", "")])
 @pytest.mark.parametrize("tiny", [1e-13, 1e-100])
 @pytest.mark.parametrize("build", [lat.confusion_network, lat.cut])
-def test_a_tiny_rival_is_seen(build, tiny, rival, word):
-  lattice = lattice_of({"a b": 1, rival: tiny})
+def test_a_tiny_rival_is_seen(build, tiny, competitor, word):
+  lattice = lattice_of({"a b": 1, competitor: tiny})
   sure, doubtful = build(lattice, lattice.scores() - 5000 * (lattice.source == 0))
   assert lat.log_doubt(sure) == -np.inf
   assert list(table(doubtful)) == ["b", word]
@@ -80,8 +80,8 @@ def test_no_mass_is_lost_before_normalising(seed):
     for words, weight in string_posteriors(lattice, scores).items()
   )
   assert aligned.risk >= exact - 1e-9
-  for readings in lat.confusion_network(lattice, scores):
-    assert sum(table(readings).values()) == pytest.approx(1)
+  for hypotheses in lat.confusion_network(lattice, scores):
+    assert sum(table(hypotheses).values()) == pytest.approx(1)
 
 
 @given(SEEDS)
@@ -97,9 +97,9 @@ def test_cutting_keeps_the_expected_count_of_each_word(seed, period):
   lattice = random_lattice(seed)
   scores = lattice.scores()
   posteriors = np.exp(lat.arc_log_posteriors(lattice, scores))
-  readings = [each for found in lat.cut(lattice, scores, period) for each in found]
+  hypotheses = [each for found in lat.cut(lattice, scores, period) for each in found]
   for index, word in enumerate(lattice.vocabulary):
-    count = sum(r.words.count(word) * np.exp(r.log_posterior) for r in readings)
+    count = sum(r.words.count(word) * np.exp(r.log_posterior) for r in hypotheses)
     assert count == pytest.approx(posteriors[lattice.word == index].sum())
 
 
@@ -108,14 +108,14 @@ def test_cutting_keeps_the_heaviest_strings_when_there_are_too_many(monkeypatch)
   source = np.arange(40).repeat(2)
   arcs = source, source + 1, [0, 1] * 40, [0, -1] * 40
   lattice = lat.make_lattice(range(41), *arcs, vocabulary="ab")
-  (readings,) = lat.cut(lattice, lattice.scores(), period=40)
-  assert readings[0].words == ("a",) * 40
+  (hypotheses,) = lat.cut(lattice, lattice.scores(), period=40)
+  assert hypotheses[0].words == ("a",) * 40
 
 
 def test_pinching_keeps_rivals_only_where_there_is_doubt():
   lattice = lattice_of({"a b": 0.6, "a b d": 0.3, "a": 0.09, "e b": 0.01})
   sets = lat.cut(lattice, lattice.scores())
-  pinched = lat.pinch(lattice, sets, max_readings=2, min_log_doubt=np.log(0.05))
+  pinched = lat.pinch(lattice, sets, max_hypotheses=2, min_log_doubt=np.log(0.05))
   strings = string_posteriors(pinched, pinched.scores())
   assert strings == pytest.approx({("a", "b"): 61 / 91, ("a", "b", "d"): 30 / 91})
   assert (pinched.times[pinched.source] <= pinched.times[pinched.target]).all()

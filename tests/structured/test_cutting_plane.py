@@ -115,6 +115,6 @@ def test_simplex_projects_a_point():
   """With the identity as the Gram matrix, the solution is max(losses - level, 0)."""
   losses, used = np.array([0.9, 0.5, -1, 7]), np.arange(4) < 3
   found = simplex.solve_simplex(np.eye(4), losses, used, np.eye(4)[2], 1e-7)
-  np.testing.assert_allclose(found.shares, [0.7, 0.3, 0, 0], atol=1e-6)
+  np.testing.assert_allclose(found.multipliers, [0.7, 0.3, 0, 0], atol=1e-6)
   export = jax.export.export(simplex.solve_simplex, platforms=["tpu", "cuda"])
   assert export(np.eye(4), losses, used, np.eye(4)[2], 1e-7).platforms

@@ -21,11 +21,11 @@ COMMANDS = ("zero", "one", "five", "eight", "up", "down", "left", "right", "go")
 
 _FSDD_NAME = re.compile(r"([0-9])_([^_\s]+)_([0-9]+)")
 _FIRST_DEV_TAKE, _FIRST_TRAINING_TAKE = 10, 15
-_AN4_DEV_SHARE = 0.15
+_AN4_DEV_FRACTION = 0.15
 _AN4_LINE = re.compile(r"(?:<s>)?(.*?)(?:</s>)?\s*\((\S+)\)")
 _COMMAND_NAME = re.compile(r"([0-9a-f]+)_nohash_([0-9]+)")
 _HASH_BUCKETS = 2**27
-_HELD_OUT_SHARE = 0.2
+_HELD_OUT_FRACTION = 0.2
 _SPLIT_CYCLE = ("test", "test", "dev", *["train"] * 7)
 _SHORTEST_CLIP_SECONDS = 0.5
 _CLIPPED_SAMPLES = 8
@@ -84,7 +84,7 @@ def an4(source: pathlib.Path, seed: int) -> Splits:
   training, test = _an4_clips(root, "train"), _an4_clips(root, "test")
   speakers = sorted({clip.speaker for clip in training})
   generator(seed, "an4").shuffle(speakers)
-  held_out = speakers[: max(round(_AN4_DEV_SHARE * len(speakers)), 1)]
+  held_out = speakers[: max(round(_AN4_DEV_FRACTION * len(speakers)), 1)]
   return {
     "train": [clip for clip in training if clip.speaker not in held_out],
     "dev": [clip for clip in training if clip.speaker in held_out],
@@ -111,7 +111,7 @@ def _listed_commands(manifest: pathlib.Path) -> list[Utterance]:
 def _is_training_speaker(speaker: str) -> bool:
   """The rule by which Speech Commands itself splits its speakers."""
   bucket = int(hashlib.sha1(speaker.encode()).hexdigest(), 16) % _HASH_BUCKETS
-  return bucket / (_HASH_BUCKETS - 1) >= _HELD_OUT_SHARE
+  return bucket / (_HASH_BUCKETS - 1) >= _HELD_OUT_FRACTION
 
 
 def _is_usable(samples: audio.Samples, rate: int) -> bool:

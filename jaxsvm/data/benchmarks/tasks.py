@@ -106,11 +106,11 @@ def prepare_noises(source: StrPath, output: StrPath) -> list[str]:
   """Writes up to two minutes of each test noise at 8 kHz, and returns their names."""
   names = sorted({c.noise for group in mixing.TEST_SETS.values() for c in group})
   root = sources.find_root(pathlib.Path(source), "noise", f"{names[0]}.*")
-  found = mixing.find_noises([root])
-  if missing := [name for name in names if name not in found]:
+  recordings = mixing.find_noises([root])
+  if missing := [name for name in names if name not in recordings]:
     raise InputError(f"{root}: has no recording of {some_of(missing)}")
   for name in names:
-    samples, rate = audio.read_audio(found[name], channel=0)
+    samples, rate = audio.read_audio(recordings[name], channel=0)
     samples = audio.resample(samples[: _LONGEST_NOISE_SECONDS * rate], rate, RATE)
     audio.write_audio(pathlib.Path(output, f"{name}.flac"), samples, RATE)
   return names

@@ -1,4 +1,4 @@
-"""Splits a lattice into the paths that say the transcript and those that do not.
+"""Numerator and denominator lattices: the transcript's paths, and all the others.
 
 Taking the transcript's mass off the total would cancel whenever it dominates. Here each
 node is paired with how much of the transcript has been said, or with "has left it", so
@@ -17,6 +17,7 @@ from jaxsvm.errors import InputError
 from jaxsvm.lattice import NO_WORD, Lattice, PackedLattices, make_lattice, pack, union
 from jaxsvm.lattice.graph import copy_arcs, expand_ranges
 from jaxsvm.lattice.search import sweep
+from jaxsvm.renaming import formerly
 
 # Two log-likelihoods this close, or this close in ratio, are one alignment's.
 _SAME_SCORE, _SAME_RATIO = 0.01, 1e-6
@@ -24,22 +25,24 @@ _SAME_SCORE, _SAME_RATIO = 0.01, 1e-6
 _LEAST_OVERLAP = 0.5
 
 
-class Contrast(NamedTuple):
+@formerly(numerator="reference", denominator="competitors")
+class LatticePair(NamedTuple):
   """One utterance's numerator and denominator lattices, which share no path.
 
   Attributes:
-    reference: Every path with the transcript's words, whatever its times and pauses.
-    competitors: Every other path. If there is none, it is one arc that scores -inf.
+    numerator: Every path with the transcript's words, whatever its times and pauses.
+    denominator: The competitors: every other path. If there is none, it is one arc that
+      scores -inf.
     alignment: The transcript's forced alignment.
   """
 
-  reference: Lattice
-  competitors: Lattice
+  numerator: Lattice
+  denominator: Lattice
   alignment: Lattice
 
 
 class Spans(NamedTuple):
-  """Stretches of the transcripts, and the competitors' arcs that are right about each.
+  """Segments of the transcripts, and the denominator arcs that are right about each.
 
   Attributes:
     owner: Each span's utterance.
@@ -54,11 +57,11 @@ class Spans(NamedTuple):
   span: Int[AnyArray, " pair"]
 
 
-class Contrasts(NamedTuple):
-  """A corpus of contrasts, as a pytree to pass to jitted functions.
+class PackedLatticePairs(NamedTuple):
+  """A corpus's numerator and denominator lattices, as a pytree for jitted functions.
 
   Attributes:
-    lattices: Each utterance's reference, then its competitors.
+    lattices: Each utterance's numerator, then its denominator.
     frames: Runs of frames over which the same arcs are right.
     words: The words and pauses of the forced alignments.
   """
@@ -69,32 +72,32 @@ class Contrasts(NamedTuple):
 
   def join(self, values: Sequence[Sequence[ArrayLike]]) -> Shaped[np.ndarray, " arc"]:
     """Lays out, for each utterance, an array for each of its two lattices."""
-    return self.lattices.join([x for pair in values for x in pair])
+    return self.lattices.join([array for pair in values for array in pair])
 
 
-def split_lattice(lattice: Lattice, alignment: Lattice) -> Contrast:
+def split_lattice(lattice: Lattice, alignment: Lattice) -> LatticePair:
   """Separates a transcript from its competitors, in O(arcs x words).
 
   Args:
     lattice: The decoder's hypotheses.
-    alignment: One path with the same vocabulary. It joins the reference unless the
+    alignment: One path with the same vocabulary. It joins the numerator unless the
       lattice already has an alignment of its words that is as good.
   """
   if lattice.vocabulary != alignment.vocabulary:
     raise InputError("a lattice and its alignment must have the same vocabulary")
   said = alignment.word[alignment.word != NO_WORD]
-  reference = _paths(lattice, said, correct=True)
-  if reference is None:
-    reference = alignment
+  numerator = _paths(lattice, said, correct=True)
+  if numerator is None:
+    numerator = alignment
   else:
-    best = sweep(reference, reference.acoustic, np.maximum)[-1]
+    best = sweep(numerator, numerator.acoustic, np.maximum)[-1]
     if alignment.acoustic.sum() > best + _SAME_SCORE + _SAME_RATIO * abs(best):
-      reference = union(reference, alignment)
-  competitors = _paths(lattice, said, correct=False)
-  if competitors is None:
+      numerator = union(numerator, alignment)
+  denominator = _paths(lattice, said, correct=False)
+  if denominator is None:
     empty = make_lattice([0, 0], [0], [1], NO_WORD, tag=-1, vocabulary=())
-    competitors = empty._replace(language=np.array([-np.inf]))
-  return Contrast(reference, competitors, alignment)
+    denominator = empty._replace(language=np.array([-np.inf]))
+  return LatticePair(numerator, denominator, alignment)
 
 
 def _paths(
@@ -137,29 +140,30 @@ def arc_frames(lattice: Lattice, frame_seconds: float) -> Int[np.ndarray, "2 arc
   return frames[np.stack([lattice.source, lattice.target])]
 
 
-def _frame_spans(contrast: Contrast, frame_seconds: float) -> tuple[np.ndarray, ...]:
-  """An arc is right if some reference path has its word between its two times."""
-  reference, competitors, _ = contrast
-  known, (start, end) = (arc_frames(x, frame_seconds) for x in contrast[:2])
+def _frame_spans(pair: LatticePair, frame_seconds: float) -> tuple[np.ndarray, ...]:
+  """An arc is right if some numerator path has its word between its two times."""
+  numerator, denominator, _ = pair
+  known = arc_frames(numerator, frame_seconds)
+  start, end = arc_frames(denominator, frame_seconds)
   bounds = np.unique(known)
   size = max(bounds[-1], end.max()) + 1
   right = np.isin(
-    (competitors.word * size + start) * size + end,
-    (reference.word * size + known[0]) * size + known[1],
+    (denominator.word * size + start) * size + end,
+    (numerator.word * size + known[0]) * size + known[1],
   )
   first, stop = bounds.searchsorted(start[right]), bounds.searchsorted(end[right])
   arcs = np.flatnonzero(right).repeat(stop - first)
   return np.diff(bounds), arcs, expand_ranges(first, stop - first)
 
 
-def _word_spans(contrast: Contrast, frame_seconds: float) -> tuple[np.ndarray, ...]:
+def _word_spans(pair: LatticePair, frame_seconds: float) -> tuple[np.ndarray, ...]:
   """An arc is right if it has the aligned word, at much the same time."""
-  _, competitors, alignment = contrast
-  start, end = arc_frames(competitors, frame_seconds)[..., None]
+  _, denominator, alignment = pair
+  start, end = arc_frames(denominator, frame_seconds)[..., None]
   first, stop = arc_frames(alignment, frame_seconds)
   shared = np.minimum(end, stop) - np.maximum(start, first)
   covered = np.maximum(end, stop) - np.minimum(start, first)
-  same = competitors.word[:, None] == alignment.word
+  same = denominator.word[:, None] == alignment.word
   return stop > first, *np.nonzero(same & (shared > _LEAST_OVERLAP * covered))
 
 
@@ -186,14 +190,22 @@ def _join_spans(
   )
 
 
-def pack_contrasts(
-  contrasts: Sequence[Contrast], frame_seconds: float = 0.01
-) -> Contrasts:
+@formerly(pairs="contrasts")
+def pack_lattice_pairs(
+  pairs: Sequence[LatticePair], frame_seconds: float = 0.01
+) -> PackedLatticePairs:
   """Lays out many utterances for `separation`, `local_separation` and `objective`."""
-  lattices = pack([lattice for x in contrasts for lattice in x[:2]])
+  lattices = pack(
+    [lattice for pair in pairs for lattice in (pair.numerator, pair.denominator)]
+  )
   first_arcs = np.cumsum(lattices.arc_counts)[::2]
   frames, words = (
-    _join_spans([spans(x, frame_seconds) for x in contrasts], first_arcs)
+    _join_spans([spans(pair, frame_seconds) for pair in pairs], first_arcs)
     for spans in (_frame_spans, _word_spans)
   )
-  return Contrasts(lattices, frames, words)
+  return PackedLatticePairs(lattices, frames, words)
+
+
+Contrast = LatticePair
+Contrasts = PackedLatticePairs
+pack_contrasts = pack_lattice_pairs
