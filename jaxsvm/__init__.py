@@ -22,6 +22,7 @@ __all__ = [
   "hmm",
   "language",
   "lattice",
+  "neural",
   "noise",
   "parallel",
   "report",

@@ -18,6 +18,7 @@ CORE = (
   "lattice",
   "structured",
   "discriminative",
+  "neural",
 )
 
 

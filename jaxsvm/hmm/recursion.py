@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsvm import batching
@@ -206,24 +207,50 @@ def forward_backward(
   return _posteriors(graph, (scores, jnp.asarray(length)))
 
 
-@jax.jit
-def viterbi(
-  graph: Graph, scores: Float[ArrayLike, "time state"], length: Int[ArrayLike, ""]
-) -> Path:
-  """Finds the best path through the first `length` frames, in O(time x arcs)."""
-  graph, scores = prepare(graph, scores)
-  scale, ending, alphas = _forward(_max_step, graph, scores, jnp.asarray(length))
+def _traceback(graph: Graph, scores: Array, length: Array) -> tuple[Path, Array]:
+  """The best path, and the index in `arcs` by which it leaves each frame."""
+  scale, ending, alphas = _forward(_max_step, graph, scores, length)
   score = scale + ending.max()
   fits = ~(score < LOG_ZERO / 2)
   source, target, weights = arcs(graph)
 
-  def retreat(state: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
+  def retreat(state: Array, frame: tuple[Array, Array]) -> Any:
     time, alpha = frame
     arriving = jnp.where(target == state, take(alpha, source) + weights, -jnp.inf)
-    before = source[arriving.argmax()].astype(state.dtype)
-    state = jnp.where(time >= length - 1, state, before)
-    return state, jnp.where(fits & (time < length), state, -1)
+    arc = arriving.argmax()
+    state = jnp.where(time >= length - 1, state, source[arc].astype(state.dtype))
+    return state, (jnp.where(fits & (time < length), state, -1), arc)
 
   frames = jnp.arange(len(scores)), alphas
-  _, states = jax.lax.scan(retreat, ending.argmax(), frames, reverse=True)
-  return Path(jnp.where(fits, score, -jnp.inf), states)
+  _, (states, taken) = jax.lax.scan(retreat, ending.argmax(), frames, reverse=True)
+  return Path(jnp.where(fits, score, -jnp.inf), states), taken
+
+
+@jax.custom_jvp
+def _best_path(graph: Graph, scores: Array, length: Array) -> Path:
+  return _traceback(graph, scores, length)[0]
+
+
+@_best_path.defjvp
+def _along_the_path(primals: Any, tangents: Any) -> tuple[Path, Path]:
+  """The best score changes as that of the best path does, with the path held fixed."""
+  length, (change, scores, _) = primals[2], tangents
+  path, taken = _traceback(*jax.lax.stop_gradient(primals))
+  states, times = path.states, jnp.arange(len(scores))
+  weights = jnp.concatenate([change.bands.ravel(), change.jumps])
+  leaving = jnp.where(times == length - 1, change.log_final[states], weights[taken])
+  entering = jnp.where(times == 0, change.log_start[states], 0)
+  total = jnp.where(states >= 0, entering + scores[times, states] + leaving, 0).sum()
+  return _best_path(*primals), Path(total, np.zeros(states.shape, jax.dtypes.float0))
+
+
+@jax.jit
+def viterbi(
+  graph: Graph, scores: Float[ArrayLike, "time state"], length: Int[ArrayLike, ""]
+) -> Path:
+  """Finds the best path through the first `length` frames, in O(time x arcs).
+
+  The gradient of its score counts the path's uses of each frame score and each weight.
+  Of paths that tie, it is that of the one returned; with no path, it is zero.
+  """
+  return _best_path(*prepare(graph, scores), jnp.asarray(length))

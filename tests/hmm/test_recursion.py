@@ -48,6 +48,27 @@ def test_counts_are_the_gradient_in_the_weights(topology):
     np.testing.assert_allclose(got, expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("topology", oracles.TOPOLOGIES)
+def test_the_gradient_of_the_best_score_is_the_best_path(topology):
+  rng = np.random.default_rng(3)
+  weights = oracles.random_weights(rng, topology)
+  scores, lengths = rng.normal(size=(3, 7, 4)), np.array([7, 5, 0])
+  scores[1, 5:] = np.nan
+
+  def best(weights, scores, length):
+    return hmm.viterbi(hmm.dense_graph(*weights), scores, length).log_likelihood
+
+  gradients = jax.vmap(jax.grad(best, (0, 1)), (None, 0, 0))
+  (start, moves, final), frames = gradients(weights, scores, lengths)
+  for row, length in enumerate(lengths[:2]):
+    paths, totals = oracles.all_paths(*weights, scores[row, :length])
+    path = np.eye(4)[paths[totals.argmax()]]
+    np.testing.assert_array_equal(frames[row], np.pad(path, ((0, 7 - length), (0, 0))))
+    np.testing.assert_array_equal(moves[row], path[:-1].T @ path[1:])
+    np.testing.assert_array_equal([start[row], final[row]], path[[0, -1]])
+  assert not any(x[2].any() for x in (start, moves, final, frames))
+
+
 def test_a_constant_matrix_keeps_only_its_arcs_inside_jit():
   graph = jax.jit(lambda: hmm.left_to_right(4))()
   assert (graph.bands.shape, graph.jumps.shape) == ((2, 4), (0,))
