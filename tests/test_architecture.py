@@ -7,6 +7,7 @@ import sys
 import pytest
 
 import jaxsvm
+from jaxsvm import aliases
 
 ROOT = pathlib.Path(jaxsvm.__file__).parent
 CORE = (
@@ -20,6 +21,19 @@ CORE = (
   "discriminative",
   "neural",
 )
+SMALL_TOOLS = (
+  "aliases",
+  "arrays",
+  "batching",
+  "errors",
+  "limits",
+  "renaming",
+  "threads",
+)
+METHODS = sorted(
+  f"systems.methods.{path.parent.name}"
+  for path in ROOT.glob("systems/methods/*/__init__.py")
+)
 
 
 def imports(path):
@@ -30,20 +44,47 @@ def imports(path):
       yield from (f"{node.module}.{x.name}" for x in node.names)
 
 
+def imports_of(package):
+  """All that a package imports, under today's paths and without `jaxsvm.` in front."""
+  paths = list(ROOT.joinpath(*package.split(".")).rglob("*.py"))
+  assert paths, f"no package {package}"
+  names = {name.removeprefix("jaxsvm.") for path in paths for name in imports(path)}
+  moved = {new for old, new in aliases.MOVED.items() if within(names, old)}
+  return moved | names.difference(within(names, *aliases.MOVED))
+
+
+def within(names, *packages):
+  prefixes = tuple(f"{package}." for package in packages)
+  return sorted(name for name in names if f"{name}.".startswith(prefixes))
+
+
+def ours(names):
+  """The modules and packages at the top of `jaxsvm` that the names belong to."""
+  return {name.split(".")[0] for name in names} & {x.stem for x in ROOT.iterdir()}
+
+
 @pytest.mark.parametrize("package", CORE)
 def test_the_core_imports_no_host_code_and_does_not_log(package):
-  names = {x for path in (ROOT / package).glob("*.py") for x in imports(path)}
-  ours = {x.split(".")[1] for x in names if x.startswith("jaxsvm.")}
-  assert ours <= {
-    *CORE,
-    "arrays",
-    "batching",
-    "errors",
-    "limits",
-    "renaming",
-    "threads",
-  }
-  assert not [x for x in names if x.split(".")[0] in ("absl", "logging", "tqdm")]
+  names = imports_of(package)
+  assert ours(names) <= {*CORE, *SMALL_TOOLS}
+  assert within(names, "absl", "logging", "tqdm") == []
+
+
+@pytest.mark.parametrize(
+  ("lower", "higher"), [("language", "formats"), ("report", "systems")]
+)
+def test_imports_run_one_way(lower, higher):
+  assert within(imports_of(lower), higher) == []
+
+
+def test_the_batch_runner_knows_nothing_of_speech():
+  assert ours(imports_of("parallel")) <= {"parallel", *SMALL_TOOLS}
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_no_method_imports_another(method):
+  others = [other for other in METHODS if other != method]
+  assert within(imports_of(method), *others) == []
 
 
 @pytest.mark.parametrize("package", jaxsvm.__all__)
