@@ -59,6 +59,17 @@ def test_etsi_follows_the_standard():
   np.testing.assert_allclose(got, list(etsi_reference(samples)), atol=1e-3)
 
 
+@pytest.mark.parametrize("kilohertz", [8, 16])
+def test_etsi_matches_the_standards_own_test_vectors(shared, kilohertz):
+  stem = shared / "formats" / "etsi" / f"instchk_{kilohertz}kHz"
+  samples = np.fromfile(stem.with_suffix(".raw"), ">i2") / np.float32(32768)
+  # An HTK file: after its header, c1 to c12, c0 and the log energy of each frame.
+  expected = np.fromfile(stem.with_suffix(".fea"), ">f4", offset=12).reshape(-1, 14)
+  front_end = FrontEnd(1000 * kilohertz, "etsi", energy=True, deltas=0)
+  (features,) = extract(front_end, [samples])
+  np.testing.assert_allclose(features, expected, rtol=0, atol=1e-3)
+
+
 @pytest.mark.parametrize("front_end", [HTK, ETSI, NORMALISED])
 def test_a_batch_padded_with_nan_equals_extract(front_end):
   lengths = np.array([2000, 1234, 200, 199, 0])
