@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 import scipy.special
 import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
 
 from jaxsvm import hmm
 from jaxsvm.errors import InputError
@@ -21,6 +23,42 @@ def test_joint_posteriors_equal_enumeration_and_marginalise(x64):
   single = oracles.occupancies(paths, totals, 4)
   np.testing.assert_allclose(got[:6, :, :6].sum(3), np.dstack([single] * 6), atol=1e-12)
   assert not np.any(hmm.joint_posteriors(hmm.dense_graph(*weights), scores, 0))
+
+
+@given(
+  seed=st.integers(0, 2**32 - 1),
+  topology=st.sampled_from(oracles.TOPOLOGIES),
+  length=st.integers(4, 8),
+  sharpness=st.sampled_from([1, 30]),
+)
+def test_joint_posteriors_are_the_second_moments_of_the_visits(
+  seed, topology, length, sharpness
+):
+  rng = np.random.default_rng(seed)
+  weights = oracles.random_weights(rng, topology)
+  scores = sharpness * rng.normal(size=(8, 4))
+  scores[length:] = np.nan
+  joint, occupancies = map(np.float64, _joint_and_single(weights, scores, length))
+  matrix, visits = joint.reshape(32, 32), occupancies.ravel()
+  is_real = np.arange(8) < length
+
+  assert matrix.min() >= 0
+  np.testing.assert_allclose(matrix, matrix.T, atol=1e-4)
+  np.testing.assert_allclose(joint.sum(3), occupancies[..., None] * is_real, atol=1e-4)
+  for time in range(8):  # A path is in one state at a time.
+    np.testing.assert_allclose(
+      joint[time, :, time], np.diag(occupancies[time]), atol=1e-4
+    )
+  covariance = matrix - np.outer(visits, visits)
+  assert np.linalg.eigvalsh(covariance).min() > -1e-4
+
+
+@jax.jit
+def _joint_and_single(weights, scores, length):
+  """A traced matrix keeps all its arcs, so one program serves every topology."""
+  graph = hmm.dense_graph(*weights)
+  single = hmm.forward_backward(graph, scores, length).occupancies
+  return hmm.joint_posteriors(graph, scores, length), single
 
 
 def test_component_posteriors_equal_enumeration_over_components():

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from jaxsvm import hmm, scores
 from jaxsvm.errors import InputError
@@ -14,9 +16,9 @@ TRUE = scores.ScoreSpace(GAUSSIAN, normalise_length=False)
 TIME, LENGTH = 140, 135  # More than one chunk of each structure.
 
 
-def _problem(topology, time=TIME, length=LENGTH):
+def _problem(topology, time=TIME, length=LENGTH, seed=0):
   """Three states, one with a spare slot, and frames padded with NaN."""
-  rng = np.random.default_rng(0)
+  rng = np.random.default_rng(seed)
   model = oracles.random_hmm(rng, topology, states=3, dim=2)
   model.gaussians.log_weights[1] = 0, -np.inf
   frames = rng.normal(size=(time, 2))
@@ -29,10 +31,10 @@ def _autodiff(model, frames, length, scaling="variance"):
   means, variances, log_weights = model.gaussians
 
   def log_likelihood(step):
-    shift, stretch = step[:24].reshape(2, *means.shape)
-    moved = means + shift, variances + stretch
+    shift, widening = step[:24].reshape(2, *means.shape)
+    moved = means + shift, variances + widening
     if scaling == "deviation":
-      moved = means + shift * variances**0.5, variances * jnp.exp(stretch)
+      moved = means + shift * variances**0.5, variances * jnp.exp(widening)
     weights = jax.nn.log_softmax(log_weights + step[24:].reshape(3, 2))
     gaussians = hmm.Gaussians(*moved, weights)
     return hmm.log_likelihood(model._replace(gaussians=gaussians), frames, length)
@@ -64,14 +66,28 @@ def test_linear_time_hessians_equal_autodiff(x64, topology, scaling, structures)
     assert not np.any(scores.hessian(model, frames, 2, space, structure))
 
 
+@given(seed=st.integers(0, 2**32 - 1), length=st.integers(3, TIME))
+def test_any_hessian_is_symmetric_and_equals_autodiff(seed, length):
+  with jax.enable_x64(True):
+    model, frames = _problem("chain", length=length, seed=seed)
+    expected = np.array(_autodiff(model, frames, length, "variance"))
+    full, diagonal = (
+      np.array(scores.hessian(model, frames, length, TRUE, structure))
+      for structure in ("full", "diagonal")
+    )
+  np.testing.assert_allclose(full, full.T, rtol=0, atol=1e-8)
+  np.testing.assert_allclose(full, expected, rtol=0, atol=1e-7)
+  np.testing.assert_allclose(diagonal, np.diag(expected), rtol=0, atol=1e-7)
+
+
 def test_hessian_from_joint_posteriors_equals_the_others(x64):
   model, frames = _problem("chain", length=9)
   means, variances, _ = model.gaussians
   joint = np.array(hmm.joint_component_posteriors(model, frames[:11], 9))[:9, :, :, :9]
   single = joint[:, :, :, 0].sum((3, 4))
   covariance = joint - np.multiply.outer(single, single)
-  slopes = (frames[:9, None, None] - means) / variances
-  matrix = np.einsum("tjmuin,tjmd,uine->jmdine", covariance, slopes, slopes)
+  gradients = (frames[:9, None, None] - means) / variances
+  matrix = np.einsum("tjmuin,tjmd,uine->jmdine", covariance, gradients, gradients)
   own = np.diag((single.sum(0)[..., None] / variances).ravel())
   for other in _autodiff(model, frames, 9), scores.hessian(model, frames, 9, TRUE):
     expected = np.array(other)[:12, :12]

@@ -3,6 +3,8 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import optimize
 
 from jaxsvm import structured
@@ -12,8 +14,8 @@ from jaxsvm.structured import bundle, simplex
 OUTPUTS = list(itertools.product(range(2), repeat=3))
 
 
-def examples(count=5):
-  rng = np.random.default_rng(0)
+def examples(count=5, seed=0):
+  rng = np.random.default_rng(seed)
   labels = rng.integers(2, size=(count, 3))
   return [(rng.normal(size=(3, 2)) + y[:, None], tuple(y.tolist())) for y in labels]
 
@@ -61,6 +63,35 @@ def test_solution_is_that_of_the_enumerated_programme(c):
   assert machine.objective - machine.gap <= objective + 1e-7
   np.testing.assert_allclose(machine.model, weights, atol=0.02)
   assert np.diff(machine.duals).min() > -1e-10
+
+
+def primal(data, c, weights):
+  """The objective of any weights, from every output of every example."""
+  slacks = [
+    max(
+      hamming(y, reference) - weights @ (features(x, reference) - features(x, y))
+      for y in OUTPUTS
+    )
+    for x, reference in data
+  ]
+  return weights @ weights / 2 + c * np.mean(slacks)
+
+
+@given(
+  seed=st.integers(0, 2**32 - 1),
+  count=st.integers(1, 6),
+  c=st.sampled_from([0.01, 1.0, 30.0]),
+  tolerance=st.sampled_from([0.3, 1e-3]),
+)
+def test_the_dual_rises_and_stays_below_every_primal_value(seed, count, c, tolerance):
+  data = examples(count, seed)
+  machine = structured.fit_features(data, features, decode, c, tolerance)
+  assert machine.objective == pytest.approx(primal(data, c, machine.model))
+  assert np.diff(machine.duals).min() > -1e-10
+  # Weak duality holds for any weights, and is tightest at those of another solver.
+  least = primal(data, c, enumerated(data, c)[0])
+  assert max(machine.duals) <= least + 1e-9
+  assert machine.converged and machine.objective * (1 - tolerance) <= least + 1e-9
 
 
 def test_kernel_training_agrees_with_the_primal():

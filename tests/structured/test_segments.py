@@ -3,12 +3,15 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from jaxsvm import hmm, svm
 from jaxsvm.report.errors import count_errors
 from jaxsvm.structured import JointKernel, Segments, joint_kernel, kernels
 from jaxsvm.structured.likelihoods import make_bank, segment_log_likelihoods
 from jaxsvm.structured.losses import arc_losses
+from tests.svm.mercer import assert_mercer
 
 SQUARE = svm.Kernel("polynomial", gamma=1.0)
 
@@ -53,6 +56,20 @@ def test_tiled_product_equals_the_whole_gram_matrix(kernel, formula):
   for rows in (1, 18):
     values = rng.normal(size=(rows, 2300)) * (rng.random((rows, 2300)) < 0.3)
     np.testing.assert_allclose(multiply(values), values @ gram, rtol=1e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+  "kernel", [JointKernel(SQUARE), JointKernel(svm.Kernel("rbf"), 2)]
+)
+@given(seed=st.integers(0, 2**32 - 1))
+def test_joint_kernels_are_symmetric_and_positive_semi_definite(kernel, seed):
+  """Twelve hypotheses of up to five segments, drawn from a pool that they share."""
+  rng = np.random.default_rng(seed)
+  pool, bags = segments(6, seed), []
+  for length in rng.integers(6, size=12):
+    bag = pool.take(rng.integers(6, size=5))
+    bags.append(bag._replace(labels=np.where(np.arange(5) < length, bag.labels, -1)))
+  assert_mercer([[joint_kernel(kernel, a, b) for b in bags] for a in bags])
 
 
 def test_shared_passes_equal_a_forward_pass_on_each_segment():

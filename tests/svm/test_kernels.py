@@ -1,11 +1,14 @@
-"""Gram matrices against scikit-learn's."""
+"""Gram matrices against scikit-learn's, and Mercer's conditions."""
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from sklearn.metrics import pairwise
 
 from jaxsvm import svm
 from jaxsvm.errors import InputError
+from tests.svm.mercer import assert_mercer
 
 X, Y = np.split(np.random.default_rng(0).normal(size=(12, 4)), [7])
 
@@ -21,6 +24,25 @@ X, Y = np.split(np.random.default_rng(0).normal(size=(12, 4)), [7])
 )
 def test_values(kernel, expected):
   np.testing.assert_allclose(svm.gram(kernel, X, Y), expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+  "kernel",  # The tanh kernel is not positive semi-definite.
+  [svm.Kernel(), svm.Kernel("polynomial", degree=3), svm.Kernel("rbf")],
+  ids=lambda kernel: kernel.name,
+)
+@given(
+  seed=st.integers(0, 2**32 - 1),
+  distinct=st.integers(1, 12),
+  spread=st.sampled_from([1e-3, 1, 10]),
+  centre=st.sampled_from([0, 1000]),
+)
+def test_gram_matrices_are_symmetric_and_positive_semi_definite(
+  kernel, seed, distinct, spread, centre
+):
+  rng = np.random.default_rng(seed)
+  points = centre + spread * rng.normal(size=(distinct, 4))
+  assert_mercer(svm.gram(kernel, points[np.arange(12) % distinct]))
 
 
 def test_rbf_is_accurate_far_from_the_origin_and_beside_padding():
