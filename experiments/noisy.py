@@ -125,7 +125,7 @@ class NoisyTask:
       model, speech = self.svm_model(), self.speech(part)
       rescorer, decoded = model.rescorer, decoding.first_pass(model, speech)
       assert isinstance(rescorer, Pairwise)
-      terms = rescorer.terms(model, rescorer.stretches(speech, decoded))
+      terms = rescorer.terms(model, rescorer.segments(speech, decoded))
       results = (
         dataclasses.replace(rescorer, epsilon=x).relabel(decoded, terms)
         for x in (rescorer.epsilon, *EPSILONS)

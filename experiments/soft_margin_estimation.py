@@ -19,6 +19,7 @@ from jaxsvm.data.speech import Speech
 from jaxsvm.report import plots
 from jaxsvm.systems.methods.discriminative import training
 from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
+from jaxsvm.systems.methods.discriminative.options import CRITERIA
 from jaxsvm.systems.methods.discriminative.training import (
   DEV_ERRORS,
   DiscriminativeOptions,
@@ -26,7 +27,7 @@ from jaxsvm.systems.methods.discriminative.training import (
 from jaxsvm.systems.ml import MlOptions
 from jaxsvm.systems.model import Model
 
-SYSTEMS = {name: DiscriminativeOptions(name) for name in training.CRITERIA} | {
+SYSTEMS = {name: DiscriminativeOptions(name) for name in CRITERIA} | {
   "mmi-boosted": DiscriminativeOptions("mmi", boost=0.1),
   "sme_u-gpd": DiscriminativeOptions("sme_u", optimiser="gpd"),
 }

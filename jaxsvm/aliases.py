@@ -23,9 +23,9 @@ MOVED = {
   "data.sources": "data.benchmarks.sources",
   "data.tasks": "data.benchmarks.tasks",
   "discriminative.contrast": "discriminative.lattice_pairs",
-  "language.htk_lexicon": "systems.htk.lexicon",
-  "language.htk_names": "systems.htk.names",
-  "language.word_networks": "systems.search.word_networks",
+  "language.htk_lexicon": "formats.htk_lexicon",
+  "language.htk_names": "formats.htk_names",
+  "language.word_networks": "formats.word_networks",
   "report.summaries": "cli.summaries",
   "systems.alignment": "systems.search.alignment",
   "systems.baum_welch": "systems.ml.baum_welch",
@@ -58,7 +58,23 @@ MOVED = {
   "systems.word_scores": "systems.kernels.segment_scores",
 }
 # The names that an old module had and its successor lacks, as "module:name".
-RENAMED: dict[str, dict[str, str]] = {}
+RENAMED = {
+  "systems.confusion": {
+    "padded": "parallel.buckets:pad_rows",
+    "stretches": "systems.methods.confusion.rescorer:segments",
+  },
+  "systems.confusion_training": {
+    "BETAS": "systems.methods.confusion.options:BETAS",
+    "DOUBTS": "systems.methods.confusion.options:DOUBTS",
+  },
+  "systems.discriminative_training": {
+    "CRITERIA": "systems.methods.discriminative.options:CRITERIA",
+  },
+  "systems.log_linear_training": {
+    "CRITERIA": "systems.methods.structured.options:CRITERIA",
+    "KERNELS": "systems.methods.structured.options:KERNELS",
+  },
+}
 
 
 class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):

@@ -15,6 +15,7 @@ from experiments import common
 from experiments.benchmarks import timing
 from jaxsvm.systems.methods.discriminative import training
 from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
+from jaxsvm.systems.methods.discriminative.options import CRITERIA
 from jaxsvm.systems.ml import baum_welch
 
 _REPEATS = 2
@@ -34,7 +35,7 @@ def run(space: common.Workspace) -> None:
   building, _ = seconds(lambda: lattices.separations(gaussians, 1.0))
   trainer = baum_welch.Trainer(model, speech)
   steps: dict[str, Callable[[], object]] = {"Baum-Welch": trainer.step}
-  for name in ("mmi",) if space.quick else training.CRITERIA:
+  for name in ("mmi",) if space.quick else CRITERIA:
     options = training.DiscriminativeOptions(name)
     steps[name] = functools.partial(training.step, lattices, gaussians, options)
   rows: list[list[Any]] = []

@@ -36,6 +36,9 @@ def define_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_enum(
     "method", "svm", ["ml", *training.METHODS], "What to train.", values
   )
+  flags.DEFINE_bool(
+    "keep_rescorers", False, "Stack the new second pass on those of --init.", values
+  )
   common.define_front_end_flags(values)
   common.define_vts_flags(values)
   common.define_corpus_flags(values)
@@ -59,7 +62,7 @@ def _method_options(values: flags.FlagValues) -> Any:
       raise InputError(f"--{min(stray)} does not apply to --method={method}")
   if method == "ml":
     return None
-  return training.options_class(method)(**mine, **training.METHODS[method][2])
+  return training.options_class(method)(**mine, **training.METHODS[method].preset)
 
 
 def _transcribed(corpus: Corpus) -> Corpus:
@@ -110,6 +113,7 @@ def run(values: flags.FlagValues) -> None:
       vts=mismatch,
       hmm_options=hmm_options,
       checkpoint_folder=folder,
+      keep_rescorers=values.keep_rescorers,
     )
   storage.save_model(values.model, model)
   storage.Checkpoints(folder).clear()

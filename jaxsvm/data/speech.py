@@ -40,6 +40,11 @@ class Recording(NamedTuple):
 Speech = Sequence[Recording]
 
 
+def chunks(speech: Speech) -> Iterator[Speech]:
+  """Runs of recordings whose lattices or statistics fit in memory together."""
+  return runner.chunks(speech, [len(x.features) for x in speech])
+
+
 def report_skipped(reasons: Mapping[str, str], total: int) -> None:
   """Lists the utterances that a run goes on without; fails if that is all of them."""
   if len(reasons) == total > 0:

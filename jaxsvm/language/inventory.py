@@ -102,6 +102,12 @@ class Inventory:
     """One number for a pronunciation in context, as the decoder's lattices carry it."""
     return (pronunciation * len(self.units) + left) * len(self.units) + right
 
+  def tags_in_sequence(self, pronunciations: Sequence[int]) -> list[int]:
+    """The tag of each pronunciation between its neighbours."""
+    firsts = [*(self.ends(x)[0] for x in pronunciations), self.edge_phone]
+    lasts = [self.edge_phone, *(self.ends(x)[1] for x in pronunciations)]
+    return list(map(self.tag, pronunciations, lasts, firsts[1:]))
+
   def untag(self, tag: int) -> tuple[int, int, int]:
     """The pronunciation and the left and right contexts of a tag."""
     rest, right = divmod(tag, len(self.units))

@@ -1,4 +1,6 @@
-"""Pruning a lattice, and joining two."""
+"""Pruning a lattice, and joining some side by side or end to end."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -74,3 +76,22 @@ def _merge_labels(
     return first, indices
   merged = {label: i for i, label in enumerate(dict.fromkeys(first + second))}
   return tuple(merged), np.array([*map(merged.get, second), NO_WORD])[indices]
+
+
+def concatenate(lattices: Sequence[Lattice]) -> Lattice:
+  """Makes each lattice's end node the next one's start."""
+  nodes = np.cumsum([0, *(x.num_nodes - 1 for x in lattices)])
+
+  def joined(field: str, offsets: np.ndarray = 0 * nodes) -> np.ndarray:
+    return np.concatenate([getattr(x, field) + y for x, y in zip(lattices, offsets)])
+
+  return make_lattice(
+    np.concatenate([*(x.times[:-1] for x in lattices), lattices[-1].times[-1:]]),
+    joined("source", nodes),
+    joined("target", nodes),
+    *map(joined, ("word", "acoustic", "language")),
+    tag=joined("tag"),
+    vocabulary=lattices[0].vocabulary,
+    language_scale=lattices[0].language_scale,
+    word_penalty=lattices[0].word_penalty,
+  )

@@ -1,8 +1,10 @@
-"""Chooses a few padded shapes for examples of many sizes."""
+"""Chooses a few padded shapes for examples of many sizes, and pads arrays to them."""
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import numpy as np
 
 # Tracing and compiling take about as long as this many frames of a typical pass.
@@ -52,3 +54,23 @@ def choose(
     )
     best.append(min(options))
   return best[-1][1]
+
+
+def pad_rows(tree: Any, size: int) -> Any:
+  """Adds rows of zeros to each array of a pytree, up to `size`."""
+  return jax.tree.map(
+    lambda x: np.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1)), tree
+  )
+
+
+def stack_padded(trees: Sequence[Any]) -> Any:
+  """Stacks pytrees along a new first axis, padding every other axis with zeros."""
+
+  def stack(*leaves: np.ndarray) -> np.ndarray:
+    shape = np.max([np.shape(x) for x in leaves], 0).astype(int)
+    stacked = np.zeros((len(leaves), *shape), np.result_type(*leaves))
+    for row, leaf in enumerate(leaves):
+      stacked[row, ...][tuple(slice(size) for size in np.shape(leaf))] = leaf
+    return stacked
+
+  return jax.tree.map(stack, *trees)

@@ -6,8 +6,11 @@ axis is padded with zeros, and so is the batch: an all-zero example must add not
 
 import collections
 import functools
+import itertools
+import math
+import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -26,6 +29,13 @@ _KEPT_BYTES = 2**28
 _THREADS = 4
 # Past this width a batch's memory counts, and there are only two.
 _WIDE = 8
+# Work that keeps a result for each example takes about this many frames at a time.
+_CHUNK_FRAMES = 300_000
+# The result of a shorter example still takes as much memory as this many frames.
+_LEAST_FRAMES = 100
+_BLOCK_ROWS = 64
+
+T = TypeVar("T")
 
 
 class _Batch(NamedTuple):
@@ -41,6 +51,25 @@ def progress(items: Any, description: str, total: int | None = None) -> Any:
   return tqdm.tqdm(items, description, total, leave=False, delay=1, disable=hidden)
 
 
+def chunks(items: Sequence[T], frames: Sequence[int]) -> Iterator[Sequence[T]]:
+  """Cuts items, given the frames of each, into even runs that fit in memory."""
+  sizes = np.maximum(frames, _LEAST_FRAMES)
+  count = math.ceil(sizes.sum() / _CHUNK_FRAMES)
+  chunk = (sizes.cumsum() - sizes) * count // max(sizes.sum(), 1)
+  starts = np.flatnonzero(np.diff(chunk, prepend=-1)).tolist()
+  for start, end in itertools.pairwise([*starts, len(items)]):
+    yield items[start:end]
+
+
+def map_rows(function: Callable[[Any], Any], rows: Any) -> np.ndarray:
+  """Applies a compiled function to the rows of a pytree, in blocks of one shape."""
+  count, outputs = len(jax.tree.leaves(rows)[0]), []
+  for first in range(0, max(count, 1), _BLOCK_ROWS):
+    block = jax.tree.map(operator.itemgetter(slice(first, first + _BLOCK_ROWS)), rows)
+    outputs.append(function(buckets.pad_rows(block, _BLOCK_ROWS)))
+  return np.concatenate(jax.device_get(outputs))[:count]
+
+
 class Batches:
   """Examples arranged in batches of a few shapes, ready for any number of passes."""
 
@@ -53,6 +82,7 @@ class Batches:
     width: float = 1,
     cost: float = 1,
     kinds: Sequence[Hashable] | None = None,
+    rows: int | None = None,
   ) -> None:
     """Plans the batches without reading the examples.
 
@@ -64,6 +94,8 @@ class Batches:
       width: The work and memory of a frame, against that of a Baum-Welch pass.
       cost: A further factor on the work alone, which makes padding dearer.
       kinds: A label for each example. No batch then mixes two.
+      rows: The examples for each device, if they must stay unpadded, as packed graphs
+        must. Only those of equal shapes then share a batch.
     """
     self._description = description
     self._count = len(examples)
@@ -74,12 +106,14 @@ class Batches:
       if getattr(leaves[0], "owner", cluster.owner(index)) == jax.process_index()
     }
     self._devices = cluster.devices()
-    self._threads = _THREADS if width < _WIDE else 2
+    self._threads = _THREADS if width < _WIDE and not rows else 2
     effort = passes * width * cost
-    self._batches = list(self._plan(effort, width, kinds)) if self._leaves else []
+    plan = self._plan_unpadded(rows) if rows else self._plan(effort, width, kinds)
+    self._batches = list(plan) if self._leaves else []
     # The first batch of each shape goes first, so that shapes compile side by side.
     self._batches.sort(key=lambda batch: batch.rank > 0)
-    self._work = effort * sum(b.rows * b.shapes[0][0] for b in self._batches)
+    frames = sum(b.rows * b.shapes[0][0] for b in self._batches)
+    self._work = np.inf if rows else effort * frames
     size = sum(4 * b.rows * sum(map(np.prod, b.shapes)) for b in self._batches)
     self._kept: dict[int, Any] | None = (
       {} if passes > 1 and size < _KEPT_BYTES else None
@@ -142,6 +176,14 @@ class Batches:
       parts = (x[i : i + rows] for x in alike.values() for i in range(0, len(x), rows))
       for rank, part in enumerate(parts):
         yield _Batch(part, rows, shapes, rank)
+
+  def _plan_unpadded(self, rows_each: int) -> Iterator[_Batch]:
+    rows, alike = rows_each * len(self._devices), collections.defaultdict(list)
+    for index, leaves in self._leaves.items():
+      alike[tuple(leaf.shape for leaf in leaves)].append(index)
+    for shapes, members in alike.items():
+      for rank, first in enumerate(range(0, len(members), rows)):
+        yield _Batch(members[first : first + rows], rows, list(shapes), rank)
 
   def _load(self, number: int) -> Any:
     if self._kept is not None and number in self._kept:

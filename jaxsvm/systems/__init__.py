@@ -9,6 +9,7 @@ from jaxsvm.systems.methods import METHODS
 # Loaded on first use, so that a command imports only the system that it runs.
 _MODULES = {
   "Decoded": "model",
+  "Emissions": "emissions",
   "MlOptions": "ml",
   "Model": "model",
   "align": "search.alignment",
@@ -17,7 +18,7 @@ _MODULES = {
   "save_model": "storage",
   "timed_words": "recognition",
   "train": "training",
-} | {method.options: f"{method.package}.training" for method in METHODS.values()}
+} | {method.options: f"{method.package}.options" for method in METHODS.values()}
 __all__ = sorted(_MODULES)
 
 

@@ -23,7 +23,7 @@ class Frames(NamedTuple):
 
 
 class Acoustics(NamedTuple):
-  """The HMMs, and how to compensate them for a recording that has a noise model."""
+  """The GMM-HMMs as `Emissions`, compensated where a recording has a noise model."""
 
   hmms: hmm.HmmSet
   transform: frontend.CepstralTransform | None = None
@@ -43,6 +43,11 @@ class Acoustics(NamedTuple):
     """The log density of every frame under every mixture."""
     gaussians = self.compensate(self.hmms.gaussians, frames)
     return hmm.emission_scores(gaussians, frames.features)
+
+  def of_pdfs(self, pdfs: Int[Array, " column"]) -> "Acoustics":
+    """The same, with only these mixtures."""
+    gaussians = embedded.select(self.hmms.gaussians, pdfs)
+    return self._replace(hmms=self.hmms._replace(gaussians=gaussians))
 
   def sentence(self, wiring: Wiring, frames: Frames) -> hmm.Hmm:
     """The compensated sentence model; see `embedded.wire`."""

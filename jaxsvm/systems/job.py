@@ -8,7 +8,7 @@ from jaxsvm.systems.storage import Checkpoints
 
 
 class Part(NamedTuple):
-  """HMMs without a rescorer, and alignable speech with any noise models it needs."""
+  """A model to build on, and alignable speech with any noise models that it needs."""
 
   model: Model
   speech: Speech

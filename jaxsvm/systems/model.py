@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxsvm.data.speech import Speech
-from jaxsvm.formats import slf
+from jaxsvm.formats import slf, word_networks
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.hmm import HmmSet
 from jaxsvm.language import grammar
@@ -19,7 +19,9 @@ from jaxsvm.language.ngram import NGram
 from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice
 from jaxsvm.noise import Mismatch
-from jaxsvm.systems.search import word_networks
+
+if TYPE_CHECKING:
+  from jaxsvm.systems.emissions import Emissions
 
 # The frame period that is assumed for features that came from files.
 DEFAULT_FRAME_SECONDS = 0.01
@@ -33,7 +35,7 @@ class Search:
     isolated: Whether every utterance is exactly one word.
     language_scale: The weight of the language model. Its inverse scales the acoustic
       scores when posteriors are formed.
-    word_penalty: Added to the acoustic log-likelihood for each word, as in HTK.
+    word_penalty: The insertion penalty: added to the log-likelihood for each word.
     beam: Lattices keep paths this close to the best, after dividing by the scale.
   """
 
@@ -51,7 +53,7 @@ class Decoded(NamedTuple):
 
 
 class Rescorer(Protocol):
-  """A second pass that revises what the HMMs decoded."""
+  """A second pass that revises what the HMMs, or the pass before it, decoded."""
 
   @property
   def needs_lattices(self) -> bool: ...
@@ -76,12 +78,13 @@ class Model:
     language: The n-gram model; None if all words are equally likely.
     search: The decoder's tuned weights.
     vts: The mismatch function, if the HMMs are compensated to each utterance's noise.
-    rescorer: The second pass, if there is one.
+    rescorer: The second pass, if there is one; a `Stack` if there are several.
     method: The last training method applied.
     speakers: Those that the HMMs were trained on, and so cannot fairly be tuned on.
     curves: For each named quantity, its value at each iteration of training.
-    speaker_adaptive: Whether the features get a transform for each speaker.
+    speaker_adaptive: Whether the features get an fMLLR transform for each speaker.
     word_network: What `with_word_network` set. Model files cannot hold one.
+    emissions: What `with_emissions` set. Model files cannot hold them either.
   """
 
   inventory: Inventory
@@ -97,6 +100,7 @@ class Model:
   curves: dict[str, tuple[float, ...]] = dataclasses.field(default_factory=dict)
   speaker_adaptive: bool = False
   word_network: grammar.Grammar | None = None
+  emissions: "Emissions | None" = None
 
   def replace(self, **changes: Any) -> "Model":
     """A copy with some fields changed."""
@@ -109,6 +113,11 @@ class Model:
   @property
   def frame_seconds(self) -> float:
     return self.front_end.frame_seconds if self.front_end else DEFAULT_FRAME_SECONDS
+
+  @property
+  def pdf_count(self) -> int:
+    """How many tied states there are: the columns that `Emissions` must give."""
+    return len(self.hmms.gaussians.means)
 
   @functools.cached_property
   def network(self) -> WordNetwork:
@@ -125,6 +134,11 @@ class Model:
     """A copy for decoding that keeps to a network, with no n-gram or second pass."""
     fixed = word_networks.grammar_of(network, self.inventory)
     return self.replace(word_network=fixed, language=None, rescorer=None)
+
+  def with_emissions(self, emissions: "Emissions") -> "Model":
+    """A copy for decoding with your own scores, without adaptation or second pass."""
+    plain = self.replace(vts=None, speaker_adaptive=False, rescorer=None)
+    return plain.replace(emissions=emissions)
 
   def words(self, segments: Sequence[Segment]) -> tuple[str, ...]:
     """The words of some segments, without the pauses."""

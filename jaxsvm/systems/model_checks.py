@@ -62,11 +62,16 @@ def pairs_fit(
   count, states, mixes = gaussians.log_weights.shape
   pairs, support, kept = svms.support.shape
   jumps = count, graph.jumps.shape[-1]
+  ends = graph.source, graph.target
+  weights = graph.log_start, graph.log_final, graph.bands, graph.jumps
   shapes = [
-    *((x, (count, states, mixes, dimension)) for x in gaussians[:2]),
-    *((x, (count, states)) for x in graph[:2]),
+    *(
+      (x, (count, states, mixes, dimension))
+      for x in (gaussians.means, gaussians.variances)
+    ),
+    *((x, (count, states)) for x in (graph.log_start, graph.log_final)),
     (graph.bands, (count, graph.bands.shape[1], states)),
-    *((x, jumps) for x in graph[3:]),
+    *((x, jumps) for x in (graph.jumps, *ends)),
     (svms.classes, (pairs, 2)),
     *((x, (pairs, kept)) for x in (svms.dimensions, svms.metric.mean)),
     (svms.metric.whitener, (pairs, kept, kept)[: max(svms.metric.whitener.ndim, 2)]),
@@ -76,9 +81,11 @@ def pairs_fit(
   return (
     all(x.shape == shape for x, shape in shapes)
     and _are_valid(gaussians)
-    and all(x.dtype.kind == "f" and (x < np.inf).all() for x in graph[:4])
-    and all(within(np.append(x, 0), 0, states) for x in graph[4:])
-    and finite(*svms.metric, *svms[3:])
+    and all(x.dtype.kind == "f" and (x < np.inf).all() for x in weights)
+    and all(within(np.append(x, 0), 0, states) for x in ends)
+    and finite(
+      *svms.metric, svms.ratio_scale, svms.support, svms.coefficients, svms.bias
+    )
     and within(svms.classes, 0, max(count, 2))
     and within(svms.dimensions, 0, 1 + 2 * (score_size(models, space) + extra))
   )
@@ -94,6 +101,7 @@ def _has_right_kinds(model: Model) -> bool:
     (model.front_end, FrontEnd | None),
     (model.language, NGram | None),
     (model.word_network, type(None)),
+    (model.emissions, type(None)),
     (model.search, Search),
     (model.search.isolated, bool),
     (model.vts, Mismatch | None),

@@ -1,17 +1,15 @@
 """The whole recogniser: cutting, adaptation, the first pass and any rescorer."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
-from jaxsvm.data.speech import Speech
+from jaxsvm.data.speech import Speech, chunks
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.language.trellis import Segment
 from jaxsvm.systems import adaptation
 from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.search import decoding, long_recordings
-
-# Lattices and scores are held for this many pieces at a time.
-_CHUNK = 2048
 
 
 def recognise_each(
@@ -22,17 +20,14 @@ def recognise_each(
   wanted = lattices or (rescorer is not None and rescorer.needs_lattices)
 
   def decoded_pieces() -> Iterator[Decoded]:
-    for first in range(0, len(pieces), _CHUNK):
-      part = adaptation.adapt(
-        model, [x.recording for x in pieces[first : first + _CHUNK]]
-      )
-      decoded = decoding.first_pass(model, part, wanted)
-      for result in rescorer.rescore(model, part, decoded) if rescorer else decoded:
+    for chunk in chunks([piece.recording for piece in pieces]):
+      adapted = adaptation.adapt(model, chunk)
+      decoded = decoding.first_pass(model, adapted, wanted)
+      for result in rescorer.rescore(model, adapted, decoded) if rescorer else decoded:
         yield result if lattices else result._replace(lattice=None)
 
-  for _, parts in itertools.groupby(
-    zip(pieces, decoded_pieces()), lambda x: x[0].whole
-  ):
+  results = zip(pieces, decoded_pieces())
+  for _, parts in itertools.groupby(results, lambda result: result[0].whole):
     yield long_recordings.join(list(parts), model.frame_seconds)
 
 
@@ -43,9 +38,9 @@ def recognise(model: Model, speech: Speech, lattices: bool = False) -> list[Deco
 
 def timed_words(model: Model, segments: Sequence[Segment]) -> list[TimedWord]:
   """The words of some segments, with their times in seconds."""
-  period, words = model.frame_seconds, model.inventory.words
-  return [
-    TimedWord(words[x.word], x.start * period, x.end * period, x.confidence, x.score)
-    for x in segments
-    if x.word >= 0
-  ]
+  period, timed = model.frame_seconds, []
+  for word, start, end, _, score, confidence in segments:
+    if word >= 0:
+      name, known = model.inventory.words[word], score if math.isfinite(score) else None
+      timed.append(TimedWord(name, start * period, end * period, confidence, known))
+  return timed

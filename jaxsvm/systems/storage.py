@@ -1,6 +1,7 @@
 """Model files, and the checkpoints from which a killed run resumes."""
 
 import contextlib
+import dataclasses
 import hashlib
 import importlib
 import os
@@ -43,6 +44,7 @@ _MODULES = {
   "Pronunciation": "language.inventory",
   "ScoreSpace": "scores",
   "Search": "systems.model",
+  "Stack": "systems.stacking",
 }
 for _method in METHODS.values():
   _package = importlib.import_module(f"jaxsvm.systems.{_method.package}")
@@ -66,6 +68,8 @@ def _name_of(kind: type) -> str:
 
 def save_model(path: StrPath, model: Model) -> None:
   """Replaces `path` only once the whole model is on disk."""
+  if model.emissions is not None:
+    raise InputError(f"{path}: a model file cannot hold emissions of your own")
   if cluster.is_writer():
     archive.write_archive(path, _MODEL, VERSION, model, _name_of)
 
@@ -75,6 +79,13 @@ def load_model(path: StrPath) -> Model:
   model = archive.read_archive(path, _MODEL, VERSION, _type_of)
   check_model(model, f"{path}: damaged {_MODEL} file")
   return model
+
+
+def contents(part: Any) -> Any:
+  """A model, or any part of one, as nested lists of its values, for `fingerprint`."""
+  if dataclasses.is_dataclass(part):
+    part = tuple(getattr(part, field.name) for field in dataclasses.fields(part))
+  return [contents(item) for item in part] if isinstance(part, tuple) else part
 
 
 def fingerprint(*parts: Any) -> str:

@@ -24,15 +24,15 @@ from jaxsvm.systems.model import Model
 from jaxsvm.systems.search.alignment import alignable
 
 
-def _module(method: str) -> Any:
+def _module(method: str, name: str) -> Any:
   if method not in METHODS:
     raise InputError(f"no method {method!r}; choose from ml, {', '.join(METHODS)}")
-  return importlib.import_module(f"jaxsvm.systems.{METHODS[method].package}.training")
+  return importlib.import_module(f"jaxsvm.systems.{METHODS[method].package}.{name}")
 
 
 def options_class(method: str) -> type:
   """The dataclass of a method's options."""
-  return getattr(_module(method), METHODS[method][1])
+  return getattr(_module(method, "options"), METHODS[method].options)
 
 
 def check_language(language: NGram, words: list[str]) -> None:
@@ -88,7 +88,7 @@ def _prepare_job(
   if init:
     init.inventory.indices(spoken)  # Names any word that it lacks.
     isolated = isolated and init.search.isolated
-    init = init.replace(rescorer=None, language=language or init.language)
+    init = init.replace(language=language or init.language)
     init = init.with_search(isolated=isolated)
     init = compensation.with_vts(init, vts) if vts else init
     speech = alignable(init.inventory, speech)
@@ -122,7 +122,7 @@ def _prepare_job(
   checkpoints.save("hmms", (trial, final))
 
   held = adaptation.adapt(trial, held)
-  if vts or not (init and init.method != "ml"):  # Other methods tuned their own.
+  if not final.rescorer and (vts or not init or init.method == "ml"):
     trial = tuning.tune_search(trial, held)
   final = final.with_search(**vars(trial.search) | {"isolated": final.search.isolated})
   whole = Part(final, speech)
@@ -148,7 +148,7 @@ def _fingerprint(data: list[Speech], start: _Start, method: str, options: Any) -
   init, language = start.init, start.language
   return storage.fingerprint(
     [([(x.id, x.words, x.speaker) for x in y], checksums(y)) for y in data],
-    init and (init.hmms, init.search, init.vts, init.front_end),
+    init and storage.contents(init),
     language and (language.words, language.arrays()),
     repr((method, options, start._replace(init=None, language=None))),
   )
@@ -167,6 +167,7 @@ def train(
   vts: Mismatch | None = None,
   hmm_options: MlOptions = MlOptions(),
   checkpoint_folder: StrPath | None = None,
+  keep_rescorers: bool = False,
 ) -> Model:
   """Trains a recogniser.
 
@@ -183,13 +184,19 @@ def train(
     vts: The mismatch function, to compensate clean `init` models for noisy `speech`.
     hmm_options: For ML training.
     checkpoint_folder: Where stages are saved, so that a killed run resumes.
+    keep_rescorers: Whether the second passes of `init` stay. The new one is then
+      trained on their output, and runs after them.
   """
   if init and lexicon:
     raise InputError("an initial model has its own lexicon; give one or the other")
+  if keep_rescorers and (not init or method == "ml"):
+    raise InputError("rescorers can be kept only from an initial model whose HMMs stay")
+  if init and not keep_rescorers:
+    init = init.replace(rescorer=None)
   if method != "ml" and options is None:
-    options = options_class(method)(**METHODS[method][2])
+    options = options_class(method)(**METHODS[method].preset)
   elif method in METHODS:  # The method's name decides its criterion.
-    options = dataclasses.replace(options, **METHODS[method][2])
+    options = dataclasses.replace(options, **METHODS[method].preset)
   start = _Start(init, front_end, lexicon, language, vts, hmm_options)
   checkpoints = storage.Checkpoints()
   if checkpoint_folder:
@@ -198,4 +205,4 @@ def train(
   job = _prepare_job(speech, dev, start, method, checkpoints)
   if method == "ml":
     return job.final.model.replace(method="ml")
-  return _module(method).train(ready(job), options)
+  return _module(method, "training").train(ready(job), options)

@@ -1,20 +1,25 @@
-"""Chooses settings on dev data, without chasing its noise."""
+"""The one tuning loop: try a method's settings on dev data, and refit with the best."""
 
+import functools
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
-import jax
 import numpy as np
 import scipy.ndimage
 from absl import logging
 from jaxtyping import Float, Int
 
-from jaxsvm import lattice as lattices
 from jaxsvm.data.speech import Speech
 from jaxsvm.language.inventory import fold
 from jaxsvm.report.errors import count_errors
+from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.model import Decoded, Model
-from jaxsvm.systems.search import decoding
+from jaxsvm.systems.search.lattice_batches import LatticeBatch
+from jaxsvm.systems.search.training_lattices import training_lattices
+
+Settings = dict[str, Any]
+Errors = Int[np.ndarray, " utterance"]
 
 _LANGUAGE_SCALES = (6.0, 8.0, 10.0, 12.0, 15.0, 18.0, 22.0, 27.0)
 _WORD_PENALTIES = (-200, -150, -110, -80, -55, -35, -20, -10, 0, 10, 20, 35)
@@ -24,23 +29,46 @@ _SMOOTHING = 0.8
 _ERRORS_PER_STEP = 0.1
 
 
-def word_errors(
-  speech: Speech, hypotheses: Iterable[Sequence[str]]
-) -> Int[np.ndarray, " utterance"]:
-  """The errors in each hypothesis, whatever its letter case."""
-  return np.array(
-    [
-      count_errors([*map(fold, x.words or ())], [*map(fold, words)]).errors
-      for x, words in zip(speech, hypotheses)
-    ]
-  )
+def tune_and_refit(
+  job: Job,
+  default: Settings,
+  tune: Callable[[Part, Speech], tuple[Settings, Model]],
+  fit: Callable[[Part, Settings], Model],
+) -> Model:
+  """Trains a method. Speakers that were split off for tuning rejoin for a last fit.
+
+  Args:
+    job: The data.
+    default: The settings if there is no dev data.
+    tune: Trains on a part, and returns the best settings on dev speech and their model.
+    fit: Trains on a part with given settings.
+  """
+  if not job.dev:
+    return fit(job.final, default)
+  if job.trial is job.final:
+    return tune(job.trial, job.dev)[1]
+  settings = job.checkpoints.once("settings", lambda: tune(job.trial, job.dev)[0])
+  return fit(job.final, settings)
 
 
-def decoded_errors(
-  model: Model, speech: Speech, decoded: Iterable[Decoded]
-) -> Int[np.ndarray, " utterance"]:
-  """The errors in each of a model's results."""
-  return word_errors(speech, (model.words(x.segments) for x in decoded))
+def search(
+  grid: Mapping[str, Sequence[Any]],
+  default: Settings,
+  errors: Callable[..., Errors],
+  caution: float = _ERRORS_PER_STEP,
+) -> Settings:
+  """The settings that `choose` picks, having called `errors(**settings)` on each."""
+  points = [dict(zip(grid, values)) for values in itertools.product(*grid.values())]
+  totals = np.reshape([errors(**x).sum() for x in points], [*map(len, grid.values())])
+  usual = [
+    list(grid[x]).index(default[x]) if default[x] in grid[x] else 0 for x in grid
+  ]
+  best = choose(totals, usual, caution)
+  settings = {name: grid[name][index] for name, index in zip(grid, best)}
+  logging.debug("Dev errors by %s:\n%s", " and ".join(grid), totals)
+  listed = ", ".join(f"{name} {value}" for name, value in settings.items())
+  logging.info("Chose %s: %d dev errors", listed, totals[best])
+  return settings
 
 
 def choose(
@@ -57,36 +85,40 @@ def choose(
   return tuple(map(int, best))
 
 
+@functools.lru_cache(maxsize=2**16)
+def _errors(reference: tuple[str, ...], hypothesis: tuple[str, ...]) -> int:
+  return count_errors([*map(fold, reference)], [*map(fold, hypothesis)]).errors
+
+
+def word_errors(speech: Speech, hypotheses: Iterable[Sequence[str]]) -> Errors:
+  """The errors in each hypothesis, whatever its letter case."""
+  references = (tuple(recording.words or ()) for recording in speech)
+  return np.array(list(map(_errors, references, map(tuple, hypotheses))), int)
+
+
+def decoded_errors(model: Model, speech: Speech, decoded: Iterable[Decoded]) -> Errors:
+  """The errors in each of a model's results."""
+  return word_errors(speech, (model.words(x.segments) for x in decoded))
+
+
 def tune_search(model: Model, dev: Speech) -> Model:
-  """Sets the language model's scale and the word penalty, by rescoring dev lattices."""
-  search = model.search
-  if search.isolated or not dev:
+  """Sets the language model's scale and the insertion penalty, on dev lattices."""
+  if model.search.isolated:
     return model
-  decoded = decoding.first_pass(model, dev, lattices=True)
-  found = [(x, y.lattice) for x, y in zip(dev, decoded) if y.lattice is not None]
-  if not found:
+  chunks = training_lattices(model.replace(rescorer=None), dev, align=False)
+  if not (decoded := list(itertools.chain(*chunks))):
     return model
-  dev, graphs = [x for x, _ in found], [y for _, y in found]
-  packed = lattices.pack(graphs)
-  acoustic = packed.join([x.acoustic for x in graphs], np.float32)
-  language = packed.join([x.language for x in graphs], np.float32)
-  spoken = packed.join([x.word >= 0 for x in graphs], np.float32)
-  on_device = jax.device_put(packed)
+  speech = [x.recording for x in decoded]
+  batch = LatticeBatch([x.lattice for x in decoded])
+  acoustic, language = batch.join("acoustic"), batch.join("language")
 
-  def errors(scale: float, penalty: float) -> int:
-    best = lattices.viterbi(on_device, acoustic + scale * language + penalty * spoken)
-    paths = map(np.flatnonzero, packed.split(best.on_path))
-    return word_errors(dev, map(lattices.Lattice.words, graphs, paths)).sum()
+  def errors(language_scale: float, word_penalty: float) -> Errors:
+    scores = acoustic + language_scale * language + word_penalty * (batch.words >= 0)
+    return word_errors(speech, batch.hypotheses(scores))
 
-  scales = _LANGUAGE_SCALES if model.language else (search.language_scale,)
-  grid = np.reshape(
-    list(itertools.starmap(errors, itertools.product(scales, _WORD_PENALTIES))),
-    (len(scales), -1),
-  )
-  nearest = np.abs(np.subtract(scales, search.language_scale)).argmin()
-  row, column = choose(grid, (int(nearest), _WORD_PENALTIES.index(0)))
-  scale, penalty = scales[row], float(_WORD_PENALTIES[column])
-  logging.info(
-    "LM scale %g and word penalty %g: %d dev errors", scale, penalty, grid[row, column]
-  )
-  return model.with_search(language_scale=scale, word_penalty=penalty)
+  scale = model.search.language_scale
+  scales = _LANGUAGE_SCALES if model.language else (scale,)
+  grid = {"language_scale": scales, "word_penalty": [*map(float, _WORD_PENALTIES)]}
+  nearest = min(scales, key=lambda x: abs(x - scale))
+  default = {"language_scale": nearest, "word_penalty": 0.0}
+  return model.with_search(**search(grid, default, errors))

@@ -8,10 +8,10 @@ import pytest
 from jaxsvm import limits
 from jaxsvm.errors import InputError
 from jaxsvm.formats import slf
+from jaxsvm.formats.word_networks import grammar_of
 from jaxsvm.lattice import best_path
 from jaxsvm.systems import recognition
 from jaxsvm.systems.search import alignment
-from jaxsvm.systems.search.word_networks import grammar_of
 from tests import synthetic
 
 # (ab | cab) (ba ab)*, with a word in two places and a loop of null arcs.

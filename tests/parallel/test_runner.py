@@ -100,3 +100,16 @@ def test_bad_utterances_are_listed_and_the_others_go_on(tmp_path, caplog):
   (tmp_path / "u3.wav").unlink()
   with pytest.raises(InputError, match=r"u0\.wav.*other 5"):
     features(manifest, dimension=39)
+
+
+@given(st.lists(st.integers(0, 400_000), max_size=12))
+def test_chunks_keep_every_item_in_order_within_the_budget(frames):
+  chunks = list(runner.chunks(frames, frames))
+  assert [x for chunk in chunks for x in chunk] == frames
+  assert all(chunk and sum(chunk[:-1]) <= runner._CHUNK_FRAMES for chunk in chunks)
+
+
+def test_rows_alone_are_not_padded():
+  examples = [np.ones(size, np.float32) for size in (3, 5, 3)]
+  batches = runner.Batches(examples, rows=1)
+  assert [len(x) for x in batches.map(lambda x: x)] == [3, 5, 3]

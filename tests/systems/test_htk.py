@@ -8,12 +8,11 @@ import pytest
 
 from jaxsvm.cli.main import run
 from jaxsvm.errors import InputError
-from jaxsvm.formats import htk_config, mmf
+from jaxsvm.formats import htk_config, htk_names, mmf
 from jaxsvm.formats.transcripts import read_transcripts
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.language import graphs
 from jaxsvm.systems import ml, recognition, storage, training
-from jaxsvm.systems.htk import names as htk_names
 from jaxsvm.systems.htk.exporting import export_model
 from jaxsvm.systems.htk.importing import import_model
 from tests import synthetic
@@ -48,7 +47,7 @@ def triphone_model():
   """Untrained, with a unit for every context and place, so that no mix-up can hide."""
   rng = np.random.default_rng(0)
   options = dataclasses.replace(synthetic.OPTIONS, short_pause=True)
-  model = ml._start(synthetic.speech(20), synthetic.LEXICON, options)[0]
+  model = ml.training._start(synthetic.speech(20), synthetic.LEXICON, options)[0]
   old, (means, variances, weights) = model.inventory, model.hmms.gaussians
   units = np.arange(5 * 5 * 5 * 4, dtype=np.int32).reshape(5, 5, 5, 4)
   units[:, 3:] = units[:1, 3:, :1, :1]

@@ -1,10 +1,11 @@
-"""Fits an affine transform of the features to each speaker: constrained MLLR.
+"""Fits an affine transform of the features to each speaker: fMLLR, or CMLLR.
 
 Gales, "Maximum Likelihood Linear Transformations for HMM-Based Speech Recognition".
 The transform W maximises sum_t log |A| + log p(W [x_t, 1]) under the HMMs.
 """
 
 import collections
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.hmm.embedded import Wiring
 from jaxsvm.hmm.model import gaussian_posteriors
 from jaxsvm.language import graphs
+from jaxsvm.parallel import runner
 from jaxsvm.systems.acoustics import Acoustics, Frames, frames_of
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import alignment, decoding
@@ -30,8 +32,10 @@ _PRIOR_FRAMES = 300.0
 _SILENCE_WEIGHT = 0.1
 _SWEEPS = 10
 _DECODING_ROUNDS = 2
-# The sums of this many utterances are held at a time, and no speaker needs more.
-_CHUNK = 512
+# No speaker needs more utterances than this.
+_MOST_UTTERANCES = 512
+# The sums of an utterance take as much memory as the lattice of this many frames.
+_FRAMES_OF_SUMS = 300
 
 
 class Sums(NamedTuple):
@@ -64,7 +68,8 @@ def _prior(gaussians: hmm.Gaussians, silent: Bool[np.ndarray, " pdf"]) -> Sums:
   """The expected sums of frames that are drawn from the model itself."""
   weights = np.exp(gaussians.log_weights[~silent], dtype=float).ravel()
   weights *= _PRIOR_FRAMES / weights.sum()
-  means, variances = (x[~silent].reshape(len(weights), -1) for x in gaussians[:2])
+  means = gaussians.means[~silent].reshape(len(weights), -1)
+  variances = gaussians.variances[~silent].reshape(means.shape)
   precisions = weights[:, None] / variances
   z = np.c_[means, np.ones(len(means))]
   square = np.stack([(z.T * row) @ z for row in precisions.T])
@@ -94,25 +99,22 @@ def estimate_transforms(sums: Sums) -> Float[np.ndarray, "speaker dim dim+1"]:
 
 def _fit(model: Model, speech: Speech, wirings: Sequence[Wiring]) -> list[Recording]:
   """Transforms each speaker's features towards the given sentence models."""
-  silent = model.inventory.silent_pdfs(len(model.hmms.gaussians.means))
+  silent = model.inventory.silent_pdfs(model.pdf_count)
   prior, members = _prior(model.hmms.gaussians, silent), collections.defaultdict(list)
   for index, recording in enumerate(speech):
     members[recording.speaker or recording.id].append(index)
-  chunks: list[list[list[int]]] = [[]]
-  for group in members.values():
-    if sum(map(len, chunks[-1])) >= _CHUNK:
-      chunks.append([])
-    chunks[-1].append(group)
-  adapted = list(speech)
-  for groups in filter(None, chunks):
-    examples = [(frames_of(speech[i]), wirings[i]) for x in groups for i in x[:_CHUNK]]
+  speakers, adapted = list(members.values()), list(speech)
+  sizes = [_FRAMES_OF_SUMS * min(len(group), _MOST_UTTERANCES) for group in speakers]
+  for groups in runner.chunks(speakers, sizes):
+    samples = [group[:_MOST_UTTERANCES] for group in groups]
+    examples = [(frames_of(speech[i]), wirings[i]) for group in samples for i in group]
     batches = alignment.sentence_batches(
       examples, "adapting to speakers", _DECODING_ROUNDS
     )
-    found = iter(batches.map(_sums, Acoustics(model.hmms), silent))
+    sums = iter(batches.map(_sums, Acoustics(model.hmms), silent))
     totals = [
-      [sum(parts) for parts in zip(prior, *(next(found) for _ in group[:_CHUNK]))]
-      for group in groups
+      [sum(parts) for parts in zip(prior, *itertools.islice(sums, len(group)))]
+      for group in samples
     ]
     transforms = estimate_transforms(Sums(*map(np.array, zip(*totals))))
     for group, transform in zip(groups, transforms.astype(np.float32)):

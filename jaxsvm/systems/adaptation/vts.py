@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from jaxsvm import frontend, hmm, noise
 from jaxsvm.batching import in_turn
-from jaxsvm.data.speech import Recording, Speech
+from jaxsvm.data.speech import Recording, Speech, chunks
 from jaxsvm.errors import InputError
 from jaxsvm.hmm.embedded import Wiring
 from jaxsvm.language import graphs
@@ -26,8 +26,6 @@ from jaxsvm.systems.search import decoding
 # The noise is fitted to this many of an utterance's most occupied Gaussians.
 _GAUSSIANS = 256
 _LEAST_OCCUPANCY = 0.01
-# Moments are held for this many recordings at a time.
-_CHUNK = 1024
 # Noise blurs the difference between words and pauses, so a penalty that suits clean
 # speech deletes or inserts words. This range suits the dev sets of the benchmark tasks.
 _WORD_PENALTY_RANGE = (-70.0, -35.0)
@@ -61,7 +59,7 @@ def with_vts(model: Model, mismatch: noise.Mismatch = noise.MAGNITUDE) -> Model:
 
 
 def _with_noises(speech: Speech, noises: Iterable[noise.Noise]) -> list[Recording]:
-  return [x._replace(noise=found) for x, found in zip(speech, noises)]
+  return [x._replace(noise=estimate) for x, estimate in zip(speech, noises)]
 
 
 def _initial(transform: frontend.CepstralTransform, frames: Frames) -> noise.Noise:
@@ -80,8 +78,8 @@ def _segment_moments(acoustics: Acoustics, example: tuple[Frames, Wiring]) -> An
   return wiring.pdfs, acoustics.statistics(wiring, frames).moments
 
 
-def _occupied(_: int, found: tuple[np.ndarray, Any]) -> _Occupied:
-  pdfs, (occupancy, first, second) = found
+def _occupied(_: int, moments: tuple[np.ndarray, Any]) -> _Occupied:
+  pdfs, (occupancy, first, second) = moments
   kept = column, mixture = np.nonzero(occupancy > _LEAST_OCCUPANCY)
   sums = np.column_stack([occupancy[kept], first[kept], second[kept]])
   return _Occupied(pdfs[column] * occupancy.shape[1] + mixture, sums)
@@ -113,8 +111,8 @@ def _collect(model: Model, speech: Speech) -> list[_Occupied]:
     for x in segments
   ]
   batches = Batches(examples, "aligning", width=2, cost=_SEGMENT_COST)
-  found = iter(batches.map(_segment_moments, acoustics_of(model), finish=_occupied))
-  parts = (list(itertools.islice(found, len(x))) for x in decoded)
+  moments = iter(batches.map(_segment_moments, acoustics_of(model), finish=_occupied))
+  parts = (list(itertools.islice(moments, len(x))) for x in decoded)
   return [_most_occupied(x, model.dimension) for x in parts]
 
 
@@ -138,8 +136,7 @@ def refine_noise(model: Model, speech: Speech) -> list[Recording]:
   """
   penalty = max(model.search.word_penalty, _WORD_PENALTY_RANGE[1])
   model, noises = model.with_search(word_penalty=penalty), []
-  for first in range(0, len(speech), _CHUNK):
-    part = speech[first : first + _CHUNK]
+  for part in chunks(speech):
     problems = list(zip(_collect(model, part), (x.noise for x in part)))
     batches = Batches(problems, "fitting noise", width=4)
     noises += batches.map(_reestimate, acoustics_of(model))

@@ -10,14 +10,13 @@ from absl import logging
 from jaxtyping import Float
 
 from jaxsvm.errors import InputError
-from jaxsvm.formats import files, htk_config, htk_strings, mmf
+from jaxsvm.formats import files, htk_config, htk_names, htk_strings, mmf
 from jaxsvm.formats.arpa import write_arpa
 from jaxsvm.formats.files import StrPath
+from jaxsvm.formats.htk_names import Phones
 from jaxsvm.formats.text import some_of
 from jaxsvm.language.inventory import PAUSE, Inventory, word_position
 from jaxsvm.systems.htk import importing as layout
-from jaxsvm.systems.htk import names as htk_names
-from jaxsvm.systems.htk.names import Phones
 from jaxsvm.systems.model import Model
 
 # Kaldi's marks for each `word_position`: inside, beginning, end and single.

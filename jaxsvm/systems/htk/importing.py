@@ -10,17 +10,16 @@ from jaxtyping import Float
 
 from jaxsvm import limits
 from jaxsvm.errors import InputError
-from jaxsvm.formats import archive, htk_parameters, mmf
+from jaxsvm.formats import archive, htk_lexicon, htk_parameters, mmf
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import Entry, read_entries
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.htk_config import read_htk_config
+from jaxsvm.formats.htk_names import EXPANSIONS, Names
 from jaxsvm.formats.text import read_text
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.hmm import Gaussians, HmmSet
 from jaxsvm.language.inventory import Inventory
-from jaxsvm.systems.htk import lexicon as htk_lexicon
-from jaxsvm.systems.htk.names import EXPANSIONS, Names
 from jaxsvm.systems.model import Model, Search
 from jaxsvm.systems.model_checks import check_model
 

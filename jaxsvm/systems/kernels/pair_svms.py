@@ -1,13 +1,66 @@
-"""The binary problems of one-versus-one training, padded to one size."""
+"""The SVM of one pair of classes: its padded problem, and its solution."""
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from absl import logging
+from jaxtyping import Float, Int
 
 from jaxsvm import svm
 from jaxsvm.parallel import buckets, runner
-from jaxsvm.scores.pairs import ClassScores
+from jaxsvm.scores import Metric
+from jaxsvm.scores.pairs import ClassScores, PairSvms, fit_space
+
+
+class Whitened(NamedTuple):
+  """A pair's score-space, and its examples there. Padding has label 0."""
+
+  dimensions: Int[np.ndarray, " kept"]
+  metric: Metric
+  ratio_scale: Float[np.ndarray, ""]
+  examples: Float[np.ndarray, "example kept"]
+  labels: Int[np.ndarray, " example"]
+
+
+def whiten(
+  scores: ClassScores, labels: np.ndarray, dimensions: int, full_metric: bool = False
+) -> Whitened:
+  """Keeps the dimensions with the highest Fisher ratios, and fits their metric."""
+  space = jax.device_get(fit_space(scores, labels, dimensions, full_metric))
+  return Whitened._make([*space, labels])
+
+
+def fit_svms(
+  problem: Whitened, kernel: svm.Kernel, costs: Sequence[float], gini: bool = False
+) -> list[PairSvms]:
+  """A pair's SVM at each cost, each started from the last. Its classes are 0 and 1.
+
+  If only one class has examples, the output is a constant 0.
+  """
+  x, labels = problem.examples, problem.labels
+  svms: list[PairSvms] = []
+  alpha, bias = np.zeros(len(labels), np.float32), np.zeros((), np.float32)
+  for cost in costs:
+    if has_both_classes(labels):
+      if gini:
+        solution: Any = svm.solve_gini(svm.gram(kernel, x), labels, cost)
+      else:
+        solution = svm.solve(kernel, x, labels, cost, alpha=alpha if svms else None)
+      if not solution.converged:
+        logging.warning("An SVM stopped with an optimality gap of %.2g", solution.gap)
+      alpha, bias = np.asarray(solution.alpha), np.asarray(solution.bias)
+    weights = (alpha * labels).astype(np.float32)
+    support, weights = x[weights != 0], weights[weights != 0]
+    if not len(support):
+      support, weights = 0 * x[:1], np.zeros(1, np.float32)
+    elif kernel.name == "linear":
+      support, weights = (weights @ support)[None], np.ones(1, np.float32)
+    space = problem.dimensions, problem.metric, problem.ratio_scale or np.float32(1)
+    svms.append(PairSvms(np.arange(2, dtype=np.int32), *space, support, weights, bias))
+  return svms
 
 
 def _problem(

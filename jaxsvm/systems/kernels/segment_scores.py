@@ -1,4 +1,4 @@
-"""Scores stretches of speech under a model of every word."""
+"""Segments under the HMM of every word: log-likelihoods and Fisher vectors."""
 
 import itertools
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from jaxsvm.hmm import embedded
 from jaxsvm.language import graphs
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
+from jaxsvm.parallel.buckets import stack_padded
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.scores.first_order import stacked_scores
 from jaxsvm.scores.pairs import ClassScores
@@ -22,19 +23,6 @@ from jaxsvm.systems.model import Model
 
 # Scoring a frame under this many Gaussians costs about one frame of Baum-Welch.
 _GAUSSIANS_PER_UNIT_OF_WORK = 200
-
-
-def stack_padded(trees: Sequence[Any]) -> Any:
-  """Stacks pytrees along a new first axis, padding every other axis with zeros."""
-
-  def stack(*leaves: np.ndarray) -> np.ndarray:
-    shape = np.max([np.shape(x) for x in leaves], 0).astype(int)
-    stacked = np.zeros((len(leaves), *shape), np.result_type(*leaves))
-    for row, leaf in enumerate(leaves):
-      stacked[row, ...][tuple(slice(size) for size in np.shape(leaf))] = leaf
-    return stacked
-
-  return jax.tree.map(stack, *trees)
 
 
 def graphs_alone(
@@ -63,9 +51,9 @@ def word_models(model: Model, words: Sequence[int], padded: bool = False) -> hmm
 def widened(segments: Sequence[Segment], context: int) -> list[Segment]:
   """The segments, with each word reaching up to `context` frames into pauses beside it.
 
-  A word's own boundaries would favour it over its rivals, which can now choose theirs.
+  A word's own boundaries would favour it over competitors, which now choose theirs.
   """
-  spare = [min(x.end - x.start, context) * (x.word == PAUSE) for x in segments]
+  spare = [min(x.end - x.start, context) if x.word == PAUSE else 0 for x in segments]
   return [
     x if x.word == PAUSE else x._replace(start=x.start - before, end=x.end + after)
     for x, before, after in zip(segments, [0, *spare], [*spare[1:], 0])
@@ -75,13 +63,14 @@ def widened(segments: Sequence[Segment], context: int) -> list[Segment]:
 def classes_of(model: Model) -> tuple[int, ...]:
   """Every word and, where a word may turn out not to be there, `PAUSE`."""
   pause = bool(model.inventory.variants[PAUSE]) and not model.search.isolated
-  return (*range(len(model.inventory.words)), *[PAUSE] * pause)
+  words = tuple(range(len(model.inventory.words)))
+  return (*words, PAUSE) if pause else words
 
 
 def class_scores(
   acoustics: Acoustics, models: hmm.Hmm, space: scores.ScoreSpace, frames: Frames
 ) -> ClassScores:
-  """One stretch under each of the stacked models, compensated for its noise."""
+  """One segment under each of the stacked models, compensated for its noise."""
   models = models._replace(gaussians=acoustics.compensate(models.gaussians, frames))
   return ClassScores(*stacked_scores(models, frames.features, frames.length, space))
 
@@ -93,26 +82,26 @@ def score_size(models: hmm.Hmm, space: scores.ScoreSpace) -> int:
   return jax.eval_shape(lambda: scores.fisher_scores(one, frames, 1, space))[1].size
 
 
-def score_batches(models: hmm.Hmm, stretches: Sequence[Any]) -> Batches:
+def score_batches(models: hmm.Hmm, segments: Sequence[Any]) -> Batches:
   """Batches of the right size for `class_scores`."""
   width = models.gaussians.log_weights.size / _GAUSSIANS_PER_UNIT_OF_WORK
-  return Batches(stretches, "scoring", width=max(width, 1))
+  return Batches(segments, "scoring", width=max(width, 1))
 
 
 def _stored_scores(dtype: DTypeLike, *arguments: Any) -> ClassScores:
-  found = class_scores(*arguments)
-  return found._replace(derivatives=found.derivatives.astype(dtype))
+  scored = class_scores(*arguments)
+  return scored._replace(derivatives=scored.derivatives.astype(dtype))
 
 
 def score_all(
   model: Model,
   models: hmm.Hmm,
   space: scores.ScoreSpace,
-  stretches: Sequence[Frames],
+  segments: Sequence[Frames],
   dtype: DTypeLike = np.float32,
 ) -> list[ClassScores]:
-  """`class_scores` for each stretch, with derivatives of the given type."""
-  batches = score_batches(models, stretches)
+  """`class_scores` for each segment, with derivatives of the given type."""
+  batches = score_batches(models, segments)
   return batches.map(_stored_scores, dtype, acoustics_of(model), models, space)
 
 
@@ -123,6 +112,6 @@ def score_groups(
   groups: Sequence[Sequence[Frames]],
   dtype: DTypeLike = np.float32,
 ) -> list[list[ClassScores]]:
-  """`score_all` for several groups of stretches, in one pass."""
-  found = iter(score_all(model, models, space, list(itertools.chain(*groups)), dtype))
-  return [list(itertools.islice(found, len(group))) for group in groups]
+  """`score_all` for several groups of segments, in one pass."""
+  scored = iter(score_all(model, models, space, list(itertools.chain(*groups)), dtype))
+  return [list(itertools.islice(scored, len(group))) for group in groups]

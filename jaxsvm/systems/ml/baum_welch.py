@@ -83,8 +83,10 @@ class Trainer:
     if saved := checkpoints.load(stage):
       done, last, self.model = saved
     while done < iterations:
-      last, gain = (now := self.step()), now - last
-      if gain < -_ROUNDING * max(abs(now), 1):
+      current = self.step()
+      gain = current - last
+      last = current
+      if gain < -_ROUNDING * max(abs(current), 1):
         logging.warning("The log-likelihood fell by %.2g per frame", -gain)
       done = iterations if 0 <= gain < _TOLERANCE else done + 1
       checkpoints.save(stage, (done, last, self.model))

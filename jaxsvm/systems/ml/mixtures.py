@@ -62,9 +62,9 @@ def _expectation(
 ) -> tuple[hmm.Moments, None]:
   def block(frames: Array, length: Array, pdf: Array) -> hmm.Moments:
     mixture = embedded.select(hmms.gaussians, pdf)
-    _, shares = gaussians.mix(gaussians.component_scores(mixture, frames))
+    _, responsibilities = gaussians.mix(gaussians.component_scores(mixture, frames))
     real = jnp.arange(len(frames))[:, None, None] < length
-    return gaussians.moments(mixture, frames, jnp.where(real, shares, 0))
+    return gaussians.moments(mixture, frames, jnp.where(real, responsibilities, 0))
 
   return embedded.pool(hmms, batch[2], jax.vmap(block)(*batch)), None
 

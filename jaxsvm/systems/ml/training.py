@@ -42,7 +42,7 @@ _STATES_PER_ROOT_FRAME = 0.6
 
 @dataclasses.dataclass(frozen=True)
 class MlOptions:
-  """The shape of the HMMs and their training. None is sized to the corpus.
+  """The HMMs and their training. Fields left as `None` are sized to the corpus.
 
   Attributes:
     states: In each word or phone: 16 or 3, or fewer for very short words.
@@ -50,7 +50,7 @@ class MlOptions:
     mixtures: Gaussians a state; by default, more for the states with more frames.
     tied_states: The most that triphone trees may give.
     triphones: With a lexicon, whether phones depend on their neighbours.
-    speaker_adaptive: Whether to transform each speaker's features, in training and
+    speaker_adaptive: Whether each speaker gets an fMLLR transform, in training and
       in decoding; by default, for triphones.
     silence: Whether silence may come before, between and after words.
     short_pause: Whether a one-state pause may come between words too.

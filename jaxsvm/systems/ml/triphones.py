@@ -5,14 +5,11 @@ import dataclasses
 import numpy as np
 
 from jaxsvm import hmm
-from jaxsvm.data.speech import Speech
+from jaxsvm.data.speech import Speech, chunks
 from jaxsvm.language import graphs, tying
 from jaxsvm.language.inventory import PAUSE, Inventory, word_position
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import alignment
-
-# Utterances are aligned this many at a time, so that their sums fit in memory.
-_CHUNK = 2000
 
 
 def _contexts(
@@ -49,10 +46,7 @@ def _context_sums(model: Model, speech: Speech) -> tying.ContextSums:
 
 def tie_triphones(model: Model, speech: Speech, states: int) -> Model:
   """Aligns with the monophones, and gives each tied state its frames' Gaussian."""
-  parts = [
-    _context_sums(model, speech[first : first + _CHUNK])
-    for first in range(0, len(speech), _CHUNK)
-  ]
+  parts = [_context_sums(model, chunk) for chunk in chunks(speech)]
   data = tying.pool(*map(np.concatenate, zip(*parts)))
   inventory, parents, sums = tying.tie(
     model.inventory, data, states, model.variance_floor

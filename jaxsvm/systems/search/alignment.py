@@ -1,5 +1,6 @@
 """Forced alignment: the times of known words."""
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
 
@@ -10,20 +11,24 @@ from jaxtyping import Array, Float, Int
 from jaxsvm import hmm
 from jaxsvm.data.speech import Recording, Speech, report_skipped
 from jaxsvm.errors import InputError
+from jaxsvm.hmm import embedded
 from jaxsvm.hmm.embedded import Wiring
 from jaxsvm.hmm.graph import arcs
 from jaxsvm.language import graphs
 from jaxsvm.language.graphs import Sentence
 from jaxsvm.language.inventory import Inventory
+from jaxsvm.language.rescoring import apply_language_model
 from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice, make_lattice
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
-from jaxsvm.systems.model import Model
+from jaxsvm.systems.acoustics import Frames, frames_of
+from jaxsvm.systems.emissions import Emissions, emissions_of, scores_of_pdfs
+from jaxsvm.systems.model import Decoded, Model
 
 # Frames times states of one alignment: five minutes of speech against its transcript.
 MAX_TRELLIS_CELLS = 2**29
 _STATES_PER_UNIT_OF_WORK = 30
+UNSCORED = -1  # The tag of a segment whose word has changed since it was scored.
 
 T = TypeVar("T")
 
@@ -79,12 +84,14 @@ def alignable(
 
 
 def state_path(
-  acoustics: Acoustics, example: tuple[Frames, Wiring]
+  emissions: Emissions,
+  log_transitions: Float[Array, "matrix slot slot"],
+  example: tuple[Frames, Wiring],
 ) -> tuple[Int[Array, " time"], Float[Array, " time"]]:
   """The best state at each frame, and the score of emitting from it and leaving it."""
   frames, wiring = example
-  gaussians, graph = acoustics.sentence(wiring, frames)
-  scores = hmm.emission_scores(gaussians, frames.features)[:, wiring.column]
+  graph = embedded.graph_of(log_transitions, wiring)
+  scores = scores_of_pdfs(emissions, frames, wiring.pdfs)[:, wiring.column]
   states = hmm.viterbi(graph, scores, frames.length).states
   source, target, weights = arcs(graph)
   taken = (states[:, None] == source) & (jnp.roll(states, -1)[:, None] == target)
@@ -104,13 +111,21 @@ def read_paths(model: Model, speech: Speech, read: Callable[..., T]) -> list[T]:
   The last two are those of `state_path`, without padding; empty if there is no path.
   """
   sentences = [sentence_of(model.inventory, x) for x in speech]
+  examples = [(frames_of(x), y.wiring) for x, y in zip(speech, sentences)]
+  return viterbi_paths(model, examples, lambda i, *path: read(i, sentences[i], *path))
+
+
+def viterbi_paths(
+  model: Model, examples: Sequence[tuple[Frames, Wiring]], read: Callable[..., T]
+) -> list[T]:
+  """`read(index, states, scores)` for the best path of any frames through any graph."""
 
   def finish(index: int, path: tuple[np.ndarray, np.ndarray]) -> T:
-    return read(index, sentences[index], *(x[path[0] >= 0] for x in path))
+    states, scores = path
+    return read(index, states[states >= 0], scores[states >= 0])
 
-  examples = [(frames_of(x), y.wiring) for x, y in zip(speech, sentences)]
-  batches = sentence_batches(examples, "aligning")
-  return batches.map(state_path, acoustics_of(model), finish=finish)
+  shared = emissions_of(model), model.hmms.log_transitions
+  return sentence_batches(examples, "aligning").map(state_path, *shared, finish=finish)
 
 
 def align(model: Model, speech: Speech) -> list[list[Segment]]:
@@ -124,10 +139,8 @@ def align(model: Model, speech: Speech) -> list[list[Segment]]:
       return []
     starts = np.flatnonzero(np.diff(sentence.instance[states], prepend=-1))
     chosen = sentence.pronunciation[states[starts]].tolist()
-    edge = [(inventory.edge_phone,) * 2]
-    ends = [*edge, *map(inventory.ends, chosen), *edge]
     words = [inventory.pronunciations[x].word for x in chosen]
-    tags = [inventory.tag(x, ends[i][1], ends[i + 2][0]) for i, x in enumerate(chosen)]
+    tags = inventory.tags_in_sequence(chosen)
     bounds = [*starts.tolist(), len(states)]
     totals = np.add.reduceat(scores.astype(float), starts).tolist()
     return list(map(Segment, words, bounds, bounds[1:], tags, totals))
@@ -135,8 +148,38 @@ def align(model: Model, speech: Speech) -> list[list[Segment]]:
   return read_paths(model, speech, read)
 
 
+def score_relabelled(
+  model: Model, speech: Speech, decoded: Sequence[Decoded]
+) -> list[Decoded]:
+  """Gives each `UNSCORED` segment its word's best pronunciation and Viterbi score.
+
+  Its contexts are the phones of its neighbours. One too short for its word scores -inf.
+  """
+  inventory, segments = model.inventory, [list(x.segments) for x in decoded]
+  wiring = functools.cache(functools.partial(graphs.tag_wiring, inventory))
+  places, examples = [], []
+  for recording, row in zip(speech, segments):
+    spoken = [
+      inventory.variants[x.word][0] if x.tag == UNSCORED else inventory.untag(x.tag)[0]
+      for x in row
+    ]
+    for i in (i for i, segment in enumerate(row) if segment.tag == UNSCORED):
+      for variant in inventory.variants[row[i].word]:
+        tag = inventory.tags_in_sequence([*spoken[:i], variant, *spoken[i + 1 :]])[i]
+        places.append((row, i, tag))
+        examples.append((frames_of(recording, row[i].start, row[i].end), wiring(tag)))
+
+  def total(_: int, states: np.ndarray, scores: np.ndarray) -> float:
+    return float(scores.sum(dtype=float)) if len(states) else -np.inf
+
+  for (row, i, tag), score in zip(places, viterbi_paths(model, examples, total)):
+    if row[i].tag == UNSCORED or score > row[i].score:
+      row[i] = row[i]._replace(tag=tag, score=score)
+  return [result._replace(segments=row) for result, row in zip(decoded, segments)]
+
+
 def path_lattice(model: Model, segments: Sequence[Segment]) -> Lattice:
-  """A lattice of one path, scored as the decoder's are, with its first-pass grammar."""
+  """A lattice of one path, scored as the decoder's lattices are."""
   grammar = model.network.grammar
   word, _, end, tag, acoustic, _ = map(np.array, zip(*segments))
   spoken = word[word >= 0]
@@ -145,7 +188,7 @@ def path_lattice(model: Model, segments: Sequence[Segment]) -> Lattice:
   language[np.flatnonzero(word >= 0)] = grammar.scores(states[:-1], spoken)
   language[-1] = grammar.final[states[-1]]
   nodes = np.arange(len(word) + 2)
-  return make_lattice(
+  lattice = make_lattice(
     np.r_[0, end, end[-1]] * model.frame_seconds,
     nodes[:-1],
     nodes[1:],
@@ -157,3 +200,6 @@ def path_lattice(model: Model, segments: Sequence[Segment]) -> Lattice:
     language_scale=model.search.language_scale,
     word_penalty=model.search.word_penalty,
   )
+  if model.language and model.language.order > 2:
+    return apply_language_model(lattice, model.language)
+  return lattice

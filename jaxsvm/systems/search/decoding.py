@@ -1,4 +1,4 @@
-"""The first pass: the HMMs' best words for each recording, and their lattices."""
+"""The first pass: the Viterbi hypothesis of each recording, and its lattice."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +9,12 @@ from jaxsvm.data.speech import Speech
 from jaxsvm.errors import InputError
 from jaxsvm.hmm import search
 from jaxsvm.language.rescoring import apply_language_model
-from jaxsvm.language.trellis import Reader, Segment
+from jaxsvm.language.trellis import Segment, Traceback
 from jaxsvm.lattice import Lattice
 from jaxsvm.lattice.search import best_path
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
+from jaxsvm.systems.acoustics import Frames, frames_of
+from jaxsvm.systems.emissions import Emissions, emissions_of
 from jaxsvm.systems.model import Decoded, Model
 
 # A frame of a network of this many states costs about one frame of Baum-Welch.
@@ -25,9 +26,9 @@ _COST_OF_A_STATE = 3
 
 
 def _search(
-  acoustics: Acoustics, network: search.Network, both_ways: bool, frames: Frames
+  emissions: Emissions, network: search.Network, both_ways: bool, frames: Frames
 ) -> tuple[search.Trellis, search.Trellis | None]:
-  scores = acoustics.scores(frames)
+  scores = emissions.scores(frames)
   forward = search.search(network, scores)
   if not both_ways:
     return forward, None
@@ -49,16 +50,17 @@ def first_pass(model: Model, speech: Speech, lattices: bool = False) -> list[Dec
       f"{len(model.inventory.words):,} words; cut it with a segments file"
     )
   weights = settings.language_scale, settings.word_penalty
-  reader = Reader(network, *weights)
+  traceback = Traceback(network, *weights)
   higher_order = language is not None and language.order > 2
   beam = settings.beam * max(settings.language_scale, 1)
 
   def finish(index: int, trellises: tuple) -> Decoded:
-    (forward, backward), length = trellises, len(speech[index].features)
-    segments = reader.best_path(forward, length)
+    forward, backward = trellises
+    length = len(speech[index].features)
+    segments = traceback.best_path(forward, length)
     if backward is None or not segments:
       return Decoded(segments)
-    lattice = reader.lattice(forward, backward, length, beam, model.frame_seconds)
+    lattice = traceback.lattice(forward, backward, length, beam, model.frame_seconds)
     if language is not None and higher_order:
       lattice = apply_language_model(lattice, language)
       segments = path_segments(model, lattice, best_path(lattice, lattice.scores()))
@@ -69,7 +71,7 @@ def first_pass(model: Model, speech: Speech, lattices: bool = False) -> list[Dec
   cost = max(gaussians / width, _COST_OF_A_STATE * (1 + lattices))
   return Batches(list(map(frames_of, speech)), "decoding", width=width, cost=cost).map(
     _search,
-    acoustics_of(model),
+    emissions_of(model),
     network.weigh(model.hmms.log_transitions, *weights),
     lattices or higher_order,
     finish=finish,

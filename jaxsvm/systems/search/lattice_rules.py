@@ -54,7 +54,8 @@ def transcribe(
     lattice = small_enough_to_align(lattice, lattice.scores(rule.acoustic_scale))
   scores = lattice.scores(rule.acoustic_scale)
   if rule.name == "consensus":
-    best = [readings[0] for readings in confusion.confusion_network(lattice, scores)]
+    network = confusion.confusion_network(lattice, scores)
+    best = [hypotheses[0] for hypotheses in network]
     posteriors = np.exp([each.log_posterior for each in best if each.words])
     arcs = confusion.chosen_arcs(best)
     return timed_words(lattice, arcs, posteriors if confidences else None)

@@ -13,14 +13,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvm import frontend
 from jaxsvm.data.speech import Recording, Speech
-from jaxsvm.lattice import Lattice, make_lattice
+from jaxsvm.lattice.editing import concatenate
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
+from jaxsvm.systems.acoustics import Frames, frames_of
 from jaxsvm.systems.adaptation import vts
+from jaxsvm.systems.emissions import Emissions, emissions_of
 from jaxsvm.systems.model import Decoded, Model
 
 LONGEST_PIECE = 3072  # Frames.
-# A cut is the middle of the most silent stretch of this many frames within its reach.
+# A cut is the middle of the most silent run of this many frames within its reach.
 _PAUSE_FRAMES = 25
 # Clipping keeps one very quiet frame, as in a stop closure, from outweighing a pause.
 _MOST_EVIDENCE = 5.0
@@ -37,9 +38,9 @@ class Piece(NamedTuple):
 
 
 def _pause_evidence(
-  acoustics: Acoustics, silent: Bool[Array, " pdf"], frames: Frames
+  emissions: Emissions, silent: Bool[Array, " pdf"], frames: Frames
 ) -> Float[Array, " time"]:
-  scores = acoustics.scores(frames)
+  scores = emissions.scores(frames)
   silence, speech = (jnp.where(x, scores, -1e30).max(1) for x in (silent, ~silent))
   return jnp.clip(silence - speech, -_MOST_EVIDENCE, _MOST_EVIDENCE)
 
@@ -47,7 +48,7 @@ def _pause_evidence(
 def _cuts(model: Model, recording: Recording) -> list[int]:
   """Frame boundaries, from 0 to the end, at most `LONGEST_PIECE` apart."""
   length = len(recording.features)
-  silent = model.inventory.silent_pdfs(len(model.hmms.gaussians.means))
+  silent = model.inventory.silent_pdfs(model.pdf_count)
   blocks: Speech = [
     recording._replace(features=recording.features[first : first + LONGEST_PIECE])
     for first in range(0, length, LONGEST_PIECE)
@@ -55,7 +56,7 @@ def _cuts(model: Model, recording: Recording) -> list[int]:
   if model.vts:
     blocks = vts.start_noise(model, blocks)
   batches = Batches(list(map(frames_of, blocks)), "finding pauses")
-  parts = batches.map(_pause_evidence, acoustics_of(model), silent)
+  parts = batches.map(_pause_evidence, emissions_of(model), silent)
   evidence = np.concatenate([x[: len(y.features)] for x, y in zip(parts, blocks)])
   evidence = np.convolve(evidence, np.ones(_PAUSE_FRAMES), "same")
   cuts, shortest = [0], LONGEST_PIECE // 4
@@ -84,9 +85,9 @@ def _spans(model: Model, speech: Speech) -> list[tuple[int, int]]:
     front_end, [np.zeros(front_end.window_samples, np.float32)]
   )
   batches = Batches(list(map(frames_of, speech)), "trimming", width=0.02)
-  found = batches.map(_sounding, zeros[0, : front_end.static_dimension])
+  sounding = batches.map(_sounding, zeros[0, : front_end.static_dimension])
   spans = []
-  for (_, length), (first, last) in zip(whole, found):
+  for (_, length), (first, last) in zip(whole, sounding):
     start = int(first) + _STEP_FRAMES * int(first > 0)
     end = int(last) - _STEP_FRAMES * int(last < length)
     spans.append((start, end) if start < end else (0, length))
@@ -124,23 +125,4 @@ def join(parts: Sequence[tuple[Piece, Decoded]], frame_seconds: float) -> Decode
     for piece, x in parts
     if x.lattice is not None
   ]
-  return Decoded(segments, _concatenate(lattices) if lattices else None)
-
-
-def _concatenate(lattices: Sequence[Lattice]) -> Lattice:
-  """Makes each lattice's end node the next one's start."""
-  nodes = np.cumsum([0, *(x.num_nodes - 1 for x in lattices)])
-
-  def joined(field: str, offsets: np.ndarray = 0 * nodes) -> np.ndarray:
-    return np.concatenate([getattr(x, field) + y for x, y in zip(lattices, offsets)])
-
-  return make_lattice(
-    np.concatenate([*(x.times[:-1] for x in lattices), lattices[-1].times[-1:]]),
-    joined("source", nodes),
-    joined("target", nodes),
-    *map(joined, ("word", "acoustic", "language")),
-    tag=joined("tag"),
-    vocabulary=lattices[0].vocabulary,
-    language_scale=lattices[0].language_scale,
-    word_penalty=lattices[0].word_penalty,
-  )
+  return Decoded(segments, concatenate(lattices) if lattices else None)

@@ -86,13 +86,13 @@ def test_pairs_and_their_examples():
 def test_combinations_follow_their_equations():
   sets = sausage({0: 0.6, 1: 0.4}, {1: 1 - 1e-11, 2: 1e-11}, {2: 0.7, 0: 0.3})
   outputs = np.array([-0.5, -0.5, np.nan])
-  shares = Combination("sum", beta=0.5).shares(sets, outputs)
+  shares = Combination("sum", beta=0.5).probabilities(sets, outputs)
   np.testing.assert_allclose(shares, [special.expit(np.log(1.5) - 1), 1, 0.7])
   assert Combination("sum", beta=2).choose(sets, outputs).tolist() == [0, 0, 0]
   for doubt, choice in {1: [0, 0, 0], 1e-10: [1, 0, 0], 1e-12: [1, 1, 0]}.items():
     rule = Combination("threshold", doubt=doubt)
     assert rule.choose(sets, outputs).tolist() == choice
-  shares = Combination("dimension").shares(sets, outputs, gini=True)
+  shares = Combination("dimension").probabilities(sets, outputs, gini=True)
   np.testing.assert_allclose(shares, [0.25, 0.25, 0.7])
 
 

@@ -11,11 +11,13 @@ from jaxsvm.discriminative import updates
 from jaxsvm.errors import InputError
 from jaxsvm.language import graphs
 from jaxsvm.language.inventory import context_free, initial_matrix
+from jaxsvm.parallel import runner
 from jaxsvm.systems import ml, storage
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.methods.discriminative import fixed_paths, training
 from jaxsvm.systems.methods.discriminative import lattices as training_lattices
 from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
+from jaxsvm.systems.methods.discriminative.options import CRITERIA
 from jaxsvm.systems.methods.discriminative.training import DiscriminativeOptions
 from tests import synthetic
 
@@ -35,7 +37,7 @@ def untied(hmms, wiring):
   return hmm.embedded.wire(hmms, wiring._replace(pdfs=wiring.pdfs[wiring.column]))
 
 
-def counts_by_arc(model, speech, contrasts, packed):
+def counts_by_arc(model, speech, pairs, packed):
   """For each arc, the frames and mixtures of its Viterbi path, found one by one."""
   wire, found = jax.jit(untied), []
   emit = jax.jit(hmm.emission_scores)
@@ -50,7 +52,7 @@ def counts_by_arc(model, speech, contrasts, packed):
     pdfs = wiring.pdfs[wiring.column[np.array(best.states)[: end - start]]]
     return pdfs, float(best.log_likelihood)
 
-  for index, contrast in enumerate(contrasts):
+  for index, contrast in enumerate(pairs):
     first = sum(len(x.features) for x in speech[:index])
     found.append([np.zeros((x.num_arcs, total, size), bool) for x in contrast[:2]])
     for x, counts in zip(contrast, found[-1]):
@@ -68,13 +70,14 @@ def dense_problem():
   """The arc scores as a plain function of a step from some Gaussians."""
   model, speech = synthetic.word_model(), SOME
   assert len(LONG.features) > 64
-  contrasts = training_lattices._contrasts(model.with_search(beam=BEAM), speech)
-  packed = discriminative.pack_contrasts(contrasts)
-  counts = counts_by_arc(model, speech, contrasts, packed)
+  (decoded,) = training_lattices.training_lattices(model, speech, BEAM)
+  pairs = training_lattices._lattice_pairs(model, decoded)
+  packed = discriminative.pack_lattice_pairs(pairs)
+  counts = counts_by_arc(model, speech, pairs, packed)
   frames = np.concatenate([x.features for x in speech])
   start = hmm.emission_scores(model.hmms.gaussians, frames)
   scale = model.search.language_scale
-  first = packed.join([[scale * x.scores() for x in y[:2]] for y in contrasts])
+  first = packed.join([[scale * x.scores() for x in y[:2]] for y in pairs])
   means, variances, log_weights = model.hmms.gaussians
   here = hmm.Gaussians(means + 0.05, variances * 1.1, log_weights)
 
@@ -91,11 +94,11 @@ def dense_problem():
   return TrainingLattices(model, SOME, BEAM), packed, here, scores
 
 
-@pytest.mark.parametrize("name", training.CRITERIA)
+@pytest.mark.parametrize("name", CRITERIA)
 def test_the_statistics_give_the_gradient_of_the_objective(name):
-  (sparse, packed, here, scores), criterion = dense_problem(), training.CRITERIA[name]
+  (sparse, packed, here, scores), criterion = dense_problem(), CRITERIA[name]
   arc_scores, pull_back = jax.vjp(scores, jax.tree.map(np.zeros_like, here))
-  wanted, slopes = training_lattices._value_and_slopes(criterion, packed, arc_scores)
+  wanted, slopes = training_lattices._value_and_gradient(criterion, packed, arc_scores)
   (slopes,) = pull_back(slopes)
   value, statistics = sparse.statistics(here, criterion, SCALE, 0.0)
   assert value == pytest.approx(float(wanted), rel=1e-3)
@@ -108,7 +111,7 @@ def test_the_statistics_give_the_gradient_of_the_objective(name):
   "options",
   [
     # So small a step that no frame crosses a threshold, where the loss would jump.
-    *(DiscriminativeOptions(name, smoothing=2e4) for name in training.CRITERIA),
+    *(DiscriminativeOptions(name, smoothing=2e4) for name in CRITERIA),
     DiscriminativeOptions("mmi", boost=0.3, i_smoothing=5.0),
     DiscriminativeOptions("sme_u", optimiser="gpd"),
   ],
@@ -124,9 +127,7 @@ def test_a_small_step_raises_the_objective(options):
 def test_boosting_favours_only_competitors():
   sparse = dense_problem()[0]
   plain, boosted = (
-    sparse.statistics(sparse.model.hmms.gaussians, training.CRITERIA["mmi"], SCALE, x)[
-      0
-    ]
+    sparse.statistics(sparse.model.hmms.gaussians, CRITERIA["mmi"], SCALE, x)[0]
     for x in (0.0, 0.3)
   )
   assert boosted < plain - 1
@@ -146,9 +147,9 @@ def test_whole_words_are_boosted_by_default_except_under_mce(name, boost):
 
 def test_chunks_add_up_to_the_whole(monkeypatch):
   whole = dense_problem()[0]
-  arguments = whole.model.hmms.gaussians, training.CRITERIA["mmi"], SCALE, 0.1
+  arguments = whole.model.hmms.gaussians, CRITERIA["mmi"], SCALE, 0.1
   frames = sum(len(x.features) for x in SOME)
-  monkeypatch.setattr(training_lattices, "_CHUNK_FRAMES", frames)
+  monkeypatch.setattr(runner, "_CHUNK_FRAMES", frames)
   monkeypatch.setattr(fixed_paths, "_FRAMES_WORTH_GROUPING", 0)
   monkeypatch.setattr(fixed_paths, "_SHORT_FRAMES", 16)
   parts = TrainingLattices(whole.model, SOME * 2, BEAM)

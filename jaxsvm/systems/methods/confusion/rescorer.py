@@ -18,6 +18,7 @@ from jaxsvm import hmm, svm
 from jaxsvm.data.speech import Speech
 from jaxsvm.errors import InputError
 from jaxsvm.language.inventory import PAUSE
+from jaxsvm.parallel import runner
 from jaxsvm.scores import ScoreSpace
 from jaxsvm.scores.pairs import ClassScores, PairSvms, contests
 from jaxsvm.systems import model_checks as checks
@@ -29,11 +30,9 @@ from jaxsvm.systems.methods.confusion.sets import Pair, Sets
 from jaxsvm.systems.model import Decoded, Model
 
 COMBINATIONS = ("sum", "threshold", "dimension")
-# SVMs are applied to this many examples at a time, so that they compile once.
-_BLOCK = 64
 _LINEAR = svm.Kernel()
 
-# For each set, an SVM's output in favour of the first reading; NaN if it has none.
+# For each set, an SVM's output in favour of the first hypothesis; NaN if it has none.
 Outputs = Float[np.ndarray, " set"]
 
 
@@ -64,29 +63,31 @@ class Combination:
     if not 0 < self.doubt <= 1:
       raise InputError(f"doubt must be above 0 and at most 1, not {self.doubt}")
 
-  def shares(
+  def probabilities(
     self, sets: Sets, outputs: Outputs, gini: bool = False
   ) -> Float[np.ndarray, " set"]:
-    """The probability of each set's first reading against its second.
+    """The probability of each set's first hypothesis against its second.
 
     Where f decides alone, it is a GiniSVM's own, or else a logistic of the same slope.
     """
     odds = np.maximum(sets.log_posterior[:, 0] - sets.log_posterior[:, 1], 0)
-    heard = np.isfinite(outputs)
-    outputs = np.where(heard, outputs, 0)
+    has_output = np.isfinite(outputs)
+    outputs = np.where(has_output, outputs, 0)
     if self.name == "sum":
       return special.expit(odds + outputs / self.beta)
     if self.name == "threshold":
-      heard &= sets.log_doubt > math.log(self.doubt)
+      has_output &= sets.log_doubt > math.log(self.doubt)
     alone = np.clip((1 + outputs) / 2, 0, 1) if gini else special.expit(2 * outputs)
-    return np.where(heard, alone, special.expit(odds))
+    return np.where(has_output, alone, special.expit(odds))
+
+  shares = probabilities  # The released name.
 
   def choose(self, sets: Sets, outputs: Outputs) -> Int[np.ndarray, " set"]:
-    """The column of the winning reading in each set."""
-    return (self.shares(sets, outputs) < 0.5).astype(int)
+    """The column of the winning hypothesis in each set."""
+    return (self.probabilities(sets, outputs) < 0.5).astype(int)
 
 
-def stretches(speech: Speech, sets: Sets, pair: Pair, margin: int) -> list[Frames]:
+def segments(speech: Speech, sets: Sets, pair: Pair, margin: int) -> list[Frames]:
   """The frames of each set's longest times, and `margin` more on each side."""
   return [
     frames_of(speech[index], max(start - margin, 0), end + margin)
@@ -116,11 +117,11 @@ class PairScorer:
     """Each set under both models, with F(w1) - F(w2) as one more derivative."""
     # Any model can stand in for one that is missing, as for a word never spoken.
     both = [self.words.index(x) if x in self.words else 0 for x in pair]
-    frames = stretches(part.speech, sets, pair, self.margin)
+    frames = segments(part.speech, sets, pair, self.margin)
     frames = frames if self.clean else [x._replace(noise=None) for x in frames]
     models = jax.tree.map(lambda x: x[both], self.models)
-    found = segment_scores.score_all(part.model, models, self.space, frames)
-    likelihoods, derivatives = map(np.stack, zip(*found))
+    scored = segment_scores.score_all(part.model, models, self.space, frames)
+    likelihoods, derivatives = map(np.stack, zip(*scored))
     ratios = np.outer(sets.ratios(pair), [0, 1]).astype(derivatives.dtype)
     return ClassScores(likelihoods, np.dstack([derivatives, ratios]))
 
@@ -131,23 +132,11 @@ def _outputs(one: PairSvms, kernel: svm.Kernel, scores: ClassScores) -> Array:
   return jax.vmap(lambda x: contests(stacked, kernel, x)[0][0])(scores)
 
 
-def padded(scores: ClassScores, size: int) -> ClassScores:
-  """Adds rows of zeros, up to `size`."""
-  return ClassScores(
-    *(np.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1)) for x in scores)
-  )
-
-
 def apply_svm(
   one: PairSvms, kernel: svm.Kernel, scores: ClassScores
 ) -> Float[np.ndarray, " example"]:
   """The outputs of one pair's SVM; not finite where a model does not fit the frames."""
-  count = len(scores.log_likelihood)
-  blocks = (
-    padded(ClassScores(*(x[first : first + _BLOCK] for x in scores)), _BLOCK)
-    for first in range(0, count, _BLOCK)
-  )
-  return np.concatenate([np.asarray(_outputs(one, kernel, x)) for x in blocks])[:count]
+  return runner.map_rows(functools.partial(_outputs, one, kernel), scores)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -193,11 +182,11 @@ class Confusion:
   ) -> list[Decoded]:
     """The winning word of each confusion set, with its probability as confidence."""
     sets = confusion_sets.sets_of(model, [x.lattice for x in decoded])
-    found = outputs([self], Part(model, speech), sets)[0]
-    choice = self.combination.choose(sets, found)
-    share = self.combination.shares(sets, found, self.gini)
+    votes = outputs([self], Part(model, speech), sets)[0]
+    choice = self.combination.choose(sets, votes)
+    first = self.combination.probabilities(sets, votes, self.gini)
     mass = np.exp(sets.log_posterior[:, :2]).sum(1).clip(max=1)
-    confidence = mass * np.where(choice, 1 - share, share)
+    confidence = mass * np.where(choice, 1 - first, first)
     return confusion_sets.revise(decoded, sets, choice, confidence)
 
 
@@ -205,7 +194,7 @@ def outputs(
   rescorers: Sequence[Confusion], part: Part, sets: Sets
 ) -> Float[np.ndarray, "rescorer set"]:
   """The `Outputs` of rescorers that share their pairs and scorer."""
-  found = np.full((len(rescorers), len(sets.word)), np.nan)
+  table = np.full((len(rescorers), len(sets.word)), np.nan)
   scorer = rescorers[0].scorer
   for number, pair in enumerate(rescorers[0].pairs):
     rows = np.flatnonzero(sets.between(pair))
@@ -213,7 +202,7 @@ def outputs(
       continue
     scores = scorer.scores(part, sets.take(rows), pair)
     sign = sets.signs(pair)[rows]
-    for row, rescorer in zip(found, rescorers):
+    for row, rescorer in zip(table, rescorers):
       one = jax.tree.map(lambda x, number=number: x[number], rescorer.svms)
       row[rows] = sign * apply_svm(one, rescorer.kernel, scores)
-  return found
+  return table

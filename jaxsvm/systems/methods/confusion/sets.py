@@ -20,39 +20,38 @@ from jaxsvm.lattice import Lattice, confusion
 from jaxsvm.systems.job import Part
 from jaxsvm.systems.ml import mixtures
 from jaxsvm.systems.model import Decoded, Model
-from jaxsvm.systems.search import decoding, lattice_rules
+from jaxsvm.systems.search import lattice_rules
+from jaxsvm.systems.search.training_lattices import training_lattices
 
 ABSENT = -2  # The word of a column that a set does not fill, or of an unknown truth.
-# Two readings compete; the others tell which sets are examples of a pair.
-_READINGS = 4
-# Log-posterior ratios are clipped to this, which also stands for a missing rival.
+# Two hypotheses compete; the others tell which sets are examples of a pair.
+_HYPOTHESES = 4
+# Log-posterior ratios are clipped to this, which also stands for no competitor.
 _SUREST = 10.0
-# A rival with a lower log posterior does not count as a confusion.
-_LEAST_RIVAL = -5.0
+# A competitor with a lower log posterior does not count as a confusion.
+_LEAST_COMPETITOR = -5.0
 # In finding the truth, posteriors only break ties between equally wrong alignments.
 _TIE_WEIGHT = 1e-5
-# Lattices are held for this many recordings at a time.
-_CHUNK = 2048
 
 Pair = tuple[int, int]
 Rows = Int[np.ndarray, " row"]
 
 
 class Sets(NamedTuple):
-  """A row for each confusion set, in order, and a column for each likeliest reading.
+  """A row for each confusion set, in order, and a column for each top hypothesis.
 
-  Times are in frames. The empty word has the times of its best rival.
+  Times are in frames. The empty word has the times of its best competitor.
   """
 
   recording: Int[np.ndarray, " set"]
   truth: Int[np.ndarray, " set"]
   log_doubt: Float[np.ndarray, " set"]
-  word: Int[np.ndarray, "set reading"]
-  start: Int[np.ndarray, "set reading"]
-  end: Int[np.ndarray, "set reading"]
-  tag: Int[np.ndarray, "set reading"]
-  score: Float[np.ndarray, "set reading"]
-  log_posterior: Float[np.ndarray, "set reading"]
+  word: Int[np.ndarray, "set hypothesis"]
+  start: Int[np.ndarray, "set hypothesis"]
+  end: Int[np.ndarray, "set hypothesis"]
+  tag: Int[np.ndarray, "set hypothesis"]
+  score: Float[np.ndarray, "set hypothesis"]
+  log_posterior: Float[np.ndarray, "set hypothesis"]
 
   def take(self, rows: Rows | Bool[np.ndarray, " set"]) -> "Sets":
     return Sets(*(column[rows] for column in self))
@@ -86,7 +85,7 @@ class Sets(NamedTuple):
 
 
 def _blank(size: int) -> Sets:
-  shape = size, _READINGS
+  shape = size, _HYPOTHESES
   return Sets(
     np.zeros(size, np.int32),
     np.full(size, ABSENT, np.int32),
@@ -104,14 +103,14 @@ def _network(model: Model, lattice: Lattice | None) -> Sets:
   lattice = lattice_rules.small_enough_to_align(lattice, lattice.scores())
   network = confusion.confusion_network(lattice, lattice.scores())
   sets = _blank(len(network))
-  for row, readings in enumerate(network):
-    sets.log_doubt[row] = confusion.log_doubt(readings)
-    for column, reading in enumerate(readings[:_READINGS]):
+  for row, hypotheses in enumerate(network):
+    sets.log_doubt[row] = confusion.log_doubt(hypotheses)
+    for column, hypothesis in enumerate(hypotheses[:_HYPOTHESES]):
       cell = row, column
-      sets.word[cell], sets.log_posterior[cell] = PAUSE, reading.log_posterior
-      sets.start[cell] = round(reading.start / model.frame_seconds)
-      sets.end[cell] = round(reading.end / model.frame_seconds)
-      for arc in reading.arcs:
+      sets.word[cell], sets.log_posterior[cell] = PAUSE, hypothesis.log_posterior
+      sets.start[cell] = round(hypothesis.start / model.frame_seconds)
+      sets.end[cell] = round(hypothesis.end / model.frame_seconds)
+      for arc in hypothesis.arcs:
         sets.word[cell], sets.tag[cell] = lattice.word[arc], lattice.tag[arc]
         sets.score[cell] = lattice.acoustic[arc]
   return sets
@@ -163,20 +162,20 @@ def with_truth(model: Model, speech: Speech, sets: Sets) -> Sets:
   """Fills in `truth` from the transcripts."""
   truth = sets.truth.copy()
   for recording, rows in zip(speech, sets.of_recordings(len(speech))):
-    found = map(model.inventory.find, recording.words or ())
-    reference = [ABSENT - 1 if word is None else word for word in found]
+    indices = map(model.inventory.find, recording.words or ())
+    reference = [ABSENT - 1 if word is None else word for word in indices]
     truth[rows] = _spoken(Sets(*(x[rows] for x in sets)), reference)
   return sets._replace(truth=np.maximum(truth, ABSENT))
 
 
 def decode_sets(model: Model, speech: Speech) -> Sets:
   """The confusion sets of transcribed speech, with their truth."""
-  chunks = [range(len(speech))[i : i + _CHUNK] for i in range(0, len(speech), _CHUNK)]
-  parts = []
-  for chunk in chunks:
-    decoded = decoding.first_pass(model, [speech[i] for i in chunk], lattices=True)
-    parts.append(sets_of(model, [x.lattice for x in decoded]))
-  return with_truth(model, speech, join(parts, chunks))
+  number = {id(recording): index for index, recording in enumerate(speech)}
+  parts, recordings = [], []
+  for chunk in training_lattices(model, speech, align=False):
+    parts.append(sets_of(model, [x.lattice for x in chunk]))
+    recordings.append([number[id(x.recording)] for x in chunk])
+  return with_truth(model, speech, join(parts, recordings))
 
 
 def training_sets(part: Part) -> Sets:
@@ -201,7 +200,7 @@ def training_sets(part: Part) -> Sets:
 
 def frequent_pairs(sets: Sets, count: int) -> list[Pair]:
   """The commonest confusions in which one of the two words was right, in order."""
-  close = sets.log_posterior[:, 1] > _LEAST_RIVAL
+  close = sets.log_posterior[:, 1] > _LEAST_COMPETITOR
   right = (sets.word[:, :2] == sets.truth[:, None]).any(1)
   pairs = np.sort(sets.word[close & right, :2]).tolist()
   counts = collections.Counter((first, second) for first, second in pairs)

@@ -2,16 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from absl import logging
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from jaxsvm import svm
-from jaxsvm.scores import pairs
+from jaxsvm.parallel import buckets
 from jaxsvm.scores.pairs import ClassScores, PairSvms
-from jaxsvm.systems.kernels.pair_svms import has_both_classes
-from jaxsvm.systems.methods.confusion.rescorer import padded
+from jaxsvm.systems.kernels import pair_svms
+from jaxsvm.systems.kernels.pair_svms import Whitened
 
 # Multiples of one over the mean k(x, x). The first is the default.
 COSTS = (1.0, 3.0, 10.0)
@@ -49,64 +47,53 @@ class Design(NamedTuple):
   dimensions: int
 
 
-def _solve(
-  design: Design, gram: np.ndarray, labels: np.ndarray, cost: float
-) -> tuple[Float[np.ndarray, " example"], Float[np.ndarray, ""]]:
-  """Each example's coefficient, and the bias."""
-  solver = svm.solve_gini if design.gini else svm.solve_dual
-  solution = jax.device_get(solver(gram, labels, cost))
-  if not solution.converged:
-    logging.warning("An SVM stopped with an optimality gap of %.2g", solution.gap)
-  return (solution.alpha * labels).astype(np.float32), solution.bias
-
-
-def _best_cost(
-  design: Design, gram: np.ndarray, labels: np.ndarray, held: np.ndarray
-) -> float:
-  """The cost whose SVM, trained on the rest, has the least loss on the held ones."""
+def _best_cost(design: Design, problem: Whitened, held: np.ndarray) -> float:
+  """The cost whose SVM, trained on the rest, has the least hinge loss on `held`."""
+  labels = problem.labels
   counts = [(labels[side] == y).sum() for side in (held, ~held) for y in (1, -1)]
   if min(counts) < _LEAST_EXAMPLES:
     return COSTS[0]
 
-  def loss(cost: float) -> float:
-    coefficients, bias = _solve(design, gram, labels * ~held, cost)
-    margins = labels[held] * (gram[held] @ coefficients + bias)
-    return np.maximum(1 - margins, 0).sum()
+  def loss(one: PairSvms) -> float:
+    support = buckets.pad_rows(one.support, buckets.round_up(len(one.support)))
+    gram = np.asarray(svm.gram(design.kernel, problem.examples, support))
+    outputs = gram[held, : len(one.support)] @ one.coefficients + one.bias
+    return np.maximum(1 - labels[held] * outputs, 0).sum()
 
-  return min(COSTS, key=loss)
+  rest = problem._replace(labels=labels * ~held)
+  svms = pair_svms.fit_svms(rest, design.kernel, COSTS, design.gini)
+  return COSTS[np.argmin([loss(one) for one in svms])]
+
+
+def _weighted(problem: Whitened, design: Design, posterior: int) -> Whitened:
+  """Sets the weights of the two ratios, and makes x.y a mean over the scores."""
+  metric, varying = problem.metric, int(np.count_nonzero(problem.metric.whitener)) or 1
+  weights = np.ones(len(problem.dimensions), np.float32)
+  weights[0] = design.ratio
+  is_posterior = problem.dimensions == posterior
+  weights[is_posterior] = design.posterior * _POSTERIOR_WEIGHT * np.sqrt(varying)
+  # Kernels other than the linear one divide by the number of dimensions themselves.
+  weights *= np.sqrt((1 if design.kernel.name == "linear" else len(weights)) / varying)
+  metric = metric._replace(whitener=metric.whitener * weights)
+  return problem._replace(metric=metric, examples=problem.examples * weights)
 
 
 def fit_svm(problem: Problem, design: Design, size: int) -> PairSvms:
-  """One pair's SVM, in O(size^2 x scores). Problems of one `size` share compilations.
+  """One pair's SVM. Problems of one `size` share compilations.
 
   If only one word has examples, the output is a constant 1 in its favour.
   """
-  spare = (0, size - len(problem.labels))
   usable = np.isfinite(problem.scores.log_likelihood).all(1)
-  labels = np.pad(problem.labels * usable, spare).astype(np.int32)
-  held = np.pad(problem.held & usable, spare)
-  scores = padded(problem.scores, size)
-  fitted = pairs.fit_space(scores, labels, design.dimensions, False)
-  dimensions, metric, scale, x = jax.device_get(fitted)
-
-  weights = np.ones(len(dimensions), np.float32)
-  weights[0] = design.ratio
-  is_posterior = dimensions == scores.derivatives[0].size
-  varying = int(np.count_nonzero(metric.whitener)) or 1
-  weights[is_posterior] = design.posterior * _POSTERIOR_WEIGHT * np.sqrt(varying)
-  # Every kernel is to see x.y over the number of scores that vary.
-  linear = design.kernel.name == "linear"
-  weights *= np.sqrt((1 if linear else len(dimensions)) / varying)
-  x, metric = x * weights, metric._replace(whitener=metric.whitener * weights)
-
-  coefficients, bias = np.zeros(size, np.float32), np.sign(labels.sum())
-  if has_both_classes(labels):
-    gram = np.asarray(svm.gram(design.kernel, x))
-    cost = design.c or _best_cost(design, gram, labels, held)
-    coefficients, bias = _solve(design, gram, labels, cost)
-  if linear:
-    support, coefficients = (coefficients @ x)[None], np.ones(1, np.float32)
-  else:
-    support, coefficients = x[coefficients != 0], coefficients[coefficients != 0]
-  both, bias = np.arange(2, dtype=np.int32), np.asarray(bias, np.float32)
-  return PairSvms(both, dimensions, metric, scale, support, coefficients, bias)
+  rows = (
+    problem.scores,
+    (problem.labels * usable).astype(np.int32),
+    problem.held & usable,
+  )
+  scores, labels, held = buckets.pad_rows(rows, size)
+  whitened = pair_svms.whiten(scores, labels, design.dimensions)
+  whitened = _weighted(whitened, design, posterior=scores.derivatives[0].size)
+  cost = design.c or _best_cost(design, whitened, held)
+  (one,) = pair_svms.fit_svms(whitened, design.kernel, [cost], design.gini)
+  if pair_svms.has_both_classes(labels):
+    return one
+  return one._replace(bias=np.asarray(np.sign(labels.sum()), np.float32))

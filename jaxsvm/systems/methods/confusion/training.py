@@ -11,20 +11,18 @@ import numpy as np
 from absl import logging
 from jaxtyping import Float, Int
 
-from jaxsvm import svm
 from jaxsvm.data import splits
-from jaxsvm.data.speech import Recording
-from jaxsvm.errors import InputError, check_range
+from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.parallel import buckets, runner
-from jaxsvm.scores import ScoreSpace
-from jaxsvm.systems import ml, tuning
+from jaxsvm.parallel.buckets import stack_padded
+from jaxsvm.systems import ml, stacking, tuning
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.kernels import segment_scores
 from jaxsvm.systems.methods.confusion import rescorer as confusion
 from jaxsvm.systems.methods.confusion import sets as confusion_sets
+from jaxsvm.systems.methods.confusion.options import ConfusionOptions
 from jaxsvm.systems.methods.confusion.rescorer import (
-  COMBINATIONS,
   Combination,
   Confusion,
   PairScorer,
@@ -33,8 +31,6 @@ from jaxsvm.systems.methods.confusion.sets import Pair, Rows, Sets
 from jaxsvm.systems.methods.confusion.svms import Design, Problem, fit_svm
 from jaxsvm.systems.model import Model
 
-BETAS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 1.0, 3.0, 100.0)
-DOUBTS = (1.0, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-12)
 _WORD_STATES = 6
 _CONTEXT_FRAMES = 5
 # The most examples of a word: for an SVM, and for its own model.
@@ -43,80 +39,8 @@ _MOST_EXAMPLES, _MOST_MODEL_EXAMPLES = 512, 150
 _LEAST_SIZE = 256
 # High, because a word may have only a few examples.
 _VARIANCE_FLOOR = 0.2
-# A positive offset makes this kernel far from positive definite.
-_TANH = svm.Kernel("tanh", offset=-1.0)
 # Another combination replaces the sum only if it makes this share of its dev errors.
 _CLEAR_WIN = 0.95
-
-
-@dataclasses.dataclass(frozen=True)
-class ConfusionOptions:
-  """The pairs, their score-space and their SVMs. None is tuned or chosen for you.
-
-  Attributes:
-    pairs: How many of the commonest confusions get an SVM.
-    word_states: Of the small word models that give the scores: 6, or 1 for GMMs, or 0
-      for the decoder's own models, which is the default with VTS.
-    word_mixtures: Gaussians in each state of the small word models.
-    context_frames: Scored on each side of a set: 5, or 0 with the decoder's models.
-    scores: Any of ratio, transitions, means, variances and weights.
-    dimensions: How many to keep for each pair, by Fisher ratio.
-    every_example: Whether to train on every example of the two words, or only on the
-      sets that hold both.
-    kernel: "linear", "polynomial", "rbf" or "tanh".
-    gini: Whether to train GiniSVMs.
-    c: The cost of a margin error, as a multiple of one over the mean k(x, x); by
-      default chosen for each pair.
-    combination: Of an SVM with the posteriors: "sum", "threshold" or "dimension".
-    beta: The weight of the log-posterior ratio in the sum.
-    doubt: With a threshold, SVMs decide where the best posterior is below 1 - doubt.
-  """
-
-  pairs: int = 50
-  word_states: int | None = None
-  word_mixtures: int = 1
-  context_frames: int | None = None
-  scores: tuple[str, ...] = ("ratio", "transitions", "means")
-  dimensions: int = 1500
-  every_example: bool = True
-  kernel: str = "linear"
-  gini: bool = False
-  c: float | None = None
-  combination: str | None = None
-  beta: float | None = None
-  doubt: float | None = None
-
-  def __post_init__(self) -> None:
-    _ = self.space, self.design(), self.candidates()
-    if not self.scores:
-      raise InputError("scores must name at least one kind of score")
-    check_range(self, "word_mixtures dimensions c", "pairs word_states context_frames")
-
-  @property
-  def space(self) -> ScoreSpace:
-    return ScoreSpace(tuple(x for x in self.scores if x != "ratio"), "deviation")
-
-  def design(self, combination: str = "sum") -> Design:
-    """The SVMs that a combination needs."""
-    reads = "ratio" in self.scores, combination == "dimension"
-    kernel = _TANH if self.kernel == "tanh" else svm.Kernel(self.kernel)
-    return Design(kernel, self.gini, self.c, *reads, self.dimensions)
-
-  def candidates(self) -> list[list[Combination]]:
-    """For each combination that is allowed, its settings that are."""
-    fixed = {"sum": self.beta, "threshold": self.doubt}
-    implied = [name for name, value in fixed.items() if value is not None]
-    names = [Combination(self.combination).name] if self.combination else implied
-    if len({*names, *implied}) > 1:
-      raise InputError("beta goes only with the sum, and doubt only with the threshold")
-    betas = BETAS if self.beta is None else [self.beta]
-    doubts = DOUBTS if self.doubt is None else [self.doubt]
-    grids = {
-      "sum": [Combination("sum", beta=x) for x in betas],
-      "threshold": [Combination("threshold", doubt=x) for x in doubts],
-      "dimension": [Combination("dimension")],
-    }
-    return [grids[name] for name in names or COMBINATIONS]
 
 
 def _sample(rows: Rows, most: int) -> Rows:
@@ -128,8 +52,8 @@ def examples(sets: Sets, pair: Pair, every: bool) -> tuple[Rows, Rows]:
   """The sets in which each word of a pair was right.
 
   Those that hold both words come first. With `every`, others make up the number, unless
-  one word is the empty one: it has no times without its rival, and the easy examples of
-  the rival alone would tip the balance.
+  one word is the empty one: it has no times without its competitor, whose easy examples
+  alone would tip the balance.
   """
   holds = [(sets.word == word).any(1) for word in pair]
 
@@ -160,7 +84,7 @@ def fit_scorer(
   for word in words:
     right = (sets.truth == word) & (sets.word == word).any(1)
     chosen = sets.take(_sample(np.flatnonzero(right), _MOST_MODEL_EXAMPLES))
-    frames = confusion.stretches(part.speech, chosen, (word, word), margin)
+    frames = confusion.segments(part.speech, chosen, (word, word), margin)
     pieces += [Recording("", x.features, (str(word),)) for x in frames]
   states = min(states or _WORD_STATES, max(len(x.features) for x in pieces))
   shape = ml.MlOptions(
@@ -196,7 +120,7 @@ def fit_pairs(
     problem = Problem(scorer.scores(part, chosen, pair), labels, held[chosen.recording])
     svms.append([fit_svm(problem, design, size) for design in designs])
   return [
-    Confusion(tuple(pairs), scorer, segment_scores.stack_padded(x), y.kernel, y.gini)
+    Confusion(tuple(pairs), scorer, stack_padded(x), y.kernel, y.gini)
     for x, y in zip(zip(*svms), designs)
   ]
 
@@ -228,44 +152,52 @@ def choose_setting(grid: Sequence[Combination], errors: Sequence[float]) -> int:
   return tuning.choose(np.array(errors), [at])[0]
 
 
-def _tune(job: Job, sets: Sets, options: ConfusionOptions) -> Confusion:
-  """The rescorer of the trial data that does best on the dev data."""
-  grids, dev = options.candidates(), Part(job.trial.model, job.dev)
+def _tune(
+  part: Part, sets: Sets, dev: Part, options: ConfusionOptions
+) -> tuple[Combination, Confusion]:
+  """The way to vote that does best on the dev data, and the SVMs that it needs."""
+  grids = options.candidates()
   designs = list(dict.fromkeys(options.design(grid[0].name) for grid in grids))
-  rescorers = fit(job.trial, sets, options, designs)
+  rescorers = fit(part, sets, options, designs)
   dev_sets = confusion_sets.decode_sets(*dev)
   outputs = confusion.outputs(rescorers, dev, dev_sets)
-  results: list[tuple[float, Confusion]] = []
+  results: list[tuple[float, Combination, Confusion]] = []
   for grid in grids:
     number = designs.index(options.design(grid[0].name))
     errors = [count_errors(dev, dev_sets, outputs[number], x).sum() for x in grid]
     best = choose_setting(grid, errors)
     logging.info("%s: %d dev errors", grid[best], errors[best])
-    rescorer = dataclasses.replace(rescorers[number], combination=grid[best])
-    results.append((errors[best] * (1 if results else _CLEAR_WIN), rescorer))
-  return min(results, key=lambda result: result[0])[1]
+    handicap = 1 if results else _CLEAR_WIN
+    results.append((errors[best] * handicap, grid[best], rescorers[number]))
+  return min(results, key=lambda result: result[0])[1:]
 
 
 def train(job: Job, options: ConfusionOptions = ConfusionOptions()) -> Model:
-  """The starting HMMs with SVMs for their confusions, combined as suits dev data."""
-  model, speech = job.final
+  """The starting model with SVMs for its confusions, combined as suits dev data."""
   saved = job.checkpoints.once(
     "confusion sets", lambda: tuple(confusion_sets.training_sets(job.final))
   )
   sets, grids = Sets._make(saved), options.candidates()
-  combination = grids[0][choose_setting(grids[0], [0] * len(grids[0]))]
-  rescorer = None
-  if job.dev and sum(map(len, grids)) > 1:
-    ids = {x.id for x in job.trial.speech}
-    kept = np.array([x.id in ids for x in speech])
-    trial = job.trial._replace(speech=[x for x in speech if x.id in ids])
-    trial_sets = confusion_sets.subset(sets, kept)
-    tuned = _tune(job._replace(trial=trial), trial_sets, options)
-    combination, rescorer = tuned.combination, tuned if job.trial is job.final else None
-  rescorer = (
-    rescorer or fit(job.final, sets, options, [options.design(combination.name)])[0]
-  )
-  if not rescorer.pairs:
-    logging.warning("No confusion gets an SVM: the model decodes by consensus alone")
-  rescorer = dataclasses.replace(rescorer, combination=combination)
-  return model.replace(rescorer=rescorer, method="confusion")
+
+  def finished(part: Part, rescorer: Confusion, combination: Combination) -> Model:
+    if not rescorer.pairs and part is job.final:
+      logging.warning("No confusion gets an SVM: the model decodes by consensus alone")
+    rescorer = dataclasses.replace(rescorer, combination=combination)
+    return stacking.stacked(part.model, rescorer, "confusion")
+
+  def tune(part: Part, dev: Speech) -> tuple[tuning.Settings, Model]:
+    ids = {recording.id for recording in part.speech}
+    kept = np.array([recording.id in ids for recording in job.final.speech])
+    own_sets = confusion_sets.subset(sets, kept)
+    combination, rescorer = _tune(part, own_sets, Part(part.model, dev), options)
+    return {"combination": combination}, finished(part, rescorer, combination)
+
+  def refit(part: Part, settings: tuning.Settings) -> Model:
+    design = options.design(settings["combination"].name)
+    (rescorer,) = fit(part, sets, options, [design])
+    return finished(part, rescorer, settings["combination"])
+
+  default = {"combination": grids[0][choose_setting(grids[0], [0] * len(grids[0]))]}
+  if sum(map(len, grids)) == 1:
+    return refit(job.final, default)
+  return tuning.tune_and_refit(job, default, tune, refit)

@@ -1,4 +1,4 @@
-"""Stretches of speech whose state paths are found once and then rescored many times.
+"""Segments of speech whose state paths are found once and then rescored many times.
 
 A cell is one frame under one mixture, and a path's score is a sum of cells. The paths
 of a lattice share most of their cells and use few of all that there are. So recordings
@@ -23,8 +23,9 @@ from jaxsvm.language import graphs
 from jaxsvm.lattice.graph import expand_ranges
 from jaxsvm.parallel import buckets
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.acoustics import Acoustics, Frames, frames_of
+from jaxsvm.systems.acoustics import Frames, frames_of
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.search import alignment
 
 _PIECE_FRAMES = 64
 _TILE_MIXTURES = 16
@@ -36,11 +37,14 @@ _FRAMES_WORTH_GROUPING = 200_000
 _SHORT_FRAMES = 32
 
 
-def _best_pdfs(hmms: hmm.HmmSet, example: tuple[Frames, Wiring]) -> Int[Array, " time"]:
-  frames, wiring = example
-  gaussians, graph = Acoustics(hmms).sentence(wiring, frames)
-  scores = hmm.emission_scores(gaussians, frames.features)[:, wiring.column]
-  return wiring.pdfs[wiring.column[hmm.viterbi(graph, scores, frames.length).states]]
+def _best_pdfs(
+  model: Model, examples: Sequence[tuple[Frames, Wiring]]
+) -> list[Int[np.ndarray, " time"]]:
+  def pdfs(index: int, states: np.ndarray, _: np.ndarray) -> np.ndarray:
+    wiring = examples[index][1]
+    return wiring.pdfs[wiring.column[states]]
+
+  return alignment.viterbi_paths(model, examples, pdfs)
 
 
 def _align(
@@ -61,14 +65,13 @@ def _align(
     groups[grouped and shape][row] = example
   paths: dict[int, np.ndarray] = {}
   for group in groups.values():
-    batches = Batches(list(group.values()), "aligning arcs")
-    paths.update(zip(group, batches.map(_best_pdfs, model.hmms)))
-  return np.concatenate([paths[row][:length] for row, length in enumerate(lengths)])
+    paths.update(zip(group, _best_pdfs(model, list(group.values()))))
+  return np.concatenate([paths[row] for row in range(len(rows))])
 
 
 def _distinct_wirings(
-  model: Model, tags: Int[np.ndarray, " stretch"]
-) -> tuple[list[Wiring], Int[np.ndarray, " stretch"]]:
+  model: Model, tags: Int[np.ndarray, " segment"]
+) -> tuple[list[Wiring], Int[np.ndarray, " segment"]]:
   """Tags whose states are tied alike share a wiring."""
   distinct, inverse = np.unique(tags, return_inverse=True)
   wirings = [graphs.tag_wiring(model.inventory, tag) for tag in distinct.tolist()]
@@ -100,21 +103,21 @@ def _tile_moments(
 
 
 class FixedPaths:
-  """The Viterbi state paths of some stretches, under the model that they began with.
+  """The Viterbi state paths of some segments, under the model that they began with.
 
-  Memory is four bytes for each frame of each distinct stretch.
+  Memory is four bytes for each frame of each distinct segment.
   """
 
   def __init__(
     self,
     model: Model,
     speech: Speech,
-    stretches: Int[np.ndarray, "stretch 4"],
+    segments: Int[np.ndarray, "segment 4"],
     passes: int = 1,
   ) -> None:
     """Aligns each (recording, start, end, tag); `passes` is as for `Batches`."""
-    wirings, kinds = _distinct_wirings(model, stretches[:, 3])
-    rows = np.c_[stretches[:, :3], kinds]
+    wirings, kinds = _distinct_wirings(model, segments[:, 3])
+    rows = np.c_[segments[:, :3], kinds]
     keys = np.ravel_multi_index(tuple(rows.T), tuple(rows.max(0) + 1))
     _, kept, self._path, _ = np.unique_all(keys)
     recording, start, end, _ = rows[kept].T
@@ -140,13 +143,13 @@ class FixedPaths:
       self._examples(self._tiles), "scoring arcs", passes=passes, width=_TILE_WIDTH
     )
 
-  def scores(self, gaussians: hmm.Gaussians) -> Float[np.ndarray, " stretch"]:
-    """Each stretch's summed emission scores."""
+  def scores(self, gaussians: hmm.Gaussians) -> Float[np.ndarray, " segment"]:
+    """Each segment's summed emission scores."""
     tiles = np.stack(self._batches.map(_tile_scores, gaussians))
     return self._sum(tiles[self._tiles >= 0])
 
   def statistics(
-    self, hmms: hmm.HmmSet, weights: Float[np.ndarray, " stretch"]
+    self, hmms: hmm.HmmSet, weights: Float[np.ndarray, " segment"]
   ) -> SignedMoments:
     """The moments of all the paths, each counted with its signed weight."""
     weights = np.bincount(self._path, weights).repeat(self._lengths)
@@ -163,10 +166,10 @@ class FixedPaths:
 
   def mismatches(
     self, labels: Int[np.ndarray, " pdf"], truth: Int[np.ndarray, " chosen"]
-  ) -> Float[np.ndarray, " stretch"]:
-    """In each stretch, the frames whose mixture's label is not that in `truth`.
+  ) -> Float[np.ndarray, " segment"]:
+    """In each segment, the frames whose mixture's label is not that in `truth`.
 
-    `truth` lists stretches that cover each frame once.
+    `truth` lists segments that cover each frame once.
     """
     paths = self._path[truth]
     cells = self._cells[expand_ranges(self._firsts[paths], self._lengths[paths])]
@@ -175,7 +178,7 @@ class FixedPaths:
     right[self._piece[column], time] = labels[self._pdf[column]]
     return self._sum(labels[self._pdf, None] != right[self._piece])
 
-  def _sum(self, table: np.ndarray) -> Float[np.ndarray, " stretch"]:
+  def _sum(self, table: np.ndarray) -> Float[np.ndarray, " segment"]:
     sums = np.add.reduceat(table.ravel()[self._cells], self._firsts, dtype=float)
     return sums[self._path]
 

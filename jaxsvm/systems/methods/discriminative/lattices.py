@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,23 +12,21 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxsvm import discriminative, hmm
-from jaxsvm.data.speech import Speech, report_skipped
+from jaxsvm.data.speech import Speech
 from jaxsvm.discriminative import Criterion, SignedMoments
-from jaxsvm.discriminative.contrast import Contrast, arc_frames
+from jaxsvm.discriminative.lattice_pairs import LatticePair, arc_frames
 from jaxsvm.language.inventory import Inventory
 from jaxsvm.lattice import NO_WORD, Lattice
-from jaxsvm.systems import tuning
 from jaxsvm.systems.methods.discriminative.fixed_paths import FixedPaths
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.search import alignment, decoding
+from jaxsvm.systems.search import alignment
+from jaxsvm.systems.search.training_lattices import TrainingLattice, training_lattices
 
-# Emission scores and occupancies are held for about this many frames at a time.
-_CHUNK_FRAMES = 300_000
 _EXPECTED_PASSES = 10
 # A word that only a longer n-gram allows must stay possible.
 _LEAST_UNIGRAM = -30.0
 
-_value_and_slopes = jax.jit(jax.value_and_grad(discriminative.objective, argnums=2))
+_value_and_gradient = jax.jit(jax.value_and_grad(discriminative.objective, argnums=2))
 
 
 def homophones(inventory: Inventory) -> Int[np.ndarray, " word+1"]:
@@ -53,53 +50,53 @@ def _phone_of_pdf(inventory: Inventory) -> Int[np.ndarray, " pdf"]:
   return phones[:-1]
 
 
-def _contrasts(model: Model, speech: Speech) -> list[Contrast | None]:
-  """Decodes and aligns, rescores with the unigram, and takes homophones as one word."""
+def _lattice_pairs(model: Model, decoded: list[TrainingLattice]) -> list[LatticePair]:
+  """Numerator and denominator lattices under the unigram, with homophones as one."""
   unigram = np.r_[model.network.grammar.unigram.clip(min=_LEAST_UNIGRAM), 0]
   sounds_like = homophones(model.inventory)
 
   def rescored(x: Lattice) -> Lattice:
     return x._replace(language=unigram[x.word], word=sounds_like[x.word])
 
-  def contrast(lattice: Lattice | None, segments: list) -> Contrast | None:
-    if not segments:
-      return None
-    path = alignment.path_lattice(model, segments)
-    return discriminative.split_lattice(rescored(lattice or path), rescored(path))
-
-  decoded = decoding.first_pass(model, speech, lattices=True)
-  paths = [x.segments for x in decoded]  # One that is right is its own alignment.
-  wrong = np.flatnonzero(tuning.decoded_errors(model, speech, decoded)).tolist()
-  for index, path in zip(wrong, alignment.align(model, [speech[i] for i in wrong])):
-    paths[index] = path
-  return [contrast(x.lattice, y) for x, y in zip(decoded, paths)]
+  return [
+    discriminative.split_lattice(
+      rescored(lattice), rescored(alignment.path_lattice(model, reference))
+    )
+    for _, lattice, reference in decoded
+  ]
 
 
 class _Chunk:
   """The packed lattices of some recordings, and the state paths of their arcs."""
 
   def __init__(
-    self, model: Model, speech: Speech, contrasts: list[Contrast], passes: int
+    self, model: Model, speech: Speech, pairs: list[LatticePair], passes: int
   ) -> None:
-    packed = discriminative.pack_contrasts(contrasts, model.frame_seconds)
+    packed = discriminative.pack_lattice_pairs(pairs, model.frame_seconds)
 
-    def stretches(index: int, x: Lattice) -> np.ndarray:
+    def segments(index: int, x: Lattice) -> np.ndarray:
       return np.c_[
         np.full(x.num_arcs, index), *arc_frames(x, model.frame_seconds), x.tag
       ]
 
     arcs = packed.join(
-      [[stretches(i, x) for x in y[:2]] for i, y in enumerate(contrasts)]
+      [
+        [segments(i, x) for x in (y.numerator, y.denominator)]
+        for i, y in enumerate(pairs)
+      ]
     )
-    truth = np.vstack([stretches(i, x.alignment) for i, x in enumerate(contrasts)])
+    truth = np.vstack([segments(i, x.alignment) for i, x in enumerate(pairs)])
     self._timed = np.flatnonzero(arcs[:, 2] > arcs[:, 1])
     rows = np.vstack([arcs[self._timed], truth[truth[:, 2] > truth[:, 1]]])
-    self._paths, self._stretches = FixedPaths(model, speech, rows, passes), len(rows)
+    self._paths, self._segments = FixedPaths(model, speech, rows, passes), len(rows)
 
     # What does not change: the transitions, the language model and the word penalty.
     search = model.search
     self._fixed = packed.join(
-      [[_total(x, search.language_scale) for x in y[:2]] for y in contrasts]
+      [
+        [_total(x, search.language_scale) for x in (y.numerator, y.denominator)]
+        for y in pairs
+      ]
     )
     self._fixed -= self._on_arcs(self._paths.scores(model.hmms.gaussians))
     wrong = self._paths.mismatches(
@@ -109,10 +106,10 @@ class _Chunk:
     # Every path of an utterance has the same frames, so a score per frame comes off all
     # alike. That leaves small totals, whose differences float32 can hold.
     rates = [
-      x.alignment.acoustic.sum() / len(y.features) for x, y in zip(contrasts, speech)
+      x.alignment.acoustic.sum() / len(y.features) for x, y in zip(pairs, speech)
     ]
     self._fixed -= np.array(rates)[arcs[:, 0]] * (arcs[:, 2] - arcs[:, 1])
-    self.contrasts = jax.device_put(packed)
+    self.pairs = jax.device_put(packed)
 
   def scores(
     self, gaussians: hmm.Gaussians, scale: float, boost: float = 0.0
@@ -121,13 +118,13 @@ class _Chunk:
     return (scale * total + boost * self._wrong).astype(np.float32)
 
   def statistics(
-    self, hmms: hmm.HmmSet, slopes: Float[np.ndarray, " arc"]
+    self, hmms: hmm.HmmSet, gradient: Float[np.ndarray, " arc"]
   ) -> SignedMoments:
-    weights = np.pad(slopes[self._timed], (0, self._stretches - len(self._timed)))
+    weights = np.pad(gradient[self._timed], (0, self._segments - len(self._timed)))
     return self._paths.statistics(hmms, weights)
 
   def _on_arcs(
-    self, values: Float[np.ndarray, " stretch"]
+    self, values: Float[np.ndarray, " segment"]
   ) -> Float[np.ndarray, " arc"]:
     spread = np.zeros(len(self._fixed))
     spread[self._timed] = values[: len(self._timed)]
@@ -163,8 +160,8 @@ class TrainingLattices:
     hmms, results = self.model.hmms._replace(gaussians=gaussians), []
     for chunk in self._chunks:
       scores = chunk.scores(gaussians, scale, boost)
-      value, slopes = _value_and_slopes(criterion, chunk.contrasts, scores)
-      results.append((float(value), chunk.statistics(hmms, np.asarray(slopes))))
+      value, gradient = _value_and_gradient(criterion, chunk.pairs, scores)
+      results.append((float(value), chunk.statistics(hmms, np.asarray(gradient))))
       results = [jax.tree.map(lambda *x: sum(x), *results)]
     value, statistics = results[0]
     return value, jax.tree.map(np.float32, statistics)
@@ -181,33 +178,21 @@ class TrainingLattices:
   ) -> Float[np.ndarray, " frame"]:
     """The transcript's posterior at each frame of the corpus."""
     parts = []
-    for contrasts, scores in self._scored(gaussians, scale):
-      local = discriminative.local_separation(contrasts, contrasts.frames, scores)
-      parts.append(np.asarray(local.posterior).repeat(contrasts.frames.weight))
+    for pairs, scores in self._scored(gaussians, scale):
+      local = discriminative.local_separation(pairs, pairs.frames, scores)
+      parts.append(np.asarray(local.posterior).repeat(pairs.frames.weight))
     return np.concatenate(parts)
 
   def _scored(
     self, gaussians: hmm.Gaussians, scale: float
   ) -> Iterator[tuple[Any, Any]]:
-    return ((x.contrasts, x.scores(gaussians, scale)) for x in self._chunks)
+    return ((x.pairs, x.scores(gaussians, scale)) for x in self._chunks)
 
   @functools.cached_property
   def _chunks(self) -> list[_Chunk]:
-    model, speech = self.model.with_search(beam=self._beam), self._speech
-    count = math.ceil(sum(len(x.features) for x in speech) / _CHUNK_FRAMES)
-    size, passes = math.ceil(len(speech) / count), _EXPECTED_PASSES if count == 1 else 1
-    chunks = []
-    skipped: dict[str, str] = {}
-    for first in range(0, len(speech), size):
-      part = speech[first : first + size]
-      found = list(zip(part, _contrasts(model, part)))
-      skipped |= {
-        x.id: f"{x.id}: the model cannot produce its transcript"
-        for x, y in found
-        if not y
-      }
-      if usable := [(x, y) for x, y in found if y]:
-        recordings, contrasts = zip(*usable)
-        chunks.append(_Chunk(model, recordings, list(contrasts), passes))
-    report_skipped(skipped, len(speech))
+    model, chunks = self.model, []
+    for decoded in training_lattices(model, self._speech, self._beam):
+      speech = [x.recording for x in decoded]
+      passes = _EXPECTED_PASSES if len(speech) == len(self._speech) else 1
+      chunks.append(_Chunk(model, speech, _lattice_pairs(model, decoded), passes))
     return chunks

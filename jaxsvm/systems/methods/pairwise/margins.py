@@ -49,20 +49,20 @@ def _moved(models: hmm.Hmm, step: Float[Array, "model step"], floor: Array) -> h
 
 @functools.partial(jax.jit, static_argnames="objective")
 def _pair_optimum(
-  objective: Objective, found: ClassScores, labels: Array
+  objective: Objective, scored: ClassScores, labels: Array
 ) -> tuple[tuple[Array, Array], ClassScores]:
   """A pair's dual optimum and duality gap, and the optimum's gradient in the scores."""
-  kept = scores.select_dimensions(pair_scores(found), labels, objective.dimensions)
+  kept = scores.select_dimensions(pair_scores(scored), labels, objective.dimensions)
   c = objective.c / pair_svms.kernel_scale(objective.kernel, len(kept))
 
-  def optimum(found: ClassScores) -> tuple[Array, Array]:
-    x = pair_scores(found)[:, kept]
+  def optimum(scored: ClassScores) -> tuple[Array, Array]:
+    x = pair_scores(scored)[:, kept]
     value, solution = margin.dual_optimum(
       x, labels, c, objective.kernel, objective.full_metric
     )
     return value, abs(solution.duality_gap)
 
-  return jax.value_and_grad(optimum, has_aux=True)(found)
+  return jax.value_and_grad(optimum, has_aux=True)(scored)
 
 
 def _total_optimum(
@@ -70,15 +70,17 @@ def _total_optimum(
 ) -> tuple[np.ndarray, list[ClassScores]]:
   """`_pair_optimum` summed over the pairs, with a gradient for each example."""
   total = np.zeros(2)
-  slopes = [[jax.tree.map(np.zeros_like, x) for x in group] for group in examples]
-  for pair, found, labels in pair_svms.each_pair(examples):
+  gradients = [[jax.tree.map(np.zeros_like, x) for x in group] for group in examples]
+  for pair, scored, labels in pair_svms.each_pair(examples):
     if pair_svms.has_both_classes(labels):
-      values, gradient = jax.device_get(_pair_optimum(objective, found, labels))
+      values, gradient = jax.device_get(_pair_optimum(objective, scored, labels))
       total += values
-      for slope, *row in zip(slopes[pair[0]] + slopes[pair[1]], *gradient):
-        slope.log_likelihood[pair] += row[0]
-        slope.derivatives[pair] += row[1]
-  return total, list(itertools.chain(*slopes))
+      for total_gradient, *row in zip(
+        gradients[pair[0]] + gradients[pair[1]], *gradient
+      ):
+        total_gradient.log_likelihood[pair] += row[0]
+        total_gradient.derivatives[pair] += row[1]
+  return total, list(itertools.chain(*gradients))
 
 
 def _pull_back(
@@ -97,9 +99,9 @@ def _pull_back(
       batch[0]
     )
 
-  found, transpose = jax.vjp(scores_at, step)
-  slopes = jax.tree.map(lambda x, y: x.astype(y.dtype), batch[1], found)
-  return transpose(slopes)[0], None
+  scored, transpose = jax.vjp(scores_at, step)
+  gradients = jax.tree.map(lambda x, y: x.astype(y.dtype), batch[1], scored)
+  return transpose(gradients)[0], None
 
 
 def train(
@@ -124,20 +126,20 @@ def train(
   Returns:
     The moved models, and the summed optimum at the start and after each trial.
   """
-  stretches, space = list(itertools.chain(*groups)), objective.space
+  segments, space = list(itertools.chain(*groups)), objective.space
   floor, curve = np.asarray(model.variance_floor, np.float32), []
   size = parameter_count(jax.tree.map(lambda x: x[0], models), _MOVING)
   descent = margin.begin(np.zeros((len(groups), size), np.float32))
   for trial in range(steps + 1):
     step = margin.propose(descent)
-    found = segment_scores.score_groups(
+    scored = segment_scores.score_groups(
       model, _moved(models, step, floor), space, groups
     )
-    total, slopes = _total_optimum(objective, found)
+    total, gradients = _total_optimum(objective, scored)
     value, gap = total.astype(np.float32)
     gradient: Any = np.zeros(step.shape)
     if trial < steps and margin.improves(jax.device_get(descent), value, gap):
-      batches = segment_scores.score_batches(models, list(zip(stretches, slopes)))
+      batches = segment_scores.score_batches(models, list(zip(segments, gradients)))
       shared = acoustics_of(model), models, step, floor, space
       gradient = batches.reduce(_pull_back, *shared)[0]
     gradient = gradient.astype(np.float32)

@@ -5,9 +5,9 @@ Speech Recognition", Section 4.2.
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -15,11 +15,14 @@ from jaxtyping import Array, Float, Int
 from jaxsvm import hmm, scores, svm
 from jaxsvm.data.speech import Speech
 from jaxsvm.language.inventory import PAUSE
+from jaxsvm.language.trellis import Segment
+from jaxsvm.parallel import runner
 from jaxsvm.scores import pairs
 from jaxsvm.systems import model_checks as checks
 from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
 from jaxsvm.systems.kernels import segment_scores
 from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.search import alignment
 
 Terms = Float[np.ndarray, "segment 2 pair"]  # The SVMs' outputs, and the scaled ratios.
 
@@ -63,10 +66,13 @@ class Pairwise:
   def rescore(
     self, model: Model, speech: Speech, decoded: Sequence[Decoded]
   ) -> list[Decoded]:
-    """Keeps the HMMs' segmentation and changes its labels."""
-    return self.relabel(decoded, self.terms(model, self.stretches(speech, decoded)))
+    """Keeps the segmentation and changes its labels."""
+    relabelled = self.relabel(
+      decoded, self.terms(model, self.segments(speech, decoded))
+    )
+    return alignment.score_relabelled(model, speech, relabelled)
 
-  def stretches(self, speech: Speech, decoded: Sequence[Decoded]) -> list[Frames]:
+  def segments(self, speech: Speech, decoded: Sequence[Decoded]) -> list[Frames]:
     """The frames of each decoded word.
 
     Pauses are left alone: in noise, votes on them inserted more words than they found.
@@ -78,11 +84,13 @@ class Pairwise:
       if x.word >= 0
     ]
 
-  def terms(self, model: Model, stretches: Sequence[Frames]) -> Terms:
-    """The two terms of Eq. 25 for each stretch and pair."""
+  stretches = segments  # The released name.
+
+  def terms(self, model: Model, segments: Sequence[Frames]) -> Terms:
+    """The two terms of Eq. 25 for each segment and pair."""
     shared = acoustics_of(model), self.models, self.space, self.kernel, self.svms
-    found = segment_scores.score_batches(self.models, stretches).map(_terms, *shared)
-    return np.array(found, np.float32).reshape(len(found), 2, len(self.svms.bias))
+    terms = segment_scores.score_batches(self.models, segments).map(_terms, *shared)
+    return np.array(terms, np.float32).reshape(len(terms), 2, len(self.svms.bias))
 
   def decisions(self, terms: Terms) -> Float[np.ndarray, "segment class class"]:
     """Eq. 25 for every two classes: positive where the row's beats the column's."""
@@ -92,29 +100,26 @@ class Pairwise:
     return table - table.swapaxes(1, 2)
 
   def relabel(self, decoded: Sequence[Decoded], terms: Terms) -> list[Decoded]:
-    """Applies the vote, given the terms of `stretches`."""
+    """Applies the vote, given the terms of `segments`. A new word is left unscored."""
     number = {word: index for index, word in enumerate(self.classes)}
-    old = [number[x.word] for y in decoded for x in y.segments if x.word >= 0]
-    new = iter(winners(self.decisions(terms), np.array(old, np.int32)).tolist())
-    return [
-      result._replace(
-        segments=[
-          x._replace(word=self.classes[next(new)]) if x.word >= 0 else x
-          for x in result.segments
-        ]
-      )
-      for result in decoded
-    ]
+    old = [number[x.word] for result in decoded for x in result.segments if x.word >= 0]
+    votes = iter(winners(self.decisions(terms), np.array(old, np.int32)).tolist())
+
+    def voted(segment: Segment) -> Segment:
+      word = self.classes[next(votes)] if segment.word >= 0 else segment.word
+      if word == segment.word:
+        return segment
+      return Segment(word, segment.start, segment.end, alignment.UNSCORED, math.nan)
+
+    return [x._replace(segments=list(map(voted, x.segments))) for x in decoded]
 
 
 def winners(
   decisions: Float[np.ndarray, "segment class class"],
   fallback: Int[np.ndarray, " segment"],
 ) -> Int[np.ndarray, " segment"]:
-  """`svm.vote`, padded so that corpora of many sizes share a compilation."""
-  spare = (0, -len(fallback) % 4096)
-  padded = np.pad(decisions, (spare, (0, 0), (0, 0))), np.pad(fallback, spare)
-  return jax.device_get(svm.vote(*padded))[: len(fallback)]
+  """`svm.vote`, with one compilation for corpora of any size."""
+  return runner.map_rows(lambda block: svm.vote(*block), (decisions, fallback))
 
 
 def _terms(
@@ -125,5 +130,5 @@ def _terms(
   svms: pairs.PairSvms,
   frames: Frames,
 ) -> Float[Array, "2 pair"]:
-  found = segment_scores.class_scores(acoustics, models, space, frames)
-  return jnp.stack(pairs.contests(svms, kernel, found))
+  class_scores = segment_scores.class_scores(acoustics, models, space, frames)
+  return jnp.stack(pairs.contests(svms, kernel, class_scores))

@@ -91,14 +91,14 @@ def large_margin(
     if saved := checkpoints.load(stage):
       state = jax.tree.unflatten(jax.tree.structure(state), saved)
     save = functools.partial(_save, checkpoints, stage)
-    found = cutting_plane.solve(problem, references, c, tolerance, state, save)
-    state, weights = found.state, found.weights
+    solution = cutting_plane.solve(problem, references, c, tolerance, state, save)
+    state, weights = solution.state, solution.weights
     save(state)
-    (logging.info if found.converged else logging.warning)(
+    (logging.info if solution.converged else logging.warning)(
       "Objective %.5g with a duality gap of %.3g, after %d searches and %d steps",
-      *(found.primal, found.gap, found.searches, len(found.duals)),
+      *(solution.primal, solution.gap, solution.searches, len(solution.duals)),
     )
-    curves = {"dual objective": found.duals, "duality gap": (found.gap,)}
+    curves = {"dual objective": solution.duals, "duality gap": (solution.gap,)}
     yield Fit(problem.expansion(weights).trimmed(), curves)
 
 
@@ -140,8 +140,9 @@ def conditional_ml(
   weights = zero.weights
   for c in costs:
     stage = f"cml-{len(examples.references)}-{c:g}"
-    found = checkpoints.load(stage) or conditional.minimise(loss, weights, c, tolerance)
-    checkpoints.save(stage, tuple(found))
-    weights, objectives = found
+    solution = checkpoints.load(stage)
+    solution = solution or conditional.minimise(loss, weights, c, tolerance)
+    checkpoints.save(stage, tuple(solution))
+    weights, objectives = solution
     logging.info("Objective %.5g after %d steps", objectives[-1], len(objectives) - 1)
     yield Fit(zero._replace(weights=weights), {"objective": objectives})

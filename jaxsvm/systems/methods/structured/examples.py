@@ -9,26 +9,26 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsvm.data.speech import Speech, report_skipped
+from jaxsvm.data.speech import Speech
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.rescoring import apply_language_model
 from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice, best_path, make_lattice, union
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.structured import JointKernel, Segments, kernels
+from jaxsvm.structured.cache import NO_PART
 from jaxsvm.structured.kernels import Block, Expansion
 from jaxsvm.structured.losses import arc_losses
 from jaxsvm.structured.thinning import thin
 from jaxsvm.systems.methods.structured.features import SegmentSpace, measure
-from jaxsvm.systems.methods.structured.lattices import ALONE, SegmentLattices, arc_table
+from jaxsvm.systems.methods.structured.lattices import SegmentLattices, arc_table
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.search import alignment, decoding
+from jaxsvm.systems.search import alignment
+from jaxsvm.systems.search.training_lattices import training_lattices
 
 # A lattice is thinned to one hypothesised word or pause for this many frames.
 _FRAMES_PER_HYPOTHESIS = 8
 _FEWEST_HYPOTHESES = 12
-# Training lattices are decoded, and then thinned, this many at a time.
-_CHUNK = 2048
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,9 +86,9 @@ class Examples:
     lattices = self.graphs.lattices
     return np.concatenate([x.scores() * (x.language_scale or 1) for x in lattices])
 
-  @functools.cached_property
+  @property
   def words(self) -> Int[np.ndarray, " arc"]:
-    return np.concatenate([x.word for x in self.graphs.lattices])
+    return self.graphs.words
 
   @functools.cached_property
   def losses(self) -> Float[np.ndarray, " arc"]:
@@ -99,15 +99,15 @@ class Examples:
   def _blocks(self) -> tuple[kernels.Tiling, Batches]:
     tiling = kernels.Tiling(self.segments.labels)
     blocks = [Block(_Rows(self.segments.features, x), y) for x, y in tiling]
-    return tiling, Batches(blocks, "scoring arcs", passes=2, width=ALONE)
+    return tiling, Batches(blocks, "scoring arcs", passes=2, rows=1)
 
   def scores(
     self, kernel: JointKernel, expansion: Expansion
   ) -> Float[np.ndarray, " arc"]:
     """Eq. 14's score of each arc, without the prior."""
     tiling, batches = self._blocks
-    found = batches.reduce(_score_blocks, kernel, expansion)[1]
-    return self.graphs.on_arcs(tiling.collect(found)[0])
+    scores = batches.reduce(_score_blocks, kernel, expansion)[1]
+    return self.graphs.on_arcs(tiling.collect(scores)[0])
 
   def correct_paths(
     self, scores: Float[np.ndarray, " arc"]
@@ -129,15 +129,19 @@ class Examples:
     """
     search = self.correct_paths if self.references else self.graphs.viterbi
     paths = map(np.flatnonzero, self.graphs.split(search(self.prior)))
-    parts = zip(self.graphs.lattices, paths, self.graphs.split(self.graphs.segment))
-    steps = [
-      (x, path[own[path] >= 0], own[path][own[path] >= 0]) for x, path, own in parts
-    ]
-    graphs = SegmentLattices(self.model, [self._relabellings(*x) for x in steps])
+    lattices, segments_of_paths = [], []
+    for lattice, path, segment_of in zip(
+      self.graphs.lattices, paths, self.graphs.split(self.graphs.segment)
+    ):
+      arcs = path[segment_of[path] != NO_PART]
+      segments_of_paths.append(segment_of[arcs])
+      lattices.append(self._relabellings(lattice, arcs, segment_of[arcs]))
+    graphs, starts = SegmentLattices(self.model, lattices), self.graphs.table[:, 1]
+    # A new segment has the features of the path's segment that starts where it does.
     rows = np.concatenate(
       [
-        own[self.graphs.table[own, 1].searchsorted(table[:, 1])]
-        for (_, _, own), table in zip(steps, graphs.tables)
+        own[starts[own].searchsorted(table[:, 1])]
+        for own, table in zip(segments_of_paths, graphs.tables)
       ]
     )
     features = self.segments.features[rows, : self.space.width]
@@ -159,24 +163,27 @@ class Examples:
     ratios, is_own = self.ratios[own], lattice.word[path, None] == words
     base = np.where(is_own & (words != PAUSE), ratios, -np.inf).max(1)
     is_open = ~is_own & ((words != PAUSE) | (not model.search.isolated))
-    step, rival = np.nonzero(is_open & np.isfinite(ratios) & np.isfinite(base)[:, None])
+    step, competitor = np.nonzero(
+      is_open & np.isfinite(ratios) & np.isfinite(base)[:, None]
+    )
     steps, edge = np.r_[: len(path), step], model.inventory.edge_phone
-    changes = np.r_[np.zeros(len(path)), ratios[step, rival] - base[step]]
-    found = make_lattice(
+    changes = np.r_[np.zeros(len(path)), ratios[step, competitor] - base[step]]
+    relabelled = make_lattice(
       np.r_[0, lattice.times[lattice.target[path]]],
       steps,
       steps + 1,
-      np.r_[lattice.word[path], words[rival]],
+      np.r_[lattice.word[path], words[competitor]],
       lattice.acoustic[path][steps] + changes,
-      tag=np.r_[lattice.tag[path], model.inventory.tag(models[rival], edge, edge)],
+      tag=np.r_[lattice.tag[path], model.inventory.tag(models[competitor], edge, edge)],
       vocabulary=lattice.vocabulary,
       language_scale=lattice.language_scale,
       word_penalty=lattice.word_penalty,
     )
     if model.language:
-      return apply_language_model(found, model.language)
+      return apply_language_model(relabelled, model.language)
     each_word = model.network.grammar.unigram.max()
-    return found._replace(language=np.where(found.word != PAUSE, each_word, 0.0))
+    language = np.where(relabelled.word != PAUSE, each_word, 0.0)
+    return relabelled._replace(language=language)
 
 
 def _losses(
@@ -211,28 +218,21 @@ def _with_reference(
   losses = _losses(model, lattice, reference)
   if not losses[best_path(lattice, -losses)].any():
     return lattice
-  path = alignment.path_lattice(model, aligned)
-  if model.language and model.language.order > 2:
-    path = apply_language_model(path, model.language)
-  return union(lattice, path)
+  return union(lattice, alignment.path_lattice(model, aligned))
 
 
 def training_examples(
   model: Model, space: SegmentSpace, speech: Speech, beam: float
 ) -> Examples:
   """Decodes and aligns the speech, listing and leaving out what has no path."""
-  kept, lattices, references, skipped = [], [], [], {}
-  for first in range(0, len(speech), _CHUNK):
-    part = speech[first : first + _CHUNK]
-    decoded = decoding.first_pass(model.with_search(beam=beam), part, lattices=True)
-    for recording, result, aligned in zip(part, decoded, alignment.align(model, part)):
-      if result.lattice is None or not aligned:
-        skipped[recording.id] = f"no path through the HMMs fits {recording.id}"
-        continue
+  kept, lattices, references = [], [], []
+  for chunk in training_lattices(model, speech, beam):
+    for recording, lattice, aligned in chunk:
+      reference = np.array([(x.word, x.start, x.end) for x in aligned])
       kept.append(recording)
-      references.append(np.array([x[:3] for x in aligned]))
-      lattice = _thinned(model, result.lattice)
-      lattices.append(_with_reference(model, lattice, aligned, references[-1]))
-  report_skipped(skipped, len(speech))
+      references.append(reference)
+      lattices.append(
+        _with_reference(model, _thinned(model, lattice), aligned, reference)
+      )
   examples = _measured(model, space, kept, lattices)
   return dataclasses.replace(examples, references=references)

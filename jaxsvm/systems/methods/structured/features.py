@@ -26,6 +26,7 @@ from jaxsvm.structured import Segments
 from jaxsvm.structured.derivatives import REGIONS, segment_derivatives
 from jaxsvm.structured.likelihoods import Bank, make_bank, segment_log_likelihoods
 from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
+from jaxsvm.systems.emissions import Emissions, emissions_of
 from jaxsvm.systems.kernels.segment_scores import graphs_alone
 from jaxsvm.systems.methods.structured.lattices import Table
 from jaxsvm.systems.model import Model
@@ -103,6 +104,7 @@ def _models(model: Model, space: SegmentSpace) -> _Models:
 
 
 def _measure(
+  emissions: Emissions | None,
   acoustics: Acoustics,
   models: _Models,
   space: SegmentSpace,
@@ -110,10 +112,12 @@ def _measure(
 ) -> tuple[Float[Array, "segment model"], Float[Array, "segment feature"]]:
   frames, table = example
   gaussians = acoustics.compensate(acoustics.hmms.gaussians, frames)
-  scores, shares = mixtures.mix(mixtures.component_scores(gaussians, frames.features))
+  components = mixtures.component_scores(gaussians, frames.features)
+  densities, responsibilities = mixtures.mix(components)
+  scores = densities if emissions is None else emissions.scores(frames)
   scores -= scores.max(1, keepdims=True)  # Alike for all models, and kinder to float32.
-  found = segment_log_likelihoods(models.bank, scores, table[:, 1], table[:, 2])
-  ratios = found - jnp.nan_to_num(found.max(1, keepdims=True), neginf=0)
+  totals = segment_log_likelihoods(models.bank, scores, table[:, 1], table[:, 2])
+  ratios = totals - jnp.nan_to_num(totals.max(1, keepdims=True), neginf=0)
   lengths = jnp.maximum(table[:, 2:] - table[:, 1:2], 1).astype(ratios.dtype)
   floored = jnp.maximum(ratios / lengths, _FLOOR)
   parts = [
@@ -122,10 +126,11 @@ def _measure(
     jnp.ones_like(lengths),
   ]
   if models.graphs is not None:
-    found = segment_derivatives(
-      gaussians, models.graphs, models.pdfs, frames.features, scores, shares, table
+    word_models = gaussians, models.graphs, models.pdfs
+    derivatives = segment_derivatives(
+      *word_models, frames.features, scores, responsibilities, table
     )
-    parts += [getattr(found, name) for name in space.derivatives]
+    parts += [getattr(derivatives, name) for name in space.derivatives]
   return ratios, jnp.hstack(parts)
 
 
@@ -144,15 +149,17 @@ def measure(
   """
 
   def padded(table: Table) -> Table:
-    rows = buckets.round_up(max(len(table), _LEAST_ROWS))
-    return np.pad(table, ((0, rows - len(table)), (0, 0)))
+    return buckets.pad_rows(table, buckets.round_up(max(len(table), _LEAST_ROWS)))
 
   def trim(index: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [x[: len(tables[index])].copy() for x in arrays]
 
   examples = [(frames_of(x), padded(table)) for x, table in zip(speech, tables)]
   batches = Batches(examples, "scoring segments", width=_WORK_PER_FRAME)
-  shared = acoustics_of(model), _models(model, space), space
+  # The Gaussians' own scores come with the derivatives.
+  emissions = emissions_of(model)
+  others = None if isinstance(emissions, Acoustics) else emissions
+  shared = others, acoustics_of(model), _models(model, space), space
   rows = batches.reduce(_measure_batch, *shared, finish=trim)[1]
   ratios, features = map(np.concatenate, zip(*rows))
   return ratios, Segments(np.concatenate(tables)[:, 0], features)

@@ -1,4 +1,4 @@
-"""Rescores lattices by a kernelised log-linear model.
+"""Rescores lattices by a structured SVM: a kernelised log-linear model.
 
 Zhang and Gales, "Kernelized Log Linear Models for Continuous Speech Recognition",
 Section 3.2. This is the second pass of `--method=structured`, `multiclass` and `cml`.
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsvm.data.speech import Speech
+from jaxsvm.parallel import runner
 from jaxsvm.structured import JointKernel
 from jaxsvm.structured.kernels import TILE, Expansion
 from jaxsvm.systems import model_checks as checks
@@ -18,9 +19,6 @@ from jaxsvm.systems.methods.structured.examples import Examples, describe
 from jaxsvm.systems.methods.structured.features import SegmentSpace, feature_count
 from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.search import decoding
-
-# Features are held for this many utterances at a time.
-_CHUNK = 1024
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -99,7 +97,7 @@ def described(
   model: Model, space: SegmentSpace, speech: Speech, decoded: Sequence[Decoded]
 ) -> Iterator[tuple[list[int], Examples]]:
   """The recordings that have lattices, a chunk at a time, with their places."""
-  found = [(i, x.lattice) for i, x in enumerate(decoded) if x.lattice is not None]
-  for first in range(0, len(found), _CHUNK):
-    rows, lattices = zip(*found[first : first + _CHUNK])
-    yield list(rows), describe(model, space, [speech[i] for i in rows], lattices)
+  lattices = {i: x.lattice for i, x in enumerate(decoded) if x.lattice is not None}
+  for rows in runner.chunks([*lattices], [len(speech[i].features) for i in lattices]):
+    chunk = [speech[i] for i in rows]
+    yield list(rows), describe(model, space, chunk, [lattices[i] for i in rows])

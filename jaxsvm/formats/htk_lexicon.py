@@ -8,9 +8,9 @@ from jaxtyping import Int
 
 from jaxsvm.errors import InputError
 from jaxsvm.formats.dictionary import Entry
+from jaxsvm.formats.htk_names import Names, Phones
 from jaxsvm.formats.slf import MARKERS
 from jaxsvm.language.inventory import PAUSE, SHORT_PAUSE, Pronunciation
-from jaxsvm.systems.htk.names import Names, Phones
 
 _SILENCES = ("sil", "SIL")
 
