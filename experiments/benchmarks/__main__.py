@@ -1,4 +1,4 @@
-"""Runs every benchmark in turn, and writes their tables to WORK/performance.md.
+"""Runs every benchmark in turn, and keeps their tables for `experiments.tables`.
 
   python -m experiments.benchmarks --tasks=tasks --work=work [--only=hmm,svm] [--quick]
 
@@ -14,33 +14,30 @@ from experiments import common
 from experiments.benchmarks import timing
 
 _ONLY = flags.DEFINE_list("only", None, "The benchmarks to run; by default, all.")
+BENCHMARKS = (
+  "hmm",
+  "svm",
+  "mfcc",
+  "second_order",
+  "decoding",
+  "vts",
+  "discriminative",
+  "cutting_plane",
+  "scale",
+  "commands",
+)
 
 
 def run(space: common.Workspace) -> None:
-  quick, shared = ["--quick"] * space.quick, space.arguments()
-  benchmarks = {
-    "hmm": quick,
-    "svm": shared,
-    "mfcc": [f"--data={space.tasks}/an4/all", *quick],
-    "second_order": quick,
-    "decoding": shared,
-    "vts": shared,
-    "discriminative": shared,
-    "cutting_plane": shared,
-    "scale": shared,
-    "commands": shared,
-  }
   # Without a compilation cache, a first call includes its compilation.
   environment = {
     k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"
   }
-  sections = []
-  for name in _ONLY.value or benchmarks:
+  for name in _ONLY.value or BENCHMARKS:
     measure = functools.partial(
-      timing.output_of, f"experiments.benchmarks.{name}", benchmarks[name], environment
+      timing.output_of, f"experiments.benchmarks.{name}", space.arguments(), environment
     )
-    sections.append(f"### {name}\n\n{space.stage(f'benchmark-{name}', measure)}")
-  space.report("performance", "\n".join(sections))
+    print(space.stage(f"benchmark-{name}", measure), flush=True)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,15 @@ import time
 from experiments import common
 from experiments.benchmarks import timing
 
+_HEADER = (
+  "Command",
+  "Cold, s",
+  "Warm, s",
+  "Compiling",
+  "Processor s, cold / warm",
+  "Peak GB",
+)
+
 
 def measure(arguments: list[str], cache: str) -> tuple[float, float, float]:
   """The elapsed seconds, processor seconds and peak gigabytes of a command."""
@@ -61,18 +70,13 @@ def jobs(space: common.Workspace) -> dict[str, list[str]]:
 
 
 def run(space: common.Workspace) -> None:
-  print(
-    "| Command | Cold, s | Warm, s | Compiling | Processor s, cold / warm | Peak GB |"
-  )
-  print("|---|---|---|---|---|---|")
+  rows = []
   for name, arguments in jobs(space).items():
     with tempfile.TemporaryDirectory() as cache:
       cold, warm = measure(arguments, cache), measure(arguments, cache)
-    print(
-      f"| {name} | {cold[0]:.1f} | {warm[0]:.1f} | {1 - warm[0] / cold[0]:.0%} "
-      f"| {cold[1]:.0f} / {warm[1]:.0f} | {cold[2]:.2f} |",
-      flush=True,
-    )
+    elapsed = f"{cold[0]:.1f}", f"{warm[0]:.1f}", f"{1 - warm[0] / cold[0]:.0%}"
+    rows.append([name, *elapsed, f"{cold[1]:.0f} / {warm[1]:.0f}", cold[2]])
+  space.report("speed-commands", common.table(_HEADER, rows))
   for task in () if space.quick else ("words", "an4"):
     files = (
       f"--ref={space.tasks}/{task}/test",

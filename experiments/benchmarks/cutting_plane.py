@@ -67,7 +67,7 @@ def run(workspace: common.Workspace, size: int | None = None) -> None:
     output = timing.output_of("experiments.benchmarks.cutting_plane", arguments)
     *cells, gigabytes = output.split("\t")
     rows.append([*cells, float(gigabytes)])
-  workspace.report("cutting-plane-benchmark", common.table(_HEADER, rows))
+  workspace.report("speed-cutting-plane", common.table(_HEADER, rows))
 
 
 if __name__ == "__main__":

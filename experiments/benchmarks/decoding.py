@@ -114,12 +114,13 @@ def run(space: common.Workspace) -> None:
     "Times real time",
     "First call, s",
   )
-  print(common.table((*header, "Peak GB so far"), rows))
+  space.report("speed-decoding", common.table((*header, "Peak GB so far"), rows))
   oracle = []
   for found, said in zip(recognition.recognise(model, speech, lattices=True), speech):
     assert found.lattice is not None
     oracle.append(lattice.oracle(found.lattice, said.words or ()).errors)
-  print(f"\nOracle WER of our lattices: {common.wer(speech, np.array(oracle)):.2f}%")
+  row = "Oracle of our lattices", common.wer(speech, np.array(oracle))
+  space.report("lattice-oracle", common.table(("Path", "WER %"), [row]))
 
 
 if __name__ == "__main__":

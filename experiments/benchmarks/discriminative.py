@@ -43,12 +43,10 @@ def run(space: common.Workspace) -> None:
     first, _ = seconds(step)
     rows.append([name, first, *min(seconds(step) for _ in range(_REPEATS))])
   rows = [[*row, row[2] / rows[0][2], row[3] / rows[0][3]] for row in rows]
-  header = "Iteration", "First s", "Steady s", "Processor s", "Ratio", "Processor ratio"
-  space.report(
-    "discriminative-speed",
-    f"{common.table(header, rows)}\n\nMaking the lattices, once: {building:.1f} s. "
-    f"Peak memory: {timing.peak_gigabytes():.2f} GB.",
-  )
+  rows.append(["Making the lattices, once", f"{building:.0f}", "", "", "", ""])
+  title = f"Iteration (peak {timing.peak_gigabytes():.2f} GB)"
+  header = title, "First s", "Steady s", "Processor s", "Ratio", "Processor ratio"
+  space.report("speed-discriminative", common.table(header, rows))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Times the HMM core against hmmlearn, dynamax and autodiff, once the results agree.
 
-  python -m experiments.benchmarks.hmm [--quick]
+  python -m experiments.benchmarks.hmm --work=work [--quick]
 
 The data are 1,280 sequences of 98 frames, drawn from a left-to-right model.
 """
@@ -11,11 +11,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from absl import app, flags
 from hmmlearn.hmm import GMMHMM
 from jaxtyping import Array, Float
 
-from experiments.benchmarks.timing import Row, best, once, print_rows
+from experiments import common
+from experiments.benchmarks.timing import Row, best, comparison_table, once
 from jaxsvm import hmm, scores
 from jaxsvm.data.speech import Recording
 from jaxsvm.language import inventory
@@ -163,16 +163,18 @@ def scores_row(gaussians: hmm.Gaussians, frames: Sequences) -> Row:
   )
 
 
-def main(_: list[str]) -> None:
-  count = 64 if flags.FLAGS.quick else 1280
+def run(space: common.Workspace) -> None:
+  count = 64 if space.quick else 1280
   gaussians, frames = problem(count)
   shapes = (16, False), (96, False), (16, True)
   recursions = [forward_backward_row(*shape, count) for shape in shapes]
-  print_rows(
-    [*baum_welch_rows(gaussians, frames), *recursions, scores_row(gaussians, frames)]
-  )
+  rows = [
+    *baum_welch_rows(gaussians, frames),
+    *recursions,
+    scores_row(gaussians, frames),
+  ]
+  space.report("speed-hmm", comparison_table(rows))
 
 
 if __name__ == "__main__":
-  flags.DEFINE_bool("quick", False, "Use 64 sequences.")
-  app.run(main)
+  common.main(run)

@@ -1,36 +1,32 @@
 """Times the front end against kaldi-native-fbank, once their features agree.
 
-  python -m experiments.benchmarks.mfcc --data=an4/all
+  python -m experiments.benchmarks.mfcc --tasks=tasks --work=work [--quick]
 
 Both compute 12 cepstra and log energy from the power spectrum of audio that is already
 in memory. The peer is not charged for converting its input or for handing frames back
-to Python. It uses one thread, so compare processor seconds as well as elapsed ones.
+to Python. It uses one thread.
 """
 
-import dataclasses
 from collections.abc import Callable
 
 import kaldi_native_fbank
 import numpy as np
-from absl import app, flags
 
-from experiments.benchmarks.timing import peak_gigabytes, timed
-from jaxsvm.data.corpus import load_audio, read_corpus
+from experiments import common
+from experiments.benchmarks.timing import Row, comparison_table, timed
+from jaxsvm.data.corpus import load_audio
 from jaxsvm.formats.audio import resample
 from jaxsvm.frontend import FrontEnd, extract
 
-_DATA = flags.DEFINE_string("data", None, "A corpus; by default, 45 minutes of noise.")
-_REPEATS = flags.DEFINE_integer("repeats", 3, "Steady runs; the fastest counts.", 1)
-_QUICK = flags.DEFINE_bool("quick", False, "Use 20 utterances, once.")
-
+_REPEATS = 3
 FRONT_END = FrontEnd(power=True, c0=False, energy=True, deltas=0)
 TOLERANCE = 1e-2
 Timed = tuple[list[np.ndarray], np.ndarray]  # Features; elapsed and processor seconds.
 
 
-def ours(waveforms: list[np.ndarray], front_end: FrontEnd = FRONT_END) -> Timed:
+def ours(waveforms: list[np.ndarray]) -> Timed:
   with timed(seconds := np.zeros(2)):
-    features = extract(front_end, waveforms)
+    features = extract(FRONT_END, waveforms)
   return features, seconds
 
 
@@ -54,19 +50,10 @@ def peer(waveforms: list[np.ndarray]) -> Timed:
   return features, seconds
 
 
-def read_waveforms() -> list[np.ndarray]:
-  most = 20 if _QUICK.value else None
-  if _DATA.value is None:
-    shape = most or 1000, 43200
-    return list(0.1 * np.random.default_rng(0).standard_normal(shape, np.float32))
-  utterances = read_corpus(_DATA.value).utterances[:most]
-  return [resample(*load_audio(u), FRONT_END.sample_rate) for u in utterances]
-
-
-def main(_: list[str]) -> None:
-  waveforms = read_waveforms()
+def run(space: common.Workspace) -> None:
+  corpus = space.corpus("an4", "all")
+  waveforms = [resample(*load_audio(x), FRONT_END.sample_rate) for x in corpus]
   mine, first = ours(waveforms)
-  gigabytes = peak_gigabytes()
   difference = np.abs(np.concatenate(mine) - np.concatenate(peer(waveforms)[0])).max()
   hours = sum(map(len, waveforms)) / FRONT_END.sample_rate / 3600
   print(
@@ -75,27 +62,13 @@ def main(_: list[str]) -> None:
   if not difference < TOLERANCE:
     raise SystemExit("The features disagree, so their times cannot be compared.")
 
-  def steady(compute: Callable[..., Timed], *arguments: FrontEnd) -> np.ndarray:
-    repeats = range(1 if _QUICK.value else _REPEATS.value)
-    return np.min([compute(waveforms, *arguments)[1] for _ in repeats], axis=0)
+  def steady(compute: Callable[[list[np.ndarray]], Timed]) -> float:
+    return min(compute(waveforms)[1][0] for _ in range(1 if space.quick else _REPEATS))
 
-  with_deltas = dataclasses.replace(FRONT_END, deltas=2)
-  ours(waveforms[:1], with_deltas)
-  theirs = steady(peer)
-  rows = {
-    "kaldi-native-fbank": theirs,
-    "jaxsvm, first call": first,
-    "jaxsvm": steady(ours),
-    "jaxsvm, adding deltas": steady(ours, with_deltas),
-  }
-  print(f"{'':22}{'elapsed s':>11}{'speed-up':>10}{'processor s':>13}{'speed-up':>10}")
-  for name, seconds in rows.items():
-    ratio = theirs / seconds
-    print(
-      f"{name:22}{seconds[0]:11.3f}{ratio[0]:10.1f}{seconds[1]:13.3f}{ratio[1]:10.1f}"
-    )
-  print(f"Peak memory after the first call, audio included: {gigabytes:.2f} GB")
+  work = f"MFCCs of `an4`, {hours:.2f} h"
+  row = Row(work, "kaldi-native-fbank", steady(ours), steady(peer), first[0])
+  space.report("speed-mfcc", comparison_table([row]))
 
 
 if __name__ == "__main__":
-  app.run(main)
+  common.main(run)

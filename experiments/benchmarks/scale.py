@@ -13,6 +13,8 @@ from absl import flags
 
 from experiments import common
 from experiments.benchmarks import hmm, timing
+from experiments.benchmarks.svm import SPECTRA, two_classes
+from jaxsvm import svm
 from jaxsvm.data.corpus import Corpus, Utterance, load_audio
 from jaxsvm.data.speech import Recording, load_speech
 from jaxsvm.data.store import Store
@@ -23,6 +25,7 @@ _HOURS = flags.DEFINE_float("hours", None, "Only run Baum-Welch over this many h
 _RECORDING = flags.DEFINE_float(
   "recording", None, "Only decode one this many hours long."
 )
+_EXAMPLES = flags.DEFINE_integer("examples", None, "Only train an SVM on this many.")
 _UTTERANCE_FRAMES = 980
 
 
@@ -70,6 +73,16 @@ def long_recording(space: common.Workspace, hours: float) -> str:
   return f"| {work} | {seconds:.1f} | {peak:.2f} |"
 
 
+def large_svm(examples: int, dimension: int = 100) -> str:
+  """Trains an RBF SVM whose Gram matrix would not fit."""
+  x, labels = two_classes(examples, dimension, SPECTRA["correlated"])
+  seconds, solution = timing.once(lambda: svm.solve(svm.Kernel("rbf"), x, labels, 1.0))
+  if not solution.converged:
+    raise SystemExit("The SVM did not converge, so its time means nothing.")
+  work = f"An RBF SVM on {examples:,} x {dimension}"
+  return f"| {work} | {seconds:.1f} | {timing.peak_gigabytes():.2f} |"
+
+
 def run(space: common.Workspace) -> None:
   if _HOURS.value:
     print(baum_welch(space, _HOURS.value))
@@ -77,12 +90,17 @@ def run(space: common.Workspace) -> None:
   if _RECORDING.value:
     print(long_recording(space, _RECORDING.value))
     return
-  print("| Work | Seconds | Peak memory, GB |\n|---|---|---|")
-  jobs = ["--hours=10", "--hours=100", "--recording=1"]
-  for job in ["--hours=0.1", "--recording=0.02"] if space.quick else jobs:
-    print(
-      timing.output_of(__spec__.name, [*space.arguments(), job]), end="", flush=True
-    )
+  if _EXAMPLES.value:
+    print(large_svm(_EXAMPLES.value))
+    return
+  jobs = ["--hours=10", "--hours=100", "--recording=1", "--examples=100000"]
+  if space.quick:
+    jobs = ["--hours=0.1", "--recording=0.02", "--examples=5000"]
+  rows = [
+    timing.output_of(__spec__.name, [*space.arguments(), x]).strip() for x in jobs
+  ]
+  header = common.table(("Work", "Seconds", "Peak memory, GB"), [])
+  space.report("speed-scale", "\n".join([header, *rows]))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Times second-order scores against `jax.hessian` of the forward pass, once they agree.
 
-  python -m experiments.benchmarks.second_order
+  python -m experiments.benchmarks.second_order --work=work [--quick]
 
 Derivatives are in the means of a left-to-right model. Compilation is not timed.
 """
@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from absl import app, flags
+from absl import flags
 from jaxtyping import Array, Float
 
 from experiments import common
@@ -22,7 +22,6 @@ _MIXTURES = flags.DEFINE_integer("mixtures", 3, "Gaussians a state.", 1)
 _DIMENSION = flags.DEFINE_integer("dimension", 39, "Of a frame.", 1)
 _FRAMES = flags.DEFINE_integer("frames", 100, "The shorter of the two lengths.", 1)
 _REPEATS = flags.DEFINE_integer("repeats", 5, "Steady runs; the fastest counts.", 1)
-_QUICK = flags.DEFINE_bool("quick", False, "Use two dimensions, once.")
 
 LONGER = 10
 TOLERANCE = 1e-3  # As a share of the largest entry.
@@ -75,8 +74,8 @@ def milliseconds(
   return 1000 * runs[1:].min(0)
 
 
-def main(_: list[str]) -> None:
-  dimension, repeats = (2, 1) if _QUICK.value else (_DIMENSION.value, _REPEATS.value)
+def run(space: common.Workspace) -> None:
+  dimension, repeats = (2, 1) if space.quick else (_DIMENSION.value, _REPEATS.value)
   lengths = _FRAMES.value, LONGER * _FRAMES.value
   problems = [problem(x, _STATES.value, _MIXTURES.value, dimension) for x in lengths]
   for arguments in problems:
@@ -92,8 +91,9 @@ def main(_: list[str]) -> None:
   header = [f"{what}, {x} frames" for what in ("ms", "Speed-up") for x in lengths]
   for clock, table in zip(("Elapsed", "Processor"), np.moveaxis(times, 2, 0)):
     rows = [[name, *x, *table[0] / x, x[1] / x[0]] for name, x in zip(METHODS, table)]
-    print("\n" + common.table([f"{clock} time", *header, "Growth"], rows))
+    text = common.table([f"{clock} time", *header, "Growth"], rows)
+    space.report(f"speed-second-order-{clock.lower()}", text)
 
 
 if __name__ == "__main__":
-  app.run(main)
+  common.main(run)

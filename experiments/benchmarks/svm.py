@@ -20,7 +20,7 @@ from sklearn import exceptions
 from sklearn import svm as peers
 
 from experiments import common
-from experiments.benchmarks.timing import Row, best, once, peak_gigabytes, print_rows
+from experiments.benchmarks.timing import Row, best, comparison_table, once
 from jaxsvm import scores, svm
 from jaxsvm.systems.job import Part
 from jaxsvm.systems.kernels import segment_scores
@@ -178,19 +178,7 @@ def word_pairs(space: common.Workspace) -> list[Pair]:
   return problems
 
 
-def large_problem(examples: int, dimension: int = 100) -> str:
-  """Trains an RBF SVM whose Gram matrix would not fit, and reports the peak memory."""
-  x, labels = two_classes(examples, dimension, SPECTRA["correlated"])
-  seconds, solution = once(lambda: svm.solve(svm.Kernel("rbf"), x, labels, 1.0))
-  gigabytes = peak_gigabytes()
-  return (
-    f"RBF, {examples:,} x {dimension}: {seconds:.1f} s, peak {gigabytes:.2f} GB, "
-    f"{np.mean(solution.alpha > 0):.1%} support vectors, gap {solution.gap:.1e}"
-  )
-
-
 def run(space: common.Workspace) -> None:
-  large = large_problem(5000 if space.quick else 100_000)  # First, for its memory.
   shape = (500, 100) if space.quick else (5000, 1500)
   rows = [
     x
@@ -198,8 +186,8 @@ def run(space: common.Workspace) -> None:
     for x in libsvm_rows(*two_classes(*shape, decay), name)
   ]
   pairs = word_pairs(space)
-  print_rows(rows + pair_rows(pairs, "`strings`", 3 / pairs[0][0].shape[1]))
-  print(f"\n{large}")
+  rows += pair_rows(pairs, "`strings`", 3 / pairs[0][0].shape[1])
+  space.report("speed-svm", comparison_table(rows))
 
 
 if __name__ == "__main__":

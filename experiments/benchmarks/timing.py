@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from experiments import common
+
 _REPEATS = 30
 _ENOUGH_SECONDS = 2.0  # Work is not repeated once it has taken this long in all.
 
@@ -64,14 +66,10 @@ def output_of(
   ).stdout
 
 
-def print_rows(rows: Iterable[Row]) -> None:
-  """Prints comparisons as a Markdown table."""
-  print("| Work | Peer | Ours, s | Theirs, s | Ratio | First call, s |")
-  print("|---|---|---|---|---|---|")
-  for work, peer, ours, theirs, first in rows:
-    print(
-      f"| {work} | {peer} | {ours:.3f} | {theirs:.3f} | {theirs / ours:.3g} "
-      f"| {first:.2f} |",
-      flush=True,
-    )
-  print(f"\nPeak memory, peers included: {peak_gigabytes():.2f} GB")
+def comparison_table(rows: Iterable[Row]) -> str:
+  header = "Work", "Peer", "Ours, s", "Theirs, s", "Ratio", "First call, s"
+  cells = [
+    [work, peer, f"{ours:.3f}", f"{theirs:.3f}", f"{theirs / ours:.3g}", f"{first:.2f}"]
+    for work, peer, ours, theirs, first in rows
+  ]
+  return common.table(header, cells)

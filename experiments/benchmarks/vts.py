@@ -45,17 +45,18 @@ def chain(model: Model, corpus: Corpus) -> tuple[dict[str, np.ndarray], float, f
   return seconds, duration, common.wer(speech, errors)
 
 
-def report(model: Model, corpus: Corpus, repeats: int) -> str:
+def chain_table(model: Model, corpus: Corpus, repeats: int) -> str:
   """A table of the first run and of the fastest later one."""
   first, duration, wer = chain(model, corpus)
   runs = [chain(model, corpus)[0] for _ in range(repeats)]
   steady = min(runs, key=lambda x: x["All"][0])
-  header = ["Step", "First s", "Steady s", "Processor s", "Times real time"]
-  rows = [[x, first[x][0], *y, round(duration / y[0])] for x, y in steady.items()]
-  return (
-    f"{common.table(header, rows)}\n\n{len(corpus)} utterances, {duration:.0f} s, "
-    f"WER {wer:.2f}%. Peak memory: {timing.peak_gigabytes():.2f} GB."
+  print(f"{len(corpus)} utterances, WER {wer:.2f}%")
+  title = (
+    f"Step, on {duration:,.0f} s of speech (peak {timing.peak_gigabytes():.2f} GB)"
   )
+  header = [title, "First s", "Steady s", "Processor s", "Times real time"]
+  rows = [[x, first[x][0], *y, round(duration / y[0])] for x, y in steady.items()]
+  return common.table(header, rows)
 
 
 def run(space: common.Workspace) -> None:
@@ -69,7 +70,8 @@ def run(space: common.Workspace) -> None:
   corpus = read_corpus(folder)
   if space.quick:
     corpus = Corpus(corpus.name, corpus.utterances[:_QUICK_UTTERANCES])
-  print(report(noisy.NoisyTask(space, "strings").svm_model(), corpus, repeats=1))
+  model = noisy.NoisyTask(space, "strings").svm_model()
+  space.report("speed-vts", chain_table(model, corpus, repeats=1))
 
 
 if __name__ == "__main__":
