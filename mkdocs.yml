@@ -20,10 +20,13 @@ theme:
 extra_css: [style.css]
 
 markdown_extensions:
+  # A star before a word is a batch axis, not emphasis.
+  - pymdownx.betterem: { smart_enable: all }
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
       permalink: true
+      toc_depth: 2
       # As on GitHub, so that a link to a heading works in both places.
       slugify: !!python/object/apply:pymdownx.slugs.slugify { kwds: { case: lower } }
 
@@ -50,6 +53,7 @@ plugins:
             show_root_heading: true
             show_signature_annotations: true
             show_source: false
+            signature_crossrefs: true
 
 # docs/reference.py adds the home page and the API reference.
 nav:

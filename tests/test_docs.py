@@ -28,3 +28,8 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
   assert [
     x.name for x in PAGES[1:] if f"docs/{x.name}" not in PAGES[0].read_text()
   ] == []
+
+
+def test_the_site_lists_every_page():
+  navigation = (ROOT / "mkdocs.yml").read_text()
+  assert [x.name for x in PAGES[1:] if f"- {x.name}" not in navigation] == []
