@@ -1,5 +1,6 @@
 """VTS noise compensation of Gaussians, and the estimation of an utterance's noise."""
 
+from jaxsvm.noise.clean_speech import clean_moments
 from jaxsvm.noise.compensation import Noise, compensate, corrupt
 from jaxsvm.noise.estimation import Estimate, estimate_noise, objective
 from jaxsvm.noise.initial import initial_noise
@@ -11,6 +12,7 @@ __all__ = [
   "Estimate",
   "Mismatch",
   "Noise",
+  "clean_moments",
   "compensate",
   "corrupt",
   "estimate_noise",

@@ -41,7 +41,7 @@ class Expansion(NamedTuple):
   def variances(self, noise_variance: Float[Array, " dim"]) -> Columns:
     """Eq. 8."""
     by_order = noise_variance.reshape(*self.means.shape[:2], 1)
-    return self.speech_variances + _apply(self.noise_jacobians**2, by_order)
+    return self.speech_variances + apply_jacobians(self.noise_jacobians**2, by_order)
 
 
 def cast(tree: Tree, like: Array) -> Tree:
@@ -69,7 +69,7 @@ def to_columns(
 ) -> Columns:
   """Splits the features by order, and puts the Gaussians last.
 
-  The transposes here and in `_to_rows` are matmuls, because XLA fuses a plain one into
+  The transposes here and in `to_rows` are matmuls, because XLA fuses a plain one into
   the loops beside it, which then do not vectorise.
   """
   dim = rows.shape[-1]
@@ -77,12 +77,13 @@ def to_columns(
   return columns.reshape(count_orders(dim, transform), len(transform.matrix), -1)
 
 
-def _to_rows(columns: Columns, shape: tuple[int, ...]) -> Float[Array, "*shape dim"]:
+def to_rows(columns: Columns, shape: tuple[int, ...]) -> Float[Array, "*shape dim"]:
+  """The inverse of `to_columns`."""
   dim = shape[-1]
   return matmul(columns.reshape(dim, -1).T, _identity(dim, columns)).reshape(shape)
 
 
-def _apply(
+def apply_jacobians(
   matrices: Jacobians, vectors: Float[Array, "order static #gaussian"]
 ) -> Columns:
   """Each Gaussian's matrix times its vectors, written out so that it fuses."""
@@ -131,8 +132,8 @@ def expand(
   jacobians = speech_jacobians(noise_jacobians)
   statics = filtered + matmul(matrix, gains)
   return Expansion(
-    jnp.concatenate([statics[None], _apply(jacobians, means[1:])]),
-    _apply(jacobians**2, variances),
+    jnp.concatenate([statics[None], apply_jacobians(jacobians, means[1:])]),
+    apply_jacobians(jacobians**2, variances),
     noise_jacobians,
   )
 
@@ -158,4 +159,4 @@ def compensate(
   clean = to_columns(means, transform), to_columns(variances, transform)
   expansion = expand(*clean, noise, transform, mismatch)
   noisy_variances = expansion.variances(noise.variance)
-  return _to_rows(expansion.means, means.shape), _to_rows(noisy_variances, means.shape)
+  return to_rows(expansion.means, means.shape), to_rows(noisy_variances, means.shape)

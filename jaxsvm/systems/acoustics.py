@@ -39,6 +39,17 @@ class Acoustics(NamedTuple):
     # Padding rows have no noise variance, and loud noise hides the speech's.
     return gaussians._replace(means=means, variances=variances.clip(min=1e-6))
 
+  def clean_moments(
+    self, gaussians: hmm.Gaussians, moments: hmm.Moments, frames: Frames
+  ) -> hmm.Moments:
+    """Moments about `compensate(gaussians, frames)`, taken back to `gaussians`."""
+    if frames.noise is None or self.transform is None:
+      return moments
+    setting = frames.noise, self.transform, self.mismatch
+    return in_turn(noise.clean_moments)(
+      gaussians.means, gaussians.variances, moments, *setting
+    )
+
   def scores(self, frames: Frames) -> Float[Array, "time pdf"]:
     """The log density of every frame under every mixture."""
     gaussians = self.compensate(self.hmms.gaussians, frames)

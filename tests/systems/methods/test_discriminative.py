@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsvm import discriminative, hmm, noise, systems
+from jaxsvm import discriminative, frontend, hmm, noise, systems
 from jaxsvm.discriminative import updates
 from jaxsvm.errors import InputError
 from jaxsvm.language import graphs
@@ -31,6 +31,7 @@ LONG = SPEECH[0]._replace(
   words=sum((x.words for x in SPEECH[:3]), ()),
 )
 SOME = [LONG, *SPEECH[3:8]]
+THREE_CEPSTRA = frontend.FrontEnd(8000, cepstra=2, deltas=0)
 
 
 def untied(hmms, wiring):
@@ -208,10 +209,19 @@ def test_triphones_train_without_dev_data():
   assert start.inventory.has_context and values[0] < values[1] < values[2]
 
 
-def test_vts_is_refused():
-  job = job_of([], synthetic.word_model().replace(vts=noise.Mismatch()))
-  with pytest.raises(InputError, match="without --vts"):
-    training.train(job)
+def test_a_channel_alone_gives_the_statistics_of_the_clean_speech():
+  clean = dense_problem()[0]
+  channels = np.float32(np.random.default_rng(0).normal(size=(len(SOME), 3)))
+  silence = np.float32([0, 0, -1000])
+  speech = [
+    x._replace(features=x.features + y, noise=noise.Noise(silence, 1 + y * y, y))
+    for x, y in zip(SOME, channels)
+  ]
+  model = clean.model.replace(front_end=THREE_CEPSTRA, vts=noise.MAGNITUDE)
+  arguments = model.hmms.gaussians, CRITERIA["mmi"], SCALE, 0.1
+  found = TrainingLattices(model, speech, BEAM).statistics(*arguments)
+  for one, other in zip(*map(jax.tree.leaves, (found, clean.statistics(*arguments)))):
+    np.testing.assert_allclose(one, other, atol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,8 @@
 A cell is one frame under one mixture, and a path's score is a sum of cells. The paths
 of a lattice share most of their cells and use few of all that there are. So recordings
 are cut into pieces, and each piece meets only the mixtures that its paths use, in tiles
-of one shape.
+of one shape. Under VTS a tile's mixtures are compensated to its recording's noise, and
+its statistics are taken back to the clean Gaussians.
 """
 
 import collections
@@ -23,7 +24,7 @@ from jaxsvm.language import graphs
 from jaxsvm.lattice.graph import expand_ranges
 from jaxsvm.parallel import buckets
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.acoustics import Frames, frames_of
+from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import alignment
 
@@ -83,23 +84,32 @@ def _distinct_wirings(
 
 
 def _tile_scores(
-  gaussians: hmm.Gaussians, tile: tuple[Array, Array]
+  acoustics: Acoustics, tile: tuple[Frames, Array]
 ) -> Float[Array, "column time"]:
-  features, pdfs = tile
-  scores = hmm.emission_scores(embedded.select(gaussians, pdfs), features)
+  frames, pdfs = tile
+  scores = acoustics.of_pdfs(pdfs).scores(frames)
   return jnp.pad(scores.T, ((0, 0), (0, _PIECE_FRAMES - len(scores))))
 
 
-def _tile_moments(
-  hmms: hmm.HmmSet, tiles: tuple[Array, Array, Array]
-) -> tuple[SignedMoments, None]:
-  def one(features: Array, pdfs: Array, occupancies: Array) -> SignedMoments:
-    gaussians = embedded.select(hmms.gaussians, pdfs)
-    return signed_moments(gaussians, features, occupancies[:, : len(features)].T)
+def _one_tile_moments(
+  acoustics: Acoustics, frames: Frames, pdfs: Array, occupancies: Array
+) -> SignedMoments:
+  clean = embedded.select(acoustics.hmms.gaussians, pdfs)
+  moments, against = signed_moments(
+    acoustics.compensate(clean, frames),
+    frames.features,
+    occupancies[:, : len(frames.features)].T,
+  )
+  return SignedMoments(acoustics.clean_moments(clean, moments, frames), against)
 
-  moments, against = jax.vmap(one)(*tiles)
-  pooled = jnp.zeros_like(hmms.gaussians.log_weights).at[tiles[1]].add(against)
-  return SignedMoments(embedded.pool(hmms, tiles[1], moments), pooled), None
+
+def _tile_moments(
+  acoustics: Acoustics, tiles: tuple[Frames, Array, Array]
+) -> tuple[SignedMoments, None]:
+  hmms, (_, pdfs, _) = acoustics.hmms, tiles
+  moments, against = jax.vmap(_one_tile_moments, (None, 0, 0, 0))(acoustics, *tiles)
+  pooled = jnp.zeros_like(hmms.gaussians.log_weights).at[pdfs].add(against)
+  return SignedMoments(embedded.pool(hmms, pdfs, moments), pooled), None
 
 
 class FixedPaths:
@@ -122,12 +132,14 @@ class FixedPaths:
     _, kept, self._path, _ = np.unique_all(keys)
     recording, start, end, _ = rows[kept].T
     pdfs = _align(model, speech, wirings, rows[kept])
-    self._lengths = end - start
+    self._acoustics, self._lengths = acoustics_of(model), end - start
     self._firsts = self._lengths.cumsum() - self._lengths
 
     cuts = [range(0, len(x.features), _PIECE_FRAMES) for x in speech]
     self._pieces = [
-      x.features[t : t + _PIECE_FRAMES] for x, times in zip(speech, cuts) for t in times
+      frames_of(x, t, t + _PIECE_FRAMES)
+      for x, times in zip(speech, cuts)
+      for t in times
     ]
     origins = _PIECE_FRAMES * np.cumsum([0, *map(len, cuts)])
     times = expand_ranges(origins[recording] + start, self._lengths)
@@ -145,7 +157,10 @@ class FixedPaths:
 
   def scores(self, gaussians: hmm.Gaussians) -> Float[np.ndarray, " segment"]:
     """Each segment's summed emission scores."""
-    tiles = np.stack(self._batches.map(_tile_scores, gaussians))
+    hmms = self._acoustics.hmms._replace(gaussians=gaussians)
+    tiles = np.stack(
+      self._batches.map(_tile_scores, self._acoustics._replace(hmms=hmms))
+    )
     return self._sum(tiles[self._tiles >= 0])
 
   def statistics(
@@ -162,7 +177,7 @@ class FixedPaths:
     occupancies = table[tiles] * (tiles >= 0)[..., None]
     examples = [(*x, y) for x, y in zip(self._examples(tiles), occupancies)]
     batches = Batches(examples, "accumulating", width=_TILE_WIDTH)
-    return batches.reduce(_tile_moments, hmms)[0]
+    return batches.reduce(_tile_moments, self._acoustics._replace(hmms=hmms))[0]
 
   def mismatches(
     self, labels: Int[np.ndarray, " pdf"], truth: Int[np.ndarray, " chosen"]

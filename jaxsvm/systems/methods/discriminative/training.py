@@ -136,11 +136,6 @@ def train_on_dev(
 def train(job: Job, options: DiscriminativeOptions = DiscriminativeOptions()) -> Model:
   """New Gaussians for the starting HMMs, or those HMMs if dev data finds no gain."""
   start = job.final.model
-  if start.vts:
-    raise InputError(
-      f"{options.criterion} cannot train through VTS: its update needs frames of the "
-      "Gaussians' own, clean, speech; train without --vts, and then decode with it"
-    )
   if start.rescorer:
     raise InputError(f"{options.criterion} changes the HMMs, so rescorers cannot stay")
 
