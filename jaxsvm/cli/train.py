@@ -1,7 +1,7 @@
 """Trains a model from transcribed recordings.
 
   jaxsvm train --data=DATA --model=OUT [--method=svm] [--init=MODEL] [--dev=DATA]
-               [--lexicon=FILE] [--lm=ARPA] [--vts]
+               [--lexicon=FILE] [--lm=ARPA] [--vts] [--noises=DIR]
 
 A killed run resumes from OUT.checkpoints when the same command is given again.
 """
@@ -12,6 +12,7 @@ from typing import Any
 from absl import flags, logging
 
 from jaxsvm.cli import common, options
+from jaxsvm.data.augmentation import Augmentation
 from jaxsvm.data.corpus import Corpus, read_corpus
 from jaxsvm.data.speech import load_speech
 from jaxsvm.errors import InputError
@@ -45,7 +46,8 @@ def define_flags(values: flags.FlagValues) -> None:
   methods = collections.defaultdict(list)
   for method in training.METHODS:
     methods[training.options_class(method)].append(method)
-  classes = {"HMMs": ml.MlOptions} | {", ".join(x): cls for cls, x in methods.items()}
+  classes = {"augmentation": Augmentation, "HMMs": ml.MlOptions}
+  classes |= {", ".join(names): cls for cls, names in methods.items()}
   fixed = {name for _, _, preset in training.METHODS.values() for name in preset}
   options.define(values, classes, fixed)
 
@@ -74,6 +76,7 @@ def _transcribed(corpus: Corpus) -> Corpus:
 def run(values: flags.FlagValues) -> None:
   method_options = _method_options(values)
   hmm_options = ml.MlOptions(**options.given(values, ml.MlOptions))
+  augmentation = Augmentation(**options.given(values, Augmentation))
   common.check_output(values.model)
   corpus = _transcribed(common.start(values))
   dev = None
@@ -113,6 +116,7 @@ def run(values: flags.FlagValues) -> None:
       vts=mismatch,
       hmm_options=hmm_options,
       checkpoint_folder=folder,
+      augmentation=augmentation,
       keep_rescorers=values.keep_rescorers,
     )
   storage.save_model(values.model, model)

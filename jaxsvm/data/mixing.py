@@ -38,7 +38,7 @@ _RUMBLE_HZ = 100
 _RUMBLE_FILTER_ORDER = 8
 _ACTIVITY_FRAME_SECONDS = 0.02
 _ACTIVITY_MARGIN_DB = 15.9
-_SILENT_POWER = 1e-14
+SILENT_POWER = 1e-14
 _TELEPHONE_BAND_HZ = (300, 3400)
 _TELEPHONE_SKIRT_HZ = 200
 _TELEPHONE_UNITY_HZ = 1000
@@ -134,7 +134,7 @@ def telephone_filter(samples: Samples, rate: int) -> Samples:
   return np.convolve(samples, taps)[len(taps) // 2 :][: len(samples)]
 
 
-def _excerpt(
+def excerpt(
   noise: Samples, count: int, part: str, random: np.random.Generator
 ) -> Samples:
   """A segment of one part of the noise, which repeats only if the part is too short."""
@@ -151,6 +151,15 @@ def check_condition(condition: Condition) -> None:
     raise InputError(f"no part {condition.part!r}; choose from {', '.join(PARTS)}")
   if not abs(condition.snr) <= MAX_SNR_DB:
     raise InputError(f"an SNR lies within {MAX_SNR_DB} dB of 0, unlike {condition.snr}")
+
+
+def noise_gain(speech: Samples, noise: Samples, rate: int, snr: float) -> float | None:
+  """The factor that puts a noise `snr` dB below speech; None if either is silent."""
+  speech_power = active_power(speech, rate)
+  noise_power = np.mean(_without_rumble(noise, rate) ** 2)
+  if not (speech_power > SILENT_POWER and noise_power > SILENT_POWER):
+    return None
+  return math.sqrt(speech_power / noise_power) * 10 ** (-snr / 20)
 
 
 def mix(
@@ -181,15 +190,14 @@ def mix(
   if not len(speech):
     raise InputError(f"{utterance_id}: has no samples")
   random = generator(seed, utterance_id, condition.name)
-  noise = _excerpt(noise, len(speech), condition.part, random)
+  noise = excerpt(noise, len(speech), condition.part, random)
   if condition.telephone:
     speech, noise = telephone_filter(speech, rate), telephone_filter(noise, rate)
-  speech_power = active_power(speech, rate)
-  noise_power = np.mean(_without_rumble(noise, rate) ** 2)
-  for name, power in ("the speech", speech_power), (condition.noise, noise_power):
-    if not power > _SILENT_POWER:
-      raise InputError(f"{utterance_id}: {name} is silent or NaN, so there is no SNR")
-  gain = math.sqrt(speech_power / noise_power) * 10 ** (-condition.snr / 20)
+  if (gain := noise_gain(speech, noise, rate, condition.snr)) is None:
+    name = (
+      condition.noise if active_power(speech, rate) > SILENT_POWER else "the speech"
+    )
+    raise InputError(f"{utterance_id}: {name} is silent or NaN, so there is no SNR")
   mixture = speech + gain * noise
   return (mixture / max(np.abs(mixture).max(), 1)).astype(np.float32)
 

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import itertools
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -38,6 +38,7 @@ class Recording(NamedTuple):
 
 
 Speech = Sequence[Recording]
+Distortion = Callable[[Utterance, np.ndarray], np.ndarray]
 
 
 def chunks(speech: Speech) -> Iterator[Speech]:
@@ -88,6 +89,7 @@ def load_speech(
   *,
   dimension: int | None = None,
   cache: StrPath | None = None,
+  distort: Distortion | None = None,
 ) -> list[Recording]:
   """Computes or reads every utterance's features, listing those that it has to skip.
 
@@ -96,8 +98,9 @@ def load_speech(
     front_end: For audio. Recordings at other rates are resampled, with a notice.
     dimension: What the features must have; by default, whatever most of them have.
     cache: A folder that keeps features between runs.
+    distort: Changes each waveform, at the front end's rate. No cache is then used.
   """
-  reader = _Reader(front_end, Store(front_end, cache))
+  reader = _Reader(front_end, Store(front_end, None if distort else cache), distort)
   mine = [x for x in enumerate(corpus) if cluster.owner(x[0]) == jax.process_index()]
   features_of = dict(reader.read(runner.progress(mine, "features")))
   for rate, count in reader.resampled.items():
@@ -120,9 +123,10 @@ def load_speech(
       )
     else:
       stored: Any = features_of.get(index, Stored(None, shape))
-      stored = dataclasses.replace(stored, owner=cluster.owner(index))
+      source = utterance if front_end and utterance.has_audio else None
+      stored = dataclasses.replace(stored, owner=cluster.owner(index), utterance=source)
       speech.append(Recording(utterance.id, stored, utterance.words, utterance.speaker))
-      if front_end and front_end.normalisation == "speaker" and utterance.has_audio:
+      if source and front_end and front_end.normalisation == "speaker":
         from_audio.add(utterance.id)
   report_skipped(skipped, len(corpus))
   if front_end and from_audio:
@@ -133,8 +137,10 @@ def load_speech(
 class _Reader:
   """Yields each utterance's place with its features, or with why there are none."""
 
-  def __init__(self, front_end: FrontEnd | None, store: Store) -> None:
-    self._front_end, self._store = front_end, store
+  def __init__(
+    self, front_end: FrontEnd | None, store: Store, distort: Distortion | None
+  ) -> None:
+    self._front_end, self._store, self._distort = front_end, store, distort
     self.resampled: collections.Counter[tuple[int, int]] = collections.Counter()
 
   def read(
@@ -162,11 +168,12 @@ class _Reader:
     if self._front_end is None:
       raise InputError(f"{utterance.path}: holds audio, but this model takes features")
     if rate != (wanted := self._front_end.sample_rate):
-      self.resampled[rate, wanted] += 1
+      if not self._distort:  # The original has had its notice.
+        self.resampled[rate, wanted] += 1
       samples = audio.resample(samples, rate, wanted)
     if not self._front_end.frame_count(len(samples)):
       raise InputError(f"{utterance.path}: is shorter than one frame")
-    return samples
+    return self._distort(utterance, samples) if self._distort else samples
 
   def _extract(self, waiting: list[tuple]) -> Iterator[tuple[int, Stored | str]]:
     if not waiting or self._front_end is None:

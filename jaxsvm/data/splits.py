@@ -5,6 +5,8 @@ import hashlib
 
 from jaxsvm.data.speech import Recording, Speech
 
+# Joins the id, or the speaker, of an augmented copy to its number. Ids have no spaces.
+COPY_MARK = " copy "
 _HELD_OUT_FRACTION = 0.15
 # With fewer speakers than this, holding one out would cost too much of the data.
 _LEAST_SPEAKERS = 5
@@ -12,12 +14,17 @@ _LEAST_SPEAKERS = 5
 _MOST_HELD_OUT = 1500
 
 
+def original(name: str) -> str:
+  """The id or the speaker that an augmented copy's comes from; any other, as it is."""
+  return name.partition(COPY_MARK)[0]
+
+
 def _groups(speech: Speech, least_speakers: int) -> list[list[int]]:
-  """The utterances of each speaker, or each one alone, in a hashed order."""
-  by_speaker = len({x.speaker for x in speech}) >= least_speakers
+  """The utterances of each speaker, or each one with its copies, in a hashed order."""
+  by_speaker = len({original(x.speaker) for x in speech}) >= least_speakers
   groups = collections.defaultdict(list)
   for index, recording in enumerate(speech):
-    groups[recording.speaker if by_speaker else recording.id].append(index)
+    groups[original(recording.speaker if by_speaker else recording.id)].append(index)
   order = sorted(groups, key=lambda name: hashlib.sha256(name.encode()).digest())
   return [groups[name] for name in order]
 

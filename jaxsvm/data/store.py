@@ -32,6 +32,7 @@ class Stored:
     mean: A vector that is subtracted from every row.
     transform: An affine map [A, b] that every row then goes through.
     folder: Keeps a temporary folder alive.
+    utterance: The audio that the whole matrix came from, for augmentation.
   """
 
   source: pathlib.Path | np.ndarray | None
@@ -41,6 +42,7 @@ class Stored:
   mean: np.ndarray | None = None
   transform: np.ndarray | None = None
   folder: Any = None
+  utterance: Utterance | None = None
   dtype = np.dtype(np.float32)
 
   def __len__(self) -> int:
@@ -49,7 +51,9 @@ class Stored:
   def __getitem__(self, frames: slice) -> "Stored":
     start, stop, _ = frames.indices(len(self))
     shape = max(stop - start, 0), self.shape[1]
-    return dataclasses.replace(self, shape=shape, first=self.first + start)
+    utterance = self.utterance if shape == self.shape else None
+    first = self.first + start
+    return dataclasses.replace(self, shape=shape, first=first, utterance=utterance)
 
   def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
     rows, dimension = self.shape

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from jaxsvm.data.augmentation import Augmentation
 from jaxsvm.data.speech import Speech
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.storage import Checkpoints
@@ -23,9 +24,11 @@ class Job(NamedTuple):
       that were split off as `dev`.
     dev: May be empty, for a tiny corpus; then a method keeps its default settings.
     checkpoints: For stages that take long.
+    augmentation: What the user asked for; see `copies.with_copies`.
   """
 
   final: Part
   trial: Part
   dev: Speech
   checkpoints: Checkpoints = Checkpoints()
+  augmentation: Augmentation = Augmentation()

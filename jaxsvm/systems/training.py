@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from absl import logging
 
 from jaxsvm.data import splits
+from jaxsvm.data.augmentation import Augmentation, utterance_of
 from jaxsvm.data.speech import Speech, checksums
 from jaxsvm.errors import InputError
 from jaxsvm.formats.files import StrPath
@@ -15,13 +16,19 @@ from jaxsvm.language.inventory import Lexicon
 from jaxsvm.language.ngram import NGram
 from jaxsvm.language.smoothing import estimate_ngram
 from jaxsvm.noise import Mismatch
-from jaxsvm.systems import adaptation, ml, storage, tuning
+from jaxsvm.systems import adaptation, copies, ml, storage, tuning
 from jaxsvm.systems.adaptation import vts as compensation
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.methods import METHODS
 from jaxsvm.systems.ml import MlOptions
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search.alignment import alignable
+
+_RETRAINS_HMMS = {
+  name for name, method in METHODS.items() if method.package == "methods.discriminative"
+}
+# Below this, the errors of a dev set can show only the grossest differences.
+_FEW_DEV_WORDS = 200
 
 
 def _module(method: str, name: str) -> Any:
@@ -67,6 +74,7 @@ class _Start(NamedTuple):
   language: NGram | None
   vts: Mismatch | None
   hmm_options: MlOptions
+  augmentation: Augmentation
 
 
 def _prepare_job(
@@ -77,7 +85,7 @@ def _prepare_job(
   checkpoints: storage.Checkpoints,
 ) -> Job:
   """Gets the ML models that a method starts from, and the data to tune it on."""
-  init, front_end, lexicon, language, vts, hmm_options = start
+  init, front_end, lexicon, language, vts, hmm_options, augmentation = start
   speech, dev = _transcribed(speech, "training"), dev and _transcribed(dev, "dev")
   spoken = sorted({word for x in speech for word in x.words or ()})
   isolated = all(len(x.words or ()) == 1 for x in speech)
@@ -93,6 +101,11 @@ def _prepare_job(
     init = compensation.with_vts(init, vts) if vts else init
     speech = alignable(init.inventory, speech)
   tuned = method != "ml" or not isolated
+  heard = {x.speaker for x in speech} <= {*init.speakers} if init else False
+  if init and heard and init.method in _RETRAINS_HMMS and not dev:
+    # Its errors on them say nothing, and nor would those of an ML copy without them.
+    logging.info("The initial model has learned every speaker, so defaults are kept")
+    tuned = False
   rest, held = (speech, dev or []) if dev or not tuned else splits.hold_out(speech)
   split = len(rest) < len(speech)
 
@@ -121,12 +134,18 @@ def _prepare_job(
     trial = ml.retrain(final, rest) if seen else final
   checkpoints.save("hmms", (trial, final))
 
-  held = adaptation.adapt(trial, held)
+  if tuned and (words := sum(len(x.words or ()) for x in held)) < _FEW_DEV_WORDS:
+    logging.warning(
+      "Only %d words are held out for tuning, too few to leave most defaults", words
+    )
+  held = adaptation.adapt(trial, copies.widened(trial, held, augmentation))
   if not final.rescorer and (vts or not init or init.method == "ml"):
     trial = tuning.tune_search(trial, held)
   final = final.with_search(**vars(trial.search) | {"isolated": final.search.isolated})
   whole = Part(final, speech)
-  return Job(whole, Part(trial, rest) if split else whole, held, checkpoints)
+  return Job(
+    whole, Part(trial, rest) if split else whole, held, checkpoints, augmentation
+  )
 
 
 def ready(job: Job) -> Job:
@@ -168,6 +187,7 @@ def train(
   hmm_options: MlOptions = MlOptions(),
   checkpoint_folder: StrPath | None = None,
   keep_rescorers: bool = False,
+  augmentation: Augmentation = Augmentation(),
 ) -> Model:
   """Trains a recogniser.
 
@@ -186,9 +206,14 @@ def train(
     checkpoint_folder: Where stages are saved, so that a killed run resumes.
     keep_rescorers: Whether the second passes of `init` stay. The new one is then
       trained on their output, and runs after them.
+    augmentation: Its noises and copies need speech that `load_speech` made of audio.
   """
   if init and lexicon:
     raise InputError("an initial model has its own lexicon; give one or the other")
+  if (augmentation.noises or augmentation.copies) and not any(
+    map(utterance_of, speech)
+  ):
+    raise InputError("augmentation needs audio, and the training data is features")
   if keep_rescorers and (not init or method == "ml"):
     raise InputError("rescorers can be kept only from an initial model whose HMMs stay")
   if init and not keep_rescorers:
@@ -197,7 +222,7 @@ def train(
     options = options_class(method)(**METHODS[method].preset)
   elif method in METHODS:  # The method's name decides its criterion.
     options = dataclasses.replace(options, **METHODS[method].preset)
-  start = _Start(init, front_end, lexicon, language, vts, hmm_options)
+  start = _Start(init, front_end, lexicon, language, vts, hmm_options, augmentation)
   checkpoints = storage.Checkpoints()
   if checkpoint_folder:
     key = _fingerprint([speech, dev or []], start, method, options)

@@ -27,6 +27,8 @@ _WORD_PENALTIES = (-200, -150, -110, -80, -55, -35, -20, -10, 0, 10, 20, 35)
 _SMOOTHING = 0.8
 # The errors that a setting must save for each grid step away from the default.
 _ERRORS_PER_STEP = 0.1
+# A gain counts as evidence only past this many of its standard errors.
+_STANDARD_ERRORS = 2.0
 
 
 def tune_and_refit(
@@ -52,23 +54,48 @@ def tune_and_refit(
 
 
 def search(
-  grid: Mapping[str, Sequence[Any]],
-  default: Settings,
-  errors: Callable[..., Errors],
-  caution: float = _ERRORS_PER_STEP,
+  grid: Mapping[str, Sequence[Any]], default: Settings, errors: Callable[..., Errors]
 ) -> Settings:
-  """The settings that `choose` picks, having called `errors(**settings)` on each."""
+  """The settings that `best_supported` picks, given `errors(**settings)` for each."""
   points = [dict(zip(grid, values)) for values in itertools.product(*grid.values())]
-  totals = np.reshape([errors(**x).sum() for x in points], [*map(len, grid.values())])
-  usual = [
-    list(grid[x]).index(default[x]) if default[x] in grid[x] else 0 for x in grid
-  ]
-  best = choose(totals, usual, caution)
+  table = np.reshape([errors(**x) for x in points], [*map(len, grid.values()), -1])
+  usual = tuple(
+    list(values).index(default[name]) if default[name] in values else 0
+    for name, values in grid.items()
+  )
+  best, totals = best_supported(table, usual), table.sum(-1)
   settings = {name: grid[name][index] for name, index in zip(grid, best)}
   logging.debug("Dev errors by %s:\n%s", " and ".join(grid), totals)
   listed = ", ".join(f"{name} {value}" for name, value in settings.items())
-  logging.info("Chose %s: %d dev errors", listed, totals[best])
+  if best == usual:
+    logging.info("Kept %s: %d dev errors", listed, totals[best])
+  else:
+    logging.info(
+      "Chose %s: %d dev errors, from %d", listed, totals[best], totals[usual]
+    )
   return settings
+
+
+def least_gain(before: Errors, after: Float[np.ndarray, "*grid utterance"]) -> Any:
+  """A lower confidence bound on the errors saved: above 0 only if the gain is clear."""
+  differences = before - np.asarray(after, float)
+  standard_error = np.sqrt(np.square(differences).sum(-1))
+  return differences.sum(-1) - _STANDARD_ERRORS * standard_error
+
+
+def best_supported(
+  errors: Float[np.ndarray, "*grid utterance"], default: tuple[int, ...]
+) -> tuple[int, ...]:
+  """The point with the highest `least_gain` over the default, if any is above 0.
+
+  A point that beats its neighbours loses half of its lead, which may be luck.
+  """
+  totals = errors.sum(-1, dtype=float)
+  smooth = scipy.ndimage.gaussian_filter(totals, _SMOOTHING, mode="nearest")
+  bounds = least_gain(errors[default], errors) - np.maximum(smooth - totals, 0) / 2
+  if not bounds.max() > 0:
+    return default
+  return tuple(map(int, np.unravel_index(bounds.argmax(), bounds.shape)))
 
 
 def choose(
@@ -120,5 +147,6 @@ def tune_search(model: Model, dev: Speech) -> Model:
   scales = _LANGUAGE_SCALES if model.language else (scale,)
   grid = {"language_scale": scales, "word_penalty": [*map(float, _WORD_PENALTIES)]}
   nearest = min(scales, key=lambda x: abs(x - scale))
-  default = {"language_scale": nearest, "word_penalty": 0.0}
+  usual = min(_WORD_PENALTIES, key=lambda x: abs(x - model.search.word_penalty))
+  default = {"language_scale": nearest, "word_penalty": float(usual)}
   return model.with_search(**search(grid, default, errors))

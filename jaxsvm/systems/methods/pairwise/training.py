@@ -34,8 +34,6 @@ _SCORE_BYTES = 2**30
 # A pause shorter than this could never be taken for a word.
 _SHORTEST_PAUSE = 10
 _COST, _EPSILON = 1.0, 1.0
-# Settings that will go to other HMMs must save this many errors a step from those.
-_ERRORS_PER_STEP = 1.0
 _COSTS = (0.1, 0.3, 1.0, 3.0)
 _EPSILONS = (0.0, 0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0, 100.0)
 
@@ -146,8 +144,7 @@ def train(job: Job, options: SvmOptions = SvmOptions()) -> Model:
       relabelled = rescorer.relabel(decoded, terms[costs.index(c)])
       return tuning.decoded_errors(model, dev, relabelled)
 
-    caution = () if part is job.final else (_ERRORS_PER_STEP,)
-    best = tuning.search({"c": costs, "epsilon": epsilons}, default, errors, *caution)
+    best = tuning.search({"c": costs, "epsilon": epsilons}, default, errors)
     return best, finished(part, rescorers[costs.index(best["c"])], best)
 
   def refit(part: Part, settings: tuning.Settings) -> Model:

@@ -1,0 +1,74 @@
+"""Adds augmented copies to a job's training speech, and widens its dev speech."""
+
+from absl import logging
+
+from jaxsvm.data import splits
+from jaxsvm.data.augmentation import Augmentation, Variation, make_copies, utterance_of
+from jaxsvm.data.speech import Recording, Speech
+from jaxsvm.systems import adaptation
+from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems.model import Model
+from jaxsvm.systems.search.alignment import alignable
+
+# By default, copies add at most this many frames: about seven hours.
+_MOST_FRAMES = 2_500_000
+# Dev speech gets up to this many copies, and this many frames of them.
+_DEV_COPIES, _DEV_FRAMES = 4, 120_000
+
+
+def copies_of(
+  model: Model,
+  speech: Speech,
+  count: int,
+  augmentation: Augmentation,
+  variation: Variation = Variation(),
+) -> list[Recording]:
+  """Unadapted copies, which get noise only if there are noises or the model has VTS."""
+  if model.front_end is None:
+    return []
+  if not (model.vts or augmentation.noises):
+    variation = variation._replace(noisy=0.0)
+  by_speaker = model.speaker_adaptive or model.front_end.normalisation == "speaker"
+  return make_copies(
+    speech, model.front_end, count, augmentation, variation, by_speaker
+  )
+
+
+def copy_count(speech: Speech, augmentation: Augmentation, usual: int) -> int:
+  """The user's number of copies, or a method's usual one, cut to suit the corpus."""
+  if augmentation.copies is not None:
+    return augmentation.copies
+  if not any(map(utterance_of, speech)):
+    return 0
+  count = min(usual, _MOST_FRAMES // sum(len(x.features) for x in speech))
+  return max(count, 1) if augmentation.noises else count
+
+
+def with_copies(job: Job, usual: int, variation: Variation = Variation()) -> Job:
+  """The job with adapted, alignable copies after the originals in each of its parts."""
+  model, speech = job.final
+  if not (count := copy_count(speech, job.augmentation, usual)):
+    return job
+  logging.info("Augmented copies of each utterance: %d", count)
+  copies = copies_of(model, speech, count, job.augmentation, variation)
+  copies = alignable(model.inventory, copies, quiet=True)
+  final = Part(model, [*speech, *adaptation.adapt(model, copies, transcribed=True)])
+  if job.trial is job.final:
+    return job._replace(final=final, trial=final)
+  ids = {recording.id for recording in job.trial.speech}
+  kept = [x for x in final.speech if splits.original(x.id) in ids]
+  return job._replace(final=final, trial=Part(job.trial.model, kept))
+
+
+def widened(model: Model, dev: Speech, augmentation: Augmentation) -> Speech:
+  """Dev speech with copies in more noise, if the model is meant to work in noise.
+
+  Settings that suit only the conditions of the training data fail outside them.
+  """
+  if not dev or augmentation.copies == 0 or not (model.vts or augmentation.noises):
+    return dev
+  frames = sum(len(recording.features) for recording in dev)
+  count = min(_DEV_COPIES, _DEV_FRAMES // frames)
+  # A small dev set gets several copies, and a large one a copy of a sample.
+  sample = dev if count else dev[:: frames // _DEV_FRAMES + 1]
+  return [*dev, *copies_of(model, sample, max(count, 1), augmentation)]
