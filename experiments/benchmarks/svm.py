@@ -8,33 +8,36 @@ peers. The synthetic classes overlap, and each row states its share of support v
 
 import concurrent.futures
 import functools
-import itertools
 import os
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from sklearn import exceptions
 from sklearn import svm as peers
 
 from experiments import common
 from experiments.benchmarks.timing import Row, best, comparison_table, once
-from jaxsvm import scores, svm
+from jaxsvm import svm
 from jaxsvm.systems.job import Part
-from jaxsvm.systems.kernels import segment_scores
-from jaxsvm.systems.methods.pairwise import training as pairwise_training
+from jaxsvm.systems.kernels import pair_svms, segment_scores
+from jaxsvm.systems.methods.pairwise.options import SvmOptions
+from jaxsvm.systems.methods.pairwise.training import word_examples
 
 DUAL_AGREEMENT = 1e-4
 PRIMAL_AGREEMENT = 1e-3
+SAME_PROBLEM = 1e-2  # Further apart than this, two solvers' times cannot be compared.
 TOLERANCES = (0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0001)
 LIBSVM_CACHE_MB = 2000
 # The variance along the k-th principal axis falls as k to this power.
 SPECTRA = {"correlated": 1.0, "uncorrelated": 0.0}
 SEPARATION = 2.0  # From the best boundary to each class mean, in standard deviations.
 
+_MOST_EXAMPLES = 1000  # Of a word.
+
 Pair = tuple[np.ndarray, np.ndarray]
+Hyperplane = tuple[np.ndarray, float]
 
 
 def two_classes(examples: int, dimension: int, decay: float, seed: int = 0) -> Pair:
@@ -95,26 +98,26 @@ def _primal(pair: Pair, weights: np.ndarray, bias: float, c: float) -> float:
   return weights @ weights / 2 + c * hinge.sum()
 
 
-def pair_rows(pairs: Sequence[Pair], name: str, c: float | None = None) -> list[Row]:
-  """Compares training a linear SVM for each (features, labels) pair with LIBLINEAR.
+def pair_rows(problems: Sequence[pair_svms.Whitened], name: str) -> list[Row]:
+  """Compares `fit_svms`, as training calls it at its default C, with LIBLINEAR.
 
-  Each side uses the loosest of `TOLERANCES` that brings the sum of its primal
-  objectives within 0.1% of the optimum. C is 1 / dimension unless given.
+  LIBLINEAR gets the loosest of `TOLERANCES` that brings the sum of its primal
+  objectives within 0.1% of ours, and no padding.
   """
-  features, labels = (
-    [np.asarray(x, np.float32) for x, _ in pairs],
-    [y for _, y in pairs],
-  )
-  wide = [(x.astype(np.float64), y) for x, y in zip(features, labels)]
-  dimension = features[0].shape[1]
-  cost = c or 1 / dimension
+  kernel, dimension = svm.Kernel("linear"), len(problems[0].dimensions)
+  cost = 1 / pair_svms.kernel_scale(kernel, dimension)
+  pairs = [
+    (x.examples[x.labels != 0].astype(np.float64), x.labels[x.labels != 0])
+    for x in problems
+  ]
 
-  def ours(tolerance: float) -> list[Any]:
-    solution = svm.solve_linear(features, labels, cost, tolerance=tolerance)
-    return list(zip(np.asarray(solution.weights), np.asarray(solution.bias)))
+  def ours() -> list[Hyperplane]:
+    fitted = [pair_svms.fit_svms(x, kernel, [cost])[0] for x in problems]
+    # A linear SVM is stored as one support vector, which is its weights.
+    return [(np.asarray(x.support[0]), float(x.bias)) for x in fitted]
 
-  def theirs(tolerance: float, threads: int = 1) -> list[Any]:
-    def fit(pair: Pair) -> tuple[np.ndarray, float]:
+  def theirs(tolerance: float, threads: int = 1) -> list[Hyperplane]:
+    def fit(pair: Pair) -> Hyperplane:
       # LIBLINEAR penalises its bias; a large constant feature makes that negligible.
       model = peers.LinearSVC(
         loss="hinge", C=cost, tol=tolerance, intercept_scaling=dimension**0.5
@@ -122,60 +125,44 @@ def pair_rows(pairs: Sequence[Pair], name: str, c: float | None = None) -> list[
       return model.coef_[0], model.intercept_[0]
 
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-      return list(pool.map(fit, wide))
+      return list(pool.map(fit, pairs))
 
-  first_call, exact = once(lambda: svm.solve_linear(features, labels, cost))
-  bound = np.sum(exact.objective) * (1 + PRIMAL_AGREEMENT)
+  def objective(planes: Sequence[Hyperplane]) -> float:
+    return sum(_primal(pair, *plane, cost) for pair, plane in zip(pairs, planes))
 
-  def loosest(train: Callable[[float], list[Any]]) -> float:
-    for tolerance in TOLERANCES:
-      models = zip(wide, train(tolerance))
-      if sum(_primal(pair, w, b, cost) for pair, (w, b) in models) <= bound:
-        return tolerance
-    raise AssertionError(f"{name}: {train.__name__} never reached the optimum")
-
-  our_seconds, _ = best(functools.partial(ours, loosest(ours)))
-  share = np.sum(exact.support) / sum(map(len, labels))
-  work = f"{len(pairs)} linear SVMs, {name}, {share:.0%} support vectors"
+  first_call, planes = once(ours)
+  our_seconds, reached = best(ours)[0], objective(planes)
+  threads = {"LIBLINEAR": 1, "LIBLINEAR, a thread a core": os.cpu_count() or 1}
   with warnings.catch_warnings(action="ignore", category=exceptions.ConvergenceWarning):
-    tolerance = loosest(theirs)
+    objectives = {x: objective(theirs(x)) for x in TOLERANCES}
+    np.testing.assert_allclose(reached, min(objectives.values()), rtol=SAME_PROBLEM)
+    close = [x for x in TOLERANCES if objectives[x] <= reached * (1 + PRIMAL_AGREEMENT)]
+    tolerance = max(close, default=min(TOLERANCES))
     seconds = {
-      peer: best(functools.partial(theirs, tolerance, threads))[0]
-      for peer, threads in (
-        ("LIBLINEAR", 1),
-        ("LIBLINEAR, a thread a core", os.cpu_count() or 1),
-      )
+      peer: best(functools.partial(theirs, tolerance, count))[0]
+      for peer, count in threads.items()
     }
+  work = f"The {len(problems)} linear SVMs of {name}, as training fits them"
   return [
     Row(work, peer, our_seconds, each, first_call) for peer, each in seconds.items()
   ]
 
 
-def word_pairs(space: common.Workspace) -> list[Pair]:
+def word_pairs(space: common.Workspace) -> list[pair_svms.Whitened]:
   """The problems that `--method=svm` solves on `strings`."""
-  part = Part(space.baseline("strings"), space.speech("strings", "train"))
-  options, classes = (
-    pairwise_training.SvmOptions(),
-    segment_scores.classes_of(part.model),
+  model, options = space.baseline("strings"), SvmOptions()
+  part = Part(model, space.speech("strings", "train"))
+  classes = segment_scores.classes_of(model)
+  models = segment_scores.word_models(model, classes, padded=True)
+  groups = word_examples(part, classes, _MOST_EXAMPLES, options.context_frames)
+  examples = segment_scores.score_groups(
+    model, models, options.space, groups, np.dtype(np.float16)
   )
-  models = segment_scores.word_models(part.model, classes, padded=True)
-  groups = pairwise_training.word_examples(part, classes, 1000, options.context_frames)
-  found = [
-    segment_scores.score_all(part.model, models, options.space, x) for x in groups
+  return [
+    pair_svms.whiten(scores, labels, options.dimensions)
+    for _, scores, labels in pair_svms.each_pair(examples)
+    if pair_svms.has_both_classes(labels)
   ]
-  problems = []
-  for pair in map(list, itertools.combinations(range(len(classes)), 2)):
-    rows = [x for i in pair for x in found[i]]
-    labels = np.repeat([1.0, -1.0], [len(found[i]) for i in pair])
-    likelihoods, derivatives = (np.stack([x[k][pair] for x in rows]) for k in (0, 1))
-    x = np.c_[
-      np.nan_to_num(-np.diff(likelihoods), posinf=0, neginf=0),
-      derivatives.reshape(len(rows), -1),
-    ]
-    kept = scores.select_dimensions(x, jnp.asarray(labels), options.dimensions)
-    x = x[:, np.asarray(kept)]
-    problems.append((np.asarray(scores.whiten(scores.fit_metric(x), x)), labels))
-  return problems
 
 
 def run(space: common.Workspace) -> None:
@@ -185,8 +172,7 @@ def run(space: common.Workspace) -> None:
     for name, decay in SPECTRA.items()
     for x in libsvm_rows(*two_classes(*shape, decay), name)
   ]
-  pairs = word_pairs(space)
-  rows += pair_rows(pairs, "`strings`", 3 / pairs[0][0].shape[1])
+  rows += pair_rows(word_pairs(space), "`strings`")
   space.report("speed-svm", comparison_table(rows))
 
 
