@@ -29,7 +29,7 @@ from jaxsvm.systems.ml import MlOptions, train_ml
 from jaxsvm.systems.model import Model
 
 T = TypeVar("T")
-_QUICK_UTTERANCES = {"train": 60, "all": 60}
+_QUICK_UTTERANCES = {"train": 60, "train_all": 60, "all": 60}
 _QUICK_DEFAULT = 12
 # The papers' systems do not adapt to speakers, so neither do our reproductions.
 HMMS = MlOptions(speaker_adaptive=False)
