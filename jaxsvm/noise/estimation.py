@@ -8,7 +8,7 @@ raises Q = sum_t sum_m gamma_m(t) log N(y_t; compensated mean and variance of m)
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,14 +53,32 @@ class _Setting(NamedTuple):
   mismatch: Mismatch
 
 
-def _expand(problem: _Problem, noise: Noise, setting: _Setting) -> Expansion:
-  return compensation.expand(problem.means, problem.variances, noise, *setting)
+class _Fit(NamedTuple):
+  """A noise model and its Q, with the compensation that a step from it needs."""
+
+  noise: Noise
+  expansion: Expansion
+  variances: Columns
+  value: Float[Array, ""]
+
+
+def _judge(problem: _Problem, noise: Noise, expansion: Expansion) -> _Fit:
+  variances = expansion.variances(noise.variance)
+  errors = _squared_errors(problem, expansion)
+  terms = jnp.log(2 * math.pi * variances) + errors / variances
+  value = -0.5 * matmul(terms.reshape(-1, len(problem.counts)), problem.counts).sum()
+  return _Fit(noise, expansion, variances, value)
+
+
+def _fit(problem: _Problem, noise: Noise, setting: _Setting) -> _Fit:
+  expansion = compensation.expand(problem.means, problem.variances, noise, *setting)
+  return _judge(problem, noise, expansion)
 
 
 def _pose(
   means: Array, variances: Array, moments: Moments, noise: Noise, setting: _Setting
-) -> tuple[_Problem, Array]:
-  """The problem, and its Q under the noise that the moments were collected with."""
+) -> tuple[_Problem, _Fit]:
+  """The problem, and its fit by the noise that the moments were collected with."""
   means, variances, first, second = (
     to_columns(rows, setting.transform)
     for rows in (means, variances, moments.first, moments.second)
@@ -73,35 +91,32 @@ def _pose(
   offsets = first * reciprocal
   spreads = jnp.maximum(second * reciprocal - offsets**2, 0)
   problem = _Problem(means, variances, counts * seen, start.means + offsets, spreads)
-  return problem, _value(problem, start, noise.variance)
+  return problem, _judge(problem, noise, start)
 
 
 def _squared_errors(problem: _Problem, expansion: Expansion) -> Columns:
   return problem.frame_variances + (problem.frame_means - expansion.means) ** 2
 
 
-def _value(problem: _Problem, expansion: Expansion, noise_variance: Array) -> Array:
-  variances = expansion.variances(noise_variance)
-  errors = _squared_errors(problem, expansion)
-  terms = jnp.log(2 * math.pi * variances) + errors / variances
-  return -0.5 * matmul(terms.reshape(-1, len(problem.counts)), problem.counts).sum()
+def _back_off(trial: Callable[[Array], _Fit], start: _Fit) -> _Fit:
+  """The best trial of any step size, or `start` if none beats it.
 
+  Sizes are tried from the largest, until Q has risen and then fallen again.
+  """
 
-def _evaluate(problem: _Problem, noise: Noise, setting: _Setting) -> Array:
-  return _value(problem, _expand(problem, noise, setting), noise.variance)
+  def attempt(best: _Fit, size: Array) -> tuple[_Fit, Array]:
+    new = trial(size)
+    better = new.value > best.value
+    past_peak = ~better & (best.value > start.value)
+    return jax.lax.cond(better, lambda: new, lambda: best), past_peak
 
+  def advance(state: tuple[_Fit, Array], size: Array) -> tuple[Any, None]:
+    best, past_peak = state
+    return jax.lax.cond(past_peak, lambda: state, lambda: attempt(best, size)), None
 
-def _back_off(
-  trial: Callable[[Array], Array],
-  evaluate: Callable[[Array], Array],
-  current: Array,
-  value: Array,
-) -> Array:
-  """The best trial of any step size, or `current` if none beats its `value`."""
-  trials = jax.vmap(trial)(jnp.array(_STEP_SIZES, current.dtype))
-  values = jax.lax.map(evaluate, trials)
-  values = jnp.where(values > value, values, -jnp.inf)
-  return jnp.where(values.max() > value, trials[values.argmax()], current)
+  sizes = jnp.array(_STEP_SIZES, start.value.dtype)
+  (best, _), _ = jax.lax.scan(advance, (start, jnp.array(False)), sizes)
+  return best
 
 
 def _normal_equations(
@@ -122,38 +137,34 @@ def _solve(curvature: Array, damping: Array, gradient: Array) -> Array:
   return jax.scipy.linalg.cho_solve(factor, gradient)
 
 
-def _update_means(problem: _Problem, noise: Noise, setting: _Setting) -> Noise:
+def _update_means(problem: _Problem, start: _Fit, setting: _Setting) -> _Fit:
   """One Gauss-Newton step of the noise mean and the channel together."""
-
-  def moved(point: Array) -> Noise:
-    return noise._replace(mean=point[0], channel=point[1])
-
-  def evaluate(point: Array) -> Array:
-    return _evaluate(problem, moved(point), setting)
-
+  noise, expansion, variances, _ = start
   point = jnp.stack([noise.mean, noise.channel])
-  expansion = _expand(problem, noise, setting)
-  value = _value(problem, expansion, noise.variance)
   by_noise = expansion.noise_jacobians
   jacobians = jnp.hstack([by_noise, compensation.speech_jacobians(by_noise)])
-  weights = problem.counts[None] / expansion.variances(noise.variance)[0]
+  weights = problem.counts[None] / variances[0]
   residuals = problem.frame_means[0] - expansion.means[0]
   curvature, gradient = _normal_equations(jacobians, weights, residuals)
   one_frame = jnp.tile(1 / problem.variances[0].mean(axis=1), 2)
   step = _solve(curvature, one_frame, gradient).reshape(point.shape)
   reach = jnp.abs(matmul(step, setting.transform.inverse.T)).max()
   step /= jnp.maximum(reach / _LONGEST_STEP, 1)
-  return moved(_back_off(lambda size: point + size * step, evaluate, point, value))
+
+  def trial(size: Array) -> _Fit:
+    mean, channel = point + size * step
+    return _fit(problem, noise._replace(mean=mean, channel=channel), setting)
+
+  return _back_off(trial, start)
 
 
-def _update_variance(problem: _Problem, noise: Noise, setting: _Setting) -> Noise:
+def _update_variance(problem: _Problem, start: _Fit, setting: _Setting) -> _Fit:
   """One second-order step of the noise variance, as a fraction of its present value.
 
   The Hessian is replaced by its expectation, which is never indefinite. The orders of
   deltas are independent, so each has its own small system.
   """
-  expansion = _expand(problem, noise, setting)
-  variances = expansion.variances(noise.variance)
+  noise, expansion, variances, _ = start
   weights = 0.5 * problem.counts[None, None] / variances**2
   excesses = _squared_errors(problem, expansion) - variances
   jacobians = expansion.noise_jacobians**2
@@ -167,15 +178,13 @@ def _update_variance(problem: _Problem, noise: Noise, setting: _Setting) -> Nois
   step = jax.vmap(relative_step)(scales, weights, excesses).ravel()
   floor = _VARIANCE_FLOOR * steady_variance(setting.transform, len(step))
 
-  def trial(size: Array) -> Array:
+  def trial(size: Array) -> _Fit:
     limit = _LARGEST_VARIANCE_FACTOR
-    return jnp.maximum(
-      noise.variance * jnp.clip(1 + size * step, 1 / limit, limit), floor
-    )
+    variance = noise.variance * jnp.clip(1 + size * step, 1 / limit, limit)
+    moved = noise._replace(variance=jnp.maximum(variance, floor))
+    return _judge(problem, moved, expansion)
 
-  evaluate = functools.partial(_value, problem, expansion)
-  variance = _back_off(trial, evaluate, noise.variance, evaluate(noise.variance))
-  return noise._replace(variance=variance)
+  return _back_off(trial, start)
 
 
 @jax.jit
@@ -191,7 +200,7 @@ def objective(
   """Q under `candidate`, for moments collected under `noise`; see `estimate_noise`."""
   setting = _Setting(cast(transform, means), mismatch)
   problem, _ = _pose(means, variances, moments, cast(noise, means), setting)
-  return _evaluate(problem, cast(candidate, means), setting)
+  return _fit(problem, cast(candidate, means), setting).value
 
 
 @functools.partial(jax.jit, static_argnames=("iterations", "capacity"))
@@ -210,8 +219,8 @@ def estimate_noise(
 
   Each iteration steps the two means and then the variance, and backs off any step that
   would lower Q. The means' step follows the static means alone, as is usual, though Q
-  counts every dimension. The cost is about five compensations of `capacity` Gaussians
-  an iteration, and two of all of them.
+  counts every dimension. The cost is about three compensations of `capacity` Gaussians
+  an iteration, and at most two of all of them.
 
   Args:
     means: Of the clean Gaussians.
@@ -227,16 +236,22 @@ def estimate_noise(
   """
   noise, setting = cast(noise, means), _Setting(cast(transform, means), mismatch)
   problem, before = _pose(means, variances, moments, noise, setting)
-  occupied = problem
+
+  def climb(problem: _Problem, start: _Fit) -> _Fit:
+    def iterate(_: Array, fit: _Fit) -> _Fit:
+      return _update_variance(problem, _update_means(problem, fit, setting), setting)
+
+    return jax.lax.fori_loop(0, iterations, iterate, start)
+
   if capacity < len(problem.counts):
     _, kept = jax.lax.top_k(problem.counts, capacity)
     occupied = jax.tree.map(lambda columns: columns[..., kept], problem)
-
-  def iterate(_: Array, current: Noise) -> Noise:
-    current = _update_means(occupied, current, setting)
-    return _update_variance(occupied, current, setting)
-
-  new = jax.lax.fori_loop(0, iterations, iterate, noise)
-  gain = _evaluate(problem, new, setting) - before
+    new = climb(occupied, _fit(occupied, noise, setting)).noise
+    after = _fit(problem, new, setting)
+  else:
+    after = climb(problem, before)
+  gain = after.value - before.value
   better = functools.partial(jnp.where, gain > 0)
-  return Estimate(jax.tree.map(better, new, noise), jnp.where(gain > 0, gain, 0))
+  return Estimate(
+    jax.tree.map(better, after.noise, noise), jnp.where(gain > 0, gain, 0)
+  )
