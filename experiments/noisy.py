@@ -66,7 +66,7 @@ class NoisyTask:
 
   def clean_model(self) -> Model:
     """The ML model of the clean speech, without compensation."""
-    return self.workspace.baseline(self.task, self.style)
+    return self.workspace.baseline(self.task, self.style).replace(vts=None)
 
   def untuned_model(self) -> Model:
     """The clean model as `jaxsvm decode --vts` uses it."""

@@ -65,7 +65,11 @@ def define_front_end_flags(values: flags.FlagValues) -> None:
 
 def define_vts_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_bool(
-    "vts", None, "Compensate the HMMs to each utterance's noise.", values
+    "vts",
+    None,
+    "Compensate the HMMs to each utterance's noise and channel. A model "
+    "remembers it, and new whole-word models have it.",
+    values,
   )
   flags.DEFINE_float(
     "vts_gamma", None, "1 adds magnitudes (default), 2 powers.", flag_values=values
@@ -93,6 +97,8 @@ def load_model(values: flags.FlagValues, path: str) -> Model:
   """Reads a model, with noise compensation as the VTS flags ask."""
   model = storage.load_model(path)
   wanted = mismatch(values, model.vts)
+  if wanted is model.vts and not values.vts:
+    return model
   with naming(path):
     return vts.with_vts(model, wanted) if wanted else model.replace(vts=None)
 

@@ -85,7 +85,9 @@ def run(values: flags.FlagValues) -> None:
   init = common.load_model(values, values.init) if values.init else None
   lexicon = read_dictionary(values.lexicon) if values.lexicon else None
   language = read_arpa(values.lm) if values.lm else None
-  mismatch = init.vts if init else common.mismatch(values, None)
+  mismatch = None if init else common.mismatch(values, None)
+  if init and not init.vts_by_default:
+    mismatch = init.vts
   if lexicon:
     ml.check_lexicon(lexicon, corpus, values.lexicon)
   if init:
@@ -113,7 +115,7 @@ def run(values: flags.FlagValues) -> None:
       front_end=front_end,
       lexicon=lexicon,
       language=language,
-      vts=mismatch,
+      vts=mismatch or values.vts,
       hmm_options=hmm_options,
       checkpoint_folder=folder,
       augmentation=augmentation,

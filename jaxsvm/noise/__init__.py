@@ -4,6 +4,7 @@ from jaxsvm.noise.clean_speech import clean_moments
 from jaxsvm.noise.compensation import Noise, compensate, corrupt
 from jaxsvm.noise.estimation import Estimate, estimate_noise, objective
 from jaxsvm.noise.initial import initial_noise
+from jaxsvm.noise.level import speech_level
 from jaxsvm.noise.mismatch import MAGNITUDE, POWER, Mismatch, phase_sensitive
 
 __all__ = [
@@ -19,4 +20,5 @@ __all__ = [
   "initial_noise",
   "objective",
   "phase_sensitive",
+  "speech_level",
 ]

@@ -12,6 +12,7 @@ from jaxsvm.systems.search.alignment import alignable
 
 # By default, copies add at most this many frames: about seven hours.
 _MOST_FRAMES = 2_500_000
+_MILDER_DB = 10
 # Dev speech gets up to this many copies, and this many frames of them.
 _DEV_COPIES, _DEV_FRAMES = 4, 120_000
 
@@ -50,6 +51,9 @@ def with_copies(job: Job, usual: int, variation: Variation = Variation()) -> Job
   if not (count := copy_count(speech, job.augmentation, usual)):
     return job
   logging.info("Augmented copies of each utterance: %d", count)
+  if model.vts_by_default and not job.augmentation.noises:  # No noise is expected.
+    low, high = variation.snrs
+    variation = variation._replace(snrs=(low + _MILDER_DB, high + 2 * _MILDER_DB))
   copies = copies_of(model, speech, count, job.augmentation, variation)
   copies = alignable(model.inventory, copies, quiet=True)
   final = Part(model, [*speech, *adaptation.adapt(model, copies, transcribed=True)])

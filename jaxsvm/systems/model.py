@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 # The frame period that is assumed for features that came from files.
 DEFAULT_FRAME_SECONDS = 0.01
+DISCRIMINATIVE_CURVE = "discriminative objective"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +84,8 @@ class Model:
     speakers: Those that the HMMs were trained on, and so cannot fairly be tuned on.
     curves: For each named quantity, its value at each iteration of training.
     speaker_adaptive: Whether the features get an fMLLR transform for each speaker.
+    speech_level: That of the training speech, against which VTS guesses a gain.
+    vts_by_default: Whether VTS is on unasked, so that training takes speech as clean.
     word_network: What `with_word_network` set. Model files cannot hold one.
     emissions: What `with_emissions` set. Model files cannot hold them either.
   """
@@ -101,6 +104,8 @@ class Model:
   speaker_adaptive: bool = False
   word_network: grammar.Grammar | None = None
   emissions: "Emissions | None" = None
+  speech_level: float | None = None
+  vts_by_default: bool = False
 
   def replace(self, **changes: Any) -> "Model":
     """A copy with some fields changed."""
@@ -113,6 +118,11 @@ class Model:
   @property
   def frame_seconds(self) -> float:
     return self.front_end.frame_seconds if self.front_end else DEFAULT_FRAME_SECONDS
+
+  @property
+  def is_discriminative(self) -> bool:
+    """Whether its first pass was last trained by anything other than ML."""
+    return self.method != "ml" and DISCRIMINATIVE_CURVE in self.curves
 
   @property
   def pdf_count(self) -> int:

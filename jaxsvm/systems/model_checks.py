@@ -119,7 +119,8 @@ def _has_right_kinds(model: Model) -> bool:
       x.dtype.kind == "f" for x in (*gaussians, transitions, model.variance_floor)
     )
     and all(np.ndim(x) == 0 and math.isfinite(x) for x in model.vts or ())
-    and isinstance(model.speaker_adaptive, bool)
+    and all_of((model.speaker_adaptive, model.vts_by_default), bool)
+    and (model.speech_level is None or math.isfinite(model.speech_level))
   )
 
 

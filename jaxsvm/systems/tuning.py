@@ -22,7 +22,7 @@ Settings = dict[str, Any]
 Errors = Int[np.ndarray, " utterance"]
 
 _LANGUAGE_SCALES = (6.0, 8.0, 10.0, 12.0, 15.0, 18.0, 22.0, 27.0)
-_WORD_PENALTIES = (-200, -150, -110, -80, -55, -35, -20, -10, 0, 10, 20, 35)
+_WORD_PENALTIES = (-200, -150, -110, -85, -65, -50, -35, -20, -10, 0, 10, 20, 35)
 # How far, in grid steps, a setting's errors are shared with its neighbours.
 _SMOOTHING = 0.8
 # The errors that a setting must save for each grid step away from the default.

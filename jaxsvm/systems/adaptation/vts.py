@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxsvm import frontend, hmm, noise
 from jaxsvm.batching import in_turn
@@ -18,6 +18,7 @@ from jaxsvm.data.speech import Recording, Speech, chunks
 from jaxsvm.errors import InputError
 from jaxsvm.hmm.embedded import Wiring
 from jaxsvm.language import graphs
+from jaxsvm.noise.level import with_gain
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
 from jaxsvm.systems.model import Model
@@ -31,6 +32,7 @@ _LEAST_OCCUPANCY = 0.01
 _WORD_PENALTY_RANGE = (-70.0, -35.0)
 # Most segments are short pauses, so padding them all alike would waste much work.
 _SEGMENT_COST = 6
+_LEVEL_SAMPLE = 1000
 
 
 class _Occupied(NamedTuple):
@@ -55,22 +57,48 @@ def with_vts(model: Model, mismatch: noise.Mismatch = noise.MAGNITUDE) -> Model:
   if model.vts is None and model.language is None:
     penalty = float(np.clip(model.search.word_penalty, *_WORD_PENALTY_RANGE))
     model = model.with_search(word_penalty=penalty)
-  return model.replace(vts=mismatch)
+  return model.replace(vts=mismatch, vts_by_default=False)
 
 
 def _with_noises(speech: Speech, noises: Iterable[noise.Noise]) -> list[Recording]:
   return [x._replace(noise=estimate) for x, estimate in zip(speech, noises)]
 
 
-def _initial(transform: frontend.CepstralTransform, frames: Frames) -> noise.Noise:
-  return noise.initial_noise(frames.features, frames.length, transform)
+def _initial(
+  transform: frontend.CepstralTransform, usual_level: Array | None, frames: Frames
+) -> noise.Noise:
+  start = noise.initial_noise(frames.features, frames.length, transform)
+  if usual_level is None:
+    return start
+  level = noise.speech_level(frames.features, frames.length, start, transform)
+  return with_gain(start, level - usual_level, transform)
 
 
 def start_noise(model: Model, speech: Speech) -> list[Recording]:
-  """Takes each recording's noise from its first and last frames."""
+  """Takes each recording's noise from its ends, and its gain from its loud frames."""
   examples = [frames_of(x._replace(noise=None)) for x in speech]
   batches = Batches(examples, "finding noise", width=0.25)
-  return _with_noises(speech, batches.map(_initial, acoustics_of(model).transform))
+  level = None if model.speech_level is None else np.float32(model.speech_level)
+  transform = acoustics_of(model).transform
+  return _with_noises(speech, batches.map(_initial, transform, level))
+
+
+def _level(transform: frontend.CepstralTransform, frames: Frames) -> Float[Array, ""]:
+  start = noise.initial_noise(frames.features, frames.length, transform)
+  return noise.speech_level(frames.features, frames.length, start, transform)
+
+
+def with_speech_level(model: Model, speech: Speech) -> Model:
+  """The model with the median level of its training speech, if VTS could use it."""
+  if model.front_end is None:
+    return model
+  try:
+    transform = frontend.cepstral_transform(model.front_end)
+  except InputError:
+    return model
+  sample = list(map(frames_of, speech[:: len(speech) // _LEVEL_SAMPLE + 1]))
+  levels = Batches(sample, "finding levels", width=0.25).map(_level, transform)
+  return model.replace(speech_level=float(np.median(levels)))
 
 
 def _segment_moments(acoustics: Acoustics, example: tuple[Frames, Wiring]) -> Any:
