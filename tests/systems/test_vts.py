@@ -10,6 +10,7 @@ from jaxsvm.data.corpus import load_audio, read_corpus
 from jaxsvm.data.speech import Recording, load_speech
 from jaxsvm.formats.audio import write_audio
 from jaxsvm.formats.transcripts import read_transcripts
+from jaxsvm.frontend import cepstral_transform
 from jaxsvm.systems import recognition, storage, tuning
 from jaxsvm.systems.adaptation import vts
 from jaxsvm.systems.search import decoding
@@ -55,7 +56,8 @@ def decode(folder, model, output, *more):
 def test_compensation_removes_most_errors_and_spares_clean_speech(
   folder, model, speech
 ):
-  clean = storage.load_model(folder / "ml")
+  assert storage.load_model(folder / "ml").vts_by_default
+  clean = storage.load_model(folder / "ml").replace(vts=None)
   assert 3 * errors(model, speech) < errors(clean, speech)
   quiet = load_speech(read_corpus(folder / "other/data.csv"), model.front_end)
   assert errors(model, quiet) <= errors(clean, quiet)
@@ -136,3 +138,16 @@ def test_exact_zeros_around_noisy_speech_are_not_taken_for_its_noise(folder, mod
   assert np.mean(same) > 0.8
   assert all(x.segments[0].start >= 30 for x in padded)
   assert all(round(100 * x.lattice.times[0]) == x.segments[0].start for x in padded)
+
+
+@pytest.mark.parametrize("gain_db", [-30, 10])
+def test_the_first_channel_is_the_gain_of_the_microphone(folder, model, gain_db):
+  corpus = read_corpus(folder / "other/data.csv")
+
+  def channels(gain):
+    speech = load_speech(corpus, model.front_end, distort=lambda _, x: gain * x)
+    return np.array([x.noise.channel for x in vts.start_noise(model, speech)])
+
+  inverse = cepstral_transform(model.front_end).inverse
+  change = (channels(10 ** (gain_db / 20)) - channels(1)) @ np.transpose(inverse)
+  np.testing.assert_allclose(20 * np.log10(np.exp(change)), gain_db, atol=0.1)
