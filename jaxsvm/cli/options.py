@@ -45,7 +45,7 @@ def define(
   for label, cls in classes.items():
     hints = typing.get_type_hints(cls)
     for field in dataclasses.fields(cls):
-      if field.name not in hidden:
+      if field.name not in hidden and field.metadata.get("flag", True):
         kinds[field.name] = _plain_type(hints[field.name])
         texts[field.name] = f"{texts.get(field.name, '')}[{label}] {_help(cls, field)} "
   for name, kind in kinds.items():

@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsvm.data.corpus import Corpus, load_audio, load_features
@@ -85,6 +86,10 @@ def describe_model(model: Model) -> Rows:
     ("Adaptation", "to each speaker" if model.speaker_adaptive else "off"),
     ("Speakers", _listing(model.speakers) if model.speakers else "not recorded"),
   ]
+  if model.correction:
+    network, _, weight = model.correction
+    size = sum(x.size for x in jax.tree.leaves(network))
+    rows.append(("Network", f"{size:,} parameters, at weight {weight:g}"))
   rows += [
     ("Training", f"{name}: {x[0]:.5g} to {x[-1]:.5g} in {len(x)} steps")
     for name, x in model.curves.items()

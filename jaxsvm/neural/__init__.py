@@ -1,5 +1,6 @@
 """Networks that score frames, and lattice-free sequence losses to train them by."""
 
+from jaxsvm.neural.correction import Correction, Encoder
 from jaxsvm.neural.losses import (
   expected_errors,
   hinge,
@@ -7,5 +8,16 @@ from jaxsvm.neural.losses import (
   near_alignment,
   softmax_margin,
 )
+from jaxsvm.neural.network import ConvNet, conv_net
 
-__all__ = ["expected_errors", "hinge", "mmi", "near_alignment", "softmax_margin"]
+__all__ = [
+  "ConvNet",
+  "Correction",
+  "Encoder",
+  "conv_net",
+  "expected_errors",
+  "hinge",
+  "mmi",
+  "near_alignment",
+  "softmax_margin",
+]

@@ -49,6 +49,11 @@ def bind(
   return functools.partial(program, place(traced, devices, sharded=False))
 
 
+def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+  """`jax.jit`, with the compiler's switches for the largest jobs."""
+  return jax.jit(function, compiler_options=_options(np.inf), **options)
+
+
 @functools.cache
 def for_each(function: Callable[..., Any]) -> Callable[..., Any]:
   """Turns a function of one example into one of a batch, with no sums."""

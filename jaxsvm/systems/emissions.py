@@ -2,11 +2,13 @@
 
 from typing import NamedTuple, Protocol
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsvm.errors import InputError
 from jaxsvm.hmm.graph import finite
+from jaxsvm.neural import Correction
 from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of
 from jaxsvm.systems.model import Model
 
@@ -37,10 +39,33 @@ class _Checked(NamedTuple):
     return finite(scores)
 
 
+class Corrected(NamedTuple):
+  """A deep augmented model: the Gaussians' scores, as a network corrects them."""
+
+  acoustics: Acoustics
+  correction: Correction
+
+  def scores(self, frames: Frames) -> Float[Array, "time pdf"]:
+    base = self.acoustics.scores(frames)
+    return self.correction.scores(network_features(frames), base, frames.length)
+
+
+def network_features(frames: Frames) -> Float[Array, "time dim"]:
+  """The features that a network reads: without the channel, if VTS has found one."""
+  if frames.noise is None:
+    return frames.features
+  channel = frames.noise.channel
+  return frames.features - jnp.pad(
+    channel, (0, frames.features.shape[1] - len(channel))
+  )
+
+
 def emissions_of(model: Model) -> Emissions:
   """The scores that a model decodes and aligns with."""
   if model.emissions is not None:
     return _Checked(model.emissions, np.arange(model.pdf_count))
+  if model.correction and (weight := np.float32(model.correction.weight)):
+    return Corrected(acoustics_of(model), model.correction._replace(weight=weight))
   return acoustics_of(model)
 
 

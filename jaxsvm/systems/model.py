@@ -18,6 +18,7 @@ from jaxsvm.language.network import WordNetwork
 from jaxsvm.language.ngram import NGram
 from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice
+from jaxsvm.neural import Correction
 from jaxsvm.noise import Mismatch
 
 if TYPE_CHECKING:
@@ -88,6 +89,7 @@ class Model:
     vts_by_default: Whether VTS is on unasked, so that training takes speech as clean.
     word_network: What `with_word_network` set. Model files cannot hold one.
     emissions: What `with_emissions` set. Model files cannot hold them either.
+    correction: The network that corrects the Gaussians' scores in a deep model.
   """
 
   inventory: Inventory
@@ -106,6 +108,7 @@ class Model:
   emissions: "Emissions | None" = None
   speech_level: float | None = None
   vts_by_default: bool = False
+  correction: Correction | None = None
 
   def replace(self, **changes: Any) -> "Model":
     """A copy with some fields changed."""
@@ -122,6 +125,8 @@ class Model:
   @property
   def is_discriminative(self) -> bool:
     """Whether its first pass was last trained by anything other than ML."""
+    if self.correction:
+      return True
     return self.method != "ml" and DISCRIMINATIVE_CURVE in self.curves
 
   @property
@@ -148,7 +153,7 @@ class Model:
   def with_emissions(self, emissions: "Emissions") -> "Model":
     """A copy for decoding with your own scores, without adaptation or second pass."""
     plain = self.replace(vts=None, speaker_adaptive=False, rescorer=None)
-    return plain.replace(emissions=emissions)
+    return plain.replace(emissions=emissions, correction=None)
 
   def words(self, segments: Sequence[Segment]) -> tuple[str, ...]:
     """The words of some segments, without the pauses."""

@@ -11,6 +11,7 @@ from jaxsvm.frontend import FrontEnd
 from jaxsvm.hmm import Gaussians, Hmm, HmmSet
 from jaxsvm.language.inventory import PAUSE, Inventory, Pronunciation
 from jaxsvm.language.ngram import NGram
+from jaxsvm.neural import ConvNet, Correction, Encoder
 from jaxsvm.noise import Mismatch
 from jaxsvm.scores import ScoreSpace
 from jaxsvm.scores.pairs import PairSvms
@@ -88,6 +89,27 @@ def pairs_fit(
     )
     and within(svms.classes, 0, max(count, 2))
     and within(svms.dimensions, 0, 1 + 2 * (score_size(models, space) + extra))
+  )
+
+
+def _correction_fits(correction: Any, model: Model) -> bool:
+  network, encoder, weight = correction
+  layers, width = (
+    (network.first, *network.blocks, network.last),
+    len(network.first.bias),
+  )
+  count, pdfs, dimension = len(encoder.gains), model.pdf_count, model.dimension
+  sizes = (encoder.input_size, width), *[(3 * width, width)] * len(network.blocks)
+  return (
+    (type(correction), type(network), type(encoder)) == (Correction, ConvNet, Encoder)
+    and [(x.weights.shape, x.bias.shape) for x in layers]
+    == [(size, size[1:]) for size in (*sizes, (width, pdfs))]
+    and [x.shape for x in encoder] == [(dimension,), (dimension,), (pdfs,), (count,)]
+    and within(encoder.classes, 0, count)
+    and finite(encoder.mean, encoder.precision, encoder.gains)
+    and all(finite(*layer) for layer in layers)
+    and np.ndim(weight) == 0
+    and 0 <= weight <= 1
   )
 
 
@@ -170,5 +192,7 @@ def _rules(model: Model) -> Iterator[tuple[Any, str]]:
   absent = inventory.unit_pdfs < 0
   stray = (absent & reached[inventory.unit_matrix]).any() or absent[:, 0].any()
   yield not stray, "a transition leads to a state that it does not hold"
+  deep = model.correction
+  yield deep is None or _correction_fits(deep, model), "its network does not fit it"
   second = model.rescorer
   yield second is None or second.fits(model), "its second pass does not fit it"

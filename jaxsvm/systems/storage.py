@@ -15,6 +15,7 @@ from absl import logging
 from jaxsvm.errors import InputError
 from jaxsvm.formats import archive
 from jaxsvm.formats.files import StrPath
+from jaxsvm.neural import ConvNet
 from jaxsvm.parallel import cluster
 from jaxsvm.systems.methods import METHODS
 from jaxsvm.systems.model import Model
@@ -27,6 +28,10 @@ _CHECKPOINT = "jaxsvm checkpoint"
 # All that a file may hold. A class's name and its fields' names are part of the format:
 # a new field needs a default, and any other change needs a new version and a migration.
 _MODULES = {
+  "Affine": "neural.network",
+  "ConvNet": "neural",
+  "Correction": "neural",
+  "Encoder": "neural",
   "Expansion": "structured.kernels",
   "FrontEnd": "frontend",
   "Gaussians": "hmm",
@@ -70,6 +75,8 @@ def save_model(path: StrPath, model: Model) -> None:
   """Replaces `path` only once the whole model is on disk."""
   if model.emissions is not None:
     raise InputError(f"{path}: a model file cannot hold emissions of your own")
+  if model.correction and not isinstance(model.correction.network, ConvNet):
+    raise InputError(f"{path}: a model file cannot hold a network of your own")
   if cluster.is_writer():
     archive.write_archive(path, _MODEL, VERSION, model, _name_of)
 

@@ -99,6 +99,10 @@ def train(
     raise InputError("augmentation needs audio, and the training data is features")
   if keep_rescorers and (not init or method == "ml"):
     raise InputError("rescorers can be kept only from an initial model whose HMMs stay")
+  changes_hmms = method == "ml" or options_class(method) is options_class("mmi")
+  if init and init.correction and changes_hmms:
+    logging.warning("The initial model's network is dropped, since its HMMs change")
+    init = init.replace(correction=None)
   if init and not keep_rescorers:
     init = init.replace(rescorer=None)
   if method != "ml" and options is None:

@@ -44,6 +44,8 @@ def export_model(folder: StrPath, model: Model) -> None:
   if model.language:
     write_arpa(path(layout.LANGUAGE), model.language)
   _write_settings(path(layout.CONFIG), path(layout.SETTINGS), model)
+  if model.correction:
+    logging.warning("HTK cannot hold the network of a deep model, so it is left out")
   if model.rescorer or model.vts or model.speaker_adaptive:
     logging.warning("Wrote the HMMs alone, without any second pass or adaptation")
 

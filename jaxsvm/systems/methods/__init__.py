@@ -18,6 +18,7 @@ class Method(NamedTuple):
 
 METHODS = {
   "svm": Method("methods.pairwise", "SvmOptions", {}),
+  "deep": Method("methods.deep", "DeepOptions", {}),
   "confusion": Method("methods.confusion", "ConfusionOptions", {}),
   **{
     name: Method("methods.structured", "StructuredOptions", {"criterion": name})

@@ -1,0 +1,3 @@
+"""`--method=deep`: a network corrects the HMMs' frame scores, in the first pass."""
+
+STORED: dict[str, str] = {}

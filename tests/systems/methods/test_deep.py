@@ -1,0 +1,145 @@
+"""`--method=deep`, on features with a channel that only the network can remove."""
+
+import dataclasses
+import functools
+import pathlib
+
+import jax
+import numpy as np
+import pytest
+
+from jaxsvm import systems
+from jaxsvm.errors import InputError
+from jaxsvm.systems import tuning
+from jaxsvm.systems.methods.deep import descent, examples, training
+from tests import synthetic
+
+MODELS = pathlib.Path(__file__).parents[2] / "models"
+OPTIONS = systems.DeepOptions(width=16, depth=1, steps=60, learning_rate=0.03)
+
+
+def offset_speech(count, seed):
+  """Every frame of a recording has the same random offset, as a channel would give."""
+  rng = np.random.default_rng(seed)
+  return [
+    x._replace(features=x.features + rng.normal(0, 1.5, 3).astype(np.float32))
+    for x in synthetic.speech(count, seed)
+  ]
+
+
+TRAIN, DEV, TEST = offset_speech(200, 1), offset_speech(60, 2), offset_speech(60, 3)
+
+
+@functools.cache
+def base():
+  return systems.load_model(MODELS / "v1-ml.model")
+
+
+def train(options=OPTIONS, **arguments):
+  return systems.train(TRAIN, "deep", options, init=base(), **{"dev": DEV} | arguments)
+
+
+trained = functools.cache(train)
+
+
+def errors(model):
+  return tuning.decoded_errors(model, TEST, systems.recognise(model, TEST)).sum()
+
+
+def test_the_network_removes_errors_on_new_speech_and_survives_a_file(tmp_path):
+  model = trained()
+  assert errors(model) < 0.7 * errors(model.replace(correction=None))
+  curve = model.curves[training.CURVE]
+  assert curve[-1] < curve[0]
+  systems.save_model(tmp_path / "deep.model", model)
+  loaded = systems.load_model(tmp_path / "deep.model")
+  assert systems.recognise(loaded, TEST) == systems.recognise(model, TEST)
+
+
+def test_a_zero_correction_decodes_exactly_as_the_base_model():
+  model = trained()
+  zero = model.replace(correction=model.correction._replace(weight=0.0))
+  plain = model.replace(correction=None)
+  assert systems.recognise(zero, TEST) == systems.recognise(plain, TEST)
+
+
+def test_alignments_and_lattices_have_the_corrected_scores():
+  model = trained()
+  decoded = systems.recognise(model, TEST, lattices=True)
+  said = [x._replace(words=model.words(y.segments)) for x, y in zip(TEST, decoded)]
+  for (segments, lattice), aligned in zip(decoded, systems.align(model, said)):
+    scores = [x.score for x in segments]
+    assert sum(scores) == pytest.approx(sum(x.score for x in aligned), abs=0.05)
+    assert all(np.abs(lattice.acoustic - x).min() < 0.05 for x in scores)
+
+
+def test_a_network_that_harms_gets_no_weight():
+  network = trained().correction.network
+  upside_down = network._replace(last=jax.tree.map(lambda x: -30 * x, network.last))
+  harmful = trained().correction._replace(network=upside_down)
+  assert training.tune(base(), harmful, DEV, None) == (0.0, base().search)
+
+
+def test_a_killed_run_resumes_to_the_same_weights(tmp_path, monkeypatch):
+  monkeypatch.setattr(descent, "ROUND", 2)
+  options = dataclasses.replace(OPTIONS, steps=8, correction_weight=0.0)
+  whole, step, calls = train(options, dev=None), descent.Descent.step, []
+
+  def diverging(self, batch):
+    calls.append(batch)
+    return np.nan if len(calls) == 7 else step(self, batch)
+
+  monkeypatch.setattr(descent.Descent, "step", diverging)
+  with pytest.raises(InputError, match=r"to nan after step 6.*lower learning_rate"):
+    train(options, dev=None, checkpoint_folder=tmp_path)
+  resumed = train(options, dev=None, checkpoint_folder=tmp_path)
+  assert len(calls) == 10
+  assert resumed.curves == whole.curves
+  jax.tree.map(np.testing.assert_array_equal, resumed.correction, whole.correction)
+
+
+def test_a_network_of_your_own_trains_but_is_not_saved(tmp_path):
+  equinox = pytest.importorskip("equinox")
+
+  class Filter(equinox.Module):
+    convolution: equinox.nn.Conv1d
+    layers: equinox.nn.MLP
+
+    def __call__(self, inputs):
+      return jax.vmap(self.layers)(self.convolution(inputs.T).T)
+
+  def network(key, inputs, outputs):
+    convolution = equinox.nn.Conv1d(inputs, 16, 5, padding=2, key=key)
+    return Filter(convolution, equinox.nn.MLP(16, outputs, 16, 1, key=key))
+
+  changes = {"network": network, "loss": "cross_entropy", "correction_weight": 0.45}
+  model = train(dataclasses.replace(OPTIONS, **changes))
+  assert errors(model) < errors(model.replace(correction=None))
+  with pytest.raises(InputError, match="cannot hold a network of your own"):
+    systems.save_model(tmp_path / "own.model", model)
+
+
+def test_many_tied_states_are_grouped_by_phone_and_state(monkeypatch):
+  model = systems.load_model(MODELS / "v1-triphones.model")
+  inventory = model.inventory
+  monkeypatch.setattr(examples, "MOST_CLASSES", len(inventory.phones))
+  classes = examples.pdf_classes(model)
+  assert classes.max() + 1 < model.pdf_count
+  for phone in range(3):
+    pdfs = np.unique(inventory.unit_pdfs[inventory.units[:, phone]])
+    assert np.flatnonzero(classes == classes[pdfs[-1]]).tolist() == [*pdfs[pdfs >= 0]]
+
+
+@pytest.mark.parametrize("part", ["weight", "bias", "classes"])
+def test_a_damaged_network_is_refused(tmp_path, part):
+  correction = trained().correction
+  network, encoder, _ = correction
+  changes = {
+    "weight": {"weight": np.nan},
+    "bias": {"network": network._replace(last=network.last._replace(bias=np.ones(2)))},
+    "classes": {"encoder": encoder._replace(classes=encoder.classes + 1)},
+  }
+  damaged = trained().replace(correction=correction._replace(**changes[part]))
+  systems.save_model(tmp_path / "bad.model", damaged)
+  with pytest.raises(InputError, match="its network does not fit it"):
+    systems.load_model(tmp_path / "bad.model")
