@@ -11,7 +11,13 @@ from absl import logging
 from jaxsvm import limits
 from jaxsvm.errors import InputError
 from jaxsvm.formats.files import StrPath, write_lines
-from jaxsvm.formats.text import numbered_lines, quoted, read_text
+from jaxsvm.formats.text import (
+  FIELD_SPACES,
+  numbered_lines,
+  quoted,
+  read_text,
+  split_fields,
+)
 from jaxsvm.language.ngram import SENTENCE_END, SENTENCE_START, NGram, NGramTable
 
 _LOG_10 = math.log(10)
@@ -59,7 +65,7 @@ def read_arpa(path: StrPath) -> NGram:
 
 def parse_arpa(text: str, name: StrPath) -> NGram:
   """Does the work of `read_arpa` on text that came from `name`."""
-  lines = numbered_lines(text)
+  lines = numbered_lines(text, spaces=FIELD_SPACES)
   if not any(line.lower() == "\\data\\" for _, line in lines):
     raise InputError(f"{name}: not an ARPA language model: it has no \\data\\ line")
   declared, sections = _read_sections(lines, name)
@@ -85,7 +91,7 @@ def _read_sections(
     if sections and line[0] != "\\":
       total += 1
       try:
-        sections[-1].add(line.split())
+        sections[-1].add(split_fields(line))
       except ValueError:
         raise InputError(
           f"{name}: line {number}: expected a log probability, {len(sections)} word(s) "
@@ -126,7 +132,9 @@ def _warn_of_oddities(
 
 def write_arpa(path: StrPath, model: NGram) -> None:
   """Writes a model, packed if the name ends in `.gz`."""
-  if spaced := [word for word in model.words if word.split() != [word]]:
+  if spaced := [
+    word for word in model.words if split_fields(word) != [word] or "\n" in word
+  ]:
     raise InputError(f"{path}: an ARPA file cannot hold the word {quoted(spaced[0])}")
   tables = model.tables()
   lines = ["\\data\\"]

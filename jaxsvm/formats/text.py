@@ -22,20 +22,23 @@ _MARKS = {
 _LEGACY_CODE_PAGE = "cp1252"
 # Byte-order marks of joined files, zero-width spaces and the DOS end-of-file mark.
 _INVISIBLE = ("\ufeff", "\u200b", "\x1a")
+# What parts the fields of a file that a program wrote.
+FIELD_SPACES = " \t\f\v"
+_FIELD = re.compile(f"[^{FIELD_SPACES}]+")
 _SNIFFED_BYTES = 4096
 _QUOTED_CHARACTERS = 40
 
 
-def read_text(path: StrPath, limit: int | None = None) -> str:
+def read_text(path: StrPath, limit: int | None = None, *, quiet: bool = False) -> str:
   """Returns a file's text in Unicode form NFC, with Unix line ends.
 
   The file may be gzip, and UTF-8, UTF-16 or UTF-32. Anything else is read as
-  Windows-1252, with a warning. `limit` is as in `read_bytes`.
+  Windows-1252, with a warning unless `quiet`. `limit` is as in `read_bytes`.
   """
-  return decode(read_bytes(path, limit), path)
+  return decode(read_bytes(path, limit), path, quiet=quiet)
 
 
-def decode(content: bytes, name: StrPath) -> str:
+def decode(content: bytes, name: StrPath, *, quiet: bool = False) -> str:
   """Does the work of `read_text` on bytes that came from `name`."""
   encoding = _marked_encoding(content)
   if encoding is None and b"\0" in content:
@@ -46,7 +49,7 @@ def decode(content: bytes, name: StrPath) -> str:
     line = content.count(b"\n", 0, error.start) + 1
     if encoding:
       raise InputError(f"{name}: line {line}: damaged {encoding} text") from error
-    text = _decode_legacy(content, f"{name}: line {line}")
+    text = _decode_legacy(content, f"{name}: line {line}", quiet)
   if "\0" in text:
     raise InputError(f"{name}: not a text file")
   for character in _INVISIBLE:
@@ -65,7 +68,7 @@ def _marked_encoding(content: bytes) -> str | None:
   return None
 
 
-def _decode_legacy(content: bytes, place: str) -> str:
+def _decode_legacy(content: bytes, place: str, quiet: bool) -> str:
   advice = "save the file as UTF-8"
   if not content.decode("utf-8", errors="ignore").isascii():
     raise InputError(f"{place}: a mixed or unknown encoding; {advice}")
@@ -73,6 +76,8 @@ def _decode_legacy(content: bytes, place: str) -> str:
     text = content.decode(_LEGACY_CODE_PAGE)
   except UnicodeDecodeError as error:
     raise InputError(f"{place}: neither UTF-8 nor Windows-1252; {advice}") from error
+  if quiet:
+    return text
   example = next((word for word in text.split() if not word.isascii()), "")
   logging.warning(
     "%s: not UTF-8, so read as Windows-1252; if %s is wrong, %s",
@@ -82,12 +87,17 @@ def _decode_legacy(content: bytes, place: str) -> str:
 
 
 def numbered_lines(
-  text: str, comments: tuple[str, ...] = ()
+  text: str, comments: tuple[str, ...] = (), spaces: str | None = None
 ) -> Iterator[tuple[int, str]]:
   """Yields the number and trimmed text of each line but blank ones and comments."""
   for number, line in enumerate(text.split("\n"), 1):
-    if (line := line.strip()) and not line.startswith(comments):
+    if (line := line.strip(spaces)) and not line.startswith(comments):
       yield number, line
+
+
+def split_fields(line: str) -> list[str]:
+  """Splits at `FIELD_SPACES` alone, so that a word may hold a no-break space."""
+  return line.split() if line.isascii() else _FIELD.findall(line)
 
 
 def warn_of_title(place: str, line: str) -> None:

@@ -101,3 +101,10 @@ def test_damage_gives_a_model_or_one_line(text):
     assert str(error).startswith("toy: ") and "\n" not in str(error)
   else:
     assert (model.log_probabilities(model.words) < np.inf).all()
+
+
+@pytest.mark.parametrize("word", ["10\u00a0000", "\u3000", "a\u2028b", "mot\u202f"])
+def test_only_spaces_and_tabs_part_fields(tmp_path, word):
+  text = f"\\data\\\nngram 1=3\n\\1-grams:\n-1 <s> 0\n-1 </s>\n-1\t{word}\n\\end\\\n"
+  write_arpa(tmp_path / "a.arpa", parse_arpa(text, "lm"))
+  assert word in read_arpa(tmp_path / "a.arpa").words
