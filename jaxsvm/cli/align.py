@@ -10,7 +10,7 @@ from absl import flags
 from jaxsvm.cli import common
 from jaxsvm.formats.transcripts import write_transcripts
 from jaxsvm.parallel import cluster
-from jaxsvm.systems import adaptation, recognition
+from jaxsvm.systems import adaptation, recognition, written_text
 from jaxsvm.systems.search import alignment
 
 
@@ -22,6 +22,9 @@ def define_flags(values: flags.FlagValues) -> None:
     model="The model file.",
     output="A .ctm, .TextGrid or .mlf file.",
   )
+  flags.DEFINE_bool(
+    "verbatim", None, "Take punctuation as part of words; as the model does.", values
+  )
   common.define_vts_flags(values)
   common.define_corpus_flags(values)
 
@@ -31,12 +34,18 @@ def run(values: flags.FlagValues) -> None:
   corpus = common.start(values)
   model = common.load_model(values, values.model)
   speech = common.speech_for(values, corpus, model)
+  model = written_text.with_verbatim(model, values.verbatim, speech)
+  texts = {x.id: x.words or () for x in speech}
   with common.naming(corpus.name):
-    speech = alignment.alignable(model.inventory, speech)
+    speech = alignment.alignable(
+      model.inventory, written_text.normalised(model, speech)
+    )
   aligned = alignment.align(model, adaptation.adapt(model, speech, transcribed=True))
   if cluster.is_writer():
     words = {
-      recording.id: recognition.timed_words(model, segments)
+      recording.id: written_text.as_written(
+        model, texts[recording.id], recognition.timed_words(model, segments)
+      )
       for recording, segments in zip(speech, aligned)
     }
     write_transcripts(values.output, words)

@@ -19,7 +19,7 @@ from jaxsvm.errors import InputError
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.frontend import cepstral_transform
-from jaxsvm.systems import ml, storage, training
+from jaxsvm.systems import ml, storage, training, written_text
 
 _FRONT_END_FLAGS = ("htk_config", "front_end", "sample_rate", "normalisation")
 
@@ -39,6 +39,9 @@ def define_flags(values: flags.FlagValues) -> None:
   )
   flags.DEFINE_bool(
     "keep_rescorers", False, "Stack the new second pass on those of --init.", values
+  )
+  flags.DEFINE_bool(
+    "verbatim", False, "Keep the case and punctuation of transcripts.", values
   )
   common.define_front_end_flags(values)
   common.define_vts_flags(values)
@@ -89,7 +92,9 @@ def run(values: flags.FlagValues) -> None:
   if init and not init.vts_by_default:
     mismatch = init.vts
   if lexicon:
-    ml.check_lexicon(lexicon, corpus, values.lexicon)
+    speller = written_text.speller_for(corpus, None, lexicon)
+    spoken = corpus if values.verbatim else written_text.respelt(speller, corpus)
+    ml.check_lexicon(lexicon, spoken, values.lexicon)
   if init:
     if stray := [name for name in _FRONT_END_FLAGS if values[name].present]:
       raise InputError(f"--{stray[0]}: {values.init} has its own front end")
@@ -120,6 +125,7 @@ def run(values: flags.FlagValues) -> None:
       checkpoint_folder=folder,
       augmentation=augmentation,
       keep_rescorers=values.keep_rescorers,
+      verbatim=values.verbatim,
     )
   storage.save_model(values.model, model)
   storage.Checkpoints(folder).clear()

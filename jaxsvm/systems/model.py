@@ -89,6 +89,7 @@ class Model:
     vts_by_default: Whether VTS is on unasked, so that training takes speech as clean.
     word_network: What `with_word_network` set. Model files cannot hold one.
     emissions: What `with_emissions` set. Model files cannot hold them either.
+    verbatim: Whether transcripts are taken as they stand, punctuation and all.
     correction: The network that corrects the Gaussians' scores in a deep model.
   """
 
@@ -109,6 +110,7 @@ class Model:
   speech_level: float | None = None
   vts_by_default: bool = False
   correction: Correction | None = None
+  verbatim: bool = True
 
   def replace(self, **changes: Any) -> "Model":
     """A copy with some fields changed."""

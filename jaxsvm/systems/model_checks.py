@@ -141,7 +141,7 @@ def _has_right_kinds(model: Model) -> bool:
       x.dtype.kind == "f" for x in (*gaussians, transitions, model.variance_floor)
     )
     and all(np.ndim(x) == 0 and math.isfinite(x) for x in model.vts or ())
-    and all_of((model.speaker_adaptive, model.vts_by_default), bool)
+    and all_of((model.speaker_adaptive, model.vts_by_default, model.verbatim), bool)
     and (model.speech_level is None or math.isfinite(model.speech_level))
   )
 

@@ -4,6 +4,8 @@ import dataclasses
 import importlib
 from typing import Any
 
+from absl import logging
+
 from jaxsvm.data.augmentation import Augmentation, Variation, utterance_of
 from jaxsvm.data.speech import Speech, checksums
 from jaxsvm.errors import InputError
@@ -12,7 +14,7 @@ from jaxsvm.frontend import FrontEnd
 from jaxsvm.language.inventory import Lexicon
 from jaxsvm.language.ngram import NGram
 from jaxsvm.noise import Mismatch
-from jaxsvm.systems import copies, ml, storage
+from jaxsvm.systems import copies, ml, storage, written_text
 from jaxsvm.systems.job import Job
 from jaxsvm.systems.methods import METHODS
 from jaxsvm.systems.ml import MlOptions
@@ -70,6 +72,7 @@ def train(
   checkpoint_folder: StrPath | None = None,
   keep_rescorers: bool = False,
   augmentation: Augmentation = Augmentation(),
+  verbatim: bool = False,
 ) -> Model:
   """Trains a recogniser.
 
@@ -90,6 +93,8 @@ def train(
     keep_rescorers: Whether the second passes of `init` stay. The new one is then
       trained on their output, and runs after them.
     augmentation: Its noises and copies need speech that `load_speech` made of audio.
+    verbatim: Whether transcripts are taken as they stand. Otherwise a word that the
+      vocabulary lacks loses its punctuation and case, here and in later alignments.
   """
   if init and lexicon:
     raise InputError("an initial model has its own lexicon; give one or the other")
@@ -109,6 +114,13 @@ def train(
     options = options_class(method)(**METHODS[method].preset)
   elif method in METHODS:  # The method's name decides its criterion.
     options = dataclasses.replace(options, **METHODS[method].preset)
+  if not verbatim:
+    speller = written_text.speller_for(speech, init, lexicon)
+    written_text.report_changes(speller, speech)
+    speech = written_text.respelt(speller, speech)
+    dev = dev and written_text.respelt(speller, dev)
+  if not (init or lexicon):
+    written_text.warn_of_rare_words(speech)
   start = Start(init, front_end, lexicon, language, vts, hmm_options, augmentation)
   checkpoints = storage.Checkpoints()
   if checkpoint_folder:
@@ -116,5 +128,7 @@ def train(
     checkpoints = storage.Checkpoints(checkpoint_folder, key)
   job = prepare_job(speech, dev, start, method, checkpoints)
   if method == "ml":
-    return _ml_on_copies(job, hmm_options).replace(method="ml")
-  return _module(method, "training").train(ready(job), options)
+    model = _ml_on_copies(job, hmm_options).replace(method="ml")
+  else:
+    model = _module(method, "training").train(ready(job), options)
+  return model.replace(verbatim=verbatim)

@@ -112,7 +112,7 @@ def _assemble(
   floor = models.variance_floor
   if floor is None:
     floor = np.asarray(gaussians.variances)[np.isfinite(gaussians.log_weights)].min(0)
-  return Model(inventory, HmmSet(gaussians, transitions), floor)
+  return Model(inventory, HmmSet(gaussians, transitions), floor, verbatim=False)
 
 
 def _check_size(*sizes: int) -> None:

@@ -21,6 +21,7 @@ from jaxsvm.language.rescoring import apply_language_model
 from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice, make_lattice
 from jaxsvm.parallel.runner import Batches
+from jaxsvm.systems import written_text
 from jaxsvm.systems.acoustics import Frames, frames_of
 from jaxsvm.systems.emissions import Emissions, emissions_of, scores_of_pdfs
 from jaxsvm.systems.model import Decoded, Model
@@ -145,7 +146,7 @@ def align(model: Model, speech: Speech) -> list[list[Segment]]:
     totals = np.add.reduceat(scores.astype(float), starts).tolist()
     return list(map(Segment, words, bounds, bounds[1:], tags, totals))
 
-  return read_paths(model, speech, read)
+  return read_paths(model, written_text.normalised(model, speech), read)
 
 
 def score_relabelled(
