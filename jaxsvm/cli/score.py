@@ -8,16 +8,18 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from absl import flags
+from absl import flags, logging
 
-from jaxsvm.data.references import read_references, read_speakers
+from jaxsvm.data.references import is_corpus, read_references, read_speakers
 from jaxsvm.errors import InputError
+from jaxsvm.formats import sentences
 from jaxsvm.formats.text import some_of
-from jaxsvm.report import errors, scoring
+from jaxsvm.formats.words import Transcript
+from jaxsvm.report import errors, hints, scoring
 from jaxsvm.report.significance import Interval
 
 _SUMMARY = (
-  "WER {wer:.2f}%: {words} words, {substitutions} substitutions, "
+  "{rate} {wer:.2f}%: {words} {units}, {substitutions} substitutions, "
   "{deletions} deletions, {insertions} insertions; "
   "{wrong_utterances} of {utterances} utterances wrong"
 )
@@ -43,26 +45,48 @@ def define_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_integer("confusions", 0, "Show this many commonest errors.", 0, **here)
   flags.DEFINE_bool("case_sensitive", False, "Tell upper from lower case.", **here)
   flags.DEFINE_list("ignore", [], "Words to drop from both sides.", **here)
+  flags.DEFINE_bool("normalise", False, "Drop punctuation from both sides.", **here)
+  flags.DEFINE_alias("normalize", "normalise", values)
+  flags.DEFINE_bool("lines", False, "The files have no ids: pair their lines.", **here)
+  flags.DEFINE_bool("characters", False, "Count characters, not words.", **here)
+
+
+def _read(path: str) -> tuple[dict[str, Transcript], dict[str, str]]:
+  """Transcripts and speakers by id, with a warning if there seem to be no ids."""
+  if not is_corpus(path) and sentences.lacks_ids(path):
+    logging.warning(
+      "%s: its ids look like words; if each line is just a sentence, add --lines", path
+    )
+  return read_references(path)
 
 
 def run(values: flags.FlagValues) -> None:
-  references, speakers = read_references(values.ref)
+  paths = [values.ref, values.hyp, *filter(None, [values.baseline])]
+  if values.lines:
+    sides = [(x, dict[str, str]()) for x in sentences.read_parallel(paths)]
+  else:
+    sides = list(map(_read, paths))
+  references, speakers = sides[0]
   if not references:
     raise InputError(f"{values.ref}: has no transcripts")
 
-  def score(path: str) -> scoring.Scores:
+  def score(side: int) -> scoring.Scores:
     return scoring.score(
       references,
-      read_references(path).transcripts,
-      name=path,
+      sides[side][0],
+      name=paths[side],
       case_sensitive=values.case_sensitive,
       ignore=values.ignore,
+      normalise=values.normalise,
+      characters=values.characters,
     )
 
-  scores = score(values.hyp)
+  scores = score(1)
+  for hint in hints.hints(scores, values.normalise, values.characters):
+    logging.warning("%s", hint)
   report: dict[str, Any] = scoring.summary(scores)
   if values.baseline:
-    report |= _comparison(score(values.baseline), scores, speakers, values)
+    report |= _comparison(score(2), scores, speakers, values)
   if values.confusions:
     commonest = errors.confusions(scores.alignments.values()).most_common()
     report["confusions"] = [
@@ -75,7 +99,9 @@ def run(values: flags.FlagValues) -> None:
       for key, pairs in scores.alignments.items()
       if errors.count_pairs(pairs).errors
     }
-  print(json.dumps(report) if values.json else "\n".join(_lines(report)))
+  print(
+    json.dumps(report) if values.json else "\n".join(_lines(report, values.characters))
+  )
 
 
 def _comparison(
@@ -106,16 +132,17 @@ def _without_nan(interval: Interval) -> dict[str, float | None]:
   return {k: None if math.isnan(v) else v for k, v in interval._asdict().items()}
 
 
-def _lines(report: Mapping[str, Any]) -> Iterator[str]:
+def _lines(report: Mapping[str, Any], characters: bool) -> Iterator[str]:
+  rate, units = ("CER", "characters") if characters else ("WER", "words")
   for key, pairs in report.get("alignments", {}).items():
     yield key
     yield from scoring.format_alignment(pairs)
   for row in report.get("confusions", []):
     yield f"{row['count']:5d}  {row['reference'] or '*'} -> {row['hypothesis'] or '*'}"
-  yield _SUMMARY.format_map(report)
+  yield _SUMMARY.format(rate=rate, units=units, **report)
   if "baseline" not in report:
     return
-  yield f"Baseline {_SUMMARY.format_map(report['baseline'])}"
+  yield f"Baseline {_SUMMARY.format(rate=rate, units=units, **report['baseline'])}"
   if report["groups"] < 2:
     yield "One utterance gives no interval."
     return

@@ -1,6 +1,7 @@
 """Scores a set of hypotheses: pairs them with references by id, and reports."""
 
 import collections
+import functools
 import os
 import re
 import unicodedata
@@ -13,12 +14,14 @@ from jaxsvm.errors import InputError
 from jaxsvm.formats import audio, features
 from jaxsvm.formats.text import some_of
 from jaxsvm.formats.words import Alternation, TimedWord
+from jaxsvm.language.spelling import unpunctuated
 from jaxsvm.report.alignment import Pair, Words, align
 from jaxsvm.report.errors import Counts, count_pairs
 from jaxsvm.report.significance import Comparison, paired_bootstrap
 
 _FILE_ENDINGS = audio.ENDINGS | features.ENDINGS | {".lab", ".rec", ".lat", ".slf"}
 _LINE_WIDTH = 88
+_HYPHEN = re.compile(r"(?<=.)-(?![^<[]*[]>]$)")  # But not in <door-slam>.
 
 
 class Scores(NamedTuple):
@@ -39,6 +42,8 @@ def score(
   name: str = "the hypotheses",
   case_sensitive: bool = False,
   ignore: Collection[str] = (),
+  normalise: bool = False,
+  characters: bool = False,
 ) -> Scores:
   """Aligns each reference with its hypothesis, warning of any id left over.
 
@@ -48,6 +53,9 @@ def score(
     name: Where the hypotheses came from, for messages.
     case_sensitive: Whether words that differ only in letter case are different.
     ignore: Words, such as noise marks, to drop from both sides.
+    normalise: Whether to drop punctuation and HTK's sentence marks, and to split words
+      at hyphens.
+    characters: Whether to align characters, without the spaces, instead of words.
   """
   partners = match_ids(references, hypotheses)
   missing = [key for key in references if key not in partners]
@@ -61,29 +69,44 @@ def score(
     logging.warning("%s: lacks %s, counted as deleted", name, some_of(missing))
   if unscored:
     logging.warning("%s: no reference for %s, not scored", name, some_of(unscored))
-  spell = str if case_sensitive else str.lower
-  dropped = {spell(unicodedata.normalize("NFC", word)) for word in ignore}
+  units = _units(case_sensitive, ignore, normalise, characters)
   alignments = {}
   for key, reference in references.items():
     sides = (reference, hypotheses[partners[key]] if key in partners else ())
     try:
-      alignments[key] = align(*(_respell(side, spell, dropped) for side in sides))
+      alignments[key] = align(*(_respell(side, units) for side in sides))
     except InputError as error:
       raise InputError(f"{name}: {key}: {error}") from error
   return Scores(alignments, missing, unscored)
 
 
+def _units(
+  case_sensitive: bool, ignore: Collection[str], normalise: bool, characters: bool
+) -> Callable[[str], list[str]]:
+  """The function from a token to what is scored for it."""
+  spell = str if case_sensitive else str.casefold if normalise else str.lower
+  dropped = {spell(unicodedata.normalize("NFC", word)) for word in ignore}
+
+  @functools.cache
+  def units(token: str) -> list[str]:
+    words = [spell(token)]
+    if normalise and words[0] not in dropped:
+      words = [x for word in unpunctuated(token) for x in _HYPHEN.split(spell(word))]
+    words = [word for word in words if word not in dropped]
+    return list("".join("".join(words).split())) if characters else words
+
+  return units
+
+
 def _respell(
-  words: Words, spell: Callable[[str], str], dropped: Collection[str]
+  words: Words, units: Callable[[str], list[str]]
 ) -> tuple[TimedWord | Alternation, ...]:
   kept: list[TimedWord | Alternation] = []
   for item in words:
     if isinstance(item, Alternation):
-      kept.append(
-        Alternation(tuple(_respell(b, spell, dropped) for b in item.branches))
-      )
-    elif (word := spell(item if isinstance(item, str) else item.word)) not in dropped:
-      kept.append(TimedWord(word))
+      kept.append(Alternation(tuple(_respell(b, units) for b in item.branches)))
+    else:
+      kept += map(TimedWord, units(item if isinstance(item, str) else item.word))
   return tuple(kept)
 
 

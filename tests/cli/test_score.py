@@ -87,3 +87,45 @@ def test_comparison_draws_the_manifests_speakers(score):
   assert (report["resampled"], report["groups"]) == ("speakers", 2)
   assert report["relative_gain"] == {"value": 50, "low": 50, "high": 50}
   assert "50.00 [0.00, 100.00] points" in score("--resample=utterances", **texts)
+
+
+def test_written_text(score, caplog):
+  texts = {
+    "ref": "u1 Go left, then stop.\nu2 It\u2019s \u201cwell-known\u201d \u2014 right?",
+    "hyp": "u1 go left then stop\nu2 it's well known right",
+  }
+  report = score("--json", "--normalise", **texts)
+  assert (report["words"], report["wer"], caplog.text) == (8, 0, "")
+  assert score("--json", **texts)["wer"] == 75
+  assert "punctuation; --normalise" in caplog.text
+
+
+def test_sentences_without_ids(score, caplog):
+  texts = {
+    "ref": "turn it on\n\nopen the door\n\n",
+    "hyp": "turn it on\nuh\nopen a door",
+  }
+  report = score("--json", "--lines", **texts)
+  assert ([report[key] for key in COUNTS], caplog.text) == ([6, 1, 0, 1], "")
+  assert score("--json", **texts)["words"] == 4
+  assert "look like words" in caplog.text and "--lines" in caplog.text
+  assert score("--json", "--lines", ref="a\nb c\n", hyp="a\n\n")["deletions"] == 2
+  assert "1 lines" in score("--lines", ref="a\nb\n", hyp="a\n", status=1)
+
+
+def test_characters(score, caplog):
+  texts = {
+    "ref": "u1 今天天气很好\nu2 请打开灯",
+    "hyp": "u1 今天 天气 很好\nu2 请打开门",
+  }
+  assert score("--characters", **texts).startswith("CER 10.00%: 10 characters, 1 sub")
+  score(**texts)
+  assert caplog.text.count("--characters") == 1
+
+
+def test_sentence_marks_are_pointed_out(score, caplog):
+  texts = {"ref": "u1 GO", "hyp": "u1 SENT-START GO SENT-END"}
+  assert score("--json", **texts)["wer"] == 200
+  assert "--ignore=sent-end,sent-start" in caplog.text
+  assert score("--json", "--ignore=sent-end,sent-start", **texts)["wer"] == 0
+  assert score("--json", "--normalise", **texts)["wer"] == 0
