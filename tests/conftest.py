@@ -6,7 +6,12 @@ import tempfile
 
 import hypothesis
 import jax
+import jaxtyping
 import pytest
+
+from tests import shapes
+
+shapes.install()
 
 _PLAIN_COMPILATION = (
   "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
@@ -51,6 +56,14 @@ def x64():
   """Runs the test in float64."""
   with jax.enable_x64(True):
     yield
+
+
+@pytest.fixture
+def unchecked_shapes():
+  """Lets arrays that an annotation forbids through, to test what a user then sees."""
+  jaxtyping.config.update("jaxtyping_disable", True)
+  yield
+  jaxtyping.config.update("jaxtyping_disable", False)
 
 
 @pytest.fixture(scope="session")

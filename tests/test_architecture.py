@@ -8,19 +8,9 @@ import pytest
 
 import jaxsvm
 from jaxsvm import aliases
+from tests.shapes import CORE
 
 ROOT = pathlib.Path(jaxsvm.__file__).parent
-CORE = (
-  "frontend",
-  "hmm",
-  "noise",
-  "scores",
-  "svm",
-  "lattice",
-  "structured",
-  "discriminative",
-  "neural",
-)
 SMALL_TOOLS = (
   "aliases",
   "arrays",

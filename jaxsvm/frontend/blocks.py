@@ -78,8 +78,8 @@ def _all_statics(front_end: FrontEnd, waveforms: Sequence[np.ndarray]) -> np.nda
 
 
 def extract(
-  front_end: FrontEnd, waveforms: Sequence[Real[np.ndarray, " sample"]]
-) -> list[Float[np.ndarray, "time dim"]]:
+  front_end: FrontEnd, waveforms: Sequence[Real[np.ndarray, " _sample"]]
+) -> list[Float[np.ndarray, "_time dim"]]:
   """The float32 features of each waveform, whatever the others are.
 
   A waveform shorter than a window gives no frames, and NaN samples spoil only their own

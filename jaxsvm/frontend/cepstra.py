@@ -44,7 +44,7 @@ def _magnitudes(power: Array) -> Array:
 
 
 def static_features(
-  front_end: FrontEnd, frames: Float[Array, "time window+1"]
+  front_end: FrontEnd, frames: Float[Array, "time sample"]
 ) -> Float[Array, "time static"]:
   """Static coefficients of frames that each start with the sample before the window.
 

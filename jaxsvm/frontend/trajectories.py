@@ -67,8 +67,8 @@ def subtract_mean(features: Frames, length: Length) -> Frames:
 
 
 def normalise_speaker(
-  front_end: FrontEnd, utterances: Sequence[Float[np.ndarray, "time dim"]]
-) -> list[Float[np.ndarray, "time dim"]]:
+  front_end: FrontEnd, utterances: Sequence[Float[np.ndarray, "_time dim"]]
+) -> list[Float[np.ndarray, "_time dim"]]:
   """Per-speaker CMVN, means only: removes the mean of the statics, except energy."""
   size = front_end.spectral_dimension
   mean = np.zeros(front_end.dimension)

@@ -97,8 +97,8 @@ def _whitened(scores: Array, real: Array, full: bool) -> Array:
 
 def dual_optimum(
   scores: Float[Array, "example score"],
-  labels: Real[Array, " example"],
-  c: Real[ArrayLike, ""],
+  labels: Real[AnyArray, " example"],
+  c: Real[ArrayLike, "*#example"],
   kernel: svm.Kernel = svm.Kernel(),
   full_metric: bool = False,
   alpha: Float[Array, " example"] | None = None,

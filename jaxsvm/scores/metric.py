@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsvm.arrays import matmul
+from jaxsvm.arrays import AnyArray, matmul
 
 # A dimension with a spread below this fraction of its size is dropped as constant.
 _LEAST_SPREAD = 1e-5
@@ -61,8 +61,8 @@ def fit_metric(
 
 
 def whiten(
-  metric: Metric, scores: Float[Array, "*batch score"]
-) -> Float[Array, "*batch score"]:
+  metric: Metric, scores: Float[AnyArray, "*batch score"]
+) -> Float[AnyArray, "*batch score"]:
   """Centres and scales scores, so that dot products are the kernel of Eq. 19."""
   if metric.whitener.ndim == 1:
     return (scores - metric.mean) * metric.whitener
@@ -70,7 +70,7 @@ def whiten(
 
 
 def fisher_ratios(
-  scores: Float[Array, "example score"], labels: Int[Array, " example"]
+  scores: Float[AnyArray, "example score"], labels: Int[AnyArray, " example"]
 ) -> Float[Array, " score"]:
   """(m+ - m-)^2 / (v+ + v-) for each dimension. Labels are +-1, or 0 on padding."""
   plus, plus_variance = _mean_and_variance(scores, labels > 0)
@@ -79,7 +79,9 @@ def fisher_ratios(
 
 
 def select_dimensions(
-  scores: Float[Array, "example score"], labels: Int[Array, " example"], count: int
+  scores: Float[AnyArray, "example score"],
+  labels: Int[AnyArray, " example"],
+  count: int,
 ) -> Int[Array, " kept"]:
   """The `count` dimensions with the highest Fisher ratio, in rising order of index.
 

@@ -111,7 +111,8 @@ class Constraints:
   ) -> Float[np.ndarray, " example"]:
     """Each example's worst violation, or zero."""
     slacks = np.zeros(self.examples)
-    np.maximum.at(slacks, self._owner, self.losses - margins)
+    with np.errstate(invalid="ignore"):  # NaN passes through, for the solver to name.
+      np.maximum.at(slacks, self._owner, self.losses - margins)
     return slacks
 
   def most_violated(

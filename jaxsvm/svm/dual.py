@@ -28,7 +28,7 @@ def solve_dual(
   *,
   tolerance: float = driver.TOLERANCE,
   max_steps: int | None = None,
-  alpha: Float[ArrayLike, " example"] | None = None,
+  alpha: Float[ArrayLike, "*#example"] | None = None,
 ) -> DualSolution:
   """Trains a soft-margin SVM with a bias from its Gram matrix.
 

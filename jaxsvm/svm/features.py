@@ -43,7 +43,7 @@ def solve(
   *,
   tolerance: float = driver.TOLERANCE,
   max_steps: int | None = None,
-  alpha: Float[ArrayLike, " example"] | None = None,
+  alpha: Float[ArrayLike, "*#example"] | None = None,
   cache_bytes: int = CACHE_BYTES,
 ) -> DualSolution:
   """Solves the problem of `solve_dual(gram(kernel, x), labels, c)` in bounded memory.

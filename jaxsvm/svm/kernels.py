@@ -6,7 +6,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Real
 
 from jaxsvm.arrays import matmul
 from jaxsvm.errors import InputError
@@ -77,8 +77,8 @@ def _typical(x: Float[Array, "example dimension"]) -> Float[Array, " dimension"]
 @functools.partial(jax.jit, static_argnames="kernel")
 def gram(
   kernel: Kernel,
-  x: Float[ArrayLike, "row dimension"],
-  y: Float[ArrayLike, "column dimension"] | None = None,
+  x: Real[ArrayLike, "row dimension"],
+  y: Real[ArrayLike, "column dimension"] | None = None,
 ) -> Float[Array, "row column"]:
   """Returns k(x_i, y_j) for all i and j, at the cost of one matrix product.
 

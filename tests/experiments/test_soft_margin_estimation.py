@@ -1,6 +1,19 @@
 """The experiment on soft margins, in quick mode."""
 
+import pytest
+from rapidfuzz.distance import Levenshtein
+
 from experiments import soft_margin_estimation as experiment
+from jaxsvm import systems
+from jaxsvm.systems.methods.discriminative import training
+
+
+def wer(model, speech):
+  errors = 0
+  for recording, decoded in zip(speech, systems.recognise(model, speech)):
+    words = [model.inventory.words[x.word] for x in decoded.segments if x.word >= 0]
+    errors += Levenshtein.distance(recording.words, words)
+  return 100 * errors / sum(len(recording.words) for recording in speech)
 
 
 def test_the_tables_and_figures_of_an4(workspace):
@@ -9,8 +22,18 @@ def test_the_tables_and_figures_of_an4(workspace):
   lines = (workspace.work / "sme-an4-table-1.md").read_text().splitlines()[2:]
   rows = [line.strip("| ").split(" | ") for line in lines]
   assert [row[0] for row in rows] == ["ml", *task.systems]
-  # The dev set chooses the iteration, so no system is worse there than its start.
-  assert all(float(row[2]) <= float(rows[0][2]) for row in rows)
+  rates = {row[0]: float(row[3]) for row in rows}
+  assert rates["mmi"] == pytest.approx(wer(task.model("mmi"), task.test), abs=0.01)
+
+  # Whichever iteration dev data chose, one update must widen the narrowest margins.
+  options = experiment.SYSTEMS["sme_u"]
+  (updated,) = training.iterate(task.lattices, options, 1)
+  before, after = (
+    task.lattices.separations(model.hmms.gaussians, options.acoustic_scale)
+    for model in (task.start, updated)
+  )
+  narrowest = before.argsort()[:5]
+  assert after[narrowest].mean() > before[narrowest].mean()
   for number in (1, 2, 3):
     assert (workspace.work / f"sme-an4-figure-{number}.png").read_bytes()[1:4] == b"PNG"
 

@@ -91,7 +91,6 @@ def test_refuses(old, new, message):
     parse_arpa(TOY.replace(old, new), "toy")
 
 
-@pytest.mark.filterwarnings("error")
 @settings(max_examples=300)
 @given(damaged(TOY))
 def test_damage_gives_a_model_or_one_line(text):

@@ -122,7 +122,6 @@ def test_refuses_past_the_limit(monkeypatch):
     parse(TOY)
 
 
-@pytest.mark.filterwarnings("error")
 @settings(max_examples=300)
 @given(damaged(TOY))
 def test_damage_gives_a_lattice_or_one_line(text):

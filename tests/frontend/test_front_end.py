@@ -114,7 +114,7 @@ def test_a_long_waveform_has_no_seams(front_end, monkeypatch):
   np.testing.assert_array_equal(extract(front_end, [sound(50_000)])[0], whole)
 
 
-def test_integers_are_16_bit_samples_and_nan_stays_in_its_waveform():
+def test_integers_are_16_bit_samples_and_nan_stays_in_its_waveform(unchecked_shapes):
   integers = np.int16(sound(900) * 32768)
   spoilt, *same = extract(HTK, [np.full(900, np.nan), integers, integers / 32768])
   assert np.isnan(spoilt).all() and np.isfinite(same).all()

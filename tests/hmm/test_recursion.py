@@ -120,12 +120,12 @@ def test_long_sharp_sequences_are_right_in_float32():
   np.testing.assert_allclose(single.occupancies.sum(1), 1, atol=1e-4)
 
 
-def test_integer_scores_and_one_state():
+def test_integer_scores_and_one_state(unchecked_shapes):
   graph = hmm.dense_graph([0], [[0]], [0])
   assert hmm.forward_backward(graph, np.array([[1], [2], [9]]), 2).log_likelihood == 3
 
 
-def test_wrong_shapes_say_what_was_expected():
+def test_wrong_shapes_say_what_was_expected(unchecked_shapes):
   with pytest.raises(InputError, match=r"\[S, S\]"):
     hmm.dense_graph(np.zeros(2), np.zeros((2, 3)), np.zeros(2))
   with pytest.raises(InputError, match="use vmap"):

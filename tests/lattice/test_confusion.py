@@ -132,5 +132,5 @@ def test_a_lattice_of_silence_has_no_sets():
 
 
 def test_overlapping_words_meet_half_way():
-  start, end = confusion.ordered_times(np.array([0, 1, 5]), np.array([2, 4, 6]))
+  start, end = confusion.ordered_times(np.r_[0.0, 1, 5], np.r_[2.0, 4, 6])
   assert (start.tolist(), end.tolist()) == ([0, 1.5, 5], [1.5, 4, 6])

@@ -28,7 +28,7 @@ def test_recovered_models_give_the_output_of_the_svm(sign):
   np.testing.assert_allclose(got, peer.decision_function(whitened), atol=1e-4)
   assert np.sign(found.scale) == sign
   with pytest.raises(InputError, match="no weight"):
-    scores.augmented_from_svm(first, second, space, metric, np.zeros(7), 0, kept)
+    scores.augmented_from_svm(first, second, space, metric, np.zeros(7), 0.0, kept)
 
 
 def _sloping_classes(count, seed):

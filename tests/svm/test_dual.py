@@ -201,7 +201,7 @@ def test_ctrl_c_ends_a_hopeless_run(solver):
     ({"tolerance": np.nan}, "tolerance: expected"),
   ],
 )
-def test_bad_input_says_what_was_expected(change, message):
+def test_bad_input_says_what_was_expected(change, message, unchecked_shapes):
   with pytest.raises(InputError, match=message):
     svm.solve_dual(**{"gram": np.eye(3), "labels": [1, -1, 1], "c": 1} | change)
 
@@ -264,7 +264,7 @@ def test_linear_problems_of_many_sizes_share_one_compilation():
     ([np.eye(2)], [1, 2], "1 problems and 2 costs"),
   ],
 )
-def test_bad_linear_problems_are_named(features, c, message):
+def test_bad_linear_problems_are_named(features, c, message, unchecked_shapes):
   with pytest.raises(InputError, match=message):
     svm.solve_linear(features, [np.array([1, -1])], c)
 

@@ -66,6 +66,6 @@ def test_bad_settings(settings):
     svm.Kernel(**settings)
 
 
-def test_unequal_dimensions():
+def test_unequal_dimensions(unchecked_shapes):
   with pytest.raises(InputError, match=r"\(7, 4\) and \(5, 3\)"):
     svm.gram(svm.Kernel(), X, Y[:, :3])

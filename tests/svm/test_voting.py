@@ -28,6 +28,6 @@ def test_every_tournament():
   np.testing.assert_array_equal(svm.vote(decisions, fallback), expected)
 
 
-def test_wrong_shape():
+def test_wrong_shape(unchecked_shapes):
   with pytest.raises(InputError, match=r"word, word\], got \(2, 3\)"):
     svm.vote(np.ones((2, 3)), 0)

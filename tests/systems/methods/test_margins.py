@@ -1,6 +1,10 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
+import sklearn.preprocessing
+import sklearn.svm
 
 from experiments import augmented_models
 from jaxsvm import frontend, hmm, noise
@@ -16,26 +20,42 @@ from jaxsvm.systems.methods.pairwise.training import SvmOptions
 from tests import synthetic
 
 
+def summed_optimum(model, models, groups, objective):
+  """The SVMs' dual optima by LIBSVM, on scores standardised by scikit-learn."""
+  scored, total = segment_scores.score_groups(model, models, objective.space, groups), 0
+  for first, second in itertools.combinations(range(len(groups)), 2):
+    likelihoods, derivatives = map(np.array, zip(*scored[first], *scored[second]))
+    ratios = likelihoods[:, first] - likelihoods[:, second]
+    both = derivatives[:, [first, second]].reshape(len(ratios), -1)
+    features = sklearn.preprocessing.scale(np.c_[ratios, both].astype(float))
+    c = objective.c / features.shape[1]
+    labels = np.arange(len(features)) < len(scored[first])
+    peer = sklearn.svm.SVC(kernel="linear", C=c).fit(features, labels)
+    total += np.abs(peer.dual_coef_).sum() - np.sum(peer.coef_**2) / 2
+  return total
+
+
 def test_margin_training_lowers_the_summed_optimum_and_survives_saving(
   tmp_path, monkeypatch
 ):
-  model, curves, train = synthetic.word_model(), [], margin_training.train
+  model, calls, train = synthetic.word_model(), [], margin_training.train
 
-  def recorded(*arguments):
-    models, curve = train(*arguments)
-    curves.append(curve)
+  def recorded(model, start, groups, objective, steps):
+    models, curve = train(model, start, groups, objective, steps)
+    calls.append((groups, objective, curve))
     return models, curve
 
   monkeypatch.setattr(margin_training, "train", recorded)
   part = Part(model, synthetic.speech(60, spread=1.5))
   (rescorer,) = pairwise_training.fit(part, SvmOptions(margin_steps=3), [3.0])
-  (curve,) = curves
-  assert (np.diff(curve) <= 0).all() and curve[-1] < 0.97 * curve[0]
+  ((groups, objective, curve),) = calls
   before, after = (
     segment_scores.word_models(model, rescorer.classes, True),
     rescorer.models,
   )
-  assert not np.allclose(after.gaussians.means, before.gaussians.means)
+  optima = [summed_optimum(model, x, groups, objective) for x in (before, after)]
+  assert optima[1] < 0.97 * optima[0]
+  np.testing.assert_allclose([curve[0], curve[-1]], optima, rtol=1e-3)
   assert (after.gaussians.variances >= np.float32(model.variance_floor)).all()
   storage.save_model(tmp_path / "model", model.replace(rescorer=rescorer))
   loaded = storage.load_model(tmp_path / "model").rescorer
