@@ -241,7 +241,8 @@ def _along_the_path(primals: Any, tangents: Any) -> tuple[Path, Path]:
   leaving = jnp.where(times == length - 1, change.log_final[states], weights[taken])
   entering = jnp.where(times == 0, change.log_start[states], 0)
   total = jnp.where(states >= 0, entering + scores[times, states] + leaving, 0).sum()
-  return _best_path(*primals), Path(total, np.zeros(states.shape, jax.dtypes.float0))
+  no_change: Any = np.zeros(states.shape, jax.dtypes.float0)
+  return _best_path(*primals), Path(total, no_change)
 
 
 @jax.jit
