@@ -72,7 +72,8 @@ def widened(model: Model, dev: Speech, augmentation: Augmentation) -> Speech:
   if not dev or augmentation.copies == 0 or not (model.vts or augmentation.noises):
     return dev
   frames = sum(len(recording.features) for recording in dev)
-  count = min(_DEV_COPIES, _DEV_FRAMES // frames)
+  expects_noise = augmentation.noises or not model.vts_by_default
+  count = min(_DEV_COPIES if expects_noise else 1, _DEV_FRAMES // frames)
   # A small dev set gets several copies, and a large one a copy of a sample.
   sample = dev if count else dev[:: frames // _DEV_FRAMES + 1]
   return [*dev, *copies_of(model, sample, max(count, 1), augmentation)]

@@ -15,6 +15,7 @@ from jaxsvm.language.inventory import Lexicon
 from jaxsvm.language.ngram import NGram
 from jaxsvm.noise import Mismatch
 from jaxsvm.systems import copies, ml, storage, written_text
+from jaxsvm.systems.adaptation import adaptive_training
 from jaxsvm.systems.job import Job
 from jaxsvm.systems.methods import METHODS
 from jaxsvm.systems.ml import MlOptions
@@ -127,8 +128,13 @@ def train(
     key = _fingerprint([speech, dev or []], start, method, options)
     checkpoints = storage.Checkpoints(checkpoint_folder, key)
   job = prepare_job(speech, dev, start, method, checkpoints)
+  is_noisy = augmentation.noises or (init and not job.final.model.vts_by_default)
+  through_vts = is_noisy and adaptive_training.is_due(job.final.model, method)
+  if through_vts and hmm_options.adaptive_training:
+    job = adaptive_training.train(ready(job), hmm_options.frozen)
   if method == "ml":
-    model = _ml_on_copies(job, hmm_options).replace(method="ml")
+    model = job.final.model if through_vts else _ml_on_copies(job, hmm_options)
+    model = model.replace(method="ml")
   else:
     model = _module(method, "training").train(ready(job), options)
   return model.replace(verbatim=verbatim)

@@ -12,7 +12,7 @@ from jaxsvm.formats.audio import write_audio
 from jaxsvm.formats.transcripts import read_transcripts
 from jaxsvm.frontend import cepstral_transform
 from jaxsvm.systems import recognition, storage, tuning
-from jaxsvm.systems.adaptation import vts
+from jaxsvm.systems.adaptation import adaptive_training, vts
 from jaxsvm.systems.search import decoding
 from tests import synthetic
 
@@ -72,6 +72,17 @@ def test_reestimation_raises_the_likelihood(model, speech):
   assert (likelihoods(vts.refine_noise(model, start)) > likelihoods(start)).all()
 
 
+def test_noisy_speech_moves_spoilt_means_back_to_the_clean_ones(model, speech):
+  clean = model.hmms.gaussians
+  step = np.random.default_rng(0).normal(size=clean.means.shape).astype(np.float32)
+  spoilt = clean._replace(means=clean.means + step * np.sqrt(clean.variances))
+  start = model.replace(hmms=model.hmms._replace(gaussians=spoilt))
+  trained = adaptive_training.reestimate(start, vts.adapt(model, speech), 4)
+  assert (np.diff(trained.curves[adaptive_training.CURVE]) > 0).all()
+  moved = (trained.hmms.gaussians.means - spoilt.means) / np.sqrt(clean.variances)
+  assert np.vdot(moved, -step) > 0.1 * np.linalg.norm(moved) * np.linalg.norm(step)
+
+
 def test_a_recordings_noise_does_not_depend_on_the_others(model, speech):
   forwards, backwards = vts.adapt(model, speech), vts.adapt(model, speech[:4:-1])
   for one, other in zip(forwards[:4:-1], backwards, strict=True):
@@ -97,6 +108,7 @@ def test_a_model_trained_with_vts_remembers_it(folder, tmp_path):
   assert run(["train", *paths, f"--dev={folder}/noisy", "--vts", "--vts_gamma=2"]) == 0
   trained = storage.load_model(tmp_path / "svm")
   assert trained.vts == noise.POWER and trained.rescorer is not None
+  assert adaptive_training.CURVE in trained.curves
   results = []
   for more in [], ["--vts"], ["--novts"]:
     assert decode(folder, tmp_path / "svm", tmp_path / "out", *more) == 0

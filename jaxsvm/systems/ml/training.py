@@ -58,6 +58,8 @@ class MlOptions:
     variance_floor: As a share of each dimension's variance over the corpus: 0.01 for
       words, and 0.2 for phones, whose many Gaussians have few frames each.
     frozen: Any of "means", "variances", "weights" and "transitions", to leave alone.
+    adaptive_training: Whether noisy speech, given with --vts and --init or made with
+      --noises, first re-estimates the clean Gaussians through VTS.
   """
 
   states: int | None = None
@@ -71,6 +73,7 @@ class MlOptions:
   iterations: int = 4
   variance_floor: float | None = None
   frozen: tuple[str, ...] = ()
+  adaptive_training: bool = True
 
   def __post_init__(self) -> None:
     check_range(self, "states mixtures tied_states iterations variance_floor")
