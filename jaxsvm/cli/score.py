@@ -1,6 +1,8 @@
 """Counts word errors as sclite does, and compares two systems.
 
 jaxsvm score --ref=test.tsv --hyp=svm.txt [--baseline=ml.txt] [--json]
+
+If the hypotheses have confidences, their quality is reported too.
 """
 
 import json
@@ -15,13 +17,16 @@ from jaxsvm.errors import InputError
 from jaxsvm.formats import sentences
 from jaxsvm.formats.text import some_of
 from jaxsvm.formats.words import Transcript
-from jaxsvm.report import errors, hints, scoring
+from jaxsvm.report import confidences, errors, hints, scoring
 from jaxsvm.report.significance import Interval
 
 _SUMMARY = (
   "{rate} {wer:.2f}%: {words} {units}, {substitutions} substitutions, "
   "{deletions} deletions, {insertions} insertions; "
   "{wrong_utterances} of {utterances} utterances wrong"
+)
+_CONFIDENCES = (
+  "NCE {nce:.3f}, area under the ROC curve {auc:.3f}, equal error {eer:.1f}%"
 )
 
 
@@ -45,6 +50,8 @@ def define_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_integer("confusions", 0, "Show this many commonest errors.", 0, **here)
   flags.DEFINE_bool("case_sensitive", False, "Tell upper from lower case.", **here)
   flags.DEFINE_list("ignore", [], "Words to drop from both sides.", **here)
+  flags.DEFINE_list("keywords", [], "Score these words alone.", **here)
+  flags.DEFINE_string("plot", None, "A picture of the confidences' quality.", **here)
   flags.DEFINE_bool("normalise", False, "Drop punctuation from both sides.", **here)
   flags.DEFINE_alias("normalize", "normalise", values)
   flags.DEFINE_bool("lines", False, "The files have no ids: pair their lines.", **here)
@@ -79,14 +86,19 @@ def run(values: flags.FlagValues) -> None:
       ignore=values.ignore,
       normalise=values.normalise,
       characters=values.characters,
+      keywords=values.keywords,
     )
 
   scores = score(1)
   for hint in hints.hints(scores, values.normalise, values.characters):
     logging.warning("%s", hint)
-  report: dict[str, Any] = scoring.summary(scores)
+  report: dict[str, Any] = _summary(scores)
+  systems = {values.hyp: scores}
   if values.baseline:
-    report |= _comparison(score(2), scores, speakers, values)
+    systems[values.baseline] = baseline = score(2)
+    report |= _comparison(baseline, scores, speakers, values)
+  if values.plot:
+    _plot(systems, values.plot)
   if values.confusions:
     commonest = errors.confusions(scores.alignments.values()).most_common()
     report["confusions"] = [
@@ -102,6 +114,21 @@ def run(values: flags.FlagValues) -> None:
   print(
     json.dumps(report) if values.json else "\n".join(_lines(report, values.characters))
   )
+
+
+def _summary(scores: scoring.Scores) -> dict[str, Any]:
+  quality = confidences.summary(scores.judged) if scores.judged else {}
+  return {**scoring.summary(scores), **quality}
+
+
+def _plot(systems: Mapping[str, scoring.Scores], path: str) -> None:
+  from jaxsvm.report import confidence_plots, plots  # Matplotlib is slow to import.
+
+  if not (judged := {name: x.judged for name, x in systems.items() if x.judged}):
+    raise InputError(
+      f"{min(systems)}: has no confidences to draw; decode to a .ctm file"
+    )
+  plots.save(confidence_plots.both(judged), path)
 
 
 def _comparison(
@@ -120,7 +147,7 @@ def _comparison(
     raise InputError(f"{values.ref}: names under two speakers; give --speakers=FILE")
   comparison = scoring.compare(baseline, scores, speakers if unit == "speakers" else {})
   return {
-    "baseline": scoring.summary(baseline),
+    "baseline": _summary(baseline),
     "difference": _without_nan(comparison.difference),
     "relative_gain": _without_nan(comparison.relative_gain),
     "resampled": unit,
@@ -140,9 +167,13 @@ def _lines(report: Mapping[str, Any], characters: bool) -> Iterator[str]:
   for row in report.get("confusions", []):
     yield f"{row['count']:5d}  {row['reference'] or '*'} -> {row['hypothesis'] or '*'}"
   yield _SUMMARY.format(rate=rate, units=units, **report)
+  if report.get("nce") is not None:
+    yield _CONFIDENCES.format_map(report)
   if "baseline" not in report:
     return
   yield f"Baseline {_SUMMARY.format(rate=rate, units=units, **report['baseline'])}"
+  if report["baseline"].get("nce") is not None:
+    yield f"Baseline {_CONFIDENCES.format_map(report['baseline'])}"
   if report["groups"] < 2:
     yield "One utterance gives no interval."
     return

@@ -36,6 +36,7 @@ class _WordGraph:
 
   def __init__(self, transcript: Words):
     self.words = [_NOTHING]
+    self.confidences: list[float | None] = [None]
     self.before: list[list[int]] = [[0]]
     self.last = self._extend(transcript, [0])
     self.gaps = [_SCALE * GAP_COST if word else 1 for word in self.words]
@@ -49,6 +50,7 @@ class _WordGraph:
         ends = [node for nodes in reached for node in nodes]
       else:
         self.words.append(item if isinstance(item, str) else item.word)
+        self.confidences.append(getattr(item, "confidence", None))
         self.before.append(ends)
         ends = [len(self.words) - 1]
     return ends
@@ -62,6 +64,13 @@ class _WordGraph:
 
 def align(reference: Words, hypothesis: Words) -> list[Pair]:
   """Returns the cheapest alignment, through the best branch of each alternation."""
+  return [pair for pair, _ in align_with_confidences(reference, hypothesis)]
+
+
+def align_with_confidences(
+  reference: Words, hypothesis: Words
+) -> list[tuple[Pair, float | None]]:
+  """Each pair of `align`, with its hypothesised word's confidence if it has one."""
   rows, columns = _WordGraph(reference), _WordGraph(hypothesis)
   check_size(len(rows.words) - 1, len(columns.words) - 1)
   return _trace_back(_costs(rows, columns), rows, columns)
@@ -99,12 +108,12 @@ def _costs(rows: _WordGraph, columns: _WordGraph) -> Int[np.ndarray, "row column
 
 def _trace_back(
   costs: Int[np.ndarray, "row column"], rows: _WordGraph, columns: _WordGraph
-) -> list[Pair]:
+) -> list[tuple[Pair, float | None]]:
   ends = [(i, j) for i in rows.last for j in columns.last]
   i, j = min(ends, key=costs.__getitem__)
   pairs = []
   while i or j:
-    said, heard = rows.words[i], columns.words[j]
+    said, heard, confidence = rows.words[i], columns.words[j], columns.confidences[j]
     above, left = rows.before[i] if i else [], columns.before[j] if j else []
     change = _SCALE * SUBSTITUTION_COST * (said != heard)
     # In order of preference among equals.
@@ -113,5 +122,5 @@ def _trace_back(
     moves += [((a, j), rows.gaps[i], Pair(said, None)) for a in above]
     (i, j), _, pair = min(moves, key=lambda move: costs[move[0]] + move[1])
     if any(pair):
-      pairs.append(pair)
+      pairs.append((pair, confidence if pair.hypothesis else None))
   return pairs[::-1]

@@ -15,7 +15,8 @@ from jaxsvm.formats import audio, features
 from jaxsvm.formats.text import some_of
 from jaxsvm.formats.words import Alternation, TimedWord
 from jaxsvm.language.spelling import unpunctuated
-from jaxsvm.report.alignment import Pair, Words, align
+from jaxsvm.report.alignment import Pair, Words, align_with_confidences
+from jaxsvm.report.confidences import Judged, judged
 from jaxsvm.report.errors import Counts, count_pairs
 from jaxsvm.report.significance import Comparison, paired_bootstrap
 
@@ -30,6 +31,7 @@ class Scores(NamedTuple):
   alignments: dict[str, list[Pair]]
   missing: list[str]  # References with no hypothesis; their words count as deleted.
   unscored: list[str]  # Hypotheses with no reference.
+  judged: Judged | None = None  # If every hypothesised word has a confidence.
 
   def counts(self) -> list[Counts]:
     return [count_pairs(pairs) for pairs in self.alignments.values()]
@@ -44,6 +46,7 @@ def score(
   ignore: Collection[str] = (),
   normalise: bool = False,
   characters: bool = False,
+  keywords: Collection[str] = (),
 ) -> Scores:
   """Aligns each reference with its hypothesis, warning of any id left over.
 
@@ -56,6 +59,7 @@ def score(
     normalise: Whether to drop punctuation and HTK's sentence marks, and to split words
       at hyphens.
     characters: Whether to align characters, without the spaces, instead of words.
+    keywords: If any are given, every other word is dropped from both sides.
   """
   partners = match_ids(references, hypotheses)
   missing = [key for key in references if key not in partners]
@@ -69,30 +73,51 @@ def score(
     logging.warning("%s: lacks %s, counted as deleted", name, some_of(missing))
   if unscored:
     logging.warning("%s: no reference for %s, not scored", name, some_of(unscored))
-  units = _units(case_sensitive, ignore, normalise, characters)
-  alignments = {}
+  units = _units(case_sensitive, ignore, normalise, characters, keywords)
+  alignments, heard = {}, []
   for key, reference in references.items():
     sides = (reference, hypotheses[partners[key]] if key in partners else ())
     try:
-      alignments[key] = align(*(_respell(side, units) for side in sides))
+      aligned = align_with_confidences(*(_respell(side, units) for side in sides))
     except InputError as error:
       raise InputError(f"{name}: {key}: {error}") from error
-  return Scores(alignments, missing, unscored)
+    alignments[key] = [pair for pair, _ in aligned]
+    heard += [(p, x.reference == x.hypothesis) for x, p in aligned if x.hypothesis]
+  return Scores(alignments, missing, unscored, _judged(heard, name))
+
+
+def _judged(heard: list[tuple[float | None, bool]], name: str) -> Judged | None:
+  usable = [(p, right) for p, right in heard if p is not None and 0 <= p <= 1]
+  if usable and len(usable) == len(heard):
+    return judged(*zip(*usable))
+  if any(p is not None for p, _ in heard):
+    logging.warning(
+      "%s: %d words lack a confidence from 0 to 1, so confidences are not scored",
+      *(name, len(heard) - len(usable)),
+    )
+  return None
 
 
 def _units(
-  case_sensitive: bool, ignore: Collection[str], normalise: bool, characters: bool
+  case_sensitive: bool,
+  ignore: Collection[str],
+  normalise: bool,
+  characters: bool,
+  keywords: Collection[str],
 ) -> Callable[[str], list[str]]:
   """The function from a token to what is scored for it."""
   spell = str if case_sensitive else str.casefold if normalise else str.lower
-  dropped = {spell(unicodedata.normalize("NFC", word)) for word in ignore}
+  dropped, kept = (
+    {spell(unicodedata.normalize("NFC", word)) for word in x}
+    for x in (ignore, keywords)
+  )
 
   @functools.cache
   def units(token: str) -> list[str]:
     words = [spell(token)]
     if normalise and words[0] not in dropped:
       words = [x for word in unpunctuated(token) for x in _HYPHEN.split(spell(word))]
-    words = [word for word in words if word not in dropped]
+    words = [x for x in words if x not in dropped and (x in kept or not kept)]
     return list("".join("".join(words).split())) if characters else words
 
   return units
@@ -106,7 +131,8 @@ def _respell(
     if isinstance(item, Alternation):
       kept.append(Alternation(tuple(_respell(b, units) for b in item.branches)))
     else:
-      kept += map(TimedWord, units(item if isinstance(item, str) else item.word))
+      word = TimedWord(item) if isinstance(item, str) else item
+      kept += [word._replace(word=unit) for unit in units(word.word)]
   return tuple(kept)
 
 
