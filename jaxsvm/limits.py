@@ -23,6 +23,8 @@ MAX_NGRAMS = 50_000_000
 MAX_NGRAM_ORDER = 32
 # Frames times word boundaries of one search: 50 s with 5,000 words of triphones.
 MAX_SEARCH_CELLS = 2**29
+# Frames times tied states of one pruned search: 20 minutes with 2,000 states.
+MAX_FRAME_SCORES = 2**28
 # One model file or checkpoint, after unpacking.
 MAX_MODEL_BYTES = 2**32
 # The JSON tree in one: a dictionary of a million pronunciations.

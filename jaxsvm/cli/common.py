@@ -10,15 +10,18 @@ from jaxsvm import frontend, noise
 from jaxsvm.data.corpus import Corpus, read_corpus
 from jaxsvm.data.speech import Recording, load_speech, usual_rate
 from jaxsvm.errors import InputError
+from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.formats.htk_config import read_htk_config
+from jaxsvm.language.vocabulary import SPELLING, is_spelt
 from jaxsvm.parallel import cluster
-from jaxsvm.systems import storage
+from jaxsvm.systems import storage, vocabulary
 from jaxsvm.systems.adaptation import vts
 from jaxsvm.systems.model import Model
 
 # Recordings at higher rates are brought down to this, above which speech has little.
 _HIGHEST_DEFAULT_RATE = 16_000
 DATA = "A Kaldi data folder, a CSV or TSV manifest, or a folder of audio."
+LEXICON = "More words and pronunciations, in the model's phones."
 
 
 def define_paths(values: flags.FlagValues, required: bool, **texts: str) -> None:
@@ -101,6 +104,18 @@ def load_model(values: flags.FlagValues, path: str) -> Model:
     return model
   with naming(path):
     return vts.with_vts(model, wanted) if wanted else model.replace(vts=None)
+
+
+def with_lexicon(values: flags.FlagValues, model: Model) -> Model:
+  """The model with the words of any `--lexicon`."""
+  if values.lexicon == SPELLING:  # Such a model spells new words unasked.
+    if not is_spelt(model.inventory):
+      raise InputError(f"{values.model}: was not trained with --lexicon={SPELLING}")
+  elif values.lexicon:
+    lexicon = read_dictionary(values.lexicon)
+    with naming(values.lexicon):
+      return vocabulary.with_lexicon(model, lexicon)
+  return model
 
 
 def start(values: flags.FlagValues) -> Corpus:

@@ -1,7 +1,7 @@
 """Transcribes recordings.
 
   jaxsvm decode --data=DATA --model=MODEL --output=FILE [--vts] [--lm=ARPA]
-                [--lattices=DIR] [--grammar=SLF]
+                [--lexicon=FILE] [--lattices=DIR] [--grammar=SLF]
 
 Every utterance gets a line. One that cannot be read or decoded is listed, and its line
 has no words.
@@ -10,13 +10,13 @@ has no words.
 from absl import flags, logging
 
 from jaxsvm.cli import common
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_range
 from jaxsvm.formats import files, lattice_folder, slf
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.transcripts import write_transcripts
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.parallel import cluster
-from jaxsvm.systems import recognition, training
+from jaxsvm.systems import recognition, vocabulary
 from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.search import lattice_rules
 
@@ -24,6 +24,7 @@ _SEARCH_FLAGS = {
   "language_scale": "The weight of the language model.",
   "word_penalty": "Added to the log-likelihood for each word.",
   "beam": "The width of lattices, in scaled log units.",
+  "search_beam": "The width of a pruned search, in the same units.",
 }
 
 
@@ -39,6 +40,7 @@ def define_flags(values: flags.FlagValues) -> None:
     values,
     False,
     lm="An ARPA model to use instead of the model's own.",
+    lexicon=common.LEXICON,
     grammar="An HTK word network that every transcript has to follow.",
     lattices="A folder for an SLF lattice of each utterance.",
   )
@@ -47,6 +49,10 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_float(
       name, None, f"{text} By default the model's.", flag_values=values
     )
+  flags.DEFINE_integer(
+    "max_active", None, "The phones that a pruned search keeps.", 1, flag_values=values
+  )
+  flags.DEFINE_bool("exact", None, "Prune nothing; by default, for few words.", values)
   flags.DEFINE_bool("isolated", None, "One word an utterance, or any number.", values)
   flags.DEFINE_bool("rescore", True, "Apply the model's second pass, if any.", values)
   flags.DEFINE_enum(
@@ -67,14 +73,19 @@ def _with_grammar(model: Model, values: flags.FlagValues) -> Model:
 
 def _configured(values: flags.FlagValues) -> Model:
   model = common.load_model(values, values.model)
+  if values.lm:  # New words would otherwise join the model's own LM.
+    model = model.replace(language=None)
+  model = common.with_lexicon(values, model)
   if values.grammar:
     model = _with_grammar(model, values)
   if values.lm:
-    model = model.replace(language=(language := read_arpa(values.lm)))
+    language = read_arpa(values.lm)
     with common.naming(values.lm):
-      training.check_language(language, list(model.inventory.words))
-  names = [name for name in (*_SEARCH_FLAGS, "isolated") if values[name].present]
+      model = vocabulary.with_language(model, language)
+  settings = *_SEARCH_FLAGS, "max_active", "exact", "isolated"
+  names = [name for name in settings if values[name].present]
   model = model.with_search(**{name: values[name].value for name in names})
+  check_range(model.search, "search_beam")
   if not values.rescore:
     return model.replace(rescorer=None)
   if model.rescorer and values.rule != "map":

@@ -86,6 +86,8 @@ def describe_model(model: Model) -> Rows:
     ("Adaptation", "to each speaker" if model.speaker_adaptive else "off"),
     ("Speakers", _listing(model.speakers) if model.speakers else "not recorded"),
   ]
+  if model.projection is not None:
+    rows.append(("Projection", f"LDA and semi-tied, of {len(model.projection)} frames"))
   if model.correction:
     network, _, weight = model.correction
     size = sum(x.size for x in jax.tree.leaves(network))

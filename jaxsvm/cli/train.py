@@ -19,6 +19,8 @@ from jaxsvm.errors import InputError
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.frontend import cepstral_transform
+from jaxsvm.language import spelling, vocabulary
+from jaxsvm.language.inventory import Lexicon
 from jaxsvm.systems import ml, storage, training, written_text
 
 _FRONT_END_FLAGS = ("htk_config", "front_end", "sample_rate", "normalisation")
@@ -31,7 +33,7 @@ def define_flags(values: flags.FlagValues) -> None:
     False,
     init="A model to start from; otherwise ML models are trained first.",
     dev="Data for tuning; otherwise speakers are split off --data.",
-    lexicon="Pronunciations, for triphones instead of whole words.",
+    lexicon="Pronunciations, for triphones instead of whole words; or `spelling`.",
     lm="An ARPA language model; with a lexicon and none, a bigram is estimated.",
   )
   flags.DEFINE_enum(
@@ -76,6 +78,18 @@ def _transcribed(corpus: Corpus) -> Corpus:
   return corpus
 
 
+def _lexicon(values: flags.FlagValues, corpus: Corpus) -> Lexicon | None:
+  if values.lexicon != vocabulary.SPELLING:
+    return read_dictionary(values.lexicon) if values.lexicon else None
+  texts = [x.words for x in corpus if x.words]
+  words = (
+    {x for y in texts for x in y} if values.verbatim else spelling.vocabulary_of(texts)
+  )
+  if not (lexicon := vocabulary.spelling_lexicon(sorted(words))):
+    raise InputError(f"{corpus.name}: its transcripts have no letters to spell with")
+  return lexicon
+
+
 def run(values: flags.FlagValues) -> None:
   method_options = _method_options(values)
   hmm_options = ml.MlOptions(**options.given(values, ml.MlOptions))
@@ -86,7 +100,7 @@ def run(values: flags.FlagValues) -> None:
   if values.dev:
     dev = _transcribed(read_corpus(values.dev, allow_commands=values.allow_commands))
   init = common.load_model(values, values.init) if values.init else None
-  lexicon = read_dictionary(values.lexicon) if values.lexicon else None
+  lexicon = _lexicon(values, corpus)
   language = read_arpa(values.lm) if values.lm else None
   mismatch = None if init else common.mismatch(values, None)
   if init and not init.vts_by_default:

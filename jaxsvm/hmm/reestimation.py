@@ -19,7 +19,7 @@ PROBABILITY_FLOOR = 1e-5
 _SPLIT_OFFSET = 0.2
 
 
-def _probabilities(log_old: Array, counts: Array) -> Array:
+def probabilities(log_old: Array, counts: Array) -> Array:
   """Normalises counts along the last axis, keeping zeros and rows without data."""
   total = counts.sum(-1, keepdims=True)
   seen = total > LEAST_OCCUPANCY
@@ -49,7 +49,7 @@ def update_gaussians(
   count = jnp.where(seen, moments.occupancy[..., None], 1)
   step = jnp.where(seen & ("means" not in frozen), moments.first / count, 0)
   spread = jnp.maximum(moments.second / count - step * step, variance_floor)
-  weights = _probabilities(gaussians.log_weights, moments.occupancy)
+  weights = probabilities(gaussians.log_weights, moments.occupancy)
   return Gaussians(
     gaussians.means + step,
     jnp.where(seen & ("variances" not in frozen), spread, gaussians.variances),
@@ -65,7 +65,7 @@ def update(
   frozen: tuple[str, ...] = (),
 ) -> HmmSet:
   """The M-step of Baum-Welch for a whole set; see `update_gaussians`."""
-  transitions = _probabilities(hmms.log_transitions, totals.transitions)
+  transitions = probabilities(hmms.log_transitions, totals.transitions)
   return HmmSet(
     update_gaussians(hmms.gaussians, totals.moments, variance_floor, frozen),
     hmms.log_transitions if "transitions" in frozen else transitions,

@@ -47,7 +47,7 @@ class Sentence(NamedTuple):
 
 
 @functools.lru_cache(maxsize=2**14)
-def _units(
+def context_blocks(
   inventory: Inventory, lefts: Contexts, phone: int, rights: Contexts, place: int
 ) -> list[tuple[int, Contexts, Contexts]]:
   """Splits lefts x rights into blocks within which the phone has one unit."""
@@ -86,7 +86,9 @@ def word_graph(
   for position, phone in enumerate(phones):
     before, tails = tails, []
     place = word_position(position, len(phones))
-    blocks = _units(inventory, contexts[position], phone, contexts[position + 2], place)
+    blocks = context_blocks(
+      inventory, contexts[position], phone, contexts[position + 2], place
+    )
     for unit, left, right in blocks:
       heads = before if position else [Port(-1, (), left)]
       tails += _add_unit(inventory, graph, unit, position, heads, right)

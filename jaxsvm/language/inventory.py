@@ -19,6 +19,7 @@ SILENCE = "sil"
 SHORT_PAUSE = "sp"
 TOPOLOGIES = ("chain", "skip", "ergodic")
 WORD_POSITIONS = 4
+_WORDS_NAMED = 10
 _STAY = 0.6
 _SELDOM = 0.02
 # Three states that may be skipped or repeated, as in the HTK tutorial.
@@ -55,6 +56,7 @@ class Inventory:
     topology: Which transitions exist, laid out as `HmmSet.log_transitions`.
     aliases: The pronunciations of each name in an HTK dictionary that is a silence, or
       that prints one of `words` instead of itself.
+    garbage: The word that stands for any unknown one. It is aligned, never recognised.
   """
 
   words: tuple[str, ...]
@@ -65,6 +67,7 @@ class Inventory:
   unit_matrix: Int[np.ndarray, " unit"]
   topology: Bool[np.ndarray, "matrix slot slot"]
   aliases: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
+  garbage: int | None = None
 
   @property
   def has_context(self) -> bool:
@@ -118,10 +121,14 @@ class Inventory:
     return self._spellings.get(word, self._spellings.get((fold(word),)))
 
   def indices(self, words: Sequence[str]) -> tuple[int, ...]:
-    """The index of each word; see `find`."""
+    """The index of each word, by `find` or else that of any `garbage` word."""
     index_of = {word: self.find(word) for word in words}
-    if missing := [word for word, index in index_of.items() if index is None]:
-      raise InputError(f"the model lacks the words {', '.join(missing)}")
+    missing = [word for word, index in index_of.items() if index is None]
+    if missing and self.garbage is None:
+      more = f" ({len(missing)} in all)" * (len(missing) > _WORDS_NAMED)
+      named = ", ".join(missing[:_WORDS_NAMED])
+      raise InputError(f"the model lacks the words {named}{more}")
+    index_of |= dict.fromkeys(missing, self.garbage)
     return tuple(index for word in words if (index := index_of[word]) is not None)
 
   @functools.cached_property

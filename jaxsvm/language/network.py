@@ -56,8 +56,10 @@ class WordNetwork:
     pdfs: list[int] = []
     arcs: list[graphs.Arc] = []
     sides: tuple[list, list] = [], []
+    unreachable = _unreachable(inventory, grammar)
     for index, (word, _) in enumerate(inventory.pronunciations):
-      for copy, history in _copies(grammar, index, word):
+      copies = _copies(grammar, index, word) if word not in unreachable else []
+      for copy, history in copies:
         graph = graphs.word_graph(inventory, index, every, every)
         base = len(pdfs)
         pdfs += graph.pdfs
@@ -140,9 +142,15 @@ class WordNetwork:
     pair, listed = _join(word, self.entries.copy)
     pauses = np.flatnonzero(self.entries.copy == PAUSE)
     entries = np.r_[listed, pauses]
-    row, exits = _join(
-      np.r_[history[pair], self.entries.history[pauses]], self.exits.history
+    history = np.r_[history[pair], self.entries.history[pauses]]
+    # An entry meets only the exits that take its phone, which are few of a word's.
+    port, taken = np.nonzero(self.exits.takes)
+    contexts = self.exits.takes.shape[1]
+    row, match = _join(
+      history * contexts + self.entries.gives[entries],
+      self.exits.history[port] * contexts + taken,
     )
+    exits = port[match]
     weights = self._links(exits, entries[row])
     kept = weights > -np.inf
     return exits[kept], self.start + 1 + entries[row][kept], weights[kept]
@@ -180,6 +188,15 @@ def scaled(log_probability: np.ndarray, scale: float) -> np.ndarray:
   """Multiplies by a scale that may be 0, leaving -inf as it is."""
   possible = log_probability > -np.inf
   return np.where(possible, scale * np.where(possible, log_probability, 0), -np.inf)
+
+
+def _unreachable(inventory: Inventory, grammar: Grammar) -> set[int | None]:
+  """The garbage word, and those to which the grammar gives no probability."""
+  if grammar.originals is not None:
+    return set()
+  unlisted = np.flatnonzero(grammar.unigram == -np.inf)
+  unlisted = np.setdiff1d(unlisted, grammar.pairs % len(grammar.unigram))
+  return {inventory.garbage, *unlisted.tolist()}
 
 
 def _copies(grammar: Grammar, pronunciation: int, word: int) -> list[tuple[int, int]]:

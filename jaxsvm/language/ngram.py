@@ -19,6 +19,8 @@ UNKNOWN = "<unk>"
 ROOT = 0  # The entry of the empty history.
 _ABSENT = -1
 _WORDS_NAMED = 10
+# `<unk>` lends its probability to at most this many words of a search.
+_MOST_UNKNOWN = 100
 
 
 class NGramTable(NamedTuple):
@@ -110,10 +112,33 @@ class NGram:
       raise InputError(f"the language model has no <unk> and lacks {named}{more}")
     return np.where(indices == _ABSENT, unknown, indices)
 
+  def shared_indices(self, words: Sequence[str]) -> Int[np.ndarray, " word"]:
+    """As `indices`, for a search: -1 for a word that the model lacks, and for markers.
+
+    Many words with all the probability of `<unk>` would swamp the rest, so only a few
+    may have it.
+    """
+    indices = np.array([self._index(word) for word in words], np.int64)
+    if np.count_nonzero(indices == _ABSENT) <= _MOST_UNKNOWN:
+      indices[indices == _ABSENT] = self._index(UNKNOWN)
+    markers = [self._index(SENTENCE_START), self._index(SENTENCE_END)]
+    return np.where(np.isin(indices, markers), _ABSENT, indices)
+
+  def with_unigrams(self, words: Sequence[str], log_probability: float) -> "NGram":
+    """A copy with more words, which any history reaches by backing off."""
+    unigrams, *others = self.tables()
+    size = len(self.words) + len(words)
+    unigrams = NGramTable(
+      np.arange(size)[:, None],
+      np.r_[unigrams.log_probability, np.full(len(words), log_probability)],
+      np.r_[unigrams.back_off, np.zeros(len(words))],
+    )
+    return NGram.from_tables([*self.words, *words], [unigrams, *others])
+
   @property
   def start_state(self) -> int:
     """The state after `<s>`."""
-    return int(self._state[1 + self.indices([SENTENCE_START])[0]])
+    return int(self.next_state[1 + self.indices([SENTENCE_START])[0]])
 
   def advance(
     self, states: Int[np.ndarray, " query"], words: Int[np.ndarray, " query"]
@@ -122,28 +147,36 @@ class NGram:
 
     A state is the entry of the longest end of the history that affects what follows.
     """
-    score, entries = self._back_off(states, words, self._shorter)
-    return score, self._state[entries]
+    score, entries = self._back_off(states, words, self.shorter)
+    return score, self.next_state[entries]
 
   def log_probabilities(self, sentence: Sequence[str]) -> Float[np.ndarray, " word"]:
     """Returns the log probability of each word in turn, and last that of `</s>`."""
-    words = self.indices([*sentence, SENTENCE_END])
-    states = np.full(len(words), self.start_state)
+    return self.sentence_scores(self.indices(sentence))
+
+  def sentence_scores(
+    self, words: Int[np.ndarray, " word"]
+  ) -> Float[np.ndarray, " word+1"]:
+    """`log_probabilities` of word indices. -1 scores -inf, and empties the history."""
+    words = np.r_[words, self.indices([SENTENCE_END])]
+    states, is_known = np.full(len(words), self.start_state), words != _ABSENT
     for _ in range(self.order):  # Each round gives every state one more word.
-      scores, following = self.advance(states, words)
-      states[1:] = following[:-1]
-    return scores
+      scores, following = self.advance(states, words * is_known)
+      states[1:] = np.where(is_known, following, ROOT)[:-1]
+    return np.where(is_known, scores, -np.inf)
 
   def bigram(self, words: Sequence[str]) -> Bigram:
-    """Returns the unigrams and bigrams among `words`, matched as by `indices`."""
-    before = self.indices([*words, SENTENCE_START])
-    after = self.indices([*words, SENTENCE_END])
+    """Returns the unigrams and bigrams among `words`, matched by `shared_indices`."""
+    before, after = (
+      np.r_[self.shared_indices(words), self.indices([marker])]
+      for marker in (SENTENCE_START, SENTENCE_END)
+    )
     entries = np.arange(len(self.word))[self._orders[1] if self.order > 1 else slice(0)]
     pairs = (self.history[entries] - 1, self.word[entries])
-    table = sparse.csr_array((entries, pairs), (len(self.words),) * 2)
+    table = sparse.csr_array((entries, pairs), (len(self.words) + 1,) * 2)
     chosen = table[before][:, after].sorted_indices().tocoo()
     return Bigram(
-      self.log_probability[1 + after],
+      np.where(after == _ABSENT, -np.inf, self.log_probability[1 + after]),
       self.back_off[1 + before],
       chosen.row,
       chosen.col,
@@ -197,7 +230,7 @@ class NGram:
     for span in model._orders[1:]:
       unlisted = span.start + np.flatnonzero(np.isnan(probability[span]))
       if len(unlisted):
-        lower, _ = model.advance(model._shorter[history[unlisted]], word[unlisted])
+        lower, _ = model.advance(model.shorter[history[unlisted]], word[unlisted])
         probability[unlisted] = back_off[history[unlisted]] + lower
     return model
 
@@ -228,7 +261,7 @@ class NGram:
     return spans
 
   @functools.cached_property
-  def _shorter(self) -> Int[np.ndarray, " entry"]:
+  def shorter(self) -> Int[np.ndarray, " entry"]:
     """The longest listed proper suffix of each entry."""
     shorter = np.full(len(self.history), ROOT)
     for span in self._orders[1:]:
@@ -237,13 +270,13 @@ class NGram:
     return shorter
 
   @functools.cached_property
-  def _state(self) -> Int[np.ndarray, " entry"]:
+  def next_state(self) -> Int[np.ndarray, " entry"]:
     """The longest suffix of each entry that has continuations or a back-off weight."""
     matters = self.back_off != 0
     matters[self.history] = True
     state = np.arange(len(self.history))
     for span in self._orders:
-      state[span] = np.where(matters[span], state[span], state[self._shorter[span]])
+      state[span] = np.where(matters[span], state[span], state[self.shorter[span]])
     return state
 
   def _back_off(

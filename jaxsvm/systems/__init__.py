@@ -18,6 +18,8 @@ _MODULES = {
   "save_model": "storage",
   "timed_words": "recognition",
   "train": "training",
+  "with_garbage": "vocabulary",
+  "with_lexicon": "vocabulary",
 } | {method.options: f"{method.package}.options" for method in METHODS.values()}
 __all__ = sorted(_MODULES)
 

@@ -12,7 +12,7 @@ from jaxsvm.data.speech import Speech
 from jaxsvm.formats import slf, word_networks
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.hmm import HmmSet
-from jaxsvm.language import grammar
+from jaxsvm.language import grammar as grammars
 from jaxsvm.language.inventory import Inventory
 from jaxsvm.language.network import WordNetwork
 from jaxsvm.language.ngram import NGram
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 # The frame period that is assumed for features that came from files.
 DEFAULT_FRAME_SECONDS = 0.01
 DISCRIMINATIVE_CURVE = "discriminative objective"
+_MOST_EXACT_PRONUNCIATIONS = 400
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,12 +40,20 @@ class Search:
       scores when posteriors are formed.
     word_penalty: The insertion penalty: added to the log-likelihood for each word.
     beam: Lattices keep paths this close to the best, after dividing by the scale.
+    exact: Whether nothing is pruned; by default, for up to 400 pronunciations.
+    search_beam: A pruned search keeps paths this close to the best, in the same units.
+    max_active: It tightens that beam to keep about this many phones alive.
+    arcs_per_frame: And the lattice's, to keep at most about this many arcs.
   """
 
   isolated: bool = False
   language_scale: float = 15.0
   word_penalty: float = 0.0
   beam: float = 10.0
+  exact: bool | None = None
+  search_beam: float = 11.0
+  max_active: int = 4000
+  arcs_per_frame: float = 4.0
 
 
 class Decoded(NamedTuple):
@@ -91,6 +100,8 @@ class Model:
     emissions: What `with_emissions` set. Model files cannot hold them either.
     verbatim: Whether transcripts are taken as they stand, punctuation and all.
     correction: The network that corrects the Gaussians' scores in a deep model.
+    projection: Takes the statics of spliced frames to the Gaussians' features, as the
+      first step of adaptation.
   """
 
   inventory: Inventory
@@ -105,12 +116,13 @@ class Model:
   speakers: tuple[str, ...] = ()
   curves: dict[str, tuple[float, ...]] = dataclasses.field(default_factory=dict)
   speaker_adaptive: bool = False
-  word_network: grammar.Grammar | None = None
+  word_network: grammars.Grammar | None = None
   emissions: "Emissions | None" = None
   speech_level: float | None = None
   vts_by_default: bool = False
   correction: Correction | None = None
   verbatim: bool = True
+  projection: Float[np.ndarray, "splice static dim"] | None = None
 
   def replace(self, **changes: Any) -> "Model":
     """A copy with some fields changed."""
@@ -136,9 +148,23 @@ class Model:
     """How many tied states there are: the columns that `Emissions` must give."""
     return len(self.hmms.gaussians.means)
 
+  @property
+  def is_pruned(self) -> bool:
+    """Whether the first pass is a beam search. That of a grammar never is."""
+    if self.search.isolated or self.word_network:
+      return False
+    is_large = len(self.inventory.pronunciations) > _MOST_EXACT_PRONUNCIATIONS
+    return is_large if self.search.exact is None else not self.search.exact
+
+  @property
+  def grammar(self) -> grammars.Grammar:
+    """That of the exact search: the LM's first two orders, or its stand-in."""
+    isolated = self.search.isolated
+    return self.word_network or _grammar(self.inventory, self.language, isolated)
+
   @functools.cached_property
   def network(self) -> WordNetwork:
-    """The first pass's network, built once for each vocabulary and grammar."""
+    """The exact search's network, built once for each vocabulary and grammar."""
     if self.word_network:
       return WordNetwork(self.inventory, self.word_network)
     return _network(self.inventory, self.language, self.search.isolated)
@@ -155,7 +181,7 @@ class Model:
   def with_emissions(self, emissions: "Emissions") -> "Model":
     """A copy for decoding with your own scores, without adaptation or second pass."""
     plain = self.replace(vts=None, speaker_adaptive=False, rescorer=None)
-    return plain.replace(emissions=emissions, correction=None)
+    return plain.replace(emissions=emissions, correction=None, projection=None)
 
   def words(self, segments: Sequence[Segment]) -> tuple[str, ...]:
     """The words of some segments, without the pauses."""
@@ -163,17 +189,21 @@ class Model:
 
 
 @functools.lru_cache(maxsize=4)
+def _grammar(
+  inventory: Inventory, language: NGram | None, isolated: bool
+) -> grammars.Grammar:
+  size = len(inventory.words)
+  if language is None:
+    return (grammars.one_word if isolated else grammars.word_loop)(size)
+  full = grammars.from_bigram(language.bigram(inventory.words))
+  if not isolated:
+    return full
+  prior = full.scores(full.state[-1], np.arange(size)) + full.final[full.state[:-1]]
+  return grammars.one_word(size)._replace(unigram=prior)
+
+
+@functools.lru_cache(maxsize=4)
 def _network(
   inventory: Inventory, language: NGram | None, isolated: bool
 ) -> WordNetwork:
-  size = len(inventory.words)
-  if language is None:
-    return WordNetwork(
-      inventory, (grammar.one_word if isolated else grammar.word_loop)(size)
-    )
-  bigram = language.bigram(inventory.words)
-  if not isolated:
-    return WordNetwork(inventory, grammar.from_bigram(bigram))
-  full = grammar.from_bigram(bigram)
-  prior = full.scores(full.state[-1], np.arange(size)) + full.final[full.state[:-1]]
-  return WordNetwork(inventory, grammar.one_word(size)._replace(unigram=prior))
+  return WordNetwork(inventory, _grammar(inventory, language, isolated))

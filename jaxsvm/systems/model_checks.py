@@ -126,6 +126,8 @@ def _has_right_kinds(model: Model) -> bool:
     (model.emissions, type(None)),
     (model.search, Search),
     (model.search.isolated, bool),
+    (model.search.exact, bool | None),
+    (inventory.garbage, int | None),
     (model.vts, Mismatch | None),
   ]
   names = *inventory.words, *inventory.phones, *inventory.aliases, *model.speakers
@@ -168,16 +170,22 @@ def _rules(model: Model) -> Iterator[tuple[Any, str]]:
   valid = _are_valid(model.hmms.gaussians) and (model.variance_floor >= 0).all()
   yield valid, "its Gaussians are not valid"
   yield (transitions < np.inf).all(), "its transitions are not valid"
-  settings = search.language_scale, search.beam, abs(search.word_penalty)
+  limits = search.beam, search.search_beam, search.max_active - 1, search.arcs_per_frame
+  settings = search.language_scale, abs(search.word_penalty), *limits
   yield (
     all(x >= 0 and math.isfinite(x) for x in settings),
     "its search settings are not valid",
   )
+  if (projection := model.projection) is not None:
+    _, statics, dimension = projection.shape
+    fits = statics <= dimension == model.dimension and model.vts is None
+    yield fits and finite(projection), "its projection does not fit it"
   words = [x.word for x in inventory.pronunciations]
   refers = (
     within(inventory.units, 0, len(inventory.unit_pdfs))
     and within(inventory.unit_pdfs, -1, len(means))
     and within(inventory.unit_matrix, 0, len(transitions))
+    and within(inventory.garbage or 0, 0, len(inventory.words))
     and within(words, PAUSE, len(inventory.words))
     and all(
       all_of(x, int) and within(x, 0, len(words)) for x in inventory.aliases.values()

@@ -1,5 +1,6 @@
 """Gets the HMMs that a method starts from, and the speech to train and tune it on."""
 
+import dataclasses
 from typing import NamedTuple
 
 from absl import logging
@@ -13,7 +14,7 @@ from jaxsvm.language.inventory import Lexicon
 from jaxsvm.language.ngram import NGram
 from jaxsvm.language.smoothing import estimate_ngram
 from jaxsvm.noise import MAGNITUDE, Mismatch
-from jaxsvm.systems import adaptation, copies, ml, tuning
+from jaxsvm.systems import adaptation, copies, ml, tuning, vocabulary
 from jaxsvm.systems.adaptation import vts as compensation
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.model import Model
@@ -43,13 +44,6 @@ class Start(NamedTuple):
     return MAGNITUDE if self.vts is True else self.vts or None
 
 
-def check_language(language: NGram, words: list[str]) -> None:
-  """Lists the words that a language model lacks; fails if it has no `<unk>`."""
-  language.indices(words)
-  if missing := language.missing(words):
-    logging.warning("The language model takes these as <unk>: %s", " ".join(missing))
-
-
 def prepare_job(
   speech: Speech,
   dev: Speech | None,
@@ -59,14 +53,11 @@ def prepare_job(
 ) -> Job:
   """Trains any ML models needed, holds out dev speech, and tunes the search."""
   speech, dev = _transcribed(speech, "training"), _transcribed(dev or [], "dev")
-  if start.lexicon:
-    ml.check_lexicon(start.lexicon, speech)
   spoken = sorted({word for x in speech for word in x.words or ()})
   isolated = all(len(x.words or ()) == 1 for x in speech)
-  init = start.init and _configured(start.init, start, spoken, isolated)
-  if start.language:
-    words = init.inventory.words if init else start.lexicon or spoken
-    check_language(start.language, list(words))
+  init = start.init and _configured(start.init, start, speech, isolated)
+  if start.language and not init:
+    vocabulary.check_language(start.language, list(start.lexicon or spoken))
   if init:
     speech, isolated = alignable(init.inventory, speech), init.search.isolated
 
@@ -118,12 +109,17 @@ def _transcribed(speech: Speech, what: str) -> Speech:
   return [x for x in speech if x.words is not None]
 
 
-def _configured(init: Model, start: Start, spoken: list[str], isolated: bool) -> Model:
+def _configured(init: Model, start: Start, speech: Speech, isolated: bool) -> Model:
   """The initial model with the language model, grammar and VTS that were asked for."""
-  init.inventory.indices(spoken)  # Names any word that it lacks.
+  has_phones = any(len(x.phones) > 1 for x in init.inventory.pronunciations)
+  if has_phones and not (init.correction or init.rescorer):
+    init = vocabulary.for_transcripts(init, speech)
+  spoken = {word for x in speech for word in x.words or ()}
+  init.inventory.indices(sorted(spoken))  # Names any word that it still lacks.
   if init.search.isolated and not isolated:
     init = _with_usual_penalty(init.with_search(isolated=False))
-  init = init.replace(language=start.language or init.language)
+  if start.language:
+    init = vocabulary.with_language(init, start.language)
   if start.mismatch:
     return compensation.with_vts(init, start.mismatch)
   return init.replace(vts=None) if start.vts is False else init
@@ -150,11 +146,16 @@ def _from_nothing(
 ) -> tuple[Model, Model]:
   """ML models of the speech without the dev speakers, and of all of it."""
   options = start.hmm_options
+  if start.mismatch:  # VTS compensates cepstra.
+    options = dataclasses.replace(options, splice=0)
   trial = ml.train_ml(rest, start.front_end, start.lexicon, options, checkpoints)
   trial = compensation.with_speech_level(_with_usual_penalty(trial), speech)
   if len(rest) == len(speech):
     return (_completed(trial, speech, start),) * 2
-  final = ml.retrain(trial, speech, options, checkpoints)
+  final = (
+    vocabulary.for_transcripts(trial, speech, quiet=True) if start.lexicon else trial
+  )
+  final = ml.retrain(final, speech, options, checkpoints)
   return _completed(trial, rest, start), _completed(final, speech, start)
 
 
@@ -166,7 +167,7 @@ def _completed(model: Model, speech: Speech, start: Start) -> Model:
       [inventory.words[i] for i in inventory.indices(x.words or ())] for x in speech
     ]
     language = estimate_ngram(sentences, inventory.words)
-  model = model.replace(language=language)
+  model = vocabulary.with_spellings(model.replace(language=language))
   if start.mismatch:
     return compensation.with_vts(model, start.mismatch)
   # Phone models have CMVN and fMLLR to meet another microphone.

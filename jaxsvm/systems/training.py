@@ -22,7 +22,7 @@ from jaxsvm.systems.ml import MlOptions
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search.alignment import alignable
 from jaxsvm.systems.starting import Start, prepare_job, ready
-from jaxsvm.systems.starting import check_language as check_language
+from jaxsvm.systems.vocabulary import check_language as check_language
 
 
 def _module(method: str, name: str) -> Any:

@@ -124,7 +124,8 @@ def as_written(
   A token of several words spans them all. One of none, such as a dash, is left out.
   """
   if model.verbatim or not aligned:
-    return list(aligned)
+    find = model.inventory.find
+    return [x._replace(word=y) if find(y) is None else x for x, y in zip(aligned, text)]
   written, rest = [], iter(aligned)
   for token in tokens_of(model, text):
     if parts := list(itertools.islice(rest, len(token.words))):

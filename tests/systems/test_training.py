@@ -102,10 +102,10 @@ def test_short_utterances_are_listed_and_a_constant_feature_stays_finite(caplog)
 
 def test_words_without_data_or_pronunciations_are_named():
   speech = [*synthetic.speech(5), Recording("x", np.zeros((2, 3), "f"), ("rare",))]
-  with pytest.raises(InputError, match="has the words rare"):
+  with pytest.raises(InputError, match="has the words 'rare'"):
     ml.train_ml(speech, options=synthetic.OPTIONS)
-  with pytest.raises(InputError, match="lacks these words of the transcripts: rare"):
-    systems.train(speech, "ml", lexicon=synthetic.LEXICON)
+  with pytest.raises(InputError, match="lacks most words of the transcripts: 'ab', "):
+    systems.train(speech, "ml", lexicon={"rare": [("a",)]})
 
 
 def test_triphones_with_an_estimated_bigram_survive_saving(tmp_path):

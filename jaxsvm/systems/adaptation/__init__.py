@@ -1,7 +1,7 @@
 """Fits a model's view of each recording: its noise, or its speaker's transform."""
 
 from jaxsvm.data.speech import Speech
-from jaxsvm.systems.adaptation import fmllr, vts
+from jaxsvm.systems.adaptation import fmllr, projection, vts
 from jaxsvm.systems.model import Model
 
 
@@ -12,7 +12,11 @@ def adapt(model: Model, speech: Speech, transcribed: bool = False) -> Speech:
   works on the features as they are, so it takes the place of speaker transforms.
   """
   model = model.replace(correction=None)  # The Gaussians are what is fitted.
-  if model.vts or not model.speaker_adaptive or all(x.adapted for x in speech):
+  if model.vts or all(x.adapted for x in speech):
+    return vts.adapt(model, speech)
+  if model.projection is not None:
+    speech = [x._replace(adapted=True) for x in projection.project(model, speech)]
+  if not model.speaker_adaptive:
     return vts.adapt(model, speech)
   fit = fmllr.fit_to_transcripts if transcribed else fmllr.fit_to_hypotheses
   return fit(model, speech)

@@ -6,13 +6,14 @@ The transform W maximises sum_t log |A| + log p(W [x_t, 1]) under the HMMs.
 
 import collections
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+import scipy.special
+from jaxtyping import Bool, Float, Int
 
 from jaxsvm import hmm
 from jaxsvm.arrays import AnyArray
@@ -24,16 +25,19 @@ from jaxsvm.language import graphs
 from jaxsvm.parallel import runner
 from jaxsvm.systems.acoustics import Acoustics, Frames, frames_of
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.search import alignment, decoding
+from jaxsvm.systems.search import alignment, beam_alignment, decoding
 
 # Each speaker also gets this many imaginary frames that need no transform.
 _PRIOR_FRAMES = 300.0
 # Silence says little about a speaker, but it must not be moved just anywhere.
 _SILENCE_WEIGHT = 0.1
 _SWEEPS = 10
-_DECODING_ROUNDS = 2
-# No speaker needs more utterances than this.
-_MOST_UTTERANCES = 512
+_ROUNDS = 2
+# No speaker needs more utterances or frames than this.
+_MOST_UTTERANCES, _ENOUGH_FRAMES = 512, 30_000
+# The frames of a speaker that each round decodes in a large vocabulary, and its share
+# of the search's beam.
+_SAMPLED_FRAMES, _QUICK_BEAM = (3_000, 15_000), 0.7
 # The sums of an utterance take as much memory as the lattice of this many frames.
 _FRAMES_OF_SUMS = 300
 
@@ -97,21 +101,69 @@ def estimate_transforms(sums: Sums) -> Float[np.ndarray, "speaker dim dim+1"]:
   return transforms
 
 
-def _fit(model: Model, speech: Speech, wirings: Sequence[Wiring]) -> list[Recording]:
-  """Transforms each speaker's features towards the given sentence models."""
+def _sums_along(
+  gaussians: hmm.Gaussians,
+  silent: Bool[np.ndarray, " pdf"],
+  features: Float[np.ndarray, "time dim"],
+  pdfs: Int[np.ndarray, " time"],
+) -> Sums:
+  """`_sums` for one path, on which a frame meets only its own mixture."""
+  features, dim = features[: len(pdfs)], features.shape[1]
+  means, variances, log_weights = (x[pdfs] for x in gaussians)
+  distances = np.log(variances) + (features[:, None] - means) ** 2 / variances
+  gamma = scipy.special.softmax(log_weights - 0.5 * distances.sum(-1), axis=1)
+  gamma[silent[pdfs]] *= _SILENCE_WEIGHT
+  pulls, precisions = ((gamma[:, None] @ (x / variances))[:, 0] for x in (means, 1))
+  z = np.pad(features, ((0, 0), (0, 1)), constant_values=1)
+  square = np.stack([(z.T * row) @ z for row in precisions.T])
+  return Sums(gamma.sum(), pulls.T @ z, square.reshape(dim, dim + 1, dim + 1))
+
+
+def _utterance_sums(
+  model: Model, examples: Sequence[tuple[Frames, Wiring]], pruned: bool
+) -> list[Sums]:
   silent = model.inventory.silent_pdfs(model.pdf_count)
-  prior, members = _prior(model.hmms.gaussians, silent), collections.defaultdict(list)
+  if not pruned:
+    batches = alignment.sentence_batches(examples, "adapting to speakers", _ROUNDS)
+    return batches.map(_sums, Acoustics(model.hmms), silent)
+
+  def read(index: int, path: Any) -> Sums:
+    frames, wiring = examples[index]
+    pdfs = wiring.pdfs[wiring.column[path.states]]
+    return _sums_along(model.hmms.gaussians, silent, np.asarray(frames.features), pdfs)
+
+  return beam_alignment.paths(model.hmms, examples, read)
+
+
+def _by_speaker(speech: Speech) -> list[list[int]]:
+  members = collections.defaultdict(list)
   for index, recording in enumerate(speech):
     members[recording.speaker or recording.id].append(index)
-  speakers, adapted = list(members.values()), list(speech)
-  sizes = [_FRAMES_OF_SUMS * min(len(group), _MOST_UTTERANCES) for group in speakers]
+  return list(members.values())
+
+
+def _sample(speech: Speech, frames: float) -> list[int]:
+  """Utterances from all through each speaker's, with about this many frames."""
+  chosen = []
+  for group in _by_speaker(speech):
+    total = sum(len(speech[index].features) for index in group)
+    count = int(np.clip(np.ceil(len(group) * frames / total), 1, len(group)))
+    count = min(count, _MOST_UTTERANCES)
+    chosen += [group[step * len(group) // count] for step in range(count)]
+  return chosen
+
+
+def _fit(
+  model: Model, speech: Speech, wirings: Mapping[int, Wiring], pruned: bool
+) -> list[Recording]:
+  """Transforms each speaker's features towards the sentence models of some of them."""
+  prior = _prior(model.hmms.gaussians, model.inventory.silent_pdfs(model.pdf_count))
+  speakers, adapted = _by_speaker(speech), list(speech)
+  sizes = [_FRAMES_OF_SUMS * sum(i in wirings for i in group) for group in speakers]
   for groups in runner.chunks(speakers, sizes):
-    samples = [group[:_MOST_UTTERANCES] for group in groups]
+    samples = [[i for i in group if i in wirings] for group in groups]
     examples = [(frames_of(speech[i]), wirings[i]) for group in samples for i in group]
-    batches = alignment.sentence_batches(
-      examples, "adapting to speakers", _DECODING_ROUNDS
-    )
-    sums = iter(batches.map(_sums, Acoustics(model.hmms), silent))
+    sums = iter(_utterance_sums(model, examples, pruned))
     totals = [
       [sum(parts) for parts in zip(prior, *itertools.islice(sums, len(group)))]
       for group in samples
@@ -126,18 +178,33 @@ def _fit(model: Model, speech: Speech, wirings: Sequence[Wiring]) -> list[Record
 
 def fit_to_transcripts(model: Model, speech: Speech) -> list[Recording]:
   """For training: adapts to the words that are known to have been said."""
-  wirings = [alignment.sentence_of(model.inventory, x).wiring for x in speech]
-  return _fit(model, speech, wirings)
+  wirings = {
+    index: alignment.sentence_of(model.inventory, speech[index]).wiring
+    for index in _sample(speech, _ENOUGH_FRAMES)
+  }
+  examples = [(frames_of(speech[index]), wiring) for index, wiring in wirings.items()]
+  return _fit(model, speech, wirings, beam_alignment.is_worthwhile(examples))
 
 
 def fit_to_hypotheses(model: Model, speech: Speech) -> Speech:
-  """For decoding: adapts to the words that the HMMs find, and then does so again."""
-  for _ in range(_DECODING_ROUNDS):
-    words = [
-      tuple(x.word for x in decoded.segments if x.word >= 0)
-      for decoded in decoding.first_pass(model, speech)
-    ]
-    speech = _fit(
-      model, speech, [graphs.sentence(model.inventory, x).wiring for x in words]
+  """For decoding: adapts to the words that the HMMs find, and then does so again.
+
+  A large vocabulary is searched in a narrow beam, and on a sample of each speaker's
+  speech. Where there is no more to sample, the second round keeps the first's words.
+  """
+  pruned = model.is_pruned
+  wirings: dict[int, Wiring] = {}
+  if pruned:
+    beam = _QUICK_BEAM * model.search.search_beam
+    model = model.with_search(
+      search_beam=beam, max_active=model.search.max_active // 4 + 1
     )
+  for frames in _SAMPLED_FRAMES if pruned else (np.inf,) * _ROUNDS:
+    sample = _sample(speech, frames)
+    if not (pruned and len(sample) == len(wirings)):
+      decoded = decoding.first_pass(model, [speech[index] for index in sample])
+      words = [tuple(x.word for x in y.segments if x.word >= 0) for y in decoded]
+      sentences = [graphs.sentence(model.inventory, x) for x in words]
+      wirings = {index: x.wiring for index, x in zip(sample, sentences)}
+    speech = _fit(model, speech, wirings, pruned)
   return speech

@@ -51,6 +51,8 @@ def with_vts(model: Model, mismatch: noise.Mismatch = noise.MAGNITUDE) -> Model:
     raise InputError(
       "VTS needs the front end's cepstral transform, and this model has no front end"
     )
+  if model.projection is not None:
+    raise InputError("VTS needs cepstra, and LDA mixes them; train with --splice=0")
   frontend.cepstral_transform(model.front_end)
   if not (0 < mismatch.gamma < np.inf and -1 < mismatch.alpha < np.inf):
     raise InputError(f"VTS needs gamma above 0 and alpha above -1, not {mismatch}")

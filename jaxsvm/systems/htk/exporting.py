@@ -26,6 +26,8 @@ _CROSS_WORD_SETTINGS = ("FORCECXTEXP = T", "ALLOWXWRDEXP = T")
 
 def export_model(folder: StrPath, model: Model) -> None:
   """Writes the HMMs, their list, a dictionary, a configuration and any n-gram model."""
+  if model.projection is not None:
+    raise InputError(f"{folder}: HTK's front end has no LDA; train with --splice=0")
   spellings, logical = _logical_models(model.inventory, folder)
   physical = {unit: name for name, unit in reversed(logical.items())}
 

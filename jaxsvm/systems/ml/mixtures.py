@@ -5,6 +5,7 @@ iterations that splitting needs cost less than one iteration of Baum-Welch.
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from jaxsvm import hmm
 from jaxsvm.data.speech import Speech
 from jaxsvm.hmm import embedded, gaussians
+from jaxsvm.parallel import host
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import alignment
@@ -32,26 +34,42 @@ def with_capacity(model: Model, capacity: int) -> Model:
   return model.replace(hmms=model.hmms._replace(gaussians=jax.device_get(new)))
 
 
+def _stride(speech: Speech, size: int) -> int:
+  return math.ceil(
+    sum(len(x.features) for x in speech) / (size * _MOST_FRAMES_PER_STATE)
+  )
+
+
+def grouped(
+  speech: Speech, pdfs: Sequence[Int[np.ndarray, " time"]], size: int
+) -> tuple[list[np.ndarray], np.ndarray]:
+  """A sample of the frames of each of `size` mixtures, and their full counts."""
+  stride = _stride(speech, size)
+  sample = [x.features for x in speech[::stride]]
+  labels = pdfs[::stride]
+  frames = np.concatenate(
+    host.map_owned(lambda i: np.asarray(sample[i])[: len(labels[i])], sample, "reading")
+  )
+  pdf = np.concatenate(labels)
+  counts = np.bincount(pdf, minlength=size)
+  groups = np.split(frames[pdf.argsort(kind="stable")], counts.cumsum()[:-1])
+  return groups, counts * sum(map(len, pdfs)) / len(pdf)
+
+
 def frames_by_state(
   model: Model, speech: Speech
 ) -> tuple[list[np.ndarray], np.ndarray]:
-  """A sample of each mixture's aligned frames, and its count in the whole corpus."""
-  size = len(model.hmms.gaussians.means)
-  total = sum(len(x.features) for x in speech)
-  speech = speech[:: math.ceil(total / (size * _MOST_FRAMES_PER_STATE))]
+  """`grouped`, with only as much of the speech aligned as is needed."""
+  sample = speech[:: _stride(speech, model.pdf_count)]
 
-  def labelled(
-    index: int, sentence: alignment.Sentence, states: np.ndarray, _: object
-  ) -> tuple:
-    pdfs = sentence.wiring.pdfs[sentence.wiring.column[states]]
-    return pdfs, np.asarray(speech[index].features)[: len(pdfs)]
+  def labels(
+    _: int, sentence: alignment.Sentence, states: np.ndarray, __: object
+  ) -> np.ndarray:
+    return sentence.wiring.pdfs[sentence.wiring.column[states]]
 
-  pdfs, frames = map(
-    np.concatenate, zip(*alignment.read_paths(model, speech, labelled))
-  )
-  counts = np.bincount(pdfs, minlength=size)
-  groups = np.split(frames[pdfs.argsort(kind="stable")], counts.cumsum()[:-1])
-  return groups, counts * total / len(pdfs)
+  pdfs = alignment.read_paths(model, sample, labels)
+  groups, counts = grouped(sample, pdfs, model.pdf_count)
+  return groups, counts * sum(len(x.features) for x in speech) / counts.sum()
 
 
 def _expectation(
@@ -74,6 +92,7 @@ def grow(
   groups: list[np.ndarray],
   wanted: Int[np.ndarray, " pdf"],
   frozen: tuple[str, ...] = (),
+  iterations: int = _ITERATIONS_PER_SPLIT,
 ) -> Model:
   """Alternates splitting with EM on `groups`, up to `wanted` Gaussians a state."""
   blocks = [
@@ -86,7 +105,7 @@ def grow(
   capacity = hmms.gaussians.log_weights.shape[1]
   size = int(np.isfinite(hmms.gaussians.log_weights).sum(1).max())
   while True:
-    for _ in range(_ITERATIONS_PER_SPLIT):
+    for _ in range(iterations):
       moments = jax.tree.map(np.float32, batches.reduce(_expectation, hmms)[0])
       new = hmm.update_gaussians(hmms.gaussians, moments, model.variance_floor, frozen)
       hmms = hmms._replace(gaussians=new)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,18 +9,20 @@ from absl import logging
 from jaxtyping import Array, Float
 
 from jaxsvm import hmm
-from jaxsvm.data.speech import Recording, Speech
-from jaxsvm.data.utterance import Utterance
-from jaxsvm.errors import InputError, check_range
+from jaxsvm.data.speech import Speech
+from jaxsvm.errors import InputError
+from jaxsvm.formats.text import some_of
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.language import inventory as inventories
 from jaxsvm.language import tying
 from jaxsvm.language.inventory import PAUSE, Inventory, Lexicon
+from jaxsvm.language.vocabulary import GARBAGE
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems import adaptation
+from jaxsvm.systems import adaptation, vocabulary
 from jaxsvm.systems.acoustics import Frames, frames_of
-from jaxsvm.systems.ml import mixtures, triphones
+from jaxsvm.systems.ml import mixtures, triphones, viterbi
 from jaxsvm.systems.ml.baum_welch import Trainer
+from jaxsvm.systems.ml.options import MlOptions
 from jaxsvm.systems.model import Model, Search
 from jaxsvm.systems.search.alignment import alignable
 from jaxsvm.systems.storage import Checkpoints
@@ -38,45 +39,6 @@ _WORD_FLOOR, _PHONE_FLOOR = 0.01, 0.2
 _MOST_MIXTURES = 8
 _MONOPHONE_MIXTURES = 4
 _STATES_PER_ROOT_FRAME = 0.6
-
-
-@dataclasses.dataclass(frozen=True)
-class MlOptions:
-  """The HMMs and their training. Fields left as `None` are sized to the corpus.
-
-  Attributes:
-    states: In each word or phone: 16 or 3, or fewer for very short words.
-    topology: "chain", "skip" (a state may be skipped) or "ergodic".
-    mixtures: Gaussians a state; by default, more for the states with more frames.
-    tied_states: The most that triphone trees may give.
-    triphones: With a lexicon, whether phones depend on their neighbours.
-    speaker_adaptive: Whether each speaker gets an fMLLR transform, in training and
-      in decoding; by default, for triphones.
-    silence: Whether silence may come before, between and after words.
-    short_pause: Whether a one-state pause may come between words too.
-    iterations: The most Baum-Welch iterations at the end; thrice as many at the start.
-    variance_floor: As a share of each dimension's variance over the corpus: 0.01 for
-      words, and 0.2 for phones, whose many Gaussians have few frames each.
-    frozen: Any of "means", "variances", "weights" and "transitions", to leave alone.
-    adaptive_training: Whether noisy speech, given with --vts and --init or made with
-      --noises, first re-estimates the clean Gaussians through VTS.
-  """
-
-  states: int | None = None
-  topology: str = "chain"
-  mixtures: int | None = None
-  tied_states: int | None = None
-  triphones: bool = True
-  speaker_adaptive: bool | None = None
-  silence: bool = True
-  short_pause: bool = False
-  iterations: int = 4
-  variance_floor: float | None = None
-  frozen: tuple[str, ...] = ()
-  adaptive_training: bool = True
-
-  def __post_init__(self) -> None:
-    check_range(self, "states mixtures tied_states iterations variance_floor")
 
 
 def _sums(centre: Array, frames: Frames) -> tuple[Float[Array, "2 1+2*dim"], None]:
@@ -121,18 +83,6 @@ def _word_states(speech: Speech) -> int:
   return int(np.clip(np.percentile(frames, 1, method="higher"), 1, _WORD_STATES))
 
 
-def check_lexicon(
-  lexicon: Lexicon, speech: Iterable[Recording | Utterance], name: str = "the lexicon"
-) -> None:
-  """Lists every word of the transcripts that has no pronunciation."""
-  known = set(map(inventories.fold, lexicon))
-  spoken = {word for x in speech for word in x.words or ()}
-  if missing := sorted(x for x in spoken if inventories.fold(x) not in known):
-    raise InputError(
-      f"{name} lacks these words of the transcripts: {' '.join(missing)}"
-    )
-
-
 def _start(
   speech: Speech, lexicon: Lexicon | None, options: MlOptions
 ) -> tuple[Model, Speech]:
@@ -143,7 +93,11 @@ def _start(
   states = options.states or (_PHONE_STATES if lexicon else _word_states(speech))
   floor = options.variance_floor or (_PHONE_FLOOR if lexicon else _WORD_FLOOR)
   lexicon = lexicon or {word: [(word,)] for word in spoken}
-  check_lexicon(lexicon, speech)
+  unknown = vocabulary.check_lexicon(lexicon, speech)
+  vocabulary.report_unknown(unknown)
+  if unknown:  # Kaldi's lexicons have a garbage word of their own.
+    garbage = next((x for x in lexicon if inventories.fold(x) == GARBAGE), GARBAGE)
+    lexicon = {garbage: [(GARBAGE,)], **lexicon}
   phones = sorted({x for variants in lexicon.values() for v in variants for x in v})
   inventory, log_transitions = inventories.context_free(
     lexicon,
@@ -151,9 +105,11 @@ def _start(
     silence=options.silence,
     short_pause=options.short_pause,
   )
+  if unknown:
+    inventory = dataclasses.replace(inventory, garbage=inventory.find(garbage))
   speech = alignable(inventory, speech)
   if lost := set(spoken) - {word for x in speech for word in x.words or ()}:
-    message = f"no usable training utterance has the words {' '.join(sorted(lost))}"
+    message = f"no usable training utterance has the words {some_of(sorted(lost), 20)}"
     if phones == spoken:
       raise InputError(f"{message}; add examples, or lower --states from {states}")
     logging.warning(message)
@@ -217,6 +173,8 @@ def train_ml(
   model, speech = _start(speech, lexicon, options)
   isolated = all(len(x.words or ()) == 1 for x in speech)
   model = model.replace(front_end=front_end, search=Search(isolated=isolated))
+  if viterbi.is_suited(model, speech, options):
+    return viterbi.train(model, speech, options, checkpoints, bool(lexicon))
   trainer = Trainer(model, speech, options.frozen)
   trainer.converge(3 * options.iterations, checkpoints, "flat")
   model = trainer.model
@@ -241,8 +199,10 @@ def retrain(
   speech = alignable(model.inventory, speech)
   if options.speaker_adaptive is not None:
     model = model.replace(speaker_adaptive=options.speaker_adaptive)
-  if model.speaker_adaptive:
+  if model.speaker_adaptive or model.projection is not None:
     speech = adaptation.adapt(model, speech, transcribed=True)
+  if viterbi.is_suited(model, speech, options):
+    return viterbi.reestimate(model, speech, options, checkpoints, "retrained")
   size = np.isfinite(model.hmms.gaussians.log_weights).sum(1).min()
   if options.mixtures and options.mixtures > size:
     model = _grow(model, speech, options, options.mixtures)

@@ -17,19 +17,21 @@ from jaxsvm.hmm.graph import arcs
 from jaxsvm.language import graphs
 from jaxsvm.language.graphs import Sentence
 from jaxsvm.language.inventory import Inventory
-from jaxsvm.language.rescoring import apply_language_model
+from jaxsvm.language.ngram import NGram
 from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice, make_lattice
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.systems import written_text
-from jaxsvm.systems.acoustics import Frames, frames_of
+from jaxsvm.systems.acoustics import Acoustics, Frames, frames_of
 from jaxsvm.systems.emissions import Emissions, emissions_of, scores_of_pdfs
 from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.search import beam_alignment
 
 # Frames times states of one alignment: five minutes of speech against its transcript.
 MAX_TRELLIS_CELLS = 2**29
 _STATES_PER_UNIT_OF_WORK = 30
 UNSCORED = -1  # The tag of a segment whose word has changed since it was scored.
+UNLISTED = -15.0  # The log probability of a transcript's word that the LM lacks.
 
 T = TypeVar("T")
 
@@ -126,6 +128,10 @@ def viterbi_paths(
     return read(index, states[states >= 0], scores[states >= 0])
 
   shared = emissions_of(model), model.hmms.log_transitions
+  if isinstance(shared[0], Acoustics) and beam_alignment.is_worthwhile(examples):
+    return beam_alignment.paths(
+      model.hmms, examples, lambda i, path: read(i, path.states, path.scores)
+    )
   return sentence_batches(examples, "aligning").map(state_path, *shared, finish=finish)
 
 
@@ -181,15 +187,11 @@ def score_relabelled(
 
 def path_lattice(model: Model, segments: Sequence[Segment]) -> Lattice:
   """A lattice of one path, scored as the decoder's lattices are."""
-  grammar = model.network.grammar
   word, _, end, tag, acoustic, _ = map(np.array, zip(*segments))
-  spoken = word[word >= 0]
-  states = grammar.state[np.r_[-1, spoken]]
   language = np.zeros(len(word) + 1)
-  language[np.flatnonzero(word >= 0)] = grammar.scores(states[:-1], spoken)
-  language[-1] = grammar.final[states[-1]]
+  language[np.r_[word >= 0, True]] = _language_scores(model, word[word >= 0])
   nodes = np.arange(len(word) + 2)
-  lattice = make_lattice(
+  return make_lattice(
     np.r_[0, end, end[-1]] * model.frame_seconds,
     nodes[:-1],
     nodes[1:],
@@ -201,6 +203,25 @@ def path_lattice(model: Model, segments: Sequence[Segment]) -> Lattice:
     language_scale=model.search.language_scale,
     word_penalty=model.search.word_penalty,
   )
-  if model.language and model.language.order > 2:
-    return apply_language_model(lattice, model.language)
-  return lattice
+
+
+def _language_scores(
+  model: Model, words: Int[np.ndarray, " word"]
+) -> Float[np.ndarray, " word+1"]:
+  """The log probability of each word, and of the end; floored if the LM lacks it."""
+  if model.language and (model.is_pruned or model.language.order > 2):
+    scores = model.language.sentence_scores(
+      _in_language(model.inventory, model.language)[words]
+    )
+  else:
+    grammar = model.grammar
+    states = grammar.state[np.r_[-1, words]]
+    scores = np.r_[grammar.scores(states[:-1], words), grammar.final[states[-1]]]
+  if model.language:
+    scores[:-1][_in_language(model.inventory, model.language)[words] < 0] = UNLISTED
+  return scores
+
+
+@functools.lru_cache(maxsize=2)
+def _in_language(inventory: Inventory, language: NGram) -> Int[np.ndarray, " word"]:
+  return language.shared_indices(inventory.words)

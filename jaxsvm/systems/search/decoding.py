@@ -16,6 +16,7 @@ from jaxsvm.parallel.runner import Batches
 from jaxsvm.systems.acoustics import Frames, frames_of
 from jaxsvm.systems.emissions import Emissions, emissions_of
 from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.search import beam_decoding
 
 # A frame of a network of this many states costs about one frame of Baum-Welch.
 _STATES_PER_UNIT_OF_WORK = 400
@@ -37,11 +38,14 @@ def _search(
 
 
 def first_pass(model: Model, speech: Speech, lattices: bool = False) -> list[Decoded]:
-  """Searches each recording exactly, under the bigram part of the language model.
+  """Searches each recording: exactly, or within a beam if `model.is_pruned`.
 
-  A model of higher order then rescores the lattices. A recording that is too short for
-  any path gets no segments and no lattice.
+  The exact search takes the bigram part of the language model, and one of higher order
+  then rescores the lattices. A recording that is too short for any path gets no
+  segments and no lattice.
   """
+  if model.is_pruned:
+    return beam_decoding.first_pass(model, speech, lattices)
   settings, network, language = model.search, model.network, model.language
   longest = max((len(x.features) for x in speech), default=0)
   if longest * (len(network.entries.state) + network.start) > limits.MAX_SEARCH_CELLS:

@@ -16,7 +16,7 @@ from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.lattice.editing import concatenate
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.systems.acoustics import Frames, frames_of
-from jaxsvm.systems.adaptation import vts
+from jaxsvm.systems.adaptation import projection, vts
 from jaxsvm.systems.emissions import Emissions, emissions_of
 from jaxsvm.systems.model import Decoded, Model
 
@@ -55,6 +55,7 @@ def _cuts(model: Model, recording: Recording) -> list[int]:
   ]
   if model.vts:
     blocks = vts.start_noise(model, blocks)
+  blocks = projection.project(model, blocks)
   batches = Batches(list(map(frames_of, blocks)), "finding pauses")
   parts = batches.map(_pause_evidence, emissions_of(model), silent)
   evidence = np.concatenate([x[: len(y.features)] for x, y in zip(parts, blocks)])

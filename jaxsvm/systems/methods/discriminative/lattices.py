@@ -52,7 +52,7 @@ def _phone_of_pdf(inventory: Inventory) -> Int[np.ndarray, " pdf"]:
 
 def _lattice_pairs(model: Model, decoded: list[TrainingLattice]) -> list[LatticePair]:
   """Numerator and denominator lattices under the unigram, with homophones as one."""
-  unigram = np.r_[model.network.grammar.unigram.clip(min=_LEAST_UNIGRAM), 0]
+  unigram = np.r_[model.grammar.unigram.clip(min=_LEAST_UNIGRAM), 0]
   sounds_like = homophones(model.inventory)
 
   def rescored(x: Lattice) -> Lattice:

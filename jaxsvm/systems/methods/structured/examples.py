@@ -181,7 +181,7 @@ class Examples:
     )
     if model.language:
       return apply_language_model(relabelled, model.language)
-    each_word = model.network.grammar.unigram.max()
+    each_word = model.grammar.unigram.max()
     language = np.where(relabelled.word != PAUSE, each_word, 0.0)
     return relabelled._replace(language=language)
 

@@ -1,0 +1,26 @@
+"""How the searches' loops are compiled: once for each machine, and free of the GIL."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+Record = Any  # An element of a structured array. Its fields are attributes here.
+
+# Sums may be reordered, but -inf keeps its meaning.
+_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+
+
+def compiled(function: F, **options: Any) -> F:
+  """Compiles a function on its first call, and keeps the code on disk if it can."""
+  options |= {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+  try:
+    return cast(F, numba.njit(cache=True, **options)(function))
+  except RuntimeError:  # No folder can be written.
+    return cast(F, numba.njit(**options)(function))
+
+
+def inner(function: F) -> F:
+  """For a step of a hot loop. It may not allocate, and so counts no references."""
+  return compiled(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)

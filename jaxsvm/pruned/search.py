@@ -1,0 +1,140 @@
+"""Time-synchronous beam search of a prefix tree, under an n-gram model of any order.
+
+Ney and Ortmanns, "Dynamic Programming Search for Continuous Speech Recognition". A
+frame costs the hypotheses within the beam, whatever the vocabulary.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsvm.hmm.graph import LOG_ZERO
+from jaxsvm.pruned.beam import Beam, advance, enter, index, leave, tightened
+from jaxsvm.pruned.compiled import Record, compiled, inner
+from jaxsvm.pruned.look_ahead import Successors, cached_look
+from jaxsvm.pruned.traces import START, Traces
+from jaxsvm.pruned.tree import INSIDE, Transitions, Tree
+
+
+class Weights(NamedTuple):
+  """The search's settings; `beam` and `lattice_beam` are in unscaled log units."""
+
+  language_scale: float
+  word_penalty: float
+  beam: float
+  lattice_beam: float
+  max_active: int
+
+
+@inner
+def _end_word(traces: Traces, path: Record, time: int) -> int:
+  """Records a word end and returns it; -1 if it had no frame, or there is no room."""
+  tally, trace = traces.tally[0], path.trace
+  if tally.ends == len(traces.ends) or (trace >= 0 and traces.ends[trace].time == time):
+    return -1
+  new = traces.ends[tally.ends]
+  new.branch, new.copy, new.history = path.branch, path.copy, path.history
+  new.time, new.trace, new.score = time, trace, path.score
+  tally.ends += 1
+  return tally.ends - 1
+
+
+@inner
+def _follow_exits(
+  tree: Tree,
+  language: Successors,
+  transitions: Transitions,
+  weights: Weights,
+  beam: Beam,
+  traces: Traces,
+  time: int,
+  least: float,
+) -> None:
+  """Takes each exit into the children of its branch, unless it falls below `least`.
+
+  The end of a word goes on to the words of each context that its copy takes, and then,
+  if one of those is a pause's, to the pauses.
+  """
+  scale, done = weights.language_scale, 0
+  while done < beam.frame[0].exits:  # A phone that may be skipped adds an exit.
+    path = beam.exits[done]
+    done += 1
+    here, is_start = tree.branches[path.branch], path.branch == tree.pauses
+    is_inside = here.pronunciation == INSIDE and not is_start
+    trace, left, first, last = path.trace, 0, 0, 0
+    if is_start:
+      left, last = tree.edge, tree.pauses
+    elif not is_inside:
+      trace, left = _end_word(traces, path, time), here.gives
+      first, last = tree.takes[path.copy], tree.takes[path.copy + 1]
+      if trace < 0:
+        continue
+    may_pause = is_start
+    for step in range(first, last + 1):
+      history, score = path.history, path.score
+      if is_inside:
+        parent, score = path.branch, score - scale * path.ahead
+      elif step < last:
+        parent = step if is_start else tree.contexts[step]
+        may_pause |= parent == tree.edge and not here.is_pause
+        look = cached_look(tree, language, beam.cache, history, parent)
+        score += weights.word_penalty
+        if look.total == -np.inf or score + scale * look.total < least:
+          continue
+        score, history = score + scale * (look.total - look.ahead), look.history
+      elif may_pause:
+        parent = tree.pauses
+      else:
+        continue
+      family = tree.branches[parent]
+      for child in range(family.first_child, family.end_child):
+        look = cached_look(tree, language, beam.cache, history, child)
+        total = score + scale * look.total
+        if look.total > -np.inf and total >= least:
+          fan = tree.branches[child].fan + left
+          enter(tree, transitions, beam, traces, child, fan, look, total, trace)
+
+
+@compiled
+def search(
+  tree: Tree,
+  language: Successors,
+  transitions: Transitions,
+  weights: Weights,
+  beam: Beam,
+  traces: Traces,
+  scores: Float[np.ndarray, "time pdf"],
+) -> int:
+  """Fills `traces`; returns the number of frames at which the beam was tightened."""
+  frame, tally, length = beam.frame[0], traces.tally[0], len(scores)
+  traces.ends[START].history, tally.ends = language.start, 1
+  leave(beam, tree.pauses, 0, language.start, 0.0, 0.0, START)
+  best, floor, count = 0.0, LOG_ZERO, 0
+  for time in range(length + 1):
+    is_over, most_emitted = time == length, -np.inf
+    if not is_over:
+      traces.offsets[time + 1] = traces.offsets[time] + best
+      for pdf in range(scores.shape[1]):
+        beam.emissions[pdf] = scores[time, pdf] - best
+        most_emitted = max(most_emitted, beam.emissions[pdf])
+    # The tables must last, so each part of the utterance may use only its share.
+    share = 0.1 + 0.8 * time / max(length, 1)
+    is_rich = tally.merges < share * len(traces.merges)
+    tally.beam = weights.lattice_beam * (1.0 if is_rich else 0.2)
+    most = 1 + weights.max_active // (
+      1 if tally.ends < share * len(traces.ends) else 16
+    )
+
+    best = advance(tree, transitions, beam, traces, LOG_ZERO if is_over else floor)
+    floor = max(best - weights.beam, LOG_ZERO)
+    if frame.active > most:
+      wider, floor = floor, tightened(beam, floor, best, most)
+      count += floor > wider
+    index(beam, floor)
+    # After the last frame no phone is entered, but one may still be skipped.
+    frame.floor = np.inf if is_over else floor
+    least = LOG_ZERO if is_over else floor - most_emitted
+    _follow_exits(tree, language, transitions, weights, beam, traces, time, least)
+    frame.exits, best = 0, best if best > LOG_ZERO else 0.0
+  return count

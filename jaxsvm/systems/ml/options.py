@@ -1,0 +1,51 @@
+"""The options of `--method=ml`."""
+
+import dataclasses
+
+from jaxsvm.errors import check_range
+
+
+@dataclasses.dataclass(frozen=True)
+class MlOptions:
+  """The HMMs and their training. Fields left as `None` are sized to the corpus.
+
+  Attributes:
+    states: In each word or phone: 16 or 3, or fewer for very short words.
+    topology: "chain", "skip" (a state may be skipped) or "ergodic".
+    mixtures: Gaussians a state; by default, more for the states with more frames.
+    tied_states: The most that triphone trees may give.
+    triphones: With a lexicon, whether phones depend on their neighbours.
+    speaker_adaptive: Whether each speaker gets an fMLLR transform, in training and
+      in decoding; by default, for triphones.
+    silence: Whether silence may come before, between and after words.
+    short_pause: Whether a one-state pause may come between words too.
+    iterations: The most Baum-Welch iterations at the end; thrice as many at the start.
+    variance_floor: As a share of each dimension's variance over the corpus: 0.01 for
+      words, and 0.2 for phones, whose many Gaussians have few frames each.
+    frozen: Any of "means", "variances", "weights" and "transitions", to leave alone.
+    adaptive_training: Whether noisy speech, given with --vts and --init or made with
+      --noises, first re-estimates the clean Gaussians through VTS.
+    viterbi: Whether to train on alignments found within a beam, in place of Baum-Welch;
+      by default, if transcripts are long. Its variance floor is 0.02.
+    splice: For triphones under `viterbi`, the frames on each side that LDA and a
+      semi-tied transform project: 4 for audio. 0 keeps the features as they are.
+  """
+
+  states: int | None = None
+  topology: str = "chain"
+  mixtures: int | None = None
+  tied_states: int | None = None
+  triphones: bool = True
+  speaker_adaptive: bool | None = None
+  silence: bool = True
+  short_pause: bool = False
+  iterations: int = 4
+  variance_floor: float | None = None
+  frozen: tuple[str, ...] = ()
+  adaptive_training: bool = True
+  viterbi: bool | None = None
+  splice: int | None = None
+
+  def __post_init__(self) -> None:
+    positive = "states mixtures tied_states iterations variance_floor"
+    check_range(self, positive, not_negative="splice")

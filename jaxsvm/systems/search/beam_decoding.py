@@ -1,0 +1,73 @@
+"""The first pass for large vocabularies: JAX scores the frames, and a beam searches."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from absl import logging
+from jaxtyping import Array, Float
+
+from jaxsvm import limits
+from jaxsvm.data.speech import Speech
+from jaxsvm.errors import InputError
+from jaxsvm.parallel.runner import Batches
+from jaxsvm.systems.acoustics import Acoustics, Frames, frames_of
+from jaxsvm.systems.emissions import Emissions, emissions_of
+from jaxsvm.systems.model import Decoded, Model
+
+# The Gaussians' scores of this many frames stay in the processor's cache.
+_BLOCK_FRAMES = 128
+# Enough to make each utterance a batch of its own, and to keep few in memory.
+_WIDTH = 64
+# A smaller LM scale does not make the acoustic scores any closer.
+_LEAST_BEAM_SCALE = 8.0
+
+
+def _scores(emissions: Emissions, frames: Frames) -> Float[Array, "time pdf"]:
+  if not isinstance(emissions, Acoustics) or frames.noise is not None:
+    return emissions.scores(frames)
+  length, dim = frames.features.shape
+  blocks = jnp.pad(frames.features, ((0, -length % _BLOCK_FRAMES), (0, 0)))
+  scores = jax.lax.map(
+    lambda x: emissions.scores(frames._replace(features=x)),
+    blocks.reshape(-1, _BLOCK_FRAMES, dim),
+  )
+  return scores.reshape(len(blocks), -1)
+
+
+def first_pass(model: Model, speech: Speech, lattices: bool) -> list[Decoded]:
+  """Searches each recording within the model's beams, under its whole LM."""
+  from jaxsvm.pruned import decoder, tree  # Numba takes a while to import.
+
+  longest = max((len(x.features) for x in speech), default=0)
+  if longest * model.pdf_count > limits.MAX_FRAME_SCORES:
+    raise InputError(
+      f"an utterance of {longest:,} frames is too long to search in one piece; cut it "
+      "with a segments file"
+    )
+  settings, scale = model.search, float(model.search.language_scale)
+  weights = decoder.Weights(
+    scale,
+    float(settings.word_penalty),
+    float(settings.search_beam * max(scale, _LEAST_BEAM_SCALE)),
+    float(settings.beam * max(scale, 1)),
+    int(settings.max_active),
+  )
+  searcher = decoder.decoder_for(model.inventory, model.language)
+  transitions = tree.transitions_of(np.asarray(model.hmms.log_transitions))
+  density = settings.arcs_per_frame * lattices
+
+  def finish(index: int, scores: np.ndarray) -> decoder.Result:
+    scores = scores[: len(speech[index].features)]
+    return searcher.decode(scores, transitions, weights, density, model.frame_seconds)
+
+  batches = Batches(list(map(frames_of, speech)), "decoding", width=_WIDTH, cost=0.2)
+  results = batches.map(_scores, emissions_of(model), finish=finish)
+  frames = sum(len(x.features) for x in speech)
+  if 2 * (tightened := sum(x.tightened for x in results)) > frames:
+    logging.log_first_n(
+      logging.WARNING,
+      f"The beam was tightened at {tightened / frames:.0%} of the frames, to keep "
+      f"{settings.max_active:,} hypotheses; --max_active allows more",
+      1,
+    )
+  return [Decoded(x.segments, x.lattice) for x in results]

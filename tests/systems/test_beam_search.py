@@ -1,0 +1,127 @@
+"""The beam searches against enumeration, and against the exact searches."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+from jaxsvm import lattice
+from jaxsvm.data.speech import Recording
+from jaxsvm.language import inventory
+from jaxsvm.language.rescoring import apply_language_model
+from jaxsvm.language.smoothing import estimate_ngram
+from jaxsvm.pruned import decoder
+from jaxsvm.systems.search import alignment, beam_alignment, decoding
+from tests import synthetic
+from tests.systems.test_decoding import FRAMES, SENTENCES, random_model, sentence_score
+
+
+def noise(count, frames, seed=1):
+  rng = np.random.default_rng(seed)
+  return [
+    Recording(str(i), rng.normal(size=(frames, 2)).astype("f")) for i in range(count)
+  ]
+
+
+def unpruned(model):
+  return model.with_search(exact=False, search_beam=1e3, arcs_per_frame=1e3)
+
+
+@pytest.mark.parametrize(("context", "order"), [(False, 1), (True, 2), (True, 4)])
+def test_a_wide_beam_agrees_with_enumeration(context, order):
+  model = unpruned(random_model(np.random.default_rng(0), context, order))
+  speech = noise(3, FRAMES)
+  decoded = decoding.first_pass(model, speech, True)
+  for recording, (segments, graph) in zip(speech, decoded):
+    scores = {x: sentence_score(model, recording.features, x) for x in SENTENCES}
+    found = lattice.n_best(graph, graph.scores(), 100)
+    best = sorted(scores, key=scores.get, reverse=True)[:3]
+    assert model.words(segments) == best[0] and {*best} <= {x.words for x in found}
+    np.testing.assert_allclose(1.5 * found[0].score, scores[best[0]], atol=1e-3)
+    assert all(1.5 * x.score <= scores[x.words] + 1e-3 for x in found)
+    path = alignment.path_lattice(model, segments)
+    np.testing.assert_allclose(path.scores().sum(), found[0].score, atol=1e-3)
+
+
+def with_many_words(rng, order):
+  """Sixty words with homophones, of which the LM lacks five, and a phone to skip."""
+  model = random_model(rng, True, 1)
+  spoken = [tuple(rng.integers(0, 2, rng.integers(1, 6)).tolist()) for _ in range(70)]
+  words = tuple(f"w{i}" for i in range(60))
+  entries = {inventory.Pronunciation(i % 60, x) for i, x in enumerate(spoken)}
+  pauses = [x for x in model.inventory.pronunciations if x.word == inventory.PAUSE]
+  transitions = model.hmms.log_transitions.copy()
+  transitions[1, -1, -1] = -2.0
+  phones = dataclasses.replace(
+    model.inventory,
+    words=words,
+    pronunciations=(*sorted(entries), *pauses),
+    topology=transitions > -np.inf,
+  )
+  text = rng.choice(words[:55], (80, 4), p=rng.dirichlet(np.ones(55))).tolist()
+  return model.replace(
+    inventory=phones,
+    hmms=model.hmms._replace(log_transitions=transitions),
+    language=estimate_ngram(text, words[:55], order) if order else None,
+  )
+
+
+@pytest.mark.parametrize("order", [0, 2])
+def test_a_wide_beam_finds_the_exact_search_s_score(order):
+  model, speech = with_many_words(np.random.default_rng(3), order), noise(6, 32)
+  exact, pruned = (
+    [
+      alignment.path_lattice(x, y.segments).scores().sum()
+      for y in decoding.first_pass(x, speech)
+    ]
+    for x in (model, unpruned(model))
+  )
+  np.testing.assert_allclose(pruned, exact, atol=1e-3)
+
+
+def test_lattices_carry_the_whole_ngram_and_each_arc_s_own_score():
+  model = with_many_words(np.random.default_rng(4), 3).with_search(exact=False)
+  (recording,) = noise(1, 32)
+  ((segments, graph),) = decoding.first_pass(model, [recording], True)
+  assert 32 < graph.num_arcs <= 1 + 5 * 32 and graph.word.max() < 55
+  assert decoding.first_pass(model, [recording])[0].segments == segments
+  again = apply_language_model(graph, model.language)
+  totals = (
+    lattice.search.sweep(x, x.scores(), np.logaddexp)[-1] for x in (graph, again)
+  )
+  np.testing.assert_allclose(*totals, atol=1e-3)
+  arcs = decoding.path_segments(model, graph, np.arange(graph.num_arcs))
+  examples = [
+    (
+      alignment.frames_of(recording, x.start, x.end),
+      alignment.graphs.tag_wiring(model.inventory, x.tag),
+    )
+    for x in arcs
+  ]
+  best = beam_alignment.paths(model.hmms, examples, lambda _, x: x.scores.sum())
+  shortfall = np.array(best) - [x.score for x in arcs]
+  assert shortfall.min() > -1e-3 and np.median(shortfall) < 1e-3
+
+
+def test_full_tables_tighten_the_beam_and_a_short_recording_has_no_path(
+  monkeypatch, caplog
+):
+  monkeypatch.setattr(decoder, "_MOST_MERGES", 50)
+  model = with_many_words(np.random.default_rng(3), 2)
+  model = model.with_search(exact=False, max_active=20)
+  *found, empty = decoding.first_pass(model, [*noise(6, 32), *noise(1, 0)], True)
+  assert all(x.segments[-1].end == 32 and x.lattice for x in found)
+  assert empty == ([], None) and "beam was tightened" in caplog.text
+
+
+def test_alignment_within_a_beam_is_the_exact_one(monkeypatch):
+  model, speech = synthetic.word_model(), synthetic.speech(8, 1)
+  speech.append(speech[0]._replace(words=("ab", "ba") * 4))  # Needs a wider beam.
+  speech.append(speech[0]._replace(words=("ab",) * 30))  # Has no path.
+  exact = alignment.align(model, speech)
+  monkeypatch.setattr(beam_alignment, "is_worthwhile", lambda _: True)
+  for found, wanted in zip(alignment.align(model, speech), exact, strict=True):
+    assert [x[:4] for x in found] == [x[:4] for x in wanted]
+    np.testing.assert_allclose(
+      [x.score for x in found], [x.score for x in wanted], 1e-4
+    )
