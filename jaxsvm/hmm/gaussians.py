@@ -16,6 +16,9 @@ from jaxsvm.arrays import AnyArray, matmul
 from jaxsvm.errors import InputError
 from jaxsvm.hmm.graph import finite, floating
 
+# So many Gaussians meet a block of frames at a time, whose scores then stay in cache.
+_MANY_GAUSSIANS, _BLOCK_FRAMES = 8192, 64
+
 
 class Gaussians(NamedTuple):
   """A mixture for each state. A component with log weight -inf is a spare slot."""
@@ -59,19 +62,23 @@ def _expand(gaussians: Gaussians, frames: ArrayLike) -> tuple[Array, Array]:
   return linear * square, gaussians.means - centre
 
 
-def component_scores(
-  gaussians: Gaussians, frames: Float[ArrayLike, "time dim"]
-) -> Float[Array, "time mix state"]:
-  """log c_sm + log N(x_t; mean_sm, variance_sm), in O(time x Gaussians x dim)."""
-  expanded, means = _expand(gaussians, frames)
+def _columns(gaussians: Gaussians, means: Array) -> Float[Array, "width gaussian"]:
+  """What the results of `_expand` are multiplied by."""
   precisions = 1 / gaussians.variances
   normaliser = jnp.log(2 * math.pi * gaussians.variances) + means * means * precisions
   offset = finite(gaussians.log_weights) - 0.5 * normaliser.sum(-1)
   offset = jnp.stack([offset, jnp.zeros_like(offset)], -1)
   rows = jnp.concatenate([means * precisions, -0.5 * precisions, offset], -1)
-  states, mixes, width = rows.shape
-  columns = rows.transpose(2, 1, 0).reshape(width, -1)
-  return matmul(expanded, columns).reshape(-1, mixes, states)
+  return rows.transpose(2, 1, 0).reshape(rows.shape[2], -1)
+
+
+def component_scores(
+  gaussians: Gaussians, frames: Float[ArrayLike, "time dim"]
+) -> Float[Array, "time mix state"]:
+  """log c_sm + log N(x_t; mean_sm, variance_sm), in O(time x Gaussians x dim)."""
+  expanded, means = _expand(gaussians, frames)
+  states, mixes, _ = means.shape
+  return matmul(expanded, _columns(gaussians, means)).reshape(-1, mixes, states)
 
 
 def mix(
@@ -93,7 +100,17 @@ def emission_scores(
   gaussians: Gaussians, frames: Float[ArrayLike, "time dim"]
 ) -> Float[Array, "time state"]:
   """log sum_m c_sm N(x_t; mean_sm, variance_sm), in O(time x Gaussians x dim)."""
-  return mix(component_scores(gaussians, frames))[0]
+  states, mixes = gaussians.log_weights.shape
+  if states * mixes < _MANY_GAUSSIANS:
+    return mix(component_scores(gaussians, frames))[0]
+  expanded, means = _expand(gaussians, frames)
+  columns, (length, width) = _columns(gaussians, means), expanded.shape
+  blocks = jnp.pad(expanded, ((0, -length % _BLOCK_FRAMES), (0, 0)))
+  scores = jax.lax.map(
+    lambda block: mix(matmul(block, columns).reshape(-1, mixes, states))[0],
+    blocks.reshape(-1, _BLOCK_FRAMES, width),
+  )
+  return scores.reshape(-1, states)[:length]
 
 
 def moments(

@@ -66,6 +66,10 @@ def _follow_exits(
     if is_start:
       left, last = tree.edge, tree.pauses
     elif not is_inside:
+      # The penalty comes last, since the LM has weighed most on a word's first phones.
+      path.score += 0.0 if here.is_pause else weights.word_penalty
+      if path.score < least:
+        continue
       trace, left = _end_word(traces, path, time), here.gives
       first, last = tree.takes[path.copy], tree.takes[path.copy + 1]
       if trace < 0:
@@ -79,7 +83,6 @@ def _follow_exits(
         parent = step if is_start else tree.contexts[step]
         may_pause |= parent == tree.edge and not here.is_pause
         look = cached_look(tree, language, beam.cache, history, parent)
-        score += weights.word_penalty
         if look.total == -np.inf or score + scale * look.total < least:
           continue
         score, history = score + scale * (look.total - look.ahead), look.history

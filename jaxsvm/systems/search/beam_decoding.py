@@ -1,7 +1,5 @@
 """The first pass for large vocabularies: JAX scores the frames, and a beam searches."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from absl import logging
 from jaxtyping import Array, Float
@@ -10,12 +8,10 @@ from jaxsvm import limits
 from jaxsvm.data.speech import Speech
 from jaxsvm.errors import InputError
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.acoustics import Acoustics, Frames, frames_of
+from jaxsvm.systems.acoustics import Frames, frames_of
 from jaxsvm.systems.emissions import Emissions, emissions_of
 from jaxsvm.systems.model import Decoded, Model
 
-# The Gaussians' scores of this many frames stay in the processor's cache.
-_BLOCK_FRAMES = 128
 # Enough to make each utterance a batch of its own, and to keep few in memory.
 _WIDTH = 64
 # A smaller LM scale does not make the acoustic scores any closer.
@@ -23,15 +19,7 @@ _LEAST_BEAM_SCALE = 8.0
 
 
 def _scores(emissions: Emissions, frames: Frames) -> Float[Array, "time pdf"]:
-  if not isinstance(emissions, Acoustics) or frames.noise is not None:
-    return emissions.scores(frames)
-  length, dim = frames.features.shape
-  blocks = jnp.pad(frames.features, ((0, -length % _BLOCK_FRAMES), (0, 0)))
-  scores = jax.lax.map(
-    lambda x: emissions.scores(frames._replace(features=x)),
-    blocks.reshape(-1, _BLOCK_FRAMES, dim),
-  )
-  return scores.reshape(len(blocks), -1)
+  return emissions.scores(frames)
 
 
 def first_pass(model: Model, speech: Speech, lattices: bool) -> list[Decoded]:
