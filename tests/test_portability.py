@@ -58,7 +58,7 @@ def _reestimate(model, x):
 
 
 def _metric(x):
-  kept = x[:, scores.select_dimensions(x, LABELS, 2)]
+  kept = x[:, scores.select_dimensions(x, np.int32(LABELS), 2)]
   return scores.whiten(scores.fit_metric(kept, full=True), kept)
 
 

@@ -4,7 +4,9 @@ import dataclasses
 import hashlib
 import os
 import pathlib
+import shutil
 import tempfile
+import weakref
 from typing import Any
 
 import numpy as np
@@ -93,13 +95,21 @@ def transformed(
   return dataclasses.replace(features, transform=transform)
 
 
+class _TemporaryFolder:
+  """Removed, without a warning, once no features refer to it."""
+
+  def __init__(self) -> None:
+    self.name = tempfile.mkdtemp(prefix="jaxsvm-")
+    weakref.finalize(self, shutil.rmtree, self.name, ignore_errors=True)
+
+
 class Store:
   """Holds the features of one front end: in a cache folder, or else for this run."""
 
   def __init__(self, settings: object, cache: StrPath | None = None) -> None:
     self._settings = repr(settings)
     self._cache = None if cache is None else pathlib.Path(cache)
-    self._spill: tempfile.TemporaryDirectory | None = None
+    self._spill: _TemporaryFolder | None = None
     self._bytes = 0
 
   def find(self, utterance: Utterance) -> Stored | None:
@@ -123,7 +133,7 @@ class Store:
     elif self._bytes <= MEMORY_BYTES:
       return Stored(values, shape)
     else:
-      self._spill = self._spill or tempfile.TemporaryDirectory(prefix="jaxsvm-")
+      self._spill = self._spill or _TemporaryFolder()
       path = pathlib.Path(self._spill.name, str(self._bytes))
     # No fsync, which would cost more than the features: `find` notices a short file.
     path.parent.mkdir(parents=True, exist_ok=True)

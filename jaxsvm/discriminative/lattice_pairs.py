@@ -70,7 +70,9 @@ class PackedLatticePairs(NamedTuple):
   frames: Spans
   words: Spans
 
-  def join(self, values: Sequence[Sequence[ArrayLike]]) -> Shaped[np.ndarray, " arc"]:
+  def join(
+    self, values: Sequence[Sequence[ArrayLike]]
+  ) -> Shaped[np.ndarray, "arc ..."]:
     """Lays out, for each utterance, an array for each of its two lattices."""
     return self.lattices.join([array for pair in values for array in pair])
 

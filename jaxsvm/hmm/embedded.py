@@ -47,7 +47,7 @@ class Totals(NamedTuple):
   transitions: Float[Array, "matrix slot slot"]
 
 
-def select(gaussians: Gaussians, pdfs: Int[Array, " column"]) -> Gaussians:
+def select(gaussians: Gaussians, pdfs: Int[AnyArray, " column"]) -> Gaussians:
   """The mixtures of the given pdfs."""
   return jax.tree.map(lambda x: jnp.asarray(x)[pdfs], gaussians)
 
@@ -77,7 +77,9 @@ def wire(hmms: HmmSet, wiring: Wiring) -> Hmm:
   return Hmm(select(hmms.gaussians, wiring.pdfs), graph)
 
 
-def pool(hmms: HmmSet, pdfs: Int[Array, "*batch column"], moments: Moments) -> Moments:
+def pool(
+  hmms: HmmSet, pdfs: Int[AnyArray, "*batch column"], moments: Moments
+) -> Moments:
   """Adds the moments of selected mixtures into those of the whole set."""
   size = len(hmms.gaussians.means)
   return jax.tree.map(

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from jaxsvm.lattice.alignment import align, mass_of_spans, occupancies
 from jaxsvm.lattice.graph import NO_WORD, Lattice
@@ -89,8 +89,8 @@ def log_doubt(hypotheses: ConfusionSet) -> float:
 
 
 def ordered_times(
-  start: Float[np.ndarray, " word"], end: Float[np.ndarray, " word"]
-) -> tuple[Float[np.ndarray, " word"], Float[np.ndarray, " word"]]:
+  start: Real[np.ndarray, " word"], end: Real[np.ndarray, " word"]
+) -> tuple[Real[np.ndarray, " word"], Real[np.ndarray, " word"]]:
   """Moves the times of words from different paths so that none overlaps the next.
 
   Times already in order stay. Two words that overlap meet half way.

@@ -75,8 +75,10 @@ class Lattice(NamedTuple):
       return acoustic
     return acoustic / self.language_scale + self.language
 
-  def words(self, path: Int[np.ndarray, " step"]) -> tuple[str, ...]:
-    """Returns the words on the given arcs."""
+  def words(
+    self, path: Int[np.ndarray, " step"] | Bool[np.ndarray, " arc"]
+  ) -> tuple[str, ...]:
+    """Returns the words on the arcs that are listed, or marked."""
     return tuple(self.vocabulary[w] for w in self.word[path].tolist() if w != NO_WORD)
 
   def arcs_by_level(self) -> list[slice]:

@@ -26,7 +26,7 @@ class ArcPosteriors(NamedTuple):
   log_posteriors: Float[Array, " arc"]
 
   @property
-  def posteriors(self) -> Float[Array, " arc"]:
+  def posteriors(self) -> Float[Array, "*batch arc"]:
     return jnp.exp(self.log_posteriors)
 
 
