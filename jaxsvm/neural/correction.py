@@ -40,6 +40,10 @@ class Encoder(NamedTuple):
   gains: Float[AnyArray, " classes"]
 
   @property
+  def row_size(self) -> int:
+    return len(self.gains) + len(self.mean) + 1
+
+  @property
   def input_size(self) -> int:
     return len(self.gains) + STRIDE * len(self.mean) + 1
 

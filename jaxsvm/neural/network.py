@@ -1,10 +1,12 @@
 """A small residual network of dilated convolutions over time, as a plain pytree.
 
-Each convolution, and each of its two gradients, is one matmul with frames as rows.
-Many utterances are one long sequence, with `GAP` rows of zeros between them.
+Each convolution, and each of its two gradients, is one matmul with frames as columns,
+which needs no transposed copy. Many utterances are one long sequence, with `GAP` frames
+of zeros between them.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,23 +21,29 @@ Network = Callable[[Float[Array, "time input"]], Float[Array, "time output"]]
 
 # Those of the blocks, in turn and then again.
 _DILATIONS = (1, 2, 3, 4)
-# No convolution reaches across this many empty rows.
+# No convolution reaches across this many empty frames.
 GAP = max(_DILATIONS)
 _EPSILON = 1e-5
 
 
 class Affine(NamedTuple):
-  """The map x -> x weights + bias."""
+  """The map x -> weights x + bias."""
 
-  weights: Float[AnyArray, "input output"]
+  weights: Float[AnyArray, "output input"]
   bias: Float[AnyArray, " output"]
+
+  def __call__(
+    self, x: Float[Array, "input time"], dilation: int = 0
+  ) -> Float[Array, "output time"]:
+    return convolve(x, self.weights, dilation) + self.bias[:, None]
 
 
 class ConvNet(NamedTuple):
   """An input layer, blocks h + relu(convolution(RMS norm(h))), and an output layer.
 
   The last input is 1 at real frames and 0 at padding, which then changes no real
-  frame's output. A frame costs two operations for each parameter.
+  frame's output. A frame costs two operations for each parameter. The matmuls' operands
+  have the dtype of the inputs, so bfloat16 inputs give mixed precision.
   """
 
   first: Affine
@@ -44,14 +52,17 @@ class ConvNet(NamedTuple):
 
   def hidden(self, inputs: Float[Array, "time input"]) -> Float[Array, "time width"]:
     """What the output layer reads, with a mean square of 1 at each frame."""
-    real, state = inputs[:, -1:], inputs @ self.first.weights + self.first.bias
-    for index, (weights, bias) in enumerate(self.blocks):
-      dilation = _DILATIONS[index % len(_DILATIONS)]
-      state += jax.nn.relu(convolve(_normalise(state) * real, weights, dilation) + bias)
-    return _normalise(state)
+    return self._columns(inputs).T
 
   def __call__(self, inputs: Float[Array, "time input"]) -> Float[Array, "time output"]:
-    return self.hidden(inputs) @ self.last.weights + self.last.bias
+    return transposed(self.last(self._columns(inputs)))
+
+  def _columns(self, inputs: Array) -> Float[Array, "width time"]:
+    real, state = inputs[:, -1], self.first(transposed(inputs))
+    for block, dilation in zip(self.blocks, itertools.cycle(_DILATIONS)):
+      normal = (_normalise(state) * real).astype(inputs.dtype)
+      state += jax.nn.relu(block(normal, dilation))
+    return _normalise(state).astype(inputs.dtype)
 
 
 def conv_net(
@@ -67,47 +78,66 @@ def conv_net(
     depth: How many residual blocks.
   """
   first, others = (
-    jax.random.normal(part, shape) / shape[-2] ** 0.5
+    jax.random.normal(part, shape) / shape[-1] ** 0.5
     for part, shape in zip(
-      jax.random.split(key), ((inputs, width), (depth, 3 * width, width))
+      jax.random.split(key), ((width, inputs), (depth, width, 3 * width))
     )
   )
   return ConvNet(
     Affine(first, jnp.zeros(width)),
     tuple(Affine(weights, jnp.zeros(width)) for weights in others),
-    Affine(jnp.zeros((width, outputs)), jnp.zeros(outputs)),
+    Affine(jnp.zeros((outputs, width)), jnp.zeros(outputs)),
   )
 
 
 def _normalise(x: Array) -> Array:
-  return x * jax.lax.rsqrt(jnp.square(x).mean(1, keepdims=True) + _EPSILON)
+  return x * jax.lax.rsqrt(jnp.square(x).mean(0) + _EPSILON)
 
 
 def _taps(x: Array, dilation: int) -> Array:
-  """Rows t - dilation, t and t + dilation side by side."""
+  """Frames t - dilation, t and t + dilation in one column; t alone at dilation 0."""
+  if not dilation:
+    return x
   # XLA would move the padding into the slices, and not vectorise them.
-  padded = jax.lax.optimization_barrier(jnp.pad(x, ((dilation, dilation), (0, 0))))
-  return jnp.concatenate([padded[: len(x)], x, padded[2 * dilation :]], 1)
+  padded = jax.lax.optimization_barrier(jnp.pad(x, ((0, 0), (dilation, dilation))))
+  return jnp.concatenate([padded[:, : x.shape[1]], x, padded[:, 2 * dilation :]])
+
+
+def product(left: Array, right: Array) -> Array:
+  """A matmul with operands of the second's dtype, and sums in float32 or better."""
+  total = jnp.promote_types(right.dtype, jnp.float32)
+  return jnp.matmul(left.astype(right.dtype), right, preferred_element_type=total)
+
+
+def transposed(x: Array) -> Array:
+  """A copy of x'. XLA has no fast bfloat16 matmul whose left operand is transposed."""
+  return jax.lax.optimization_barrier(jax.lax.optimization_barrier(x).T)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
 def convolve(
-  x: Float[Array, "time input"], weights: Float[Array, "taps output"], dilation: int
-) -> Float[Array, "time output"]:
-  """y_t = [x_(t - dilation), x_t, x_(t + dilation)] weights, with zeros at the ends."""
-  return _taps(x, dilation) @ weights
+  x: Float[Array, "input time"], weights: Float[Array, "output taps"], dilation: int
+) -> Float[Array, "output time"]:
+  """y_t = weights [x_(t - dilation), x_t, x_(t + dilation)], with zeros at the ends.
+
+  At dilation 0, y_t = weights x_t.
+  """
+  return product(weights, _taps(x, dilation))
 
 
 def _keeping_taps(x: Array, weights: Array, dilation: int) -> tuple[Array, tuple]:
   taps = _taps(x, dilation)
-  return taps @ weights, (taps, weights)
+  return product(weights, taps), (taps, weights)
 
 
 def _gradients(dilation: int, kept: tuple, gradient: Array) -> tuple[Array, Array]:
   """That of the input is a convolution too, with the kernel reversed."""
   taps, weights = kept
-  kernel = weights.reshape(3, -1, weights.shape[1])[::-1].swapaxes(1, 2)
-  return _taps(gradient, dilation) @ jax.lax.collapse(kernel, 0, 2), taps.T @ gradient
+  gradient = gradient.astype(taps.dtype)
+  kernel = jnp.split(transposed(weights.astype(taps.dtype)), 3 if dilation else 1)
+  of_input = product(jnp.concatenate(kernel[::-1], 1), _taps(gradient, dilation))
+  of_weights = transposed(product(taps, gradient.T))
+  return of_input.astype(taps.dtype), of_weights.astype(weights.dtype)
 
 
 convolve.defvjp(_keeping_taps, _gradients)

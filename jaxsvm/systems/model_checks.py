@@ -94,16 +94,14 @@ def pairs_fit(
 
 def _correction_fits(correction: Any, model: Model) -> bool:
   network, encoder, weight = correction
-  layers, width = (
-    (network.first, *network.blocks, network.last),
-    len(network.first.bias),
-  )
-  count, pdfs, dimension = len(encoder.gains), model.pdf_count, model.dimension
-  sizes = (encoder.input_size, width), *[(3 * width, width)] * len(network.blocks)
+  layers = network.first, *network.blocks, network.last
+  width, count = len(network.first.bias), len(encoder.gains)
+  pdfs, dimension = model.pdf_count, model.dimension
+  sizes = (width, encoder.input_size), *[(width, 3 * width)] * len(network.blocks)
   return (
     (type(correction), type(network), type(encoder)) == (Correction, ConvNet, Encoder)
     and [(x.weights.shape, x.bias.shape) for x in layers]
-    == [(size, size[1:]) for size in (*sizes, (width, pdfs))]
+    == [(size, size[:1]) for size in (*sizes, (pdfs, width))]
     and [x.shape for x in encoder] == [(dimension,), (dimension,), (pdfs,), (count,)]
     and within(encoder.classes, 0, count)
     and finite(encoder.mean, encoder.precision, encoder.gains)

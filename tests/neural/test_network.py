@@ -1,10 +1,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.special
 
 from jaxsvm import neural
-from jaxsvm.neural import correction, network
+from jaxsvm.neural import correction, network, optimiser
 
 
 def random_network(inputs, outputs, seed=0):
@@ -22,16 +23,16 @@ def encoder(classes):
 
 def test_the_convolution_and_its_gradients_equal_xlas():
   rng = np.random.default_rng(0)
-  x, weights, pull = (rng.normal(size=x) for x in ((9, 4), (12, 5), (9, 5)))
+  x, weights, pull = (rng.normal(size=x) for x in ((4, 9), (5, 12), (5, 9)))
 
   def oracle(x, weights):
     return jax.lax.conv_general_dilated(
       x[None],
-      weights.reshape(3, 4, 5),
+      weights.reshape(5, 3, 4),
       (1,),
       "SAME",
       rhs_dilation=(2,),
-      dimension_numbers=("NWC", "WIO", "NWC"),
+      dimension_numbers=("NCW", "OWI", "NCW"),
     )[0]
 
   found, expected = (
@@ -83,3 +84,12 @@ def test_scores_are_summed_within_classes():
   wanted = [scipy.special.logsumexp(scores[:, x], 1) for x in ([0, 3], [1, 2])]
   found = jax.jit(encoder([0, 1, 1, 0]).by_class)(jnp.asarray(scores))
   np.testing.assert_allclose(found.T, wanted, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(6, 18), (18, 6)])
+def test_an_update_keeps_its_singular_vectors_and_evens_its_values(shape):
+  matrix = np.random.default_rng(5).normal(size=shape).astype(np.float32)
+  left, _, right = np.linalg.svd(matrix, full_matrices=False)
+  values = left.T @ np.array(jax.jit(optimiser.orthogonalised)(100 * matrix)) @ right.T
+  np.testing.assert_allclose(values, np.eye(6), atol=0.35)
+  np.testing.assert_allclose(values, np.diag(np.diag(values)), atol=1e-4)

@@ -11,7 +11,7 @@ import pytest
 from jaxsvm import systems
 from jaxsvm.errors import InputError
 from jaxsvm.systems import tuning
-from jaxsvm.systems.methods.deep import descent, examples, training
+from jaxsvm.systems.methods.deep import descent, examples, training, weighting
 from tests import synthetic
 
 MODELS = pathlib.Path(__file__).parents[2] / "models"
@@ -77,7 +77,7 @@ def test_a_network_that_harms_gets_no_weight():
   network = trained().correction.network
   upside_down = network._replace(last=jax.tree.map(lambda x: -30 * x, network.last))
   harmful = trained().correction._replace(network=upside_down)
-  assert training.tune(base(), harmful, DEV, None) == (0.0, base().search)
+  assert weighting.tune(base(), harmful, DEV, None) == (0.0, base().search)
 
 
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path, monkeypatch):

@@ -1,17 +1,21 @@
 """Gradient descent on a network: sharded over devices, seeded, and checkpointed."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from absl import logging
+from jax.typing import DTypeLike
 
 from jaxsvm.errors import InputError
-from jaxsvm.neural.network import Network
+from jaxsvm.neural.network import ConvNet, Network
+from jaxsvm.neural.optimiser import muon
 from jaxsvm.parallel import cluster, programs, runner
 from jaxsvm.systems.methods.deep.examples import Batch, Examples, Piece
 from jaxsvm.systems.methods.deep.objective import CHUNK, Objective
@@ -23,8 +27,6 @@ BATCH = 16 * CHUNK
 ROUND = 100
 # A loss this many times that of the untrained network has diverged.
 _DIVERGED = 10.0
-_WARM_UP_SHARE = 0.05
-_WEIGHT_DECAY = 0.05
 _STAGE = "network"
 
 
@@ -44,32 +46,14 @@ def _is_weight(leaf: Any) -> bool:
   return isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype.kind == "f"
 
 
-def _optimiser(
-  weights: Sequence[Any], rate: float, steps: int
-) -> optax.GradientTransformation:
-  """Muon for the hidden matrices, and AdamW for the rest, on a cosine schedule."""
-  warm_up = int(_WARM_UP_SHARE * steps)
-  schedule = optax.warmup_cosine_decay_schedule(0, rate, warm_up, steps, rate / 100)
-  matrix = optax.contrib.MuonDimensionNumbers()
-  # An output layer starts at zero.
-  hidden = [matrix if x.ndim == 2 and np.any(x) else None for x in weights]
-  muon = optax.contrib.muon(
-    schedule,
-    ns_steps=3,
-    beta=0.9,
-    weight_decay=_WEIGHT_DECAY,
-    adam_weight_decay=_WEIGHT_DECAY,
-    consistent_rms=0.2,
-    muon_weight_dimension_numbers=lambda _: hidden,
-  )
-  return optax.chain(optax.clip_by_global_norm(1.0), muon)
-
-
 def _gradient(
-  objective: Objective, frame: _Frame, weights: list[Any], shard: Batch
+  objective: Objective, frame: _Frame, dtype: DTypeLike, weights: Any, shard: Batch
 ) -> tuple[Any, None]:
-  batch = jax.tree.map(lambda x: x[0], shard)
-  return jax.value_and_grad(lambda x: objective(frame.around(x), batch))(weights), None
+  def loss(weights: Any) -> Any:
+    network, batch = frame.around(weights), jax.tree.map(lambda x: x[0], shard)
+    return objective(lambda inputs: network(inputs.astype(dtype)), batch)
+
+  return jax.value_and_grad(loss)(weights), None
 
 
 class Descent:
@@ -101,16 +85,11 @@ class Descent:
     self._frame = _Frame(structure, [None if _is_weight(x) else x for x in leaves])
     self._devices, self._checkpoints = cluster.devices(), checkpoints
     weights = [np.asarray(x) for x in leaves if _is_weight(x)]
-    optimiser = _optimiser(weights, learning_rate, steps)
-
-    def update(gradients: Any, weights: Any, state: Any) -> tuple[Any, Any]:
-      gradients = [x / len(self._devices) for x in gradients]
-      changes, state = optimiser.update(gradients, state, weights)
-      return optax.apply_updates(weights, changes), state
-
-    self._update = programs.compiled(update, donate_argnums=(1, 2))
+    self._optimiser = functools.partial(muon, weights, learning_rate, steps)
+    self._use(jnp.bfloat16 if isinstance(network, ConvNet) else jnp.float32)
     self.done, self.curve = 0, list[float]()
-    arrays, layout = jax.tree.flatten((weights, jax.jit(optimiser.init)(weights)))
+    state = jax.jit(self._optimiser().init)(weights)
+    arrays, layout = jax.tree.flatten((weights, state))
     if saved := checkpoints.load(_STAGE):
       self.done, self.curve, arrays = saved[0], list(saved[1]), saved[2]
     start = objective, layout.unflatten(arrays)
@@ -123,13 +102,14 @@ class Descent:
 
   def step(self, batch: Batch) -> float:
     """Makes one update, and returns the loss before it."""
-    count = len(self._devices)
-    shards = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), batch)
-    shared = self._objective, self._frame, self._weights
-    program = programs.bind(_gradient, shared, self._devices, math.inf)
-    (loss, gradients), _ = program(shards)
-    self._weights, self._state = self._update(gradients, self._weights, self._state)
-    return float(loss) / count
+    try:
+      return self._step(batch)
+    except jax.errors.JaxRuntimeError as error:
+      if self._dtype == jnp.float32 or "UNIMPLEMENTED" not in str(error):
+        raise
+    logging.info("XLA lacks a bfloat16 matmul for this device, so float32 is used")
+    self._use(jnp.float32)
+    return self._step(batch)
 
   def run(
     self, examples: Examples, pieces: Sequence[Piece], until: int, seed: int
@@ -158,6 +138,26 @@ class Descent:
         )
       logging.debug("Step %d: loss %.4f", self.done, self.curve[-1])
       self._checkpoints.save(_STAGE, (self.done, self.curve, arrays))
+
+  def _use(self, dtype: DTypeLike) -> None:
+    """Sets the precision of the matmuls' operands."""
+    optimiser, count = self._optimiser(dtype), len(self._devices)
+
+    def update(gradients: Any, weights: Any, state: Any) -> tuple[Any, Any]:
+      changes, state = optimiser.update([x / count for x in gradients], state, weights)
+      return optax.apply_updates(weights, changes), state
+
+    self._dtype, self._update = dtype, programs.compiled(update)
+
+  def _step(self, batch: Batch) -> float:
+    count = len(self._devices)
+    shards = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), batch)
+    shared = self._objective, self._frame, self._dtype, self._weights
+    program = programs.bind(_gradient, shared, self._devices, math.inf)
+    (loss, gradients), _ = program(shards)
+    updated = self._update(gradients, self._weights, self._state)
+    self._weights, self._state = jax.block_until_ready(updated)
+    return float(loss) / count
 
   def _placed(self, leaf: Any) -> Any:
     is_array = isinstance(leaf, np.ndarray | jax.Array)

@@ -41,6 +41,10 @@ _SAMPLE = 400
 _TEMPO = 0.1
 # Runs of up to this many steps are hidden from the network, at this rate a step.
 _MASK_STEPS, _MASK_RATE = 4, 0.04
+# This share of the pieces lacks the HMMs' posteriors, so that the features are learned.
+_WITHOUT_POSTERIORS = 0.3
+# The spread of a piece's random affine map of its cepstra, as a new voice might give.
+_MIXING, _OFFSET = 0.25, 0.3
 
 Alignment = Int[np.ndarray, " time"]
 
@@ -88,7 +92,7 @@ def _feature_sums(frames: Frames) -> Float[Array, "3 dim"]:
   return jnp.stack([jnp.full_like(mean, frames.length), mean, squares])
 
 
-def fit_encoder(model: Model, speech: Speech, base_scores: bool = True) -> Encoder:
+def fit_encoder(model: Model, speech: Speech) -> Encoder:
   """Standardises the features of some adapted speech."""
   sample = list(map(frames_of, speech[:: math.ceil(len(speech) / _SAMPLE)]))
   sums = runner.Batches(sample, "standardising", width=0.1).map(_feature_sums)
@@ -97,7 +101,7 @@ def fit_encoder(model: Model, speech: Speech, base_scores: bool = True) -> Encod
   variance = (squares + counts * (means - mean) ** 2).sum(0) / counts.sum(0)
   precision = np.where(variance > 0, variance, 1) ** -0.5
   classes = pdf_classes(model)
-  gains = np.full(classes.max() + 1, base_scores, np.float32)
+  gains = np.ones(classes.max() + 1, np.float32)
   return Encoder(mean.astype(np.float32), precision.astype(np.float32), classes, gains)
 
 
@@ -126,10 +130,12 @@ def _rows(acoustics: Acoustics, encoder: Encoder, frames: Frames) -> Array:
 class Examples:
   """The rows of adapted speech and its copies. Memory holds only their alignments."""
 
-  def __init__(self, model: Model, speech: Speech, encoder: Encoder) -> None:
+  def __init__(self, model: Model, speech: Speech) -> None:
+    self.encoder = encoder = fit_encoder(model, speech)
     self.pieces: list[Piece] = []
     self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES, prefix="jaxsvm-")  # noqa: SIM115
-    self._width = len(encoder.gains) + len(encoder.mean) + 1
+    self._classes, self._width = len(encoder.gains), encoder.row_size
+    self._statics = model.front_end.static_dimension if model.front_end else 0
     aligned = [x for x in zip(speech, alignments(model, speech)) if len(x[1])]
     if not aligned:
       raise InputError("the HMMs cannot align any transcript")
@@ -164,7 +170,7 @@ class Examples:
           parts = []
 
   def _varied(self, piece: Piece, random: np.random.Generator) -> Batch:
-    """A piece at a random tempo and phase, with some steps hidden, and then a gap."""
+    """A piece at a random tempo and phase, distorted and partly hidden; then a gap."""
     length, size = len(piece.pdfs), 2 * self._width
     self._file.seek(piece.first * size)
     # The zeros after the piece also serve as the frame before it.
@@ -177,4 +183,18 @@ class Examples:
     for start in random.integers(steps, size=random.poisson(_MASK_RATE * steps)):
       visible[start : start + random.integers(_MASK_STEPS) + 1] = 0
     pdfs = np.append(piece.pdfs, np.int32(UNKNOWN))[times[STRIDE // 2 :: STRIDE]]
-    return Batch(rows.reshape(-1, self._width)[times], pdfs, visible)
+    rows = rows.reshape(-1, self._width)[times]
+    if random.random() < _WITHOUT_POSTERIORS:
+      rows[:, : self._classes] = 0
+    self._mix_cepstra(rows, random)
+    return Batch(rows, pdfs, visible)
+
+  def _mix_cepstra(self, rows: np.ndarray, random: np.random.Generator) -> None:
+    """Applies one map near the identity to the statics and to each order of deltas."""
+    features, size = rows[:, self._classes : -1], self._statics
+    if size and not features.shape[1] % size:
+      matrix = np.eye(size) + random.normal(0, _MIXING / size**0.5, (size, size))
+      mixed = features.astype(np.float32).reshape(-1, size) @ matrix.astype(np.float32)
+      mixed = mixed.reshape(features.shape)
+      mixed[:, :size] += random.normal(0, _OFFSET, size) * rows[:, -1:]
+      features[:] = mixed

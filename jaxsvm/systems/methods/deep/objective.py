@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxsvm import hmm, neural
 from jaxsvm.arrays import AnyArray
@@ -49,14 +49,20 @@ class Objective(NamedTuple):
     inputs = self.encoder.inputs(batch.rows.astype(jnp.float32))
     last = jnp.arange(inputs.shape[1]) == inputs.shape[1] - 1
     outputs = network(inputs * jnp.where(last, 1, batch.visible[:, None]))
-    right = batch.pdfs[:, None] == jnp.arange(len(self.log_prior))
+    return self.of_outputs(outputs, batch.pdfs)
+
+  def of_outputs(
+    self, outputs: Float[Array, "step pdf"], pdfs: Int[Array, " step"]
+  ) -> Float[Array, ""]:
+    """The mean loss of any scores, given the aligned pdf, or `UNKNOWN`, of each step."""
+    right = pdfs[:, None] == jnp.arange(len(self.log_prior))
     posteriors = jax.nn.log_softmax(outputs + self.log_prior)
     cross_entropy = -jnp.where(right, posteriors, 0).sum()
     if self.loss == "cross_entropy":
       return cross_entropy / len(outputs)
-    known = batch.pdfs != UNKNOWN
+    known = pdfs != UNKNOWN
     scores = self.encoder.by_class(outputs + self.log_share) * known[:, None]
-    classes = jnp.where(known, jnp.asarray(self.encoder.classes)[batch.pdfs], UNKNOWN)
+    classes = jnp.where(known, jnp.asarray(self.encoder.classes)[pdfs], UNKNOWN)
     reference = neural.near_alignment(classes, scores.shape[1], _TOLERANCE)
     chunks = (x.reshape(-1, CHUNK, scores.shape[1]) for x in (scores, reference))
     losses = jax.vmap(self._sequence_loss(), (None, 0, 0, None))(

@@ -14,7 +14,8 @@ class DeepOptions:
   """The network and its training. Fields left as `None` follow the data.
 
   Attributes:
-    effort: Trades time for accuracy: training takes about this multiple of the usual.
+    effort: Trades time for accuracy: a factor on the steps, which also gives more
+      copies and a wider network.
     loss: "softmax_margin", "hinge", "mmi", "expected_errors" or "cross_entropy".
     margin: By how much a path must lose for each 30 ms in a wrong state.
     width: Of the network's hidden layers.
@@ -29,11 +30,11 @@ class DeepOptions:
 
   effort: float = 1.0
   loss: str = "softmax_margin"
-  margin: float = 0.5
+  margin: float = 1.0
   width: int | None = None
   depth: int = 5
   steps: int | None = None
-  learning_rate: float = 4e-3
+  learning_rate: float = 6e-3
   base_scores: bool = True
   correction_weight: float | None = None
   network: Callable[..., Any] | None = dataclasses.field(

@@ -1,49 +1,69 @@
-"""Trains a deep augmented model, and tunes the weight of its correction."""
+"""Trains a deep augmented model, at a size that follows the amount of speech."""
 
 import contextlib
 import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from absl import logging
 
 from jaxsvm import neural
-from jaxsvm.data import splits
+from jaxsvm.data.augmentation import Variation
 from jaxsvm.data.speech import Speech
 from jaxsvm.errors import InputError
 from jaxsvm.neural.correction import STRIDE
 from jaxsvm.neural.network import Network
-from jaxsvm.systems import copies, tuning
-from jaxsvm.systems.job import Job
+from jaxsvm.systems import copies
+from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems.methods.deep import weighting
 from jaxsvm.systems.methods.deep.descent import BATCH, Descent
-from jaxsvm.systems.methods.deep.examples import Examples, fit_encoder
+from jaxsvm.systems.methods.deep.examples import Examples
 from jaxsvm.systems.methods.deep.objective import objective_for
 from jaxsvm.systems.methods.deep.options import DeepOptions
 from jaxsvm.systems.model import Model, Search
-from jaxsvm.systems.search import decoding
 
 CURVE = "loss of the network"
+# The usual steps, width and copies for this many frames, which is half an hour.
+_FRAMES, _STEPS, _WIDTH = 180_000, 2500, 128
 _COPIES_IN_NOISE, _COPIES = 8, 4
-# The usual steps and width for this many frames: half an hour, not counting copies.
-_FRAMES, _STEPS, _WIDTH = 180_000, 3000, 160
 # Training stops sooner if it would meet each frame, and each copy, this many times.
-_MOST_EPOCHS = 12
+_MOST_EPOCHS = 10
 _LEAST_STEPS = 100
 # Speakers that were split off for tuning rejoin after this share of the steps.
 _TRIAL_SHARE = 0.5
-_WEIGHTS, _USUAL_WEIGHT = (0.0, 0.2, 0.45, 0.7), 0.45
-# The network knows how long words are, so it needs no harsher insertion penalty.
-_LEAST_PENALTY = -80.0
+# Where no noise is expected, the network must still be fit to meet some.
+_UNEXPECTED_NOISE = Variation(snrs=(0.0, 32.0), noisy=0.8)
 
 
-def plan(speech: Speech, options: DeepOptions) -> tuple[int, int]:
-  """The number of steps and the width that suit some speech and its copies."""
-  frames = sum(len(x.features) for x in speech if splits.original(x.id) == x.id)
-  epoch = sum(len(x.features) for x in speech) / (BATCH * STRIDE)
-  size = frames / _FRAMES
-  steps = max(min(_STEPS * size**0.5, _MOST_EPOCHS * epoch), _LEAST_STEPS)
-  width = 32 * round(np.clip(_WIDTH * size**0.2, 96, 512) / 32)
-  return options.steps or math.ceil(steps * options.effort), options.width or width
+class Plan(NamedTuple):
+  """How many updates are made, of how wide a network."""
+
+  steps: int
+  width: int
+
+
+def _size(speech: Speech) -> float:
+  return sum(len(x.features) for x in speech) / _FRAMES
+
+
+def plan(originals: Speech, frames: int, options: DeepOptions) -> Plan:
+  """What suits some speech, if it and its copies have this many frames."""
+  size, effort = _size(originals), options.effort
+  most = max(_MOST_EPOCHS * frames / (BATCH * STRIDE), _LEAST_STEPS)
+  steps = math.ceil(min(_STEPS * size**0.5 * effort, most * max(effort / 2, 1)))
+  width = 32 * round(np.clip(_WIDTH * (size * effort) ** 0.25, 96, 512) / 32)
+  return Plan(options.steps or steps, options.width or width)
+
+
+def with_copies(job: Job, effort: float = 1.0) -> Speech:
+  """The job's speech and its adapted copies, of which a small corpus gets more."""
+  (model, speech), noises = job.final, job.augmentation.noises
+  usual = _COPIES_IN_NOISE if model.vts or noises else _COPIES
+  count = math.ceil(usual * (effort / np.clip(_size(speech), 0.1, 1)) ** 0.5)
+  variation = _UNEXPECTED_NOISE if model.vts_by_default and not noises else Variation()
+  job = job._replace(final=Part(model.replace(vts_by_default=False), speech))
+  return copies.with_copies(job, count, variation).final.speech
 
 
 def _untrained(
@@ -62,67 +82,42 @@ def _untrained(
   return network
 
 
-def _weighted(model: Model, correction: neural.Correction, weight: float) -> Model:
-  penalty = model.search.word_penalty
-  return model.replace(
-    correction=correction._replace(weight=weight), method="deep"
-  ).with_search(word_penalty=max(penalty, _LEAST_PENALTY) if weight else penalty)
-
-
-def tune(
-  model: Model, correction: neural.Correction, dev: Speech, fixed: float | None
-) -> tuple[float, Search]:
-  """The correction's weight and the search's settings. It never adds dev errors."""
-  if fixed is not None or not dev:
-    weight = _USUAL_WEIGHT if fixed is None else fixed
-  else:
-    errors = {}
-    for weight in _WEIGHTS:
-      tried = _weighted(model, correction, weight)
-      errors[weight] = tuning.decoded_errors(
-        tried, dev, decoding.first_pass(tried, dev)
-      )
-    logging.info("The HMMs make %d dev errors", errors[0].sum())
-    name = "correction_weight"
-    weight = tuning.search(
-      {name: _WEIGHTS}, {name: _USUAL_WEIGHT}, lambda **x: errors[x[name]]
-    )[name]
-    if errors[weight].sum() > errors[0].sum():
-      weight = max(x for x in _WEIGHTS if errors[x].sum() <= errors[0].sum())
-      logging.info("That is more than the HMMs', so the weight is %g", weight)
-  model = _weighted(model, correction, weight)
-  return weight, (tuning.tune_search(model, dev) if weight and dev else model).search
-
-
-def train(job: Job, options: DeepOptions) -> Model:
+def fit(job: Job, examples: Examples, options: DeepOptions) -> Model:
   """Trains one network. It is tuned halfway if the dev speakers are to rejoin it."""
-  if job.final.model.rescorer:
-    raise InputError("a network changes the first pass, so no second pass can be kept")
-  noisy = job.final.model.vts or job.augmentation.noises
-  job = copies.with_copies(job, _COPIES_IN_NOISE if noisy else _COPIES)
   (model, speech), seed = job.final, job.augmentation.seed
-  steps, width = plan(speech, options)
-  encoder = fit_encoder(model, speech, options.base_scores)
+  steps, width = plan(speech, sum(len(x.pdfs) for x in examples.pieces), options)
+  gains = examples.encoder.gains * np.float32(options.base_scores)
+  encoder = examples.encoder._replace(gains=gains)
   network = _untrained(encoder, width, options, seed)
   size = sum(getattr(x, "size", 0) for x in jax.tree.leaves(network))
   logging.info("Training a network of %s parameters for %d steps", f"{size:,}", steps)
-  with contextlib.closing(Examples(model, speech, encoder)) as examples:
-    objective = objective_for(encoder, examples.pieces, options)
-    descent = Descent(network, objective, steps, options.learning_rate, job.checkpoints)
+  objective = objective_for(encoder, examples.pieces, options)
+  descent = Descent(network, objective, steps, options.learning_rate, job.checkpoints)
 
-    def trial() -> tuple[float, Search]:
-      ids = {recording.id for recording in job.trial.speech}
-      pieces = [x for x in examples.pieces if x.original in ids] or examples.pieces
-      until = steps if job.trial is job.final else math.ceil(_TRIAL_SHARE * steps)
-      descent.run(examples, pieces, until, seed)
-      correction = neural.Correction(descent.network, encoder, 0.0)
-      return tune(job.trial.model, correction, job.dev, options.correction_weight)
+  def trial() -> tuple[float, Search]:
+    ids = {recording.id for recording in job.trial.speech}
+    pieces = [x for x in examples.pieces if x.original in ids] or examples.pieces
+    until = steps if job.trial is job.final else math.ceil(_TRIAL_SHARE * steps)
+    descent.run(examples, pieces, until, seed)
+    correction = neural.Correction(descent.network, encoder, 0.0)
+    return weighting.tune(
+      job.trial.model, correction, job.dev, options.correction_weight
+    )
 
-    weight, search = job.checkpoints.once("settings", trial)
-    descent.run(examples, examples.pieces, steps, seed)
+  weight, search = job.checkpoints.once("network settings", trial)
+  descent.run(examples, examples.pieces, steps, seed)
   return model.replace(
     correction=neural.Correction(descent.network, encoder, weight),
     search=search,
     method="deep",
     curves=model.curves | {CURVE: tuple(descent.curve)},
   )
+
+
+def train(job: Job, options: DeepOptions = DeepOptions()) -> Model:
+  """The starting model with a network, which replaces any that it had."""
+  if job.final.model.rescorer:
+    raise InputError("a network changes the first pass, so no second pass can be kept")
+  examples = Examples(job.final.model, with_copies(job, options.effort))
+  with contextlib.closing(examples):
+    return fit(job, examples, options)
