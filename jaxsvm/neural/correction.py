@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsvm.arrays import AnyArray
 from jaxsvm.neural.network import Network
@@ -60,9 +60,9 @@ class Encoder(NamedTuple):
 
   def rows(
     self,
-    features: Float[Array, "time dim"],
-    base: Float[Array, "time pdf"],
-    length: Int[Array, ""],
+    features: Float[AnyArray, "time dim"],
+    base: Float[AnyArray, "time pdf"],
+    length: Int[ArrayLike, ""],
   ) -> Float[Array, "time row"]:
     """Each frame's log posteriors, its features and a 1; zeros from `length` on."""
     posteriors = self.by_class(jax.nn.log_softmax(base / _TEMPERATURE))
@@ -98,9 +98,9 @@ class Correction(NamedTuple):
 
   def scores(
     self,
-    features: Float[Array, "time dim"],
-    base: Float[Array, "time pdf"],
-    length: Int[Array, ""],
+    features: Float[AnyArray, "time dim"],
+    base: Float[AnyArray, "time pdf"],
+    length: Int[ArrayLike, ""],
   ) -> Float[Array, "time pdf"]:
     """The corrected log-likelihoods, in O(time x (parameters + pdfs))."""
     rows = self.encoder.rows(features, base, length)

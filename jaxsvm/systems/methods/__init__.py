@@ -19,6 +19,7 @@ class Method(NamedTuple):
 METHODS = {
   "svm": Method("methods.pairwise", "SvmOptions", {}),
   "deep": Method("methods.deep", "DeepOptions", {}),
+  "best": Method("recipe", "BestOptions", {}),
   "confusion": Method("methods.confusion", "ConfusionOptions", {}),
   **{
     name: Method("methods.structured", "StructuredOptions", {"criterion": name})

@@ -143,3 +143,32 @@ def test_a_damaged_network_is_refused(tmp_path, part):
   systems.save_model(tmp_path / "bad.model", damaged)
   with pytest.raises(InputError, match="its network does not fit it"):
     systems.load_model(tmp_path / "bad.model")
+
+
+def test_float32_takes_over_where_xla_lacks_a_bfloat16_matmul(monkeypatch):
+  step, tried = descent.Descent._step, []
+
+  def lacking(self, batch):
+    tried.append(np.dtype(self._dtype).name)
+    if tried[-1] != "float32":
+      raise jax.errors.JaxRuntimeError("UNIMPLEMENTED: Unsupported element type")
+    return 1.0 if len(tried) > 2 else step(self, batch)
+
+  monkeypatch.setattr(descent.Descent, "_step", lacking)
+  model = train(dataclasses.replace(OPTIONS, steps=2, correction_weight=0.0))
+  assert tried == ["bfloat16", "float32", "float32"]
+  assert np.isfinite(model.curves[training.CURVE]).all()
+
+
+@pytest.mark.parametrize(
+  ("weight", "choice"), [(0.4, "a network at weight 0.4"), (0.0, "the second pass")]
+)
+def test_best_says_what_it_chose(weight, choice, monkeypatch, caplog):
+  correction = trained().correction._replace(weight=weight)
+  monkeypatch.setattr(
+    training, "train", lambda *_: trained().replace(correction=correction)
+  )
+  with caplog.at_level("INFO", "absl"):
+    model = systems.train(TRAIN[:40], "best", init=base(), dev=DEV[:20])
+  assert f"Chose word HMMs, {choice}" in caplog.text
+  assert (bool(model.correction), bool(model.rescorer)) == (weight > 0, weight == 0)

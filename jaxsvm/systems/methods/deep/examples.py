@@ -135,7 +135,8 @@ class Examples:
     self.pieces: list[Piece] = []
     self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES, prefix="jaxsvm-")  # noqa: SIM115
     self._classes, self._width = len(encoder.gains), encoder.row_size
-    self._statics = model.front_end.static_dimension if model.front_end else 0
+    front_end = model.front_end if model.projection is None else None
+    self._statics = front_end.static_dimension if front_end else 0
     aligned = [x for x in zip(speech, alignments(model, speech)) if len(x[1])]
     if not aligned:
       raise InputError("the HMMs cannot align any transcript")

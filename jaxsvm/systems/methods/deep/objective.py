@@ -54,7 +54,7 @@ class Objective(NamedTuple):
   def of_outputs(
     self, outputs: Float[Array, "step pdf"], pdfs: Int[Array, " step"]
   ) -> Float[Array, ""]:
-    """The mean loss of any scores, given the aligned pdf, or `UNKNOWN`, of each step."""
+    """The mean loss of any scores, given each step's aligned pdf, or `UNKNOWN`."""
     right = pdfs[:, None] == jnp.arange(len(self.log_prior))
     posteriors = jax.nn.log_softmax(outputs + self.log_prior)
     cross_entropy = -jnp.where(right, posteriors, 0).sum()

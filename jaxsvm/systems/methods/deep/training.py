@@ -100,9 +100,9 @@ def fit(job: Job, examples: Examples, options: DeepOptions) -> Model:
     until = steps if job.trial is job.final else math.ceil(_TRIAL_SHARE * steps)
     descent.run(examples, pieces, until, seed)
     correction = neural.Correction(descent.network, encoder, 0.0)
-    return weighting.tune(
-      job.trial.model, correction, job.dev, options.correction_weight
-    )
+    # The trial HMMs lack a garbage state if only the dev speakers needed one.
+    hmms = job.trial.model if job.trial.model.pdf_count == model.pdf_count else model
+    return weighting.tune(hmms, correction, job.dev, options.correction_weight)
 
   weight, search = job.checkpoints.once("network settings", trial)
   descent.run(examples, examples.pieces, steps, seed)

@@ -1,0 +1,3 @@
+"""`--method=best`: the stack of methods that suits the data."""
+
+STORED: dict[str, str] = {}

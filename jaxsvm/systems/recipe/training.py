@@ -1,0 +1,53 @@
+"""Trains a long-run network or, where dev speech finds no use for one, a second pass.
+
+No second pass goes on top of a network, to which none adds a clear gain.
+"""
+
+from absl import logging
+
+from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems.methods.deep import training as deep
+from jaxsvm.systems.methods.deep.options import DeepOptions
+from jaxsvm.systems.methods.pairwise import training as pairwise
+from jaxsvm.systems.methods.structured import training as structured
+from jaxsvm.systems.methods.structured.options import StructuredOptions
+from jaxsvm.systems.model import Model
+from jaxsvm.systems.recipe.options import BestOptions
+
+_EFFORT = 2.0
+
+
+def describe(model: Model) -> str:
+  """The stages of a recogniser, in the order in which they run."""
+  inventory, correction = model.inventory, model.correction
+  has_phones = any(len(x.phones) > 1 for x in inventory.pronunciations)
+  units = "triphone" if inventory.has_context else "phone" if has_phones else "word"
+  stages = [f"{units} HMMs"]
+  if model.vts or model.speaker_adaptive:
+    stages.append("VTS compensation" if model.vts else "speaker transforms")
+  if correction:
+    stages.append(f"a network at weight {correction.weight:g}")
+  if model.rescorer:
+    stages.append(f"the second pass of --method={model.method}")
+  return ", ".join(stages)
+
+
+def _with_second_pass(job: Job) -> Model:
+  """Pairwise SVMs for a few isolated words, and a structured SVM for anything else."""
+  parts = job.final, job.trial
+  final, trial = (Part(x.model.replace(correction=None), x.speech) for x in parts)
+  job = job._replace(final=final, trial=final if job.trial is job.final else trial)
+  words = len(final.model.inventory.words)
+  if not final.model.search.isolated:
+    return structured.train(job, StructuredOptions())
+  return pairwise.train(job) if 2 <= words <= pairwise.MAX_WORDS else final.model
+
+
+def train(job: Job, options: BestOptions = BestOptions()) -> Model:
+  """The recipe's model. It says what it chose."""
+  model = deep.train(job, DeepOptions(effort=_EFFORT * options.effort))
+  if not (model.correction and model.correction.weight):
+    logging.info("The network does not help the dev speech, so SVMs take its place")
+    model = _with_second_pass(job)
+  logging.info("Chose %s", describe(model))
+  return model
