@@ -1,19 +1,19 @@
-"""Recordings, through libsndfile. A file's format is found from its content."""
+"""Recordings as mono samples. A file's format is found from its content."""
 
 import functools
 import io
 import math
 import os
-import re
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 import soundfile
+from absl import logging
 from jaxtyping import Float
 
 from jaxsvm import limits
 from jaxsvm.errors import InputError
-from jaxsvm.formats import files
+from jaxsvm.formats import containers, files, sound_files
 from jaxsvm.formats.files import StrPath
 
 Samples = Float[np.ndarray, " sample"]
@@ -32,17 +32,34 @@ FORMATS = {
   ".caf": "CAF",
   ".w64": "W64",
 }
-ENDINGS = frozenset({*FORMATS, ".opus", ".oga", ".wv1", ".wv2"})
+# Those that need no extra and no conversion, and then all.
+PLAIN_ENDINGS = frozenset(
+  {*FORMATS, ".opus", ".oga", ".wv1", ".wv2", ".wave", ".rf64", ".aifc", ".mp2", ".snd"}
+)
+ENDINGS = PLAIN_ENDINGS | containers.ENDINGS | sound_files.RAW_ENDINGS
+CANCELLING = "its channels cancel, so only one is used"
 
 _FULL_SCALE = 2**15
-_HEADER_BYTES = 1024
-_BLOCK_VALUES = 2**20
-# Programs that write WAV to a pipe put a size of about 2 or 4 GiB in the header.
-_UNKNOWN_SIZE = 0x7F000000
+# Channels cancel if their mean has under this share of the power of unrelated ones'.
+_LEAST_MIX_POWER = 0.5
 # A segment may end this far past its recording, as in Kaldi's extract-segments.
 _OVERSHOOT_SECONDS = 0.5
 _FILTER_ZERO_CROSSINGS = 32
 _FILTER_WINDOW = ("kaiser", 8.0)
+
+
+class Sound(NamedTuple):
+  """Mono samples, their rate in hertz, and anything that the user should be told."""
+
+  samples: Samples
+  rate: int
+  remark: str | None = None
+
+  def reported(self, name: StrPath) -> tuple[Samples, int]:
+    """The samples and their rate, after logging the remark."""
+    if self.remark:
+      logging.warning("%s: %s", name, self.remark)
+    return self.samples, self.rate
 
 
 def read_audio(
@@ -58,13 +75,21 @@ def read_audio(
     path: The recording.
     start: Seconds to skip.
     end: The second at which to stop.
-    channel: The channel to keep, from 0. By default they are averaged.
+    channel: The channel to keep, from 0. By default they are averaged, unless they
+      would cancel.
   """
+  return read_sound(path, start, end, channel).reported(path)
+
+
+def read_sound(
+  path: StrPath, start: float | None, end: float | None, channel: int | None
+) -> Sound:
+  """As `read_audio`, but leaves any remark to the caller."""
   with files.open_input(path) as stream:
     if stream.seekable():
-      return decode_audio(stream, path, start, end, channel=channel)
+      return decode_sound(stream, path, start, end, channel)
     content = files.read_bounded(stream, path, limits.MAX_FILE_BYTES)
-  return decode_audio(io.BytesIO(content), path, start, end, channel=channel)
+  return decode_sound(io.BytesIO(content), path, start, end, channel)
 
 
 def decode_audio(
@@ -76,45 +101,29 @@ def decode_audio(
   channel: int | None = None,
 ) -> tuple[Samples, int]:
   """Does the work of `read_audio` on a seekable stream that came from `name`."""
-  header = stream.read(_HEADER_BYTES)
-  stream.seek(0)
-  if not header:
-    raise InputError(f"{name}: the file is empty")
-  if header.startswith(b"NIST_1A") and b"shorten" in header:
-    raise InputError(f"{name}: shorten-compressed SPHERE; unpack it with sph2pipe")
-  if files.ending(name) == ".raw":
-    raise InputError(f"{name}: has no header; use jaxsvm convert --raw_rate=HERTZ")
-  try:
-    with soundfile.SoundFile(_source(stream)) as sound:
-      _check_header(sound, header, name)
-      first, count = _span(sound, start, end, name)
-      samples = _read_mono(sound, first, count, channel, name)
-      rate = sound.samplerate
-  except soundfile.LibsndfileError as error:
-    cause = error.error_string.rstrip(".")
-    raise InputError(f"{name}: not audio, or damaged ({cause})") from error
-  return _within_full_scale(samples, name), rate
+  return decode_sound(stream, name, start, end, channel).reported(name)
 
 
-def _source(stream: IO[bytes]) -> IO[bytes] | int:
-  """A descriptor that libsndfile may close, which it reads faster than a stream."""
-  if isinstance(stream, io.BytesIO):
-    return stream
-  os.lseek(stream.fileno(), 0, os.SEEK_SET)
-  return os.dup(stream.fileno())
-
-
-def _check_header(sound: soundfile.SoundFile, header: bytes, name: StrPath) -> None:
-  _check_rate(sound.samplerate, name)
-  # libsndfile reads what is left of a cut file, and says so only in its log.
-  sizes = re.search(r"(?:data|SSND) : (\d+) \(should be (\d+)\)", sound.extra_info)
-  if sizes and int(sizes[2]) + 1 < int(sizes[1]) < _UNKNOWN_SIZE:
-    raise InputError(f"{name}: truncated: holds {sizes[2]} of {sizes[1]} bytes")
-  count = re.search(rb"sample_count -i (\d+)", header)
-  claimed = int(count[1]) if count and sound.format == "NIST" else 0
-  # Some SPHERE writers count the samples of all channels together.
-  if sound.frames < claimed != sound.frames * sound.channels:
-    raise InputError(f"{name}: truncated: holds {sound.frames} of {claimed} samples")
+def decode_sound(
+  stream: IO[bytes],
+  name: StrPath,
+  start: float | None,
+  end: float | None,
+  channel: int | None,
+) -> Sound:
+  """Does the work of `read_sound` on a seekable stream that came from `name`."""
+  with sound_files.open_sound(stream, name) as source:
+    _check_rate(source.rate, name)
+    samples, powers = _read_mono(
+      source, *_span(source, start, end, name), channel, name
+    )
+  if len(powers) > 1:
+    with np.errstate(all="ignore"):
+      mixed = samples.var(dtype=float) * len(samples) * len(powers)
+    if mixed < _LEAST_MIX_POWER * powers.mean():
+      loudest = int((powers >= 0.9 * powers.max()).argmax())
+      return decode_sound(stream, name, start, end, loudest)._replace(remark=CANCELLING)
+  return Sound(_within_full_scale(samples, name), source.rate)
 
 
 def _check_rate(rate: int, name: StrPath) -> None:
@@ -126,17 +135,17 @@ def _check_rate(rate: int, name: StrPath) -> None:
 
 
 def _span(
-  sound: soundfile.SoundFile, start: float | None, end: float | None, name: StrPath
+  source: sound_files.Source, start: float | None, end: float | None, name: StrPath
 ) -> tuple[int, int]:
   """The first sample to read, and how many."""
-  if not sound.frames:
+  if not source.frames:
     raise InputError(f"{name}: holds no samples")
-  seconds = sound.frames / sound.samplerate
+  seconds = source.frames / source.rate
   start, end = start or 0.0, seconds if end is None else end
   if not (0 <= start < min(end, seconds) and end <= seconds + _OVERSHOOT_SECONDS):
     raise InputError(f"{name}: lasts {seconds:g} s, so has no part {start:g}-{end:g} s")
-  first = round(start * sound.samplerate)
-  count = min(round(end * sound.samplerate), sound.frames) - first
+  first = round(start * source.rate)
+  count = min(round(end * source.rate), source.frames) - first
   if count > limits.MAX_AUDIO_SAMPLES:
     raise InputError(
       f"{name}: claims {count:,} samples, over the limit of "
@@ -146,28 +155,29 @@ def _span(
 
 
 def _read_mono(
-  sound: soundfile.SoundFile, first: int, count: int, channel: int | None, name: StrPath
-) -> Samples:
-  """Reads by blocks, so that memory follows the content and not the header's claim."""
-  if channel is not None and not 0 <= channel < sound.channels:
-    raise InputError(f"{name}: has only {sound.channels} channel(s)")
-  if first:
-    sound.seek(first)
+  source: sound_files.Source, first: int, count: int, channel: int | None, name: StrPath
+) -> tuple[Samples, Float[np.ndarray, " channel"]]:
+  """The samples, and the energy of each channel that was averaged into them.
+
+  Reads by blocks, so that memory follows the content and not the header's claim.
+  """
+  if channel is not None and not 0 <= channel < source.channels:
+    raise InputError(f"{name}: has only {source.channels} channel(s)")
   blocks = [np.zeros(0, np.float32)]
-  while count > 0:
-    wanted = min(count, _BLOCK_VALUES // sound.channels)
-    block = sound.read(wanted, dtype="float32", always_2d=True)
-    if not len(block) and sound.format == "MP3":  # Its length is only an estimate.
-      break
-    if not len(block):
-      raise InputError(f"{name}: truncated: {count:,} samples are missing")
+  powers = np.zeros(source.channels if channel is None else 1)
+  for block in source.blocks(first, count):
     count -= len(block)
-    if channel is None and sound.channels > 1:
+    if len(powers) > 1 and len(block):
       with np.errstate(all="ignore"):
-        blocks.append(block.mean(axis=1))
+        columns = np.ascontiguousarray(block.T)
+        blocks.append(columns.mean(axis=0))
+        powers += columns.var(axis=1) * len(block)
     else:
       blocks.append(block[:, channel or 0])
-  return np.concatenate(blocks)
+  if count and not source.is_estimate:
+    raise InputError(f"{name}: truncated: {count:,} samples are missing")
+  samples = np.concatenate(blocks)
+  return samples, powers if len(samples) else powers[:1]
 
 
 def _within_full_scale(samples: Samples, name: StrPath) -> Samples:

@@ -1,0 +1,220 @@
+"""Opens a recording of any format as a source of sample blocks, whole or refused."""
+
+import contextlib
+import io
+import os
+import re
+from collections.abc import Callable, Iterator
+from typing import IO, NamedTuple
+
+import numpy as np
+import soundfile
+from jaxtyping import Float
+
+from jaxsvm import limits
+from jaxsvm.errors import InputError
+from jaxsvm.formats import audio_repairs, containers, files
+from jaxsvm.formats.files import StrPath
+
+Block = Float[np.ndarray, "sample channel"]
+
+RAW_ENDINGS = frozenset({".raw", ".pcm", ".sln", ".s16", ".sw"})
+RAW_REMEDY = "use jaxsvm convert --raw_rate=HERTZ"
+
+_HEADER_BYTES = 1024
+_BLOCK_VALUES = 2**20
+# Programs that write WAV to a pipe put a size of about 2 or 4 GiB in the header.
+_UNKNOWN_SIZE = 0x7F000000
+_UNKNOWN_FRAMES = 2**62
+_WORTH_KEEPING = 2**18  # Samples, or bytes.
+_MAGIC = re.compile(
+  rb"RIF[FX]|RF64|riff|FORM|fLaC|OggS|NIST_1A|\.snd|caff|ID3[\2-\4]"
+  rb"|\xff[\xe2\xe3\xf2\xf3\xfa\xfb]"
+)
+# libsndfile reads what is left of a cut file, and says so only in its log.
+_CUT = (
+  r"(?:data|SSND|BODY|riff|Data Size) *: (?P<said>\d+) \(should be (?P<held>\d+)\)",
+  r"frame count (?P<held>\d+) does not match value from 'ds64' chunk of (?P<said>\d+)",
+)
+
+
+class Source(NamedTuple):
+  """A recording. `blocks(first, count)` yields those samples, or as many as exist."""
+
+  rate: int
+  frames: int
+  channels: int
+  blocks: Callable[[int, int], Iterator[Block]]
+  is_estimate: bool = False  # Whether `frames` may be too high.
+
+
+class _Sequential(soundfile.SoundFile):
+  """soundfile seeks after each read, which garbles MP3 and fails in piped FLAC."""
+
+  def seekable(self) -> bool:
+    return False
+
+  def blocks_from(self, first: int, count: int) -> Iterator[Block]:
+    if first:
+      self.seek(first)
+    while count > 0:
+      wanted = min(count, max(_BLOCK_VALUES // self.channels, 1))
+      if not len(block := self.read(wanted, dtype="float32", always_2d=True)):
+        return
+      count -= len(block)
+      yield block
+
+
+# What was last decoded or mended, since a recording's segments come one after another.
+_last: dict[tuple[int, ...], bytes | Source] = {}
+
+
+def has_audio_header(header: bytes) -> bool:
+  """Whether a file that starts so is in one of the usual audio formats."""
+  return bool(_MAGIC.match(header) or containers.demuxer(header))
+
+
+@contextlib.contextmanager
+def open_sound(stream: IO[bytes], name: StrPath) -> Iterator[Source]:
+  """Finds the format from the content of a seekable stream that came from `name`."""
+  stream.seek(0)
+  if not (header := stream.read(_HEADER_BYTES)):
+    raise InputError(f"{name}: the file is empty")
+  if header.startswith(b"NIST_1A") and b"shorten" in header:
+    raise InputError(f"{name}: shorten-compressed SPHERE; unpack it with sph2pipe")
+  if files.ending(name) in RAW_ENDINGS and not header.startswith((b"RIFF", b"NIST")):
+    raise InputError(f"{name}: has no header; {RAW_REMEDY}")
+  key = _identity(stream)
+  try:
+    prepared = _last.get(key) or _prepared(stream, header, name)
+    if not isinstance(prepared, Source):
+      with _opened(io.BytesIO(prepared) if prepared else stream) as sound:
+        if sound and 0 < sound.frames < _UNKNOWN_FRAMES:
+          _check_whole(sound, header, name)
+          _remember(key, prepared)
+          sizes = sound.samplerate, sound.frames, sound.channels
+          yield Source(*sizes, sound.blocks_from, sound.subtype.startswith("MPEG"))
+          return
+        prepared = _of_unknown_length(sound, stream, header, name)
+    _remember(key, prepared)
+    yield prepared
+  except soundfile.LibsndfileError as error:
+    cause = error.error_string.rstrip(".")
+    remedy = "" if has_audio_header(header) else f"; if it has no header, {RAW_REMEDY}"
+    raise InputError(f"{name}: not audio, or damaged ({cause}){remedy}") from error
+
+
+def _identity(stream: IO[bytes]) -> tuple[int, ...]:
+  if isinstance(stream, io.BytesIO):
+    return ()
+  x = os.fstat(stream.fileno())
+  return x.st_dev, x.st_ino, x.st_size, x.st_mtime_ns, x.st_ctime_ns
+
+
+def _remember(key: tuple[int, ...], prepared: bytes | Source | None) -> None:
+  _last.clear()
+  size = prepared.frames if isinstance(prepared, Source) else len(prepared or b"")
+  if key and prepared and size > _WORTH_KEEPING:
+    _last[key] = prepared
+
+
+def _prepared(stream: IO[bytes], header: bytes, name: StrPath) -> bytes | Source | None:
+  """The samples, or content that libsndfile reads in full; None if the file is so."""
+
+  def content() -> bytes:
+    stream.seek(0)
+    return files.read_bounded(stream, name, limits.MAX_FILE_BYTES)
+
+  stream.seek(audio_repairs.after_id3(header))
+  start = stream.read(16)
+  if kind := containers.demuxer(start):
+    return _in_memory(*containers.decode(stream, kind, name))
+  if header.startswith(b"RIFF") and (data := audio_repairs.wav_data(stream)):
+    parts = audio_repairs.wav_parts(content(), *data)
+  elif header.startswith(b"OggS"):
+    parts = audio_repairs.ogg_parts(content())
+    if audio_repairs.is_cut_ogg(parts[-1]):
+      raise InputError(f"{name}: truncated: its last page is unfinished")
+  elif header.startswith(b"RF64") and header[28:36] == bytes(
+    8
+  ):  # No size was filled in.
+    parts = [b"RIFF" + content()[4:]]
+  elif header.startswith((b"ID3", b"\xff")) and not start.startswith(b"fLaC"):
+    parts = [audio_repairs.counted_mp3(content(), name)]
+  else:
+    return None
+  return parts[0] if len(parts) == 1 else _joined(parts, name)
+
+
+@contextlib.contextmanager
+def _opened(stream: IO[bytes]) -> Iterator[_Sequential | None]:
+  """libsndfile's view of a file; None if PyAV may know a codec that it does not."""
+  stream.seek(0)
+  header = stream.read(16)
+  stream.seek(0)
+  source: IO[bytes] | int = stream
+  if not isinstance(stream, io.BytesIO):  # A descriptor is faster, and gets closed.
+    os.lseek(stream.fileno(), 0, os.SEEK_SET)
+    source = os.dup(stream.fileno())
+  try:
+    sound = _Sequential(source)
+  except soundfile.LibsndfileError:
+    if not (containers.demuxer(header, shared=True) and containers.is_installed()):
+      raise
+    yield None
+  else:
+    with sound:
+      yield sound
+
+
+def _check_whole(sound: soundfile.SoundFile, header: bytes, name: StrPath) -> None:
+  log = sound.extra_info
+  for sizes in filter(None, (re.search(pattern, log) for pattern in _CUT)):
+    held, said = int(sizes["held"]), int(sizes["said"])
+    is_placeholder = _UNKNOWN_SIZE <= said <= 2**32 or said >= _UNKNOWN_FRAMES
+    if held + 8 < said and not is_placeholder:
+      raise InputError(f"{name}: truncated: holds {held / said:.0%} of what it should")
+  count = re.search(rb"sample_count -i (\d+)", header)
+  claimed = int(count[1]) if count and sound.format == "NIST" else 0
+  # Some SPHERE writers count the samples of all channels together.
+  if sound.frames < claimed != sound.frames * sound.channels:
+    raise InputError(f"{name}: truncated: holds {sound.frames} of {claimed} samples")
+
+
+def _all_of(sound: _Sequential, name: StrPath, most: int) -> Block:
+  blocks = [np.zeros((0, sound.channels), np.float32)]
+  blocks += sound.blocks_from(0, most // sound.channels + 1)
+  if sum(block.size for block in blocks) > most:
+    raise InputError(f"{name}: over the limit of {limits.MAX_AUDIO_SAMPLES:,} samples")
+  return np.concatenate(blocks)
+
+
+def _of_unknown_length(
+  sound: _Sequential | None, stream: IO[bytes], header: bytes, name: StrPath
+) -> Source:
+  if sound and sound.frames:
+    return _in_memory(_all_of(sound, name, limits.MAX_AUDIO_SAMPLES), sound.samplerate)
+  kind = containers.demuxer(header, shared=True)
+  if not kind or (sound and len(header) < _HEADER_BYTES):
+    raise InputError(f"{name}: holds no samples")
+  return _in_memory(*containers.decode(stream, kind, name))
+
+
+def _joined(parts: list[bytes], name: StrPath) -> Source:
+  blocks, forms, room = [], set(), limits.MAX_AUDIO_SAMPLES
+  for part in parts:
+    with _Sequential(io.BytesIO(part)) as sound:
+      _check_whole(sound, part[:_HEADER_BYTES], name)
+      blocks.append(_all_of(sound, name, room))
+      forms.add((sound.samplerate, sound.channels))
+      room -= blocks[-1].size
+  if len(forms) > 1:
+    raise InputError(f"{name}: joins recordings of different sample rates or channels")
+  return _in_memory(np.concatenate(blocks), forms.pop()[0])
+
+
+def _in_memory(samples: Block, rate: int) -> Source:
+  def blocks(first: int, count: int) -> Iterator[Block]:
+    yield samples[first : first + count]
+
+  return Source(rate, len(samples), samples.shape[1], blocks)
