@@ -38,3 +38,10 @@ MAX_TRIPHONES = 2_000_000
 # A word network without its null arcs: the copies of words, and the links between them.
 MAX_GRAMMAR_WORDS = 100_000
 MAX_GRAMMAR_LINKS = 5_000_000
+# One line of a JSON Lines manifest, in characters.
+MAX_JSON_LINE = 2**24
+# The files among which moved ones are sought, besides four for each that is missing.
+MAX_SEARCHED_FILES = 200_000
+# A written grammar: brackets and rules within one another, and its network's arcs.
+MAX_GRAMMAR_DEPTH = 100
+MAX_GRAMMAR_ARCS = 500_000

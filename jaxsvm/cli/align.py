@@ -27,6 +27,7 @@ def define_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_bool(
     "verbatim", None, "Take punctuation as part of words; as the model does.", values
   )
+  common.define_transcripts_flag(values)
   common.define_vts_flags(values)
   common.define_corpus_flags(values)
 

@@ -11,7 +11,7 @@ from jaxsvm.data.corpus import Corpus, read_corpus
 from jaxsvm.data.speech import Recording, load_speech, usual_rate
 from jaxsvm.errors import InputError
 from jaxsvm.formats.dictionary import read_dictionary
-from jaxsvm.formats.htk_config import read_htk_config
+from jaxsvm.formats.htk_config import is_for_audio, read_htk_config
 from jaxsvm.language.vocabulary import SPELLING, is_spelt
 from jaxsvm.parallel import cluster
 from jaxsvm.systems import storage, vocabulary
@@ -20,7 +20,7 @@ from jaxsvm.systems.model import Model
 
 # Recordings at higher rates are brought down to this, above which speech has little.
 _HIGHEST_DEFAULT_RATE = 16_000
-DATA = "A Kaldi data folder, a CSV or TSV manifest, or a folder of audio."
+DATA = "A Kaldi data folder, a CSV, TSV or JSON manifest, or a folder of audio."
 LEXICON = "More words and pronunciations, in the model's phones."
 
 
@@ -32,10 +32,23 @@ def define_paths(values: flags.FlagValues, required: bool, **texts: str) -> None
       flags.register_validator(name, bool, f"--{name} is required. {text}", values)
 
 
+def define_transcripts_flag(values: flags.FlagValues) -> None:
+  """For a command that needs the words of `--data`."""
+  define_paths(
+    values,
+    False,
+    transcripts="A file or folder of them, if --data has none. For a folder that can "
+    "be read in two ways: .txt, .lab, .TextGrid or subfolders.",
+  )
+
+
 def define_corpus_flags(values: flags.FlagValues) -> None:
   """The flags of `start`, besides `--data`."""
   define_paths(values, False, cache="A folder that keeps features between runs.")
   flags.DEFINE_bool("allow_commands", False, "Run the commands in a wav.scp.", values)
+  flags.DEFINE_bool(
+    "fill_silence", True, "Put background noise in place of digital silence.", values
+  )
   flags.DEFINE_integer(
     "devices", 1, "Local devices to shard over; 0 for all.", 0, flag_values=values
   )
@@ -126,7 +139,13 @@ def start(values: flags.FlagValues) -> Corpus:
     if not cluster.is_writer():
       logging.set_verbosity(logging.ERROR)
   cluster.use_devices(values.devices or None)
-  return read_corpus(values.data, allow_commands=values.allow_commands)
+  needs_words = "transcripts" in values
+  return read_corpus(
+    values.data,
+    allow_commands=values.allow_commands,
+    transcripts=values.transcripts if needs_words else None,
+    needs_words=needs_words,
+  )
 
 
 def front_end_for(
@@ -137,6 +156,8 @@ def front_end_for(
   if values.htk_config:
     if values.front_end or values.normalisation:
       raise InputError("--htk_config sets the whole front end; drop the other flags")
+    if not (corpus_rate or is_for_audio(values.htk_config, values.sample_rate)):
+      return None
     return read_htk_config(values.htk_config, values.sample_rate or corpus_rate)
   if not (corpus_rate or values.sample_rate):
     return None
@@ -152,7 +173,12 @@ def speech_for(
 ) -> list[Recording]:
   """The features that a model takes."""
   return load_speech(
-    corpus, model.front_end, dimension=model.dimension, cache=values.cache
+    corpus,
+    model.front_end,
+    dimension=model.dimension,
+    cache=values.cache,
+    kind=model.feature_kind,
+    fill_silence=values.fill_silence,
   )
 
 

@@ -46,11 +46,13 @@ def _output_ends_in(endings: Collection[str]) -> Callable[[str, str], bool]:
 
 
 def _options(values: flags.FlagValues) -> export.Options:
-  return export.Options(values.rate, values.htk_kind, values.period)
+  return export.Options(values.rate, values.htk_kind, values.period, values.raw_rate)
 
 
 def _read_corpus(values: flags.FlagValues) -> corpus.Corpus:
-  return corpus.read_corpus(values.input, allow_commands=values.allow_commands)
+  return corpus.read_corpus(
+    values.input, allow_commands=values.allow_commands, transcripts=values.transcripts
+  )
 
 
 def _convert_audio(values: flags.FlagValues) -> None:
@@ -101,7 +103,7 @@ def _convert_corpus(values: flags.FlagValues) -> None:
   if values.each:
     ending = "." + values.each.lower().lstrip(".")
     export.write_each(source, values.output, ending, _options(values))
-  elif values.rate:
+  elif values.rate or values.raw_rate:
     raise InputError("--rate rewrites audio, so it needs a format such as --each=.wav")
   elif files.ending(values.output) in _TABLES:
     corpus.write_manifest(values.output, source)
@@ -205,6 +207,7 @@ def define_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_float(
     "period", None, "HTK output's seconds per frame.", 1e-7, 100, **here
   )
+  flags.DEFINE_string("transcripts", None, "A corpus's, if they are apart.", **here)
   flags.DEFINE_bool("allow_commands", False, "Run the commands in wav.scp.", **here)
   for name, text in _HTK_PATHS.items():
     flags.DEFINE_string(name, None, text, **here)
@@ -221,7 +224,9 @@ def run(values: flags.FlagValues) -> None:
   fitting = (
     name for name, kind in KINDS.items() if kind.fits(values.input, values.output)
   )
-  name = values.kind or ("corpus" if values.each else next(fitting, None))
+  name = values.kind or (
+    "corpus" if values.each or values.transcripts else next(fitting, None)
+  )
   if name is None:
     raise InputError(
       f"{values.output}: an unknown ending; give --kind={'|'.join(KINDS)}"

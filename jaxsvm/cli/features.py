@@ -1,6 +1,9 @@
 """Writes each utterance's features as an HTK parameter file, OUTPUT/<id>.htk.
 
 jaxsvm features --data=DATA --output=DIR [--htk_config=FILE]
+
+Feature files are converted to the configuration's TARGETKIND. As in HCopy, digital
+silence is left as it is, unless --fill_silence is given.
 """
 
 import os
@@ -10,10 +13,12 @@ import numpy as np
 from absl import flags
 
 from jaxsvm.cli import common
+from jaxsvm.data import export
 from jaxsvm.data.speech import load_speech
 from jaxsvm.formats import files
+from jaxsvm.formats.htk_config import read_target
 from jaxsvm.formats.htk_parameters import write_parameters
-from jaxsvm.parallel import runner
+from jaxsvm.parallel import cluster, runner
 from jaxsvm.systems.model import DEFAULT_FRAME_SECONDS
 
 
@@ -25,10 +30,20 @@ def define_flags(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues) -> None:
   corpus = common.start(values)
+  if values.htk_config and not any(x.has_audio for x in corpus):
+    if cluster.is_writer():
+      export.write_converted(corpus, values.output, read_target(values.htk_config))
+    return
   front_end = common.front_end_for(values, corpus)
   period = front_end.frame_seconds if front_end else DEFAULT_FRAME_SECONDS
   kind = front_end.htk_kind if front_end else "USER"
-  speech = load_speech(corpus, front_end, cache=values.cache)
+  speech = load_speech(
+    corpus,
+    front_end,
+    dimension=front_end.dimension if front_end else None,
+    cache=values.cache,
+    fill_silence=bool(values["fill_silence"].present and values.fill_silence),
+  )
   for recording in runner.progress(speech, "writing"):
     if getattr(recording.features, "owner", 0) == jax.process_index():
       path = os.path.join(values.output, files.file_name(recording.id, ".htk"))

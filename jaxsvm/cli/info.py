@@ -3,8 +3,8 @@
   jaxsvm info --model=FILE [--plot=curves.png]
   jaxsvm info --data=DATA
 
-Every file of a corpus is read, and those that cannot be are listed. Given both, the
-corpus's words that the model lacks are listed too.
+Every file of a corpus is read, and those that are unreadable, empty or clipped are
+listed. Given both, the corpus's words that the model lacks are listed too.
 """
 
 from absl import flags
@@ -24,6 +24,7 @@ def define_flags(values: flags.FlagValues) -> None:
     data=common.DATA,
     plot="A picture of the model's training curves: .png, .pdf or .svg.",
   )
+  common.define_transcripts_flag(values)
   flags.DEFINE_bool("allow_commands", False, "Run the commands in a wav.scp.", values)
 
 
@@ -45,5 +46,7 @@ def run(values: flags.FlagValues) -> None:
         curves = plots.training_curves(model.curves)
       plots.save(curves, values.plot)
   if values.data:
-    corpus = read_corpus(values.data, allow_commands=values.allow_commands)
+    corpus = read_corpus(
+      values.data, allow_commands=values.allow_commands, transcripts=values.transcripts
+    )
     _print([("Corpus", corpus.name), *summaries.describe_corpus(corpus, model)])

@@ -3,6 +3,7 @@
 A subcommand is a module with a docstring, `define_flags(values)` and `run(values)`.
 """
 
+import contextvars
 import importlib
 import io
 import logging as python_logging
@@ -16,6 +17,7 @@ from absl import app, flags, logging
 import jaxsvm
 from jaxsvm.errors import InputError
 from jaxsvm.formats.files import cache_folder
+from jaxsvm.formats.text import LIST_ALL
 
 _NAME_WIDTH = 22
 COMMANDS = {
@@ -59,12 +61,15 @@ def _dispatch(argv: Sequence[str]) -> None:
   command = importlib.import_module(f"jaxsvm.cli.{argv[0]}")
   values = flags.FlagValues()
   command.define_flags(values)
+  flags.DEFINE_bool("list_all", False, "List every problem, not just a few.", values)
   if {"-h", "--help"} & set(argv):
     print(command.__doc__, *(_help(values[name]) for name in values), sep="\n")
     return
   if stray := values(list(argv))[1:]:
     raise InputError(f"unexpected argument {stray[0]!r}; flags look like --name=value")
-  command.run(values)
+  context = contextvars.copy_context()
+  context.run(LIST_ALL.set, values.list_all)
+  context.run(command.run, values)
 
 
 def run(argv: Sequence[str]) -> int:

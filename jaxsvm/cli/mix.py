@@ -38,6 +38,7 @@ def define_flags(values: flags.FlagValues) -> None:
     values,
   )
   flags.DEFINE_integer("seed", 0, "Picks the excerpts of noise.", flag_values=values)
+  flags.DEFINE_string("transcripts", None, "The words, if --data has none.", values)
   flags.DEFINE_bool("allow_commands", False, "Run the commands in wav.scp.", values)
 
 
@@ -57,7 +58,9 @@ def _conditions(
 def run(values: flags.FlagValues) -> None:
   noises = mixing.find_noises(values.noises)
   conditions = _conditions(values, noises)
-  corpus = read_corpus(values.data, allow_commands=values.allow_commands)
+  corpus = read_corpus(
+    values.data, allow_commands=values.allow_commands, transcripts=values.transcripts
+  )
   folders = noisy_corpus.mix_corpus(
     corpus, noises, conditions, pathlib.Path(values.output), values.layout, values.seed
   )

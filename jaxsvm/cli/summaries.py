@@ -8,16 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsvm.data.corpus import Corpus, load_audio, load_features
-from jaxsvm.errors import InputError
+from jaxsvm.data.corpus import Corpus
+from jaxsvm.data.survey import survey
+from jaxsvm.formats.text import some_lines
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.language.inventory import PAUSE
-from jaxsvm.parallel import runner
+from jaxsvm.systems import written_text
 from jaxsvm.systems.model import Model
 
 Rows = list[tuple[str, str]]
 
 _MOST_NAMED = 12
+_MOST_LINES = 5
 _DEEPEST_PART = 3
 
 
@@ -103,40 +105,54 @@ def describe_model(model: Model) -> Rows:
 
 def _media(corpus: Corpus) -> Rows:
   """Reads every utterance; totals them by sample rate or dimension."""
-  lengths, unreadable = collections.defaultdict(list), []
-  for utterance in runner.progress(corpus.utterances, "reading"):
-    try:
-      if utterance.has_audio:
-        samples, rate = load_audio(utterance)
-        lengths["Audio", f"at {rate} Hz", "s", 2].append(len(samples) / rate)
-      else:
-        frames, size = load_features(utterance).shape
-        lengths["Features", f"of {size} dimensions", "frames", 0].append(frames)
-    except InputError as error:
-      unreadable.append(("", f"{utterance.id}: {error}"))
-  rows = [
-    (
-      name,
-      f"{len(x):,} {kind}: {sum(x):,.{digits}f} {unit} in all, "
-      f"{min(x):,.{digits}f} to {max(x):,.{digits}f} each",
-    )
-    for (name, kind, unit, digits), x in lengths.items()
+  seconds, frames, flagged, unreadable = survey(corpus)
+
+  def sizes(x: Sequence[float], unit: str, digits: int) -> str:
+    total, least, most = (f"{y:,.{digits}f}" for y in (sum(x), min(x), max(x)))
+    return f"{total} {unit} in all, {least} to {most} each"
+
+  audio = [
+    f"{len(x):,} at {rate} Hz: {sizes(x, 's', 2)}" for rate, x in seconds.items()
   ]
-  return [*rows, ("Unreadable", str(len(unreadable) or "none")), *unreadable]
+  stored = [
+    f"{len(x):,} of {size} dimensions: {sizes(x, 'frames', 0)}"
+    for size, x in frames.items()
+  ]
+  return [
+    *(("Audio", line) for line in some_lines(audio, _MOST_LINES)),
+    *(("Features", line) for line in some_lines(stored, _MOST_LINES)),
+    *((name, _problems(ids)) for name, ids in flagged.items()),
+    ("Unreadable", f"{len(unreadable):,}" if unreadable else "none"),
+    *(("", line) for line in some_lines(unreadable, _MOST_LINES)),
+  ]
+
+
+def _problems(names: list[str]) -> str:
+  """As `_listing`, but --list_all shows them all."""
+  shown = some_lines(names, _MOST_NAMED)
+  return f"{len(names):,}: {' '.join(shown)}" if names else "none"
 
 
 def describe_corpus(corpus: Corpus, model: Model | None = None) -> Rows:
   """Its speakers, words and lengths; what cannot be read; what `model` cannot say."""
-  transcripts = [x.words for x in corpus if x.words is not None]
+  spoken = list(corpus)
+  if not (model and model.verbatim):
+    spoken = written_text.respelt(written_text.speller_for(corpus, model, None), corpus)
+  transcripts = [x.words for x in spoken if x.words is not None]
   counts = collections.Counter(word for words in transcripts for word in words)
   speakers = sorted({x.speaker for x in corpus if x.speaker != x.id})
   rows = [
+    ("Read as", corpus.layout or "given"),
     ("Utterances", f"{len(corpus):,}"),
     ("Speakers", _listing(speakers) if speakers else "not given"),
     ("Transcripts", f"{len(transcripts):,}, of {counts.total():,} words"),
     ("Vocabulary", _listing([word for word, _ in counts.most_common()])),
   ]
+  if wordless := [x.id for x in spoken if x.words == ()]:
+    rows.append(("Without words", _problems(wordless)))
+  if not model and (rare := written_text.rare_words(transcripts)):
+    rows.append(("Rare words", _problems(rare)))
   if model:
     missing = sorted(x for x in counts if model.inventory.find(x) is None)
-    rows.append(("Not in the model", _listing(missing, len(missing))))
+    rows.append(("Not in the model", _problems(missing)))
   return rows + _media(corpus)

@@ -7,6 +7,8 @@ A killed run resumes from OUT.checkpoints when the same command is given again.
 """
 
 import collections
+import functools
+import os
 from typing import Any
 
 from absl import flags, logging
@@ -14,10 +16,13 @@ from absl import flags, logging
 from jaxsvm.cli import common, options
 from jaxsvm.data.augmentation import Augmentation
 from jaxsvm.data.corpus import Corpus, read_corpus
+from jaxsvm.data.folder import BY_SUBFOLDER
 from jaxsvm.data.speech import load_speech
 from jaxsvm.errors import InputError
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import read_dictionary
+from jaxsvm.formats.htk_config import read_target
+from jaxsvm.formats.text import quietly, some_of
 from jaxsvm.frontend import cepstral_transform
 from jaxsvm.language import spelling, vocabulary
 from jaxsvm.language.inventory import Lexicon
@@ -33,9 +38,11 @@ def define_flags(values: flags.FlagValues) -> None:
     False,
     init="A model to start from; otherwise ML models are trained first.",
     dev="Data for tuning; otherwise speakers are split off --data.",
+    dev_transcripts="As --transcripts, which serves if --dev has no words of its own.",
     lexicon="Pronunciations, for triphones instead of whole words; or `spelling`.",
     lm="An ARPA language model; with a lexicon and none, a bigram is estimated.",
   )
+  common.define_transcripts_flag(values)
   flags.DEFINE_enum(
     "method", "svm", ["ml", *training.METHODS], "What to train.", values
   )
@@ -74,8 +81,32 @@ def _method_options(values: flags.FlagValues) -> Any:
 
 def _transcribed(corpus: Corpus) -> Corpus:
   if all(x.words is None for x in corpus):
-    raise InputError(f"{corpus.name}: has no transcripts, and training needs them")
+    raise InputError(
+      f"{corpus.name}: has no transcripts, and training needs them; give --transcripts "
+      f"(it was read as {corpus.layout})"
+    )
+  logging.info("Read %s as %s: %d utterances", corpus.name, corpus.layout, len(corpus))
   return corpus
+
+
+def _dev(values: flags.FlagValues, corpus: Corpus) -> Corpus:
+  """`--dev`, with the words of `--transcripts` unless it has its own."""
+  read = functools.partial(
+    read_corpus, values.dev, allow_commands=values.allow_commands
+  )
+  if values.dev_transcripts or not values.transcripts:
+    return read(transcripts=values.dev_transcripts)
+  with quietly():
+    own = read(needs_words=False)
+  if own.layout != BY_SUBFOLDER and any(x.words is not None for x in own):
+    return read()
+  paths = {x.id: os.path.realpath(x.path) for x in corpus}
+  twins = [x.id for x in own if paths.get(x.id) not in (None, os.path.realpath(x.path))]
+  if twins and os.path.exists(values.transcripts):
+    raise InputError(
+      f"{values.dev}: shares ids with --data ({some_of(twins)}); give --dev_transcripts"
+    )
+  return read(transcripts=values.transcripts)
 
 
 def _lexicon(values: flags.FlagValues, corpus: Corpus) -> Lexicon | None:
@@ -98,7 +129,7 @@ def run(values: flags.FlagValues) -> None:
   corpus = _transcribed(common.start(values))
   dev = None
   if values.dev:
-    dev = _transcribed(read_corpus(values.dev, allow_commands=values.allow_commands))
+    dev = _transcribed(_dev(values, corpus))
   init = common.load_model(values, values.init) if values.init else None
   lexicon = _lexicon(values, corpus)
   language = read_arpa(values.lm) if values.lm else None
@@ -120,9 +151,15 @@ def run(values: flags.FlagValues) -> None:
       logging.warning("--vts without --init: the training data is taken to be clean")
       _ = front_end and cepstral_transform(front_end)
   size = init.dimension if init else front_end.dimension if front_end else None
-  speech = load_speech(corpus, front_end, dimension=size, cache=values.cache)
+  kind = init.feature_kind if init else None
+  if values.htk_config and not front_end:
+    kind = read_target(values.htk_config)
+  load = functools.partial(
+    load_speech, cache=values.cache, kind=kind, fill_silence=values.fill_silence
+  )
+  speech = load(corpus, front_end, dimension=size)
   size = speech[0].features.shape[1]
-  held = dev and load_speech(dev, front_end, dimension=size, cache=values.cache)
+  held = dev and load(dev, front_end, dimension=size)
   folder = f"{values.model}.checkpoints"
   with common.naming(corpus.name):
     model = training.train(
@@ -141,6 +178,6 @@ def run(values: flags.FlagValues) -> None:
       keep_rescorers=values.keep_rescorers,
       verbatim=values.verbatim,
     )
-  storage.save_model(values.model, model)
+  storage.save_model(values.model, model.replace(feature_kind=kind))
   storage.Checkpoints(folder).clear()
   logging.info("Wrote %s", values.model)

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsvm.data import distortions, mixing
-from jaxsvm.data.corpus import Corpus, Utterance, load_audio
+from jaxsvm.data.corpus import Corpus, Utterance
 from jaxsvm.data.speech import Recording, Speech, load_speech
 from jaxsvm.data.splits import COPY_MARK
+from jaxsvm.data.utterance import load_sound
 from jaxsvm.errors import InputError, check_range
 from jaxsvm.formats import audio
 from jaxsvm.formats.audio import Samples
@@ -142,5 +143,5 @@ def _noises(paths: tuple[str, ...], rate: int) -> list[Samples]:
 
 
 def _voice(utterance: Utterance, rate: int) -> Samples:
-  samples = audio.resample(*load_audio(utterance), rate)[: _VOICE_SECONDS * rate]
+  samples = audio.resample(*load_sound(utterance)[:2], rate)[: _VOICE_SECONDS * rate]
   return samples / (samples.std() or 1)

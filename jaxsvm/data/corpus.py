@@ -3,18 +3,26 @@
 import dataclasses
 import os
 import pathlib
-import unicodedata
+import re
 from collections.abc import Iterator
 
-from jaxsvm.data import kaldi_folder
+from jaxsvm.data import folder, kaldi_folder, labelling, manifest
 from jaxsvm.data.kaldi_folder import write_kaldi_folder
-from jaxsvm.data.manifest import read_manifest, write_manifest
+from jaxsvm.data.manifest import write_manifest
 from jaxsvm.data.utterance import Utterance, load_audio, load_features
 from jaxsvm.errors import InputError
-from jaxsvm.formats import audio, features, files, kaldi
+from jaxsvm.formats import (
+  audio,
+  features,
+  files,
+  htk_parameters,
+  kaldi,
+  labels,
+  sound_files,
+  text,
+)
 from jaxsvm.formats.files import StrPath
-from jaxsvm.formats.text import numbered_lines, read_text
-from jaxsvm.formats.words import add_once, ids_from_paths, split_words
+from jaxsvm.formats.words import add_once
 
 __all__ = [
   "Corpus",
@@ -27,12 +35,24 @@ __all__ = [
 ]
 
 
+_SNIFFED_BYTES = 4096
+# The start of a path, or HTK's `name=`: a line that has it does not open with an id.
+_NOT_AN_ID = re.compile(r"""["']?([/\\~]|\.\.?[/\\]|[A-Za-z]:[/\\])|[^\s=]+=""")
+
+
 @dataclasses.dataclass(frozen=True)
 class Corpus:
-  """Utterances with distinct ids, and a name for messages: the path they came from."""
+  """Utterances with distinct ids.
+
+  Attributes:
+    name: For messages: the path that they came from.
+    utterances: In the order of that file or folder.
+    layout: What it was taken to be, such as "a Kaldi data folder".
+  """
 
   name: str
   utterances: tuple[Utterance, ...]
+  layout: str = dataclasses.field(default="", compare=False)
 
   def __len__(self) -> int:
     return len(self.utterances)
@@ -41,45 +61,91 @@ class Corpus:
     return iter(self.utterances)
 
 
-def read_corpus(path: StrPath, *, allow_commands: bool = False) -> Corpus:
+def read_corpus(
+  path: StrPath,
+  *,
+  allow_commands: bool = False,
+  transcripts: StrPath | None = None,
+  needs_words: bool = True,
+) -> Corpus:
   """Lists a corpus. A missing or bad recording fails later, when it is loaded.
 
   Args:
-    path: A Kaldi data folder, scp file or archive; a CSV or TSV manifest; a folder of
-      audio or feature files, labelled by subfolder; a list of such files; or just one.
+    path: A Kaldi data folder, scp file or archive; a CSV, TSV or JSON Lines manifest;
+      a folder of audio or feature files; a list of such files; or just one.
     allow_commands: Whether a wav.scp may hold shell commands, which loading then runs.
+    transcripts: A file or folder of them, in place of any that the corpus has. Or the
+      ending of those beside the recordings, such as ".lab"; or "subfolders".
+    needs_words: Whether transcripts that can be read in two ways are an error.
+      Otherwise the utterances then have none.
   """
   if not os.path.exists(path):
     raise InputError(f"{path}: no such file or folder")
-  utterances = _utterances(pathlib.Path(path), allow_commands)
+  place, choice = pathlib.Path(path), transcripts and os.fspath(transcripts)
+  if choice and (ending := "." + choice.lower().lstrip("*.")) in labels.ENDINGS:
+    choice = choice if os.path.exists(choice) else ending
+  is_elsewhere = choice and choice not in (*labels.ENDINGS, folder.SUBFOLDERS)
+  indexes = [x for name in kaldi_folder.INDEXES if os.path.exists(x := place / name)]
+  if place.is_dir() and not indexes:
+    utterances, layout, *_ = folder.read_folder(place, choice or None, needs_words)
+  elif choice == folder.SUBFOLDERS:
+    raise InputError(f"{path}: --transcripts={choice} needs a folder of recordings")
+  else:
+    utterances, layout = _listed(indexes[0] if indexes else place, allow_commands)
+    if choice and is_elsewhere:
+      utterances = labelling.with_transcripts(utterances, choice)
+    elif needs_words and (choice or all(x.words is None for x in utterances)):
+      whole = [x for x in utterances if x.start is None and x.end is None]
+      if found := labelling.beside(whole, [choice] if choice else labels.ENDINGS):
+        utterances = labelling.with_companions(utterances, found)
+        layout += ", with transcripts beside the recordings"
   if not utterances:
-    wanted = (
-      "wav.scp, feats.scp or audio files" if os.path.isdir(path) else "utterances"
-    )
+    wanted = "wav.scp, feats.scp or audio files" if place.is_dir() else "utterances"
     raise InputError(f"{path}: holds no {wanted}")
-  return Corpus(os.fspath(path), tuple(utterances))
+  if needs_words and (choice or not indexes):
+    labelling.warn_of_untranscribed(utterances, path)
+  layout += f", with the transcripts in {choice}" * bool(is_elsewhere)
+  return Corpus(os.fspath(path), tuple(utterances), layout)
 
 
-def _utterances(path: pathlib.Path, allow_commands: bool) -> list[Utterance]:
-  if path.is_dir():
-    for name in kaldi_folder.INDEXES:
-      if (path / name).exists():
-        return kaldi_folder.read_kaldi_index(path / name, allow_commands)
-    return _from_files(path, _media_files(path))
+def _listed(path: pathlib.Path, allow_commands: bool) -> tuple[list[Utterance], str]:
   ending = files.ending(path)
-  if ending in audio.ENDINGS | features.ENDINGS:
-    return _from_files(path.parent, [pathlib.Path(path.name)])
   if ending == ".ark":
-    return kaldi_folder.with_labels(_from_archive(path), path.parent)
+    return kaldi_folder.with_labels(_from_archive(path), path.parent), "a Kaldi archive"
+  if ending in audio.ENDINGS | features.ENDINGS or _is_recording(path):
+    return folder.recordings(path.parent, [path.name]), "one recording"
   if path.name in kaldi_folder.INDEXES or (ending == ".scp" and _has_keys(path)):
-    return kaldi_folder.read_kaldi_index(path, allow_commands)
-  return read_manifest(path)
+    utterances = kaldi_folder.read_kaldi_index(path, allow_commands)
+    return utterances, f"Kaldi's {path.name} and the lists beside it"
+  return manifest.read_with_layout(path)
+
+
+def _is_recording(path: pathlib.Path) -> bool:
+  """Judges a file by its content, and names the remedy for one that is not text."""
+  if not path.is_file() or files.ending(path) in manifest.ENDINGS:
+    return False
+  with files.open_input(path) as stream:
+    header = stream.read(_SNIFFED_BYTES)
+  if text.is_text(header):
+    return False
+  if sound_files.has_audio_header(header) or htk_parameters.is_parameter_file(path):
+    return True
+  raise InputError(
+    f"{path}: neither text nor audio with a header; for headerless audio, "
+    + sound_files.RAW_REMEDY
+  )
 
 
 def _has_keys(script: pathlib.Path) -> bool:
   """Tells Kaldi's `id file` lines from HTK's bare file names."""
-  _, line = next(numbered_lines(read_text(script), ("#",)), (0, ""))
-  return len(line.split()) > 1 and not os.path.exists(files.locate(line, script.parent))
+  lines = text.numbered_lines(text.read_text(script, quiet=True), ("#",))
+  _, line = next(lines, (0, ""))
+  if len(fields := line.split()) < 2 or _NOT_AN_ID.match(line):
+    return False
+  is_hcopy = files.ending(fields[0]) in audio.ENDINGS and (
+    files.ending(line) in features.ENDINGS
+  )
+  return not (is_hcopy or os.path.exists(files.locate(line, script.parent)))
 
 
 def _from_archive(path: pathlib.Path) -> list[Utterance]:
@@ -87,38 +153,3 @@ def _from_archive(path: pathlib.Path) -> list[Utterance]:
   for key, offset, _ in kaldi.read_archive(path):
     add_once(utterances, key, Utterance(key, path=path, address=str(offset)), str(path))
   return list(utterances.values())
-
-
-def _media_files(folder: pathlib.Path) -> list[pathlib.Path]:
-  """The audio files under a folder or, if it has none, the feature files."""
-  paths: list[pathlib.Path] = []
-  visited = set()
-  for parent, subfolders, names in os.walk(folder, followlinks=True):
-    visited.add(os.path.realpath(parent))
-    subfolders[:] = sorted(
-      name
-      for name in subfolders
-      if name[0] != "." and os.path.realpath(os.path.join(parent, name)) not in visited
-    )
-    inner = pathlib.Path(parent).relative_to(folder)
-    paths += [inner / name for name in sorted(names) if name[0] != "."]
-  recordings = [path for path in paths if files.ending(path) in audio.ENDINGS]
-  return recordings or [p for p in paths if files.ending(p) in features.ENDINGS]
-
-
-def _from_files(folder: pathlib.Path, paths: list[pathlib.Path]) -> list[Utterance]:
-  names = [_readable(path.as_posix()) for path in paths]
-  utterances: dict[str, Utterance] = {}
-  for path, name, key in zip(paths, names, ids_from_paths(names)):
-    words = split_words(name.partition("/")[0]) if "/" in name else None
-    add_once(
-      utterances, key, Utterance(key, words, path=folder / path), str(folder / path)
-    )
-  return list(utterances.values())
-
-
-def _readable(name: str) -> str:
-  """A file name as text in form NFC, even if its bytes are not UTF-8."""
-  return unicodedata.normalize(
-    "NFC", os.fsencode(name).decode(errors="backslashreplace")
-  )

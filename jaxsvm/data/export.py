@@ -15,9 +15,11 @@ from jaxsvm.data.corpus import (
   load_features,
   write_manifest,
 )
+from jaxsvm.data.utterance import load_parameters
 from jaxsvm.errors import InputError
-from jaxsvm.formats import audio, features, files, htk_parameters, kaldi
+from jaxsvm.formats import audio, features, files, htk_kinds, htk_parameters, kaldi
 from jaxsvm.formats.files import StrPath
+from jaxsvm.formats.text import some_lines
 
 _Content = TypeVar("_Content")
 
@@ -30,6 +32,7 @@ class Options(NamedTuple):
   rate: int | None = None
   htk_kind: str | None = None
   period: float | None = None
+  raw_rate: int | None = None  # Of input with no header.
 
 
 def write_recording(
@@ -41,12 +44,19 @@ def write_recording(
   audio.write_audio(path, audio.resample(samples, rate, new_rate), new_rate)
 
 
-def load_parameters(utterance: Utterance) -> htk_parameters.Parameters:
-  """An utterance's features, with the kind and period of an HTK file or defaults."""
-  matrix = load_features(utterance)
-  if utterance.address is None and files.ending(utterance.path) != ".npy":
-    return htk_parameters.read_parameters(utterance.path)
-  return htk_parameters.Parameters(matrix)
+def _as_kind(source: htk_parameters.Parameters, kind: str, name: StrPath) -> np.ndarray:
+  """Converts as HTK would. Features of no stated kind take the name, if it fits."""
+  base = htk_kinds.parts(kind)[0]
+  fits = source.features.shape[1] % htk_kinds.orders(kind) == 0 or "_N" in kind.upper()
+  if kind.upper() == "USER" or (source.kind == "USER" and fits):
+    return source.features
+  if source.kind == "USER":  # They can only be the statics.
+    statics = "_".join([base, *htk_kinds.parts(kind)[1] & set("0E")])
+    source = source._replace(kind=statics)
+  try:
+    return htk_kinds.converted(source, htk_kinds.Target(kind))
+  except InputError as error:
+    raise InputError(f"{name}: the input {error}") from error
 
 
 def write_features(
@@ -54,6 +64,8 @@ def write_features(
 ) -> None:
   """Writes a NumPy file if the name ends in `.npy`, else an HTK parameter file."""
   matrix, period, kind = parameters
+  if options.htk_kind:
+    matrix = _as_kind(parameters, options.htk_kind, path)
   if files.ending(path) == ".npy":
     with files.atomic_write(path) as stream:
       np.save(stream, matrix)
@@ -71,8 +83,13 @@ def write_each(corpus: Corpus, folder: StrPath, ending: str, options: Options) -
     written.append(Utterance(utterance.id, utterance.words, utterance.speaker, path))
     return path
 
+  def load(utterance: Utterance) -> tuple[audio.Samples, int]:
+    if rate := options.raw_rate:
+      return audio.read_raw_audio(utterance.path, rate), rate
+    return load_audio(utterance)
+
   if ending in audio.FORMATS:
-    for utterance, recording in _loaded(corpus, load_audio):
+    for utterance, recording in _loaded(corpus, load):
       write_recording(add(utterance), recording, options)
   elif ending in features.ENDINGS:
     for utterance, parameters in _loaded(corpus, load_parameters):
@@ -81,6 +98,21 @@ def write_each(corpus: Corpus, folder: StrPath, ending: str, options: Options) -
     known = ", ".join([*audio.FORMATS, *sorted(features.ENDINGS)])
     raise InputError(f"cannot write {ending} files; choose from {known}")
   write_manifest(os.path.join(folder, MANIFEST_NAME), written)
+
+
+def write_converted(corpus: Corpus, folder: StrPath, target: htk_kinds.Target) -> None:
+  """Writes each utterance's stored features as an HTK file of the target's kind."""
+
+  def load(utterance: Utterance) -> htk_parameters.Parameters:
+    source = load_parameters(utterance)
+    try:
+      return source._replace(features=htk_kinds.converted(source, target))
+    except InputError as error:
+      raise InputError(f"{utterance.path}: {error}") from error
+
+  for utterance, (matrix, period, _) in _loaded(corpus, load):
+    path = pathlib.Path(folder, files.file_name(utterance.id, ".htk"))
+    htk_parameters.write_parameters(path, matrix, period, target.kind)
 
 
 def write_archive(corpus: Corpus, path: StrPath) -> None:
@@ -103,5 +135,5 @@ def _loaded(
       yield utterance, content
   if faults and len(faults) == len(corpus):
     raise InputError(f"{corpus.name}: nothing could be converted; {faults[0]}")
-  for fault in faults:
-    logging.warning("skipped %s", fault)
+  for line in some_lines([f"skipped {fault}" for fault in faults]):
+    logging.warning("%s", line)

@@ -1,19 +1,22 @@
 """Kaldi data folders: `wav.scp` or `feats.scp`, with `text`, `utt2spk`, `segments`."""
 
 import dataclasses
+import itertools
 import os
 import pathlib
 from collections.abc import Iterable, Iterator
 
 from absl import logging
 
-from jaxsvm.data.utterance import Utterance
+from jaxsvm.data import moved
+from jaxsvm.data.manifest import parse_channel
+from jaxsvm.data.utterance import Utterance, load_sound
 from jaxsvm.errors import InputError
 from jaxsvm.formats import files, kaldi
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.text import numbered_lines, parse_number, quoted, read_text, some_of
 from jaxsvm.formats.transcripts import id_text_entries
-from jaxsvm.formats.words import add_once, as_id, split_words
+from jaxsvm.formats.words import add_once, as_id, ids_from_paths, split_words
 
 # Audio comes first: a model trained on it keeps its front end.
 INDEXES = ("wav.scp", "feats.scp")
@@ -24,10 +27,24 @@ def read_kaldi_index(index: pathlib.Path, allow_commands: bool) -> list[Utteranc
   folder = index.parent
   # Kaldi's paths start at the recipe's root, which is usually two folders up.
   roots = (folder, pathlib.Path(), *list(folder.absolute().parents)[:3])
-  sources = {
-    key: _source(key, value, place, index, roots, allow_commands)
-    for key, (place, value) in _read_pairs(index).items()
+  pairs = _read_pairs(index)
+  locations = {
+    key: kaldi.split_location(_unquoted(value))
+    for key, (_, value) in pairs.items()
+    if not value.endswith("|")
   }
+  paths = moved.locate_all((file for file, _ in locations.values()), index, roots)
+  sources = {}
+  for key, (place, value) in pairs.items():
+    if key in locations:
+      file, address = locations[key]
+      sources[key] = Utterance(key, path=paths[file], address=address)
+    elif allow_commands:
+      sources[key] = Utterance(key, path=index, command=value[:-1].strip())
+    else:
+      raise InputError(
+        f"{place}: is a shell command; if you trust the file, pass --allow_commands"
+      )
   utterances = list(sources.values())
   if (folder / "segments").exists() and utterances and utterances[0].has_audio:
     utterances = list(_segments(folder / "segments", sources))
@@ -59,24 +76,8 @@ def _read_pairs(path: pathlib.Path) -> dict[str, tuple[str, str]]:
   return {key: (places[key], value) for key, value in values.items()}
 
 
-def _source(
-  key: str,
-  value: str,
-  place: str,
-  index: pathlib.Path,
-  roots: tuple[pathlib.Path, ...],
-  allow_commands: bool,
-) -> Utterance:
-  if value.endswith("|"):
-    if not allow_commands:
-      raise InputError(
-        f"{place}: is a shell command; if you trust the file, pass --allow_commands"
-      )
-    return Utterance(key, path=index, command=value[:-1].strip())
-  if value[0] == value[-1] and value[0] in "\"'":
-    value = value[1:-1]
-  file, address = kaldi.split_location(value)
-  return Utterance(key, path=files.locate(file, *roots), address=address)
+def _unquoted(value: str) -> str:
+  return value[1:-1] if value[0] == value[-1] and value[0] in "\"'" else value
 
 
 def _segments(
@@ -84,13 +85,20 @@ def _segments(
 ) -> Iterator[Utterance]:
   for key, (place, value) in _read_pairs(path).items():
     recording, *times = value.split()
-    if len(times) != 2:
-      raise InputError(f"{place}: expected utterance, recording, start and end")
+    if len(times) not in (2, 3):
+      raise InputError(
+        f"{place}: expected utterance, recording, start, end and any channel"
+      )
     if recording not in recordings:
       raise InputError(f"{place}: the recording {quoted(recording)} is not in wav.scp")
-    start, end = (parse_number(time, "a time", place) for time in times)
+    start, end = (parse_number(time, "a time", place) for time in times[:2])
     yield dataclasses.replace(
-      recordings[recording], id=key, start=start, end=None if end == -1 else end
+      recordings[recording],
+      id=key,
+      start=start,
+      end=None if end == -1 else end,
+      channel=parse_channel(times[2], place) if times[2:] else None,
+      recording=recording,
     )
 
 
@@ -110,14 +118,42 @@ def _read_labels(
 
 
 def write_kaldi_folder(folder: StrPath, utterances: Iterable[Utterance]) -> None:
-  """Writes the lists of a data folder, sorted as Kaldi needs. No audio is copied."""
-  ordered = sorted(utterances, key=lambda utterance: utterance.id)
+  """Writes the lists of a data folder, as Kaldi's validate_data_dir.sh wants them.
+
+  No audio is copied. Ids get their speakers in front if they do not sort by speaker.
+  """
+  ordered = _in_kaldi_order(list(utterances), folder)
+  if 0 < len(absent := [u.id for u in ordered if u.words is None]) < len(ordered):
+    logging.warning(
+      "%s: no transcript, so an empty one, for %s", folder, some_of(absent)
+    )
   lists = {**_source_lists(ordered), **_label_lists(ordered)}
   for name in sorted({*INDEXES, "segments", "text"} - lists.keys()):
     if os.path.exists(stale := os.path.join(folder, name)):
       raise InputError(f"{stale}: belongs to other data; use an empty folder")
   for name, lines in lists.items():
     files.write_lines(os.path.join(folder, name), lines)
+
+
+def _in_kaldi_order(utterances: list[Utterance], folder: StrPath) -> list[Utterance]:
+  """Sorted by id and so by speaker. No character of an id sorts before `!`."""
+  for mark in (None, "-", "!"):
+    named = [u if mark is None else _with_speaker_in_id(u, mark) for u in utterances]
+    named.sort(key=lambda utterance: utterance.id)
+    pairs = itertools.pairwise(named)
+    if all(u.id < v.id and as_id(u.speaker) <= as_id(v.speaker) for u, v in pairs):
+      if mark:
+        logging.warning(
+          "%s: Kaldi needs ids that sort by speaker, so they are now like %s",
+          *(folder, quoted(named[0].id)),
+        )
+      return named
+  raise InputError(f"{folder}: these ids cannot be sorted by speaker, as Kaldi needs")
+
+
+def _with_speaker_in_id(utterance: Utterance, mark: str) -> Utterance:
+  prefix = as_id(utterance.speaker) + mark
+  return dataclasses.replace(utterance, id=prefix + utterance.id.removeprefix(prefix))
 
 
 def _location(utterance: Utterance) -> str:
@@ -129,17 +165,28 @@ def _location(utterance: Utterance) -> str:
 
 def _source_lists(utterances: list[Utterance]) -> dict[str, list[str]]:
   index = INDEXES[0] if all(u.has_audio for u in utterances) else INDEXES[1]
-  if all(u.start is None and u.end is None for u in utterances):
+  if all((u.start, u.end, u.channel) == (None,) * 3 for u in utterances):
     return {index: [f"{u.id} {_location(u)}" for u in utterances]}
-  recordings: dict[str, str] = {}  # Each is named after its first segment.
+  firsts = {_location(u): u for u in reversed(utterances)}
+  stems = ids_from_paths([os.fspath(u.path) for u in firsts.values()])
+  names = [u.recording or stem for u, stem in zip(firsts.values(), stems)]
+  if len(set(names)) < len(names):
+    names = [u.id for u in firsts.values()]
+  recordings = dict(zip(firsts, names))
   segments = [
-    f"{u.id} {recordings.setdefault(_location(u), u.id)} {u.start or 0} {u.end or -1}"
+    f"{u.id} {recordings[_location(u)]} {u.start or 0} {u.end or _end(u)}"
+    + f" {u.channel}" * (u.channel is not None)
     for u in utterances
   ]
   return {
-    index: [f"{key} {at}" for at, key in recordings.items()],
+    index: sorted(f"{key} {at}" for at, key in recordings.items()),
     "segments": segments,
   }
+
+
+def _end(utterance: Utterance) -> float:
+  samples, rate, _ = load_sound(utterance)
+  return round((utterance.start or 0) + len(samples) / rate, 6)
 
 
 def _label_lists(utterances: list[Utterance]) -> dict[str, list[str]]:
@@ -152,6 +199,6 @@ def _label_lists(utterances: list[Utterance]) -> dict[str, list[str]]:
       " ".join([speaker, *ids]) for speaker, ids in sorted(by_speaker.items())
     ],
   }
-  if text := [" ".join([u.id, *u.words]) for u in utterances if u.words is not None]:
-    lists["text"] = text
+  if any(u.words is not None for u in utterances):
+    lists["text"] = [" ".join([u.id, *(u.words or ())]) for u in utterances]
   return lists

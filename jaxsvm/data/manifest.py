@@ -2,75 +2,174 @@
 
 import os
 import pathlib
+import re
 from collections.abc import Iterable
 
 from absl import logging
 
+from jaxsvm.data import moved
 from jaxsvm.data.utterance import Utterance
 from jaxsvm.errors import InputError
-from jaxsvm.formats import audio, features, files, kaldi, table
+from jaxsvm.formats import audio, features, files, json_lines, kaldi, sound_files, table
 from jaxsvm.formats.files import StrPath
-from jaxsvm.formats.text import numbered_lines, parse_number, read_text, some_of
+from jaxsvm.formats.text import (
+  numbered_lines,
+  parse_number,
+  quietly,
+  quoted,
+  read_text,
+  some_of,
+)
 from jaxsvm.formats.words import add_once, as_id, ids_from_paths, split_words
+
+ENDINGS = (".csv", ".tsv", ".json", ".jsonl", ".ndjson")
+
+_LIST = "a list of files"
+_MEDIA = audio.ENDINGS | features.ENDINGS
+# HTK's `name=file[first,last]`, in which only the file is needed.
+_SCRIPT_LINE = re.compile(
+  r"""(?:([^=]+\.\w{1,8}|[^=/\\]+)=)?(.+?)(?:\[ *(\d{1,10}) *, *(\d{1,10}) *\])?"""
+)
+
+
+def is_manifest(path: StrPath) -> bool:
+  """Whether a file is a table or JSON with the paths of recordings."""
+  if files.ending(path) not in ENDINGS or not os.path.isfile(path):
+    return False
+  try:
+    with quietly():
+      text = read_text(path)
+      if (rows := json_lines.parse_rows(text, path)) is not None:
+        return any("path" in row.cells for row in rows)
+      return table.find_header(text, ("path",)) is not None
+  except InputError:
+    return False
 
 
 def read_manifest(path: StrPath) -> list[Utterance]:
-  """Reads a CSV or TSV manifest, or a bare list of files such as an HTK script."""
-  text = read_text(path)
+  """Reads a CSV, TSV or JSON Lines manifest, or a list such as HTK's script."""
+  return read_with_layout(path)[0]
+
+
+def read_with_layout(path: StrPath) -> tuple[list[Utterance], str]:
+  """As `read_manifest`, with a few words on what the file was taken to be."""
   folders = [pathlib.Path(path).parent]
   if os.path.islink(path):
     folders.append(pathlib.Path(path).resolve().parent)
-  rows = table.parse_table(text, path, ("path",))
-  if rows is None:
-    rows = _list_rows(text, path)
+  rows, layout = _rows(read_text(path), path)
+  if layout == _LIST:
     folders.append(pathlib.Path())  # Where HTK's paths start.
-  stems = ids_from_paths([row.cells["path"] for row in rows])
+  for name in ("clips", "wavs"):  # Those of Common Voice and LJSpeech.
+    if layout != _LIST and (folders[0] / name).is_dir():
+      folders.append(folders[0] / name)
+  rows = _without_footer(rows, folders)
+  locations = [kaldi.split_location(row.cells.get("path", "")) for row in rows]
+  paths = moved.locate_all((file for file, _ in locations if file), path, folders)
+  stems = ids_from_paths([row.cells.get("path", "") for row in rows])
   utterances: dict[str, Utterance] = {}
-  for row, stem in zip(rows, stems):
-    utterance = _utterance(row, stem, folders)
+  for row, stem, (file, address) in zip(rows, stems, locations):
+    if not file:
+      raise InputError(f"{row.place}: the path is empty")
+    utterance = _utterance(row, stem or file, paths[file], address)
     add_once(utterances, utterance.id, utterance, row.place)
-  return list(utterances.values())
+  return list(utterances.values()), layout
 
 
-def _list_rows(text: str, path: StrPath) -> list[table.Row]:
-  lines = list(numbered_lines(text, ("#",)))
-  endings = audio.ENDINGS | features.ENDINGS
-  if not all(files.ending(line) in endings and "\t" not in line for _, line in lines):
+def _rows(text: str, path: StrPath) -> tuple[list[table.Row], str]:
+  if (rows := json_lines.parse_rows(text, path)) is not None:
+    return rows, "a JSON manifest"
+  if (rows := table.parse_table(text, path, ("path",))) is not None:
+    return rows, "a manifest"
+  if (rows := table.parse_bars(text, path)) is not None:
+    for _, cells in rows:
+      cells["path"] += ".wav" * (files.ending(cells["path"]) not in _MEDIA)
+    return rows, "a manifest in LJSpeech's form"
+  rows = [
+    table.Row(f"{path}: line {number}", _script_cells(line))
+    for number, line in numbered_lines(text, ("#",))
+  ]
+  names = [row.cells["path"] for row in rows]
+  if not all(files.ending(name) in _MEDIA and "\t" not in name for name in names):
     raise InputError(
       f"{path}: not a manifest: expected a header line such as path,text,speaker"
     )
-  return [table.Row(f"{path}: line {number}", {"path": line}) for number, line in lines]
+  return rows, _LIST
 
 
-def _utterance(row: table.Row, stem: str, folders: list[pathlib.Path]) -> Utterance:
+def _script_cells(line: str) -> dict[str, str]:
+  """A file, with any other name and range. Of HCopy's two files, the source."""
+  fields = line.split()
+  if len(fields) == 2 and all(files.ending(x.strip("\"'")) in _MEDIA for x in fields):
+    line = fields[0]
+  match = _SCRIPT_LINE.fullmatch(line.strip("\"'") or line)
+  name, file, first, last = match.groups() if match else (None, line, None, None)
+  if name and first is None and files.ending(name) not in _MEDIA:
+    name, file = None, f"{name}={file}"
+  cells = {"path": file, "id": ids_from_paths([name])[0] if name else ""}
+  return cells | ({"first": first, "last": last} if first and last else {})
+
+
+def _without_footer(
+  rows: list[table.Row], folders: list[pathlib.Path]
+) -> list[table.Row]:
+  """Drops a last row that names no file, where all the others are plainly files."""
+  *others, last = [row.cells.get("path", "") for row in rows] or [""]
+  is_file = files.ending(last) in _MEDIA or kaldi.split_location(last)[1]
+  if is_file or not others or not all(files.ending(x) in _MEDIA for x in others):
+    return rows
+  if not last or re.search(r"[/\\]", last) or files.locate(last, *folders).exists():
+    return rows
+  table.warn_of_total(rows[-1].place, last)
+  return rows[:-1]
+
+
+def _utterance(
+  row: table.Row, stem: str, path: pathlib.Path, address: str | None
+) -> Utterance:
   place, cells = row
-  if not cells["path"]:
-    raise InputError(f"{place}: the path is empty")
   start, end = (
     parse_number(cells[column], column, place) if cells.get(column) else None
     for column in ("start", "end")
   )
-  file, address = kaldi.split_location(cells["path"])
+  if "first" in cells and files.ending(path) in features.ENDINGS:
+    address = f"[{cells['first']}:{cells['last']}]"
+  elif "first" in cells:  # In a waveform, HTK counts samples.
+    with (
+      files.open_input(path) as stream,
+      sound_files.open_sound(stream, path) as sound,
+    ):
+      start, end = (
+        int(cells["first"]) / sound.rate,
+        (int(cells["last"]) + 1) / sound.rate,
+      )
   if address is not None:
     stem = f"{stem}-{address}"
   elif start is not None:
     stem = f"{stem}-{round(start * 1000, 0):07.0f}"
   return Utterance(
-    id=as_id(cells.get("id") or stem or file),
+    id=as_id(cells.get("id") or stem),
     words=split_words(cells["text"]) if "text" in cells else None,
     speaker=as_id(cells.get("speaker", "")),
-    path=files.locate(file, *folders),
+    path=path,
     start=start,
     end=end,
     address=address,
+    channel=parse_channel(cells["channel"], place) if cells.get("channel") else None,
   )
+
+
+def parse_channel(field: str, place: str) -> int:
+  """A channel's number, from 0, or a telephone side, A or B."""
+  if not re.fullmatch("[0-9]{1,4}|[ABab]", field):
+    raise InputError(f"{place}: a channel is 0, 1, ..., A or B, not {quoted(field)}")
+  return int(field) if field.isdigit() else "AB".index(field.upper())
 
 
 def write_manifest(path: StrPath, utterances: Iterable[Utterance]) -> None:
   """Writes CSV if the name ends in `.csv`, else TSV, with paths relative to it."""
   folder = os.path.dirname(os.path.realpath(path))
   rows = [_cells(utterance, folder) for utterance in utterances]
-  optional = ("text", "speaker", "start", "end")
+  optional = ("text", "speaker", "start", "end", "audio_channel")
   header = ["id", "path", *(c for c in optional if any(r[c] is not None for r in rows))]
   if "text" in header and (absent := [str(r["id"]) for r in rows if r["text"] is None]):
     logging.warning("%s: no transcript, so an empty one, for %s", path, some_of(absent))
@@ -89,4 +188,5 @@ def _cells(utterance: Utterance, folder: str) -> dict[str, object]:
     "speaker": None if utterance.speaker == utterance.id else utterance.speaker,
     "start": utterance.start,
     "end": utterance.end,
+    "audio_channel": utterance.channel,
   }

@@ -1,15 +1,16 @@
 """The true words of utterances, from a transcript file or from any form of corpus."""
 
+import os
 import pathlib
 from typing import NamedTuple
 
-from jaxsvm.data import kaldi_folder
+from jaxsvm.data import kaldi_folder, listing, manifest
 from jaxsvm.data.corpus import read_corpus
 from jaxsvm.errors import InputError
-from jaxsvm.formats import files, table, transcripts
+from jaxsvm.formats import files, labels, transcripts
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.text import read_text
-from jaxsvm.formats.words import Transcript
+from jaxsvm.formats.words import TimedWord, Transcript, ids_from_paths
 
 
 class References(NamedTuple):
@@ -24,12 +25,14 @@ def is_corpus(path: StrPath) -> bool:
   path = pathlib.Path(path)
   if path.is_dir():
     has_index = any((path / name).exists() for name in kaldi_folder.INDEXES)
-    return has_index or not transcripts.transcript_files(path)
-  if files.ending(path) in (".scp", ".ark"):
-    return True
-  if not path.is_file() or files.ending(path) not in (".csv", ".tsv"):
-    return False
-  return table.parse_table(read_text(path), path, ("path",)) is not None
+    if has_index or not transcripts.transcript_files(path):
+      return True
+    names = os.listdir(
+      path
+    )  # Label files are not all that recordings have beside them.
+    stems = {listing.stem(name) for name in listing.media(names)}
+    return any(files.ending(x) == ".txt" and listing.stem(x) in stems for x in names)
+  return files.ending(path) in (".scp", ".ark") or manifest.is_manifest(path)
 
 
 def read_speakers(path: StrPath) -> dict[str, str]:
@@ -37,11 +40,25 @@ def read_speakers(path: StrPath) -> dict[str, str]:
   return {key: "_".join(words) for key, words in transcripts.read_words(path).items()}
 
 
+def _one_to_a_file(folder: pathlib.Path) -> dict[str, Transcript]:
+  """The text of each `.txt` file, if a folder holds nothing else."""
+  names = [name for name in sorted(os.listdir(folder)) if name[0] != "."]
+  if any(files.ending(name) != ".txt" for name in names):
+    return {}
+  turns = (labels.parse_turns(read_text(folder / x), x, listing.stem(x)) for x in names)
+  return {
+    key: tuple(TimedWord(word) for turn in each for word in turn.words)
+    for key, each in zip(ids_from_paths([*map(listing.readable, names)]), turns)
+  }
+
+
 def read_references(path: StrPath) -> References:
   """Reads the transcripts in a file, folder or corpus. No audio is opened."""
   path = pathlib.Path(path)
   if (path / "text").is_file():
     path = path / "text"
+  if path.is_dir() and (sentences := _one_to_a_file(path)):
+    return References(sentences, {})
   if not is_corpus(path):
     utt2spk = path.parent / "utt2spk"
     is_kaldi = path.name == "text" and utt2spk.is_file()

@@ -4,24 +4,24 @@ import collections
 import dataclasses
 import itertools
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from absl import logging
 
-from jaxsvm import frontend
-from jaxsvm.data.corpus import Corpus, Utterance, load_audio, load_features
-from jaxsvm.data.store import Features, Store, Stored
+from jaxsvm.data.corpus import Corpus
+from jaxsvm.data.reading import TRAINING_MARGIN, Distortion, Reader, Wanted
+from jaxsvm.data.store import Features, Store, Stored, sounding
+from jaxsvm.data.utterance import load_sound
 from jaxsvm.errors import InputError
-from jaxsvm.formats import audio
 from jaxsvm.formats.files import StrPath
+from jaxsvm.formats.htk_kinds import Target
+from jaxsvm.formats.text import some_lines
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.parallel import cluster, runner
 
-# Audio is turned into features about this many samples at a time.
-_CHUNK_SAMPLES = 2**22
 # How many recordings are opened to find a corpus's usual sample rate.
 _RATE_SAMPLE = 25
 
@@ -38,7 +38,6 @@ class Recording(NamedTuple):
 
 
 Speech = Sequence[Recording]
-Distortion = Callable[[Utterance, np.ndarray], np.ndarray]
 
 
 def chunks(speech: Speech) -> Iterator[Speech]:
@@ -46,13 +45,25 @@ def chunks(speech: Speech) -> Iterator[Speech]:
   return runner.chunks(speech, [len(x.features) for x in speech])
 
 
+def without_padding(speech: Speech) -> list[Recording]:
+  """For training: with little left of any digital silence at the recordings' ends."""
+  trimmed = []
+  for recording in speech:
+    if isinstance(whole := recording.features, Stored) and any(whole.padding):
+      part = whole[slice(*sounding(whole, TRAINING_MARGIN))]
+      part = dataclasses.replace(part, utterance=whole.utterance, padding=(0, 0))
+      recording = recording._replace(features=part)
+    trimmed.append(recording)
+  return trimmed
+
+
 def report_skipped(reasons: Mapping[str, str], total: int) -> None:
   """Lists the utterances that a run goes on without; fails if that is all of them."""
   if len(reasons) == total > 0:
     others = f" (the other {total - 1} utterances failed too)" if total > 1 else ""
     raise InputError(next(iter(reasons.values())) + others)
-  for name, reason in reasons.items():
-    logging.warning("Skipped %s: %s", name, reason)
+  for line in some_lines([f"Skipped {name}: {why}" for name, why in reasons.items()]):
+    logging.warning("%s", line)
 
 
 def checksums(speech: Speech) -> list[int]:
@@ -77,7 +88,7 @@ def usual_rate(corpus: Corpus) -> int | None:
     try:
       if not utterance.has_audio:
         return None
-      rates[load_audio(utterance)[1]] += 1
+      rates[load_sound(utterance).rate] += 1
     except InputError:
       continue  # `load_speech` names it.
   return rates.most_common(1)[0][0] if rates else None
@@ -90,29 +101,36 @@ def load_speech(
   dimension: int | None = None,
   cache: StrPath | None = None,
   distort: Distortion | None = None,
+  kind: Target | None = None,
+  fill_silence: bool = True,
 ) -> list[Recording]:
   """Computes or reads every utterance's features, listing those that it has to skip.
 
   Args:
-    corpus: Audio, or feature files, which are used as they are.
+    corpus: Audio, or feature files. HTK files get any deltas and `_Z` that they lack.
     front_end: For audio. Recordings at other rates are resampled, with a notice.
     dimension: What the features must have; by default, whatever most of them have.
     cache: A folder that keeps features between runs.
     distort: Changes each waveform, at the front end's rate. No cache is then used.
+    kind: What HTK feature files are converted to, if there is no front end.
+    fill_silence: Whether digital silence becomes the recording's background noise.
   """
-  reader = _Reader(front_end, Store(front_end, None if distort else cache), distort)
+  wanted = Wanted(front_end, dimension, kind, fill_silence)
+  reader = Reader(wanted, Store(wanted, None if distort else cache), distort)
   mine = [x for x in enumerate(corpus) if cluster.owner(x[0]) == jax.process_index()]
   features_of = dict(reader.read(runner.progress(mine, "features")))
-  for rate, count in reader.resampled.items():
-    logging.warning(
-      "%s: resampled %d recordings from %d Hz to %d Hz", corpus.name, count, *rate
-    )
+  if not distort:  # The originals have had their notices.
+    reader.report(corpus.name)
+  uncentred = cluster.merge({i: x.id in reader.uncentred for i, x in mine})
   shapes: dict[int, Any] = cluster.merge(
     {i: getattr(x, "shape", x) for i, x in features_of.items()}
   )
+  paddings = cluster.merge(
+    {i: x.padding for i, x in features_of.items() if isinstance(x, Stored)}
+  )
   sizes = collections.Counter(x[1] for x in shapes.values() if isinstance(x, tuple))
   dimension = dimension or max(sizes, key=sizes.__getitem__, default=0)
-  speech, skipped, from_audio = [], {}, set()
+  speech, skipped, to_centre = [], {}, set()
   for index, utterance in enumerate(corpus):
     shape = shapes[index]
     if isinstance(shape, str):
@@ -122,85 +140,35 @@ def load_speech(
         f"{utterance.path}: its features have {shape[1]} dimensions, not {dimension}"
       )
     else:
-      stored: Any = features_of.get(index, Stored(None, shape))
+      stored: Any = features_of.get(index, Stored(None, shape, padding=paddings[index]))
       source = utterance if front_end and utterance.has_audio else None
       stored = dataclasses.replace(stored, owner=cluster.owner(index), utterance=source)
       speech.append(Recording(utterance.id, stored, utterance.words, utterance.speaker))
-      if source and front_end and front_end.normalisation == "speaker":
-        from_audio.add(utterance.id)
+      is_raw = source or uncentred[index]
+      if is_raw and front_end and front_end.normalisation == "speaker":
+        to_centre.add(utterance.id)
   report_skipped(skipped, len(corpus))
-  if front_end and from_audio:
-    speech = _centre_speakers(speech, from_audio, front_end.spectral_dimension)
+  if front_end and to_centre:
+    speech = _centre_speakers(speech, to_centre, front_end.spectral_dimension)
   return speech
-
-
-class _Reader:
-  """Yields each utterance's place with its features, or with why there are none."""
-
-  def __init__(
-    self, front_end: FrontEnd | None, store: Store, distort: Distortion | None
-  ) -> None:
-    self._front_end, self._store, self._distort = front_end, store, distort
-    self.resampled: collections.Counter[tuple[int, int]] = collections.Counter()
-
-  def read(
-    self, utterances: Iterable[tuple[int, Utterance]]
-  ) -> Iterator[tuple[int, Stored | str]]:
-    waiting, size = [], 0
-    for index, utterance in utterances:
-      try:
-        if cached := self._store.find(utterance):
-          yield index, cached
-        elif not utterance.has_audio:
-          yield index, self._store.add(utterance, load_features(utterance))
-        else:
-          waiting.append((index, utterance, self._waveform(utterance)))
-          size += len(waiting[-1][2])
-      except InputError as error:
-        yield index, str(error)
-      if size > _CHUNK_SAMPLES:
-        yield from self._extract(waiting)
-        waiting, size = [], 0
-    yield from self._extract(waiting)
-
-  def _waveform(self, utterance: Utterance) -> np.ndarray:
-    samples, rate = load_audio(utterance)
-    if self._front_end is None:
-      raise InputError(f"{utterance.path}: holds audio, but this model takes features")
-    if rate != (wanted := self._front_end.sample_rate):
-      if not self._distort:  # The original has had its notice.
-        self.resampled[rate, wanted] += 1
-      samples = audio.resample(samples, rate, wanted)
-    if not self._front_end.frame_count(len(samples)):
-      raise InputError(f"{utterance.path}: is shorter than one frame")
-    return self._distort(utterance, samples) if self._distort else samples
-
-  def _extract(self, waiting: list[tuple]) -> Iterator[tuple[int, Stored | str]]:
-    if not waiting or self._front_end is None:
-      return
-    matrices = frontend.extract(self._front_end, [x[2] for x in waiting])
-    for (index, utterance, _), values in zip(waiting, matrices):
-      if np.isfinite(values).all():
-        yield index, self._store.add(utterance, values)
-      else:
-        yield index, f"{utterance.path}: its features are not finite"
 
 
 def _centre_speakers(speech: list[Any], ids: set[str], statics: int) -> list[Recording]:
   """Removes each speaker's mean from the first `statics` dimensions."""
   dimension = speech[0].features.shape[1]
+  spans = [x.features[slice(*sounding(x.features))] for x in speech]
   sums = cluster.merge(
     {
-      index: np.asarray(x.features)[:, :statics].sum(0, dtype=np.float64)
-      for index, x in enumerate(speech)
-      if x.id in ids and x.features.source is not None
+      index: np.asarray(x)[:, :statics].sum(0, dtype=np.float64)
+      for index, x in enumerate(spans)
+      if speech[index].id in ids and x.source is not None
     }
   )
   members = collections.defaultdict(list)
   for index in sorted(sums):
     members[speech[index].speaker].append(index)
   for indices in members.values():
-    mean = sum(sums[i] for i in indices) / sum(len(speech[i].features) for i in indices)
+    mean = sum(sums[i] for i in indices) / sum(len(spans[i]) for i in indices)
     mean = np.pad(mean, (0, dimension - statics)).astype(np.float32)
     for i in indices:
       features = dataclasses.replace(speech[i].features, mean=mean)

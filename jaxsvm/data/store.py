@@ -18,7 +18,9 @@ from jaxsvm.formats.files import StrPath
 
 # Without a cache folder, features past this many bytes go to a temporary one.
 MEMORY_BYTES = 2**28
-_HEADER = np.dtype([("frames", "<i8"), ("dimension", "<i8")])
+_HEADER = np.dtype([("frames", "<i8"), ("dimension", "<i8"), ("padding", "<i8", 2)])
+# Cutting off padding leaves enough frames for the states of a word.
+_FEWEST_FRAMES = 32
 _VALUE = np.dtype("<f4")
 
 
@@ -35,6 +37,7 @@ class Stored:
     transform: An affine map [A, b] that every row then goes through.
     folder: Keeps a temporary folder alive.
     utterance: The audio that the whole matrix came from, for augmentation.
+    padding: The frames at each end that stand for digital silence.
   """
 
   source: pathlib.Path | np.ndarray | None
@@ -45,6 +48,7 @@ class Stored:
   transform: np.ndarray | None = None
   folder: Any = None
   utterance: Utterance | None = None
+  padding: tuple[int, int] = (0, 0)
   dtype = np.dtype(np.float32)
 
   def __len__(self) -> int:
@@ -55,7 +59,13 @@ class Stored:
     shape = max(stop - start, 0), self.shape[1]
     utterance = self.utterance if shape == self.shape else None
     first = self.first + start
-    return dataclasses.replace(self, shape=shape, first=first, utterance=utterance)
+    padding = (
+      max(self.padding[0] - start, 0),
+      max(self.padding[1] - len(self) + stop, 0),
+    )
+    return dataclasses.replace(
+      self, shape=shape, first=first, utterance=utterance, padding=padding
+    )
 
   def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
     rows, dimension = self.shape
@@ -77,6 +87,13 @@ class Stored:
 
 
 Features = Float[np.ndarray, "time dim"] | Stored
+
+
+def sounding(features: Features, margin: int = 0) -> tuple[int, int]:
+  """The span of frames that is left when padding is cut to `margin` at each end."""
+  lead, trail = getattr(features, "padding", (0, 0))
+  margin = max(margin, (_FEWEST_FRAMES - len(features) + lead + trail + 1) // 2)
+  return max(lead - margin, 0), len(features) - max(trail - margin, 0)
 
 
 def _apply(transform: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -118,20 +135,26 @@ class Store:
       return None
     try:
       path = self._cache / self._name(utterance)
-      ((frames, dimension),) = np.fromfile(path, _HEADER, 1).tolist()
+      ((frames, dimension, (lead, trail)),) = np.fromfile(path, _HEADER, 1).tolist()
       size = _HEADER.itemsize + frames * dimension * _VALUE.itemsize
-      return Stored(path, (frames, dimension)) if path.stat().st_size == size else None
+      stored = Stored(path, (frames, dimension), padding=(int(lead), int(trail)))
+      return stored if path.stat().st_size == size else None
     except (OSError, ValueError):
       return None
 
-  def add(self, utterance: Utterance, values: Float[np.ndarray, "time dim"]) -> Stored:
+  def add(
+    self,
+    utterance: Utterance,
+    values: Float[np.ndarray, "time dim"],
+    padding: tuple[int, int] = (0, 0),
+  ) -> Stored:
     """Keeps a matrix, and returns the way to read it again."""
     shape = len(values), values.shape[1]
     self._bytes += values.nbytes
     if self._cache is not None:
       path = self._cache / self._name(utterance)
     elif self._bytes <= MEMORY_BYTES:
-      return Stored(values, shape)
+      return Stored(values, shape, padding=padding)
     else:
       self._spill = self._spill or _TemporaryFolder()
       path = pathlib.Path(self._spill.name, str(self._bytes))
@@ -139,15 +162,21 @@ class Store:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(f".{os.getpid()}")
     partial.write_bytes(
-      np.array(shape, _HEADER).tobytes() + values.astype(_VALUE).tobytes()
+      np.array((*shape, padding), _HEADER).tobytes() + values.astype(_VALUE).tobytes()
     )
     partial.replace(path)
-    return Stored(path, shape, folder=self._spill)
+    return Stored(path, shape, folder=self._spill, padding=padding)
 
   def _name(self, utterance: Utterance) -> str:
     status = os.stat(utterance.path)
     changed = status.st_size, status.st_mtime_ns, status.st_ctime_ns
     part = utterance.start, utterance.end, utterance.address, utterance.command
-    key = self._settings, os.path.realpath(utterance.path), changed, part
+    key = (
+      self._settings,
+      utterance.channel,
+      os.path.realpath(utterance.path),
+      changed,
+      part,
+    )
     digest = hashlib.sha256(repr(key).encode(errors="backslashreplace")).hexdigest()
     return f"{digest[:2]}/{digest[2:32]}.f32"

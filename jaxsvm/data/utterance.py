@@ -27,8 +27,10 @@ class Utterance:
     path: The recording or feature file.
     start: Seconds into the recording, if the utterance is only a part of it.
     end: Likewise.
-    address: The place of its features in a Kaldi archive.
+    address: The place of its features in a Kaldi archive, or a range of frames.
     command: A shell command that prints the recording; `path` is then its wav.scp.
+    channel: The one to use, from 0; by default, all together.
+    recording: The id that a Kaldi folder gives the recording of a segment.
   """
 
   id: str
@@ -39,6 +41,8 @@ class Utterance:
   end: float | None = None
   address: str | None = None
   command: str | None = None
+  channel: int | None = None
+  recording: str | None = dataclasses.field(default=None, compare=False)
 
   def __post_init__(self) -> None:
     if not self.speaker:
@@ -57,22 +61,33 @@ class Utterance:
 
 def load_audio(utterance: Utterance) -> tuple[audio.Samples, int]:
   """Returns float32 mono samples in [-1, 1], and their rate in hertz."""
+  return load_sound(utterance).reported(utterance.path)
+
+
+def load_sound(utterance: Utterance) -> audio.Sound:
+  """As `load_audio`, but leaves any remark to the caller."""
+  part = utterance.start, utterance.end, utterance.channel
   if not utterance.has_audio:
     raise InputError(f"{utterance.path}: holds features, and audio is needed")
   if utterance.command is None:
-    return audio.read_audio(utterance.path, utterance.start, utterance.end)
+    return audio.read_sound(utterance.path, *part)
   place = f"{utterance.path}: the output of {quoted(utterance.command)}"
   stream = io.BytesIO(_output(utterance.command, place))
-  return audio.decode_audio(stream, place, utterance.start, utterance.end)
+  return audio.decode_sound(stream, place, *part)
 
 
 def load_features(utterance: Utterance) -> Float[np.ndarray, "time dim"]:
   """Returns stored features as float32: finite, and at least one frame of them."""
+  return load_parameters(utterance).features
+
+
+def load_parameters(utterance: Utterance) -> htk_parameters.Parameters:
+  """An utterance's features, with the kind and period of an HTK file or defaults."""
   if utterance.has_audio:
     raise InputError(f"{utterance.path}: not a feature file, and features are needed")
   if utterance.start or utterance.end is not None:
     raise InputError(f"{utterance.path}: start and end apply to audio, not features")
-  return features.read_features(utterance.path, utterance.address)
+  return features.read_with_kind(utterance.path, utterance.address)
 
 
 @functools.lru_cache(maxsize=2)  # The segments of a recording come one after another.

@@ -1,7 +1,8 @@
-"""One utterance's features, from a NumPy, HTK or Kaldi file."""
+"""One utterance's features, from a NumPy, HTK, Sphinx or Kaldi file."""
 
 import io
 import math
+import re
 import tokenize
 import warnings
 
@@ -12,9 +13,12 @@ from jaxsvm import limits
 from jaxsvm.errors import InputError
 from jaxsvm.formats import files, htk_parameters, kaldi
 from jaxsvm.formats.files import StrPath
+from jaxsvm.formats.htk_parameters import Parameters
 
 HTK_ENDINGS = frozenset({".htk", ".mfc", ".mfcc", ".fea", ".plp", ".fbk", ".fbank"})
 ENDINGS = HTK_ENDINGS | {".npy"}
+_FRAMES = re.compile(r"\[(\d+):(\d+)\]")
+_SPHINX_CEPSTRA = 13
 
 
 def read_features(
@@ -23,14 +27,46 @@ def read_features(
   """Returns finite float32 features with at least one frame.
 
   Args:
-    path: A `.npy` file, an HTK parameter file, or a Kaldi archive.
-    address: The matrix's place in the archive, as in `kaldi.read_matrix`.
+    path: A `.npy` file, an HTK or Sphinx parameter file, or a Kaldi archive.
+    address: The matrix's place in the archive, as in `kaldi.read_matrix`; or the first
+      and last frame of any other file, as in `[0:19]`.
   """
-  if address is not None:
-    return _checked(kaldi.read_matrix(path, address), f"{path}:{address}")
-  if files.ending(path) == ".npy":
-    return _checked(_read_npy(path), path)
-  return _checked(htk_parameters.read_parameters(path).features, path)
+  return read_with_kind(path, address).features
+
+
+def read_with_kind(path: StrPath, address: str | None = None) -> Parameters:
+  """As `read_features`, with the kind and period of an HTK file or else defaults."""
+  place = path if address is None else f"{path}:{address}"
+  frames = _FRAMES.fullmatch(address or "")
+  if address is not None and not frames:
+    stored = Parameters(kaldi.read_matrix(path, address))
+  elif files.ending(path) == ".npy":
+    stored = Parameters(_read_npy(path))
+  else:
+    try:
+      stored = htk_parameters.read_parameters(path)
+    except InputError:
+      if (cepstra := _read_sphinx(path)) is None:
+        raise
+      stored = Parameters(cepstra)
+  matrix = stored.features
+  if frames:
+    if not int(frames[1]) <= int(frames[2]) < len(matrix):
+      raise InputError(f"{place}: outside its frames 0 to {len(matrix) - 1}")
+    matrix = matrix[int(frames[1]) : int(frames[2]) + 1]
+  return stored._replace(features=_checked(matrix, place))
+
+
+def _read_sphinx(path: StrPath) -> np.ndarray | None:
+  """The cepstra of a file that holds a count and that many floats, in either order."""
+  content = files.read_bytes(path)
+  for order in "<>" if len(content) > 4 else "":
+    if len(content) == 4 + 4 * int(np.frombuffer(content, f"{order}i4", 1)[0]):
+      values = np.frombuffer(content, f"{order}f4", offset=4)
+      if len(values) % _SPHINX_CEPSTRA:
+        raise InputError(f"{path}: Sphinx cepstra, but not {_SPHINX_CEPSTRA} a frame")
+      return values.reshape(-1, _SPHINX_CEPSTRA)
+  return None
 
 
 def _read_npy(path: StrPath) -> np.ndarray:

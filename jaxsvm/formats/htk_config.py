@@ -1,19 +1,25 @@
 """HCopy configuration files, read as front ends.
 
 A setting that is left out takes HTK's default. One that would change the features and
-that we do not implement is refused, never ignored.
+that we do not implement is refused, never ignored. One that HTK does not know either is
+ignored, as there, with a warning.
 """
 
+import difflib
 import math
 import re
 from collections.abc import Callable
 from typing import Any
 
+from absl import logging
+
 from jaxsvm.errors import InputError
+from jaxsvm.formats import htk_kinds
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.htk_parameters import TICKS_PER_SECOND
-from jaxsvm.formats.text import read_text
+from jaxsvm.formats.text import quietly, read_text
 from jaxsvm.frontend import FrontEnd
+from jaxsvm.frontend.settings import MAX_DELTA_WINDOW
 
 _SETTING = re.compile(r"(?:(\w+)\s*:\s*)?(\w+)\s*=\s*(\S.*)")
 _FEATURE_MODULES = ("", "HPARM", "HWAVE")
@@ -71,7 +77,6 @@ _REQUIRED = {
 }
 # Settings that we accept only at the value that turns them off.
 _NEUTRAL: dict[str, tuple[Callable[[str], Any], str]] = {
-  "SOURCEKIND": (str, "WAVEFORM"),
   "ADDDITHER": (_number, "0"),
   "WARPFREQ": (_number, "1"),
   "CEPSCALE": (_number, "1"),
@@ -85,8 +90,14 @@ _IRRELEVANT = re.compile(
   "(SOURCE|TARGET)(FORMAT|LABEL)|SAVE(COMPRESSED|WITHCRC)|BYTEORDER|HEADERSIZE|TRACE"
   "|NATURAL(READ|WRITE)ORDER|WARP[LU]CUTOFF|LPCORDER|COMPRESSFACT|MEASURESIL|OUTSILWARN"
   "|(FORCE|ALLOW)(CXT|XWRD)EXP|FORCE(LEFT|RIGHT)BI|NONUMESCAPES|KEEPDISTINCT"
-  "|BINARYACCFORMAT|SAVEBINARY|ABORTONERR"
+  "|BINARYACCFORMAT|SAVEBINARY|ABORTONERR|SOURCEKIND"
 )
+# HTK's other settings that change features.
+_UNSUPPORTED = re.compile(
+  "CMEAN(DIR|MASK|PATHMASK)|VARSCALE(DIR|MASK|PATHMASK|FN)|MATTRANFN|SIDEXFORM(MASK|EXT)"
+  "|STEREOMODE|FOURTHWINDOW|VQTABLE|(APPEND|INPUT)XFORM.*"
+)
+_USUAL_RATES = (11025, 12000, 22050, 24000, 32000, 44100, 48000, 88200, 96000)
 
 
 def _kind_fields(kind: str) -> dict[str, Any]:
@@ -108,10 +119,15 @@ def _kind_fields(kind: str) -> dict[str, Any]:
 
 
 def _rate_fields(period: float, sample_rate: int | None) -> dict[str, Any]:
-  """A period rounded to whole ticks, such as 227 for 44.1 kHz, means the audio's."""
-  if period < 1 or (sample_rate and abs(period - TICKS_PER_SECOND / sample_rate) < 1):
+  """A rounded period, such as 227 for 44.1 kHz, is used as HCopy uses it: literally."""
+  if period < 1:
     return {}
-  return {"sample_rate": round(TICKS_PER_SECOND / period)}
+  rates = [*filter(None, [sample_rate]), *_USUAL_RATES]
+  near = [x for x in rates if abs(period - TICKS_PER_SECOND / x) < 1]
+  rate = near[0] if near else round(TICKS_PER_SECOND / period)
+  is_exact = math.isclose(period * rate, TICKS_PER_SECOND, rel_tol=1e-9)
+  nominal = None if is_exact else TICKS_PER_SECOND / period
+  return {"sample_rate": rate, "nominal_rate": nominal}
 
 
 def _fields(name: str, value: str, sample_rate: int | None) -> dict[str, Any]:
@@ -127,28 +143,74 @@ def _fields(name: str, value: str, sample_rate: int | None) -> dict[str, Any]:
     parse, neutral = _NEUTRAL[name]
     if parse(value) != parse(neutral):
       raise ValueError(f"only {neutral} is supported")
-  elif not _IRRELEVANT.fullmatch(name):
+  elif _UNSUPPORTED.fullmatch(name):
     raise ValueError("this setting is not supported")
   return {}
 
 
-def _read_fields(path: StrPath, sample_rate: int | None) -> dict[str, Any]:
-  fields: dict[str, Any] = {}
+def _read_settings(path: StrPath) -> dict[str, tuple[str, str]]:
+  """Each setting's place and value. A module's own line wins over a plain one."""
+  plain: dict[str, tuple[str, str]] = {}
+  specific: dict[str, tuple[str, str]] = {}
+  known = [*_FIELDS, *_NEUTRAL, *_REQUIRED]
   for number, line in enumerate(read_text(path).splitlines(), start=1):
+    place = f"{path}: line {number}"
     if re.match(r"\s*#\s*include\s*[\"<]", line):
-      raise InputError(f"{path}: line {number}: #include is not supported")
+      raise InputError(f"{place}: #include is not supported")
     if not (line := line.partition("#")[0].strip()):
       continue
     if not (setting := _SETTING.fullmatch(line.upper())):
-      raise InputError(f"{path}: line {number}: expected NAME = VALUE")
+      raise InputError(f"{place}: expected NAME = VALUE")
     module, name, value = setting.groups(default="")
-    if module not in _FEATURE_MODULES:
+    if module not in _FEATURE_MODULES or _IRRELEVANT.fullmatch(name):
       continue
+    if name in known or _UNSUPPORTED.fullmatch(name):
+      (specific if module else plain)[name] = place, value
+    else:
+      close = difflib.get_close_matches(name[:40], known, 1, 0.8)
+      hint = f"; is {close[0]} meant?" if close else ""
+      logging.warning("%s: ignored %s, as HCopy would%s", place, name[:40], hint)
+  return plain | specific
+
+
+def _read_fields(path: StrPath, sample_rate: int | None) -> dict[str, Any]:
+  fields: dict[str, Any] = {}
+  for name, (place, value) in _read_settings(path).items():
     try:
       fields |= _fields(name, value.strip("\"'"), sample_rate)
     except ValueError as error:
-      raise InputError(f"{path}: line {number}: {name} = {value}: {error}") from None
+      raise InputError(f"{place}: {name} = {value}: {error}") from None
   return fields
+
+
+def is_for_audio(path: StrPath, sample_rate: int | None) -> bool:
+  """Whether a configuration can code waveforms, rather than only load features."""
+  with quietly():
+    settings = _read_settings(path)
+  return "TARGETRATE" in settings and bool(sample_rate or "SOURCERATE" in settings)
+
+
+def read_target(path: StrPath) -> htk_kinds.Target:
+  """What a configuration asks of feature files: their kind and delta windows."""
+  settings = {
+    name: (x, y.strip("\"'")) for name, (x, y) in _read_settings(path).items()
+  }
+  if "TARGETKIND" not in settings:
+    raise InputError(f"{path}: TARGETKIND is not set")
+  place, kind = settings["TARGETKIND"]
+  try:
+    htk_kinds.parts(kind)
+    windows = []
+    for name in ("DELTAWINDOW", "ACCWINDOW"):
+      place, value = settings.get(name, (place, "2"))
+      if not 1 <= (window := _number(value)) <= MAX_DELTA_WINDOW:
+        raise ValueError(f"{name} must lie between 1 and {MAX_DELTA_WINDOW}")
+      windows.append(int(window))
+    place, value = settings.get("SIMPLEDIFFS", (place, "F"))
+    _fields("SIMPLEDIFFS", value, None)
+  except ValueError as error:
+    raise InputError(f"{place}: {error}") from None
+  return htk_kinds.Target(kind, *windows)
 
 
 def read_htk_config(path: StrPath, sample_rate: int | None = None) -> FrontEnd:
@@ -182,7 +244,7 @@ def config_lines(front_end: FrontEnd) -> list[str] | None:
     return None
   lines = [
     "SOURCEFORMAT = WAV",
-    f"SOURCERATE = {TICKS_PER_SECOND / front_end.sample_rate:.12g}",
+    f"SOURCERATE = {TICKS_PER_SECOND / front_end.analysis_rate:.12g}",
     f"TARGETKIND = {front_end.htk_kind}",
   ]
   values = vars(front_end) | {

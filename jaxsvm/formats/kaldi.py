@@ -29,7 +29,7 @@ _ADDRESS = re.compile(rf"(\d{{1,18}})(?:\[{_RANGE}(?:,{_RANGE})?\])?")
 
 def split_location(location: str) -> tuple[str, str | None]:
   """Splits an scp entry such as `a.ark:13[0:9]` into its file and its address there."""
-  match = re.search(rf":({_ADDRESS.pattern})$", location)
+  match = re.search(rf":({_ADDRESS.pattern}|\[\d{{1,10}}:\d{{1,10}}\])$", location)
   return (location[: match.start()], match[1]) if match else (location, None)
 
 

@@ -6,10 +6,12 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from absl import logging
+
 from jaxsvm.errors import InputError
 from jaxsvm.formats import files
 from jaxsvm.formats.files import StrPath
-from jaxsvm.formats.text import numbered_lines, warn_of_title
+from jaxsvm.formats.text import numbered_lines, quoted, warn_of_title
 
 # The headings that each column goes by, the preferred one first.
 HEADINGS = {
@@ -17,11 +19,16 @@ HEADINGS = {
   "path": (
     *("path", "file", "filename", "file_name", "filepath", "file_path", "audio"),
     *("audio_path", "audio_file", "audio_filepath", "wav", "wav_path", "wav_filename"),
+    *("wav_file", "audio_filename"),
   ),
-  "text": ("text", "transcript", "transcription", "sentence", "words", "label"),
-  "speaker": ("speaker", "speaker_id", "spk", "spk_id", "client_id"),
+  "text": (
+    *("text", "transcript", "transcription", "sentence", "words", "label"),
+    "normalized_text",
+  ),
+  "speaker": ("speaker", "speaker_id", "spk", "spk_id", "client_id", "speaker_name"),
   "start": ("start",),
   "end": ("end",),
+  "channel": ("audio_channel",),
   "word": ("word",),
   "phones": ("phones", "phonemes", "pronunciation", "transcription"),
 }
@@ -31,6 +38,10 @@ _HEADER_LINES = 30
 _LONGEST_HEADER = 10_000
 # A spreadsheet runs such a cell as a formula, unless an apostrophe comes first.
 _FORMULA = re.compile(r"'*[=+@-]")
+_TOTAL = re.compile(
+  r"((grand|sub)[- ]?)?totals?:?|sum:?|summe|gesamt|average|count", re.I
+)
+_FIGURE = re.compile(r"(=.*|[-\d.,:% ]+[a-z]*)?")
 
 
 class Row(NamedTuple):
@@ -46,19 +57,26 @@ def parse_table(text: str, name: StrPath, required: Sequence[str]) -> list[Row] 
   The header is the line near the top that names the most columns, and it decides the
   delimiter. Lines above it, repeats of it, blank rows and unknown columns are skipped.
   """
+  if not (found := find_header(text, required)):
+    return None
+  number, delimiter, header, columns = found
+  _check_unique(header, columns, f"{name}: line {number}")
+  return list(_rows(_records(text, delimiter, name, number), header, columns))
+
+
+def find_header(
+  text: str, required: Sequence[str]
+) -> tuple[int, str, list[str], dict[str, int]] | None:
+  """A header's line number, delimiter, cells and `find_columns`, if there is one."""
   candidates = [
     (number, delimiter, header, columns)
-    for number, line in itertools.islice(enumerate(text.split("\n"), 1), _HEADER_LINES)
+    for number, line in enumerate(text.split("\n", _HEADER_LINES)[:_HEADER_LINES], 1)
     for delimiter in _DELIMITERS
     if len(line) <= _LONGEST_HEADER
     for header in [_split_line(line, delimiter)]
-    if set(required) <= set(columns := _find_columns(header))
+    if set(required) <= set(columns := find_columns(header))
   ]
-  if not candidates:
-    return None
-  number, delimiter, header, columns = max(candidates, key=lambda each: len(each[-1]))
-  _check_unique(header, columns, f"{name}: line {number}")
-  return list(_rows(_records(text, delimiter, name, number), header, columns))
+  return max(candidates, key=lambda each: len(each[-1]), default=None)
 
 
 def parse_pairs(text: str, name: StrPath, columns: tuple[str, str]) -> list[Row] | None:
@@ -81,7 +99,8 @@ def _heading(cell: str) -> str:
   return re.sub(r"[\s_-]+", "_", cell.strip("# ").casefold())
 
 
-def _find_columns(header: list[str]) -> dict[str, int]:
+def find_columns(header: list[str]) -> dict[str, int]:
+  """The place in a header of each of the columns of `HEADINGS` that it has."""
   present = list(map(_heading, header))
   return {
     column: present.index(heading)
@@ -139,6 +158,10 @@ def _rows(
     is_comment = cells[0].startswith(("# ", "```")) and not any(cells[1:])
     if cells == header or is_comment or not any(cells):
       continue
+    first, *rest = filter(None, cells)
+    if _TOTAL.fullmatch(first) and _is_summary(cells, rest, columns):
+      warn_of_total(place, first)
+      continue
     if any(cells[len(header) :]):
       raise InputError(
         f"{place}: more cells than the {width} columns; put quotes around a cell "
@@ -146,6 +169,34 @@ def _rows(
       )
     cells += [""] * (width - len(cells))
     yield Row(place, {column: _unguard(cells[i]) for column, i in columns.items()})
+
+
+def _is_summary(cells: list[str], rest: list[str], columns: Mapping[str, int]) -> bool:
+  """Whether a row that opens with "Total" has no file, or else only figures."""
+  if "path" in columns:
+    path = "".join(cells[columns["path"] :][:1])
+    return bool(_TOTAL.fullmatch(path) or _FIGURE.fullmatch(path)) and (
+      files.ending(path).strip(".0123456789") == ""
+    )
+  return "phones" not in columns and all(map(_FIGURE.fullmatch, rest))
+
+
+def warn_of_total(place: str, cell: str) -> None:
+  """Tells the user of a row that was judged not to be data."""
+  logging.warning("%s: skipped as a row of totals: %s", place, quoted(cell))
+
+
+def parse_bars(text: str, name: StrPath) -> list[Row] | None:
+  """LJSpeech's `id|text|spoken text` or `file|text` lines, as `path` and `text`."""
+  lines = [(number, line.split("|")) for number, line in numbered_lines(text, ("# ",))]
+  if not lines or any(len(x) < 2 or len(x[0].split()) != 1 for _, x in lines):
+    return None
+  rows = []
+  for number, (path, *others) in lines:
+    texts = [x.strip() for x in others if x.strip() and not x.strip().isdigit()]
+    cells = {"path": path.strip(), "text": texts[-1] if texts else others[-1]}
+    rows.append(Row(f"{name}: line {number}", cells))
+  return rows
 
 
 def _unguard(cell: str) -> str:

@@ -1,6 +1,8 @@
 """The one place where bytes become text."""
 
 import codecs
+import contextlib
+import contextvars
 import math
 import re
 import unicodedata
@@ -27,6 +29,9 @@ FIELD_SPACES = " \t\f\v"
 _FIELD = re.compile(f"[^{FIELD_SPACES}]+")
 _SNIFFED_BYTES = 4096
 _QUOTED_CHARACTERS = 40
+_MOST_LINES = 10
+# The command line's --list_all; None outside it.
+LIST_ALL = contextvars.ContextVar[bool | None]("list_all", default=None)
 
 
 def read_text(path: StrPath, limit: int | None = None, *, quiet: bool = False) -> str:
@@ -55,6 +60,13 @@ def decode(content: bytes, name: StrPath, *, quiet: bool = False) -> str:
   for character in _INVISIBLE:
     text = text.replace(character, "")
   return unicodedata.normalize("NFC", re.sub(r"\r\r?\n|\r", "\n", text))
+
+
+def is_text(opening: bytes) -> bool:
+  """Whether the first bytes of a file could be text, or gzip: few control codes."""
+  letters = opening.decode(_marked_encoding(opening) or "latin-1", errors="replace")
+  controls = len(re.findall("[\0-\x08\x0e-\x19\ufffd-\uffff]", letters))
+  return opening.startswith(b"\x1f\x8b") or controls <= 1 + len(letters) // 200
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -127,7 +139,34 @@ def quoted(text: str) -> str:
   return repr(text[:_QUOTED_CHARACTERS] + "..." * cut)
 
 
+def _and_more(count: int) -> str:
+  return f"and {count:,} more" + " (see --list_all)" * (LIST_ALL.get() is not None)
+
+
 def some_of(names: list[str], most: int = 5) -> str:
   """Lists the first few names for a message, and counts the rest."""
-  rest = f" and {len(names) - most} more" if len(names) > most else ""
-  return ", ".join(map(quoted, names[:most])) + rest
+  if LIST_ALL.get():
+    return ", ".join(map(repr, names))
+  shown = ", ".join(map(quoted, names[:most]))
+  return f"{shown} {_and_more(len(names) - most)}" if len(names) > most else shown
+
+
+def some_lines(lines: list[str], most: int = _MOST_LINES) -> list[str]:
+  """The first few lines of a report, and one that counts the rest."""
+  if len(lines) <= most + 1 or LIST_ALL.get():
+    return lines
+  return [*lines[:most], f"... {_and_more(len(lines) - most)}"]
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+  """Holds back warnings, while a file is tried that may turn out to be irrelevant."""
+
+  def refuse(_: object) -> bool:
+    return False
+
+  logging.get_absl_logger().addFilter(refuse)
+  try:
+    yield
+  finally:
+    logging.get_absl_logger().removeFilter(refuse)

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from jaxsvm.errors import InputError
 from jaxsvm.formats.files import StrPath
@@ -19,6 +20,7 @@ from jaxsvm.formats.words import (
 
 HEADER = 'File type = "ooTextFile'
 WORD_TIER = "words"
+_WORD_TIER = re.compile(r"(?:(.{1,200}?) ?[-:] ?)?words?", re.IGNORECASE)
 # Both forms are the same strings and numbers; the long one adds names between them.
 _TOKEN = re.compile(r'("(?:[^"]|"")*+")|([-+.\d][^\s"]*)|![^\n]*|\[[^][\n]*\]')
 # Praat drops an interval of no length.
@@ -46,30 +48,58 @@ class _Values:
     return token[1:-1].replace('""', '"')
 
 
-def parse_textgrid(text: str, name: StrPath) -> dict[str, Transcript]:
-  """Returns the tier "words" by the file's stem, or else each interval tier by name."""
+class Tier(NamedTuple):
+  """An interval tier: the whole text of each interval, with its times."""
+
+  name: str
+  intervals: list[TimedWord]
+
+
+def parse_tiers(text: str, name: StrPath) -> list[Tier]:
+  """Returns the interval tiers."""
   values = _Values(text, name)
   if (values.string(), values.string())[1] != "TextGrid":
     raise InputError(f"{name}: a Praat file, but not a TextGrid")
   values.number(), values.number()
-  tiers: dict[str, Transcript] = {}
+  tiers = []
   for _ in range(int(values.number())):
     has_intervals, tier = values.string() == "IntervalTier", values.string()
-    words = tuple(_tier_words(values, has_intervals))
-    if has_intervals and tier.lower() in (WORD_TIER, "word"):
-      return {ids_from_paths([os.fspath(name)])[0]: words}
-    if has_intervals:
-      add_once(tiers, as_id(tier), words, str(name))
+    intervals = list(_intervals(values, has_intervals))
+    tiers += [Tier(tier.strip(), intervals)] * has_intervals
   return tiers
 
 
-def _tier_words(values: _Values, has_intervals: bool) -> Iterator[TimedWord]:
+def _intervals(values: _Values, has_ends: bool) -> Iterator[TimedWord]:
   values.number(), values.number()
   for _ in range(int(values.number())):
     start = values.number()
-    end = values.number() if has_intervals else start
-    for word in values.string().split():
-      yield TimedWord(word, start, end)
+    end = values.number() if has_ends else start
+    yield TimedWord(values.string(), start, end)
+
+
+def owner_of_words(tier: str) -> str | None:
+  """The `ann` of the tier `ann - words`; empty for `words`, and None for any other."""
+  match = _WORD_TIER.fullmatch(tier)
+  return match[1] or "" if match else None
+
+
+def parse_textgrid(text: str, name: StrPath) -> dict[str, Transcript]:
+  """Returns a tier of words by the file's stem, or else each interval tier by name.
+
+  Of several tiers such as "ann - words", each is named for its owner.
+  """
+  tiers = parse_tiers(text, name)
+  if words := [x for x in tiers if owner_of_words(x.name) is not None]:
+    plain = [x for x in words if not owner_of_words(x.name)]
+    stem = ids_from_paths([os.fspath(name)])[0]
+    tiers = [x._replace(name=owner_of_words(x.name) or "") for x in words]
+    if plain or len(words) == 1:
+      tiers = [Tier(stem, (plain or words)[0].intervals)]
+  transcripts: dict[str, Transcript] = {}
+  for tier, intervals in tiers:
+    said = tuple(x._replace(word=word) for x in intervals for word in x.word.split())
+    add_once(transcripts, as_id(tier), said, str(name))
+  return transcripts
 
 
 def format_textgrid(tiers: Transcripts, name: StrPath) -> Iterator[str]:

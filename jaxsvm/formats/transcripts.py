@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from jaxsvm.errors import InputError
-from jaxsvm.formats import ctm, files, mlf, table, textgrid
+from jaxsvm.formats import ctm, files, json_lines, mlf, table, textgrid
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.text import numbered_lines, read_text, warn_of_title
 from jaxsvm.formats.words import (
@@ -41,6 +41,7 @@ _TIGHT_BRACES = re.compile(r"\{[^{/}]*/[^{}]*\}")
 _COMMENTS = (";;", "# ")
 # Sphinx puts a score after the id.
 _TRN_ID = re.compile(r"\(\s*([^()\s][^()]*?)(?<!\s)(?:\s+-\d+|\s+0)?\s*\)")
+_FESTIVAL = re.compile(r'\(\s*([^\s"]+)\s+"(.*)"\s*\)')
 _SNIFFED_LINES = 20
 
 
@@ -95,6 +96,11 @@ def _parse(text: str, name: StrPath) -> dict[str, Transcript]:
     return ctm.parse_ctm(text, name)
   if ending == ".stm":
     raise InputError(f"{name}: STM files are not supported; use trn or CTM")
+  if lines and all(_FESTIVAL.fullmatch(line) for _, line in lines):
+    entries = ((n, _FESTIVAL.split(x)) for n, x in lines)
+    return _gather(
+      (f"{name}: line {n}", x[1], x[2].replace('\\"', '"')) for n, x in entries
+    )
   if ending == ".trn" or (os.path.basename(name) != "text" and _looks_like_trn(lines)):
     return _gather(_trn_entries(lines, name))
   return _gather(id_text_entries(text, name))
@@ -142,15 +148,20 @@ def _trn_entries(
 
 def id_text_entries(text: str, name: StrPath) -> Iterator[tuple[str, str, str]]:
   """Yields the place, id and text of each `id word ...` line, or row of a table."""
-  rows = table.parse_table(text, name, ("path", "text"))
+  rows = json_lines.parse_rows(text, name)
+  if rows is None:
+    rows = table.parse_table(text, name, ("path", "text"))
   if rows is None:
     rows = table.parse_pairs(text, name, ("id", "text"))
+  if rows is None and re.match(r"\s*[^\s|]+\|", text):
+    rows = table.parse_bars(text, name)
   if rows is not None:
     stems = ids_from_paths([row.cells.get("path", "") for row in rows])
     for (place, cells), stem in zip(rows, stems):
       if not (utterance := as_id(cells.get("id") or stem)):
         raise InputError(f"{place}: the id is empty")
-      yield place, utterance, cells["text"]
+      if "text" in cells:
+        yield place, utterance, cells["text"]
     return
   lines = list(numbered_lines(text, _COMMENTS))
   if _starts_with_title([line.split(None, 1)[0] for _, line in lines]):

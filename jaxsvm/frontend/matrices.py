@@ -43,7 +43,7 @@ def mel_filters(front_end: FrontEnd) -> Float[np.ndarray, "bin channel"]:
   HTK's triangles are straight on the mel scale, and leave out the bin nearest to each
   edge of the band. ETSI's have corners rounded to bins, and reach one bin further.
   """
-  bin_hz = front_end.sample_rate / front_end.fft_size
+  bin_hz = front_end.analysis_rate / front_end.fft_size
   bins = np.arange(front_end.fft_size // 2 + 1)
   band = np.array(front_end.band)
   low, high = _mel(band)

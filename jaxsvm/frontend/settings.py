@@ -50,6 +50,8 @@ class FrontEnd:
     delta_window: Frames on each side in the regression for deltas.
     acceleration_window: The same for higher orders.
     normalisation: Removes the static mean of each "utterance" or "speaker", or "none".
+    nominal_rate: The rate that frames and filters are computed for, if not the true
+      one: HCopy's SOURCERATE = 227 takes 44.1 kHz audio for 44052.9 Hz.
   """
 
   sample_rate: int = 16000
@@ -76,6 +78,7 @@ class FrontEnd:
   delta_window: int = 2
   acceleration_window: int = 2
   normalisation: str = "none"
+  nominal_rate: float | None = None
 
   def __post_init__(self) -> None:
     for field in dataclasses.fields(self):
@@ -95,6 +98,8 @@ class FrontEnd:
       f"be one of {', '.join(NORMALISATIONS)}",
     )
     yield "sample_rate", self.sample_rate > 0, "be positive"
+    is_near = abs(self.analysis_rate / self.sample_rate - 1) < 0.1
+    yield "nominal_rate", is_near, "be within a tenth of the sample rate"
     yield (
       "window_seconds",
       2 <= self.window_samples <= MAX_WINDOW_SAMPLES,
@@ -102,7 +107,7 @@ class FrontEnd:
     )
     yield "shift_seconds", self.shift_samples >= 1, "span a sample or more"
     yield "preemphasis", 0 <= self.preemphasis <= 1, "lie between 0 and 1"
-    (low, high), nyquist = self.band, self.sample_rate / 2
+    (low, high), nyquist = self.band, max(self.sample_rate, self.analysis_rate) / 2
     yield "high_hz", 0 < high <= nyquist, f"lie between 0 and {nyquist:g}"
     yield "low_hz", 0 <= low < high, f"lie between 0 and {high:g}"
     bins = self.fft_size // 2
@@ -119,12 +124,16 @@ class FrontEnd:
       yield name, holds, f"lie between 1 and {MAX_DELTA_WINDOW}"
 
   @property
+  def analysis_rate(self) -> float:
+    return self.sample_rate if self.nominal_rate is None else self.nominal_rate
+
+  @property
   def window_samples(self) -> int:
-    return int(self.window_seconds * self.sample_rate + _ROUNDING)
+    return int(self.window_seconds * self.analysis_rate + _ROUNDING)
 
   @property
   def shift_samples(self) -> int:
-    return int(self.shift_seconds * self.sample_rate + _ROUNDING)
+    return int(self.shift_seconds * self.analysis_rate + _ROUNDING)
 
   @property
   def fft_size(self) -> int:
@@ -134,7 +143,7 @@ class FrontEnd:
   def band(self) -> tuple[float, float]:
     """The edges of the filterbank, in Hz."""
     low = _DEFAULT_LOW_HZ[self.style] if self.low_hz is None else self.low_hz
-    return low, self.sample_rate / 2 if self.high_hz is None else self.high_hz
+    return low, self.analysis_rate / 2 if self.high_hz is None else self.high_hz
 
   @property
   def lifter_length(self) -> int:

@@ -21,6 +21,8 @@ SENTENCE_ENDS = frozenset(
   {"SENT-START", "SENT-END", "SENT_START", "SENT_END"}
   | {"!SENT_START", "!SENT_END", "!ENTER", "!EXIT"}
 )
+# What aligners put between words.
+PAUSES = frozenset({"sil", "sp", "<sil>", "!sil", "<eps>", "<p:>"})
 _TYPOGRAPHY = str.maketrans(
   dict.fromkeys("\u2018\u2019\u02bc\u00b4`", "'")
   | dict.fromkeys("\u2010\u2011", "-")
@@ -141,7 +143,7 @@ class Speller:
       return (token,)
     if word := self._trimmed(text := _typed(token)):
       return (word,)
-    if token in SENTENCE_ENDS:
+    if token in SENTENCE_ENDS or token.lower() in PAUSES:
       return ()
     words: list[str] = []
     for start, end in _spans(text):

@@ -1,8 +1,6 @@
 """Scores a set of hypotheses: pairs them with references by id, and reports."""
 
-import collections
 import functools
-import os
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -11,7 +9,7 @@ from typing import NamedTuple
 from absl import logging
 
 from jaxsvm.errors import InputError
-from jaxsvm.formats import audio, features
+from jaxsvm.formats.ids import match_ids
 from jaxsvm.formats.text import some_of
 from jaxsvm.formats.words import Alternation, TimedWord
 from jaxsvm.language.spelling import unpunctuated
@@ -20,7 +18,6 @@ from jaxsvm.report.confidences import Judged, judged
 from jaxsvm.report.errors import Counts, count_pairs
 from jaxsvm.report.significance import Comparison, paired_bootstrap
 
-_FILE_ENDINGS = audio.ENDINGS | features.ENDINGS | {".lab", ".rec", ".lat", ".slf"}
 _LINE_WIDTH = 88
 _HYPHEN = re.compile(r"(?<=.)-(?![^<[]*[]>]$)")  # But not in <door-slam>.
 
@@ -134,34 +131,6 @@ def _respell(
       word = TimedWord(item) if isinstance(item, str) else item
       kept += [word._replace(word=unit) for unit in units(word.word)]
   return tuple(kept)
-
-
-def match_ids(wanted: Iterable[str], offered: Iterable[str]) -> dict[str, str]:
-  """Pairs ids that are equal or, failing that, that only one another resemble.
-
-  Ids resemble each other if they differ in letter case, folder or file ending.
-  """
-  wanted, offered = list(wanted), list(offered)
-  partners: dict[str, str] = {}
-  for simplify in (str, str.lower, _stem):
-    taken = set(partners.values())
-    ours = _unique((key for key in wanted if key not in partners), simplify)
-    theirs = _unique((key for key in offered if key not in taken), simplify)
-    partners |= {key: theirs[form] for form, key in ours.items() if form in theirs}
-  return partners
-
-
-def _stem(key: str) -> str:
-  name = re.split(r"[/\\]", key.lower())[-1]
-  stem, ending = os.path.splitext(name)
-  return stem if ending in _FILE_ENDINGS else name
-
-
-def _unique(keys: Iterable[str], simplify: Callable[[str], str]) -> dict[str, str]:
-  groups = collections.defaultdict(list)
-  for key in keys:
-    groups[simplify(key)].append(key)
-  return {form: group[0] for form, group in groups.items() if len(group) == 1}
 
 
 def compare(

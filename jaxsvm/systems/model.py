@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsvm.data.speech import Speech
-from jaxsvm.formats import slf, word_networks
+from jaxsvm.formats import htk_kinds, slf, word_networks
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.hmm import HmmSet
 from jaxsvm.language import grammar as grammars
@@ -98,6 +98,7 @@ class Model:
     vts_by_default: Whether VTS is on unasked, so that training takes speech as clean.
     word_network: What `with_word_network` set. Model files cannot hold one.
     emissions: What `with_emissions` set. Model files cannot hold them either.
+    feature_kind: What HTK feature files are converted to, if there is no front end.
     verbatim: Whether transcripts are taken as they stand, punctuation and all.
     correction: The network that corrects the Gaussians' scores in a deep model.
     projection: Takes the statics of spliced frames to the Gaussians' features, as the
@@ -122,6 +123,7 @@ class Model:
   vts_by_default: bool = False
   correction: Correction | None = None
   verbatim: bool = True
+  feature_kind: htk_kinds.Target | None = None
   projection: Float[np.ndarray, "splice static dim"] | None = None
 
   def replace(self, **changes: Any) -> "Model":

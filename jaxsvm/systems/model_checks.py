@@ -200,5 +200,7 @@ def _rules(model: Model) -> Iterator[tuple[Any, str]]:
   yield not stray, "a transition leads to a state that it does not hold"
   deep = model.correction
   yield deep is None or _correction_fits(deep, model), "its network does not fit it"
+  kind = model.feature_kind
+  yield kind is None or kind.is_valid(), "its kind of features is not valid"
   second = model.rescorer
   yield second is None or second.fits(model), "its second pass does not fit it"

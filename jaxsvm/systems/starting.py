@@ -9,6 +9,7 @@ from jaxsvm.data import splits
 from jaxsvm.data.augmentation import Augmentation
 from jaxsvm.data.speech import Speech
 from jaxsvm.errors import InputError
+from jaxsvm.formats.text import some_of
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.language.inventory import Lexicon
 from jaxsvm.language.ngram import NGram
@@ -105,7 +106,7 @@ def _transcribed(speech: Speech, what: str) -> Speech:
   if missing := [x.id for x in speech if x.words is None]:
     if len(missing) == len(speech):
       raise InputError(f"the {what} data has no transcripts")
-    logging.warning("Skipped, for want of a transcript: %s", " ".join(missing))
+    logging.warning("Skipped, for want of a transcript: %s", some_of(missing))
   return [x for x in speech if x.words is not None]
 
 

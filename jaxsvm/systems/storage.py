@@ -50,6 +50,7 @@ _MODULES = {
   "ScoreSpace": "scores",
   "Search": "systems.model",
   "Stack": "systems.stacking",
+  "Target": "formats.htk_kinds",
 }
 for _method in METHODS.values():
   _package = importlib.import_module(f"jaxsvm.systems.{_method.package}")

@@ -7,7 +7,7 @@ from typing import Any
 from absl import logging
 
 from jaxsvm.data.augmentation import Augmentation, Variation, utterance_of
-from jaxsvm.data.speech import Speech, checksums
+from jaxsvm.data.speech import Speech, checksums, without_padding
 from jaxsvm.errors import InputError
 from jaxsvm.formats.files import StrPath
 from jaxsvm.frontend import FrontEnd
@@ -115,6 +115,7 @@ def train(
     options = options_class(method)(**METHODS[method].preset)
   elif method in METHODS:  # The method's name decides its criterion.
     options = dataclasses.replace(options, **METHODS[method].preset)
+  speech, dev = without_padding(speech), dev and without_padding(dev)
   if not verbatim:
     speller = written_text.speller_for(speech, init, lexicon)
     written_text.report_changes(speller, speech)

@@ -118,7 +118,7 @@ def test_every_utterance_gets_a_line_even_if_it_cannot_be_decoded(
     ("decode --data={}/test --model={}/ml --output={}/test", "is a folder"),
     ("decode --data={}/test --model={}/ml", "--output is required"),
     ("train --data={}/nowhere --model={}/ml", "nowhere: no such file"),
-    ("train --data={}/test --model={}/ml", "has no transcripts"),
+    ("train --data={}/test/u0.wav --model={}/ml", "has no transcripts"),
     ("train --data={}/test/data.csv --model={}/ml --states=99", "too short"),
     (
       "train --data={}/test/data.csv --model={}/ml --method=ml --epsilon=1",

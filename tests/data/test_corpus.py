@@ -131,7 +131,9 @@ def test_written_corpora_read_back(segmented, tmp_path, name, write):
   corpus = read_corpus(segmented)
   write(tmp_path / "out" / name, corpus)
   copy = read_corpus(tmp_path / "out" / name)
-  assert [dataclasses.replace(u, path=u.path.resolve()) for u in copy] == list(corpus)
+  assert [
+    dataclasses.replace(u, path=u.path.resolve(), end=u.end or 1.0) for u in copy
+  ] == [dataclasses.replace(u, end=u.end or 1.0) for u in corpus]
 
 
 def test_commands_run_only_when_allowed(tmp_path):

@@ -14,7 +14,8 @@ from jaxsvm.formats import archive, htk_lexicon, htk_parameters, mmf
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import Entry, read_entries
 from jaxsvm.formats.files import StrPath
-from jaxsvm.formats.htk_config import read_htk_config
+from jaxsvm.formats.htk_config import is_for_audio, read_htk_config, read_target
+from jaxsvm.formats.htk_kinds import Target
 from jaxsvm.formats.htk_names import EXPANSIONS, Names
 from jaxsvm.formats.text import read_text
 from jaxsvm.frontend import FrontEnd
@@ -69,8 +70,13 @@ def import_model(
     raise InputError(f"{dictionary or definitions}: {error}") from error
   if settings := in_folder(SETTINGS):
     model = model.replace(**_read_settings(settings))
-  if config := config or in_folder(CONFIG):
+  config, target = config or in_folder(CONFIG), Target(models.kind)
+  if config and is_for_audio(config, sample_rate or 1):
     model = model.replace(front_end=_front_end(config, sample_rate, models))
+  elif config:
+    target = read_target(config)._replace(kind=models.kind)
+  if not model.front_end and models.kind != "USER":
+    model = model.replace(feature_kind=target)
   if language := in_folder(LANGUAGE):
     model = model.replace(language=read_arpa(language))
   check_model(model, f"{path}: not a usable model")

@@ -1,6 +1,6 @@
 """Cuts long recordings at pauses, so that decoding them takes bounded memory.
 
-For VTS it also cuts off exact zeros at the ends, which would be taken for the noise.
+It also cuts off digital silence at the ends, which VTS would take for the noise.
 """
 
 import itertools
@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvm import frontend
+from jaxsvm.data import store
 from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.lattice.editing import concatenate
 from jaxsvm.parallel.runner import Batches
@@ -27,6 +28,8 @@ _PAUSE_FRAMES = 25
 _MOST_EVIDENCE = 5.0
 # The step from zeros to sound shows in the windows and deltas of this many frames.
 _STEP_FRAMES = 6
+# Of the noise that `load_speech` puts in place of zeros, this many frames stay.
+_MARGIN = 3
 
 
 class Piece(NamedTuple):
@@ -79,7 +82,10 @@ def _sounding(silence: Float[Array, " static"], frames: Frames) -> Int[Array, "2
 
 def _spans(model: Model, speech: Speech) -> list[tuple[int, int]]:
   """The frames of each recording that are worth decoding."""
-  whole, front_end = [(0, len(x.features)) for x in speech], model.front_end
+  whole, front_end = (
+    [store.sounding(x.features, _MARGIN) for x in speech],
+    model.front_end,
+  )
   if not (model.vts and front_end) or all(x.noise is not None for x in speech):
     return whole
   (zeros,) = frontend.extract(
@@ -88,10 +94,11 @@ def _spans(model: Model, speech: Speech) -> list[tuple[int, int]]:
   batches = Batches(list(map(frames_of, speech)), "trimming", width=0.02)
   sounding = batches.map(_sounding, zeros[0, : front_end.static_dimension])
   spans = []
-  for (_, length), (first, last) in zip(whole, sounding):
+  for recording, span, (first, last) in zip(speech, whole, sounding):
+    length = len(recording.features)
     start = int(first) + _STEP_FRAMES * int(first > 0)
     end = int(last) - _STEP_FRAMES * int(last < length)
-    spans.append((start, end) if start < end else (0, length))
+    spans.append((start, end) if 0 < end - start < length else span)
   return spans
 
 

@@ -1,0 +1,194 @@
+"""Gives recordings their transcripts: from a file for each, or one for them all."""
+
+import collections
+import dataclasses
+import os
+import pathlib
+import re
+from collections.abc import Iterable, Mapping, Sequence
+
+from absl import logging
+
+from jaxsvm.data import listing
+from jaxsvm.data.utterance import Utterance
+from jaxsvm.errors import InputError
+from jaxsvm.formats import audio, files, labels, transcripts
+from jaxsvm.formats.files import StrPath
+from jaxsvm.formats.ids import match_ids
+from jaxsvm.formats.labels import Turn
+from jaxsvm.formats.text import decode, read_text, some_of
+from jaxsvm.formats.words import as_id
+from jaxsvm.language.spelling import unpunctuated
+
+Words = tuple[str, ...]
+# The transcript files of each recording that has any.
+Companions = dict[pathlib.Path, list[str]]
+
+# LibriTTS has `x.normalized.txt`.
+_MIDDLE = re.compile(
+  "|".join(rf"\{x}$" for x in sorted({*audio.ENDINGS, ".normalized"})), re.IGNORECASE
+)
+
+
+class AmbiguityError(InputError):
+  """Transcripts could be read in more than one way."""
+
+
+def gist(words: Iterable[str]) -> Words:
+  """What is said, whatever its case and punctuation."""
+  return tuple(x.casefold() for word in words for x in unpunctuated(word))
+
+
+def companions(
+  recordings: Iterable[pathlib.Path],
+  names: Iterable[str],
+  endings: Sequence[str] = labels.ENDINGS,
+) -> Companions:
+  """Pairs recordings with the files among `names` that have their stems.
+
+  Such a file is beside its recording, or in a tree of the same shape, as with
+  `wav/ann/1.wav` and `txt/ann/1.txt`.
+  """
+
+  def key(path: str) -> tuple[str, ...]:
+    return tuple(_MIDDLE.sub("", listing.stem(path)).casefold().split(os.sep))
+
+  offered = collections.defaultdict(list)
+  for name in sorted(names, key=lambda name: files.ending(name) == ".textgrid"):
+    if files.ending(name) in endings:
+      offered[key(name)].append(name)
+  keys = {path: key(os.fspath(path)) for path in recordings} if offered else {}
+  found = {path: offered[x] for path, x in keys.items() if x in offered}
+  for depth in (1, 2, 3) if not found else ():
+    ours = collections.Counter(x[-depth:] for x in keys.values())
+    theirs = collections.defaultdict(list)
+    for x, group in offered.items():
+      theirs[x[-depth:]].append(group)
+    for path, x in keys.items():
+      if ours[x[-depth:]] == 1 == len(theirs[x[-depth:]]):
+        found.setdefault(path, theirs[x[-depth:]][0])
+  return found
+
+
+def beside(utterances: Sequence[Utterance], endings: Sequence[str]) -> Companions:
+  """The `companions` in the folders of the recordings themselves."""
+  folders = {x.path.parent for x in utterances if x.command is None and not x.address}
+  found: Companions = {}
+  members = collections.defaultdict(list)
+  for utterance in utterances:
+    members[utterance.path.parent].append(utterance.path)
+  for folder in filter(os.path.isdir, folders):
+    names = [os.fspath(folder / name) for name in os.listdir(folder)]
+    found |= companions(members[folder], names, endings)
+  return found
+
+
+def _turns(names: list[str], stem: str, legacy: set[str]) -> list[Turn]:
+  """Reads a recording's transcript files, which have to agree."""
+  readings = []
+  for name in names:
+    content = files.read_bytes(name)
+    text = decode(content, name, quiet=bool(legacy))  # One warning does for them all.
+    if not text.isascii() and text.encode("cp1252", "replace")[:99] in content:
+      legacy.add(name)
+    readings.append(labels.parse_turns(text, name, stem))
+  if readings[1:]:
+    said = {"".join(gist(x for turn in y for x in turn.words)) for y in readings}
+    if len(said) > 1:
+      choices = " or ".join(f"--transcripts={files.ending(name)}" for name in names)
+      raise AmbiguityError(f"{' and '.join(names)} disagree; give {choices}")
+  return readings[0]
+
+
+def with_companions(
+  utterances: Sequence[Utterance], found: Companions
+) -> list[Utterance]:
+  """Each recording with its words, or else its timed sentences as utterances."""
+  labelled, faults = [], []
+  legacy: set[str] = set()
+  for utterance in utterances:
+    try:
+      names = found.get(utterance.path)
+      turns = _turns(names, utterance.path.stem, legacy) if names else []
+    except AmbiguityError:
+      raise
+    except InputError as error:
+      turns = []
+      faults.append(str(error))
+    voices = {turn.speaker for turn in turns}
+    # A tier's name matters if it tells speakers apart, or nothing else names one.
+    by_tier = len(voices) > 1 or utterance.speaker == utterance.id
+    for words, speaker, start, end in turns:
+      name = utterance.id
+      if start is not None:
+        name += f"-{as_id(speaker)}" * (len(voices) > 1) + f"-{start * 1000:07.0f}"
+      labelled.append(
+        dataclasses.replace(
+          utterance,
+          id=name,
+          words=words,
+          speaker=(by_tier and as_id(speaker)) or utterance.speaker,
+          start=start,
+          end=end,
+        )
+      )
+    labelled += [utterance] * (not turns)
+  if faults:
+    logging.warning("Could not read %d transcripts; %s", len(faults), faults[0])
+  return labelled
+
+
+def with_words(
+  utterances: Sequence[Utterance], by_id: Mapping[str, Words]
+) -> list[Utterance]:
+  """Each utterance with the words of the id that matches its own, or with none."""
+  partners = match_ids((x.id for x in utterances), by_id)
+  return [
+    dataclasses.replace(x, words=by_id[partners[x.id]] if x.id in partners else None)
+    for x in utterances
+  ]
+
+
+def with_transcripts(
+  utterances: Sequence[Utterance], source: StrPath
+) -> list[Utterance]:
+  """The utterances with the words in a file or folder, in place of their own."""
+  bare = [dataclasses.replace(x, words=None) for x in utterances]
+  if not os.path.exists(source):
+    raise InputError(f"{source}: no such file or folder")
+  is_whole = all(x.start is None and x.address is None for x in bare)
+  if os.path.isdir(source) and is_whole:
+    names = (os.path.join(source, x) for x in listing.walk(pathlib.Path(source)))
+    if found := companions((x.path for x in bare), names):
+      return with_companions(bare, found)
+  if len(bare) == 1 and is_whole and _is_one_transcript(source, bare[0]):
+    return with_companions(bare, {bare[0].path: [os.fspath(source)]})
+  by_id = transcripts.read_words(source)
+  labelled = with_words(bare, by_id)
+  if all(x.words is None for x in labelled):
+    raise InputError(
+      f"{source}: shares no id with the recordings: it has {some_of([*by_id][:2])}, "
+      f"and they are {some_of([x.id for x in bare[:2]])}"
+    )
+  return labelled
+
+
+def _is_one_transcript(path: StrPath, utterance: Utterance) -> bool:
+  """Whether a file holds just this recording's text, rather than ids and words."""
+  if not os.path.isfile(path) or files.ending(path) not in labels.ENDINGS:
+    return False
+  if files.ending(path) != ".txt":
+    return True
+  lines = read_text(path, quiet=True).split("\n")
+  openings = [re.split(r"[\s|,;]", line.strip())[0] for line in lines if line.strip()]
+  ids = [x for x in openings if re.search(r"\d", x)]
+  is_keyed = len(ids) == len(openings) > 1
+  return not (is_keyed or match_ids([utterance.id], openings))
+
+
+def warn_of_untranscribed(utterances: Sequence[Utterance], name: StrPath) -> None:
+  """Names the utterances with no transcript, unless none has one."""
+  if (
+    0 < len(missing := [x.id for x in utterances if x.words is None]) < len(utterances)
+  ):
+    logging.warning("%s: no transcript for %s", name, some_of(missing))

@@ -1,0 +1,161 @@
+"""Turns utterances into features, and keeps what the user should hear of afterwards."""
+
+import collections
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from absl import logging
+
+from jaxsvm import frontend
+from jaxsvm.data import digital_silence
+from jaxsvm.data.store import Store, Stored, sounding
+from jaxsvm.data.utterance import Utterance, load_parameters, load_sound
+from jaxsvm.errors import InputError
+from jaxsvm.formats import audio, htk_kinds
+from jaxsvm.formats.htk_parameters import Parameters
+from jaxsvm.formats.text import some_of
+from jaxsvm.frontend import FrontEnd
+
+Distortion = Callable[[Utterance, np.ndarray], np.ndarray]
+
+# Training keeps this many frames of the padding at each end, for its model of silence.
+TRAINING_MARGIN = 10
+# Audio is turned into features about this many samples at a time.
+_CHUNK_SAMPLES = 2**22
+# Audio that lacks more than this share of the filterbank's range misleads a model.
+_HARMLESS_LOSS = 0.05
+
+
+class Wanted(NamedTuple):
+  """The features to give; see `load_speech`."""
+
+  front_end: FrontEnd | None
+  dimension: int | None
+  kind: htk_kinds.Target | None
+  fill_silence: bool
+
+
+class Reader:
+  """Yields each utterance's place with its features, or with why there are none.
+
+  Attributes:
+    uncentred: The ids of feature files that still need their speaker's mean removed.
+  """
+
+  def __init__(self, wanted: Wanted, store: Store, distort: Distortion | None) -> None:
+    self._wanted, self._store, self._distort = wanted, store, distort
+    self._rates: collections.Counter[int] = collections.Counter()
+    self._remarks: dict[str, list[str]] = collections.defaultdict(list)
+    self.uncentred: set[str] = set()
+
+  def read(
+    self, utterances: Iterable[tuple[int, Utterance]]
+  ) -> Iterator[tuple[int, Stored | str]]:
+    waiting, size = [], 0
+    for index, utterance in utterances:
+      try:
+        if not utterance.has_audio:
+          yield index, self._store.add(utterance, self._stored(utterance))
+        elif cached := self._store.find(utterance):
+          yield index, cached
+        else:
+          waiting.append((index, utterance, *self._waveform(utterance)))
+          size += len(waiting[-1][2])
+      except InputError as error:
+        yield index, str(error)
+      if size > _CHUNK_SAMPLES:
+        yield from self._extract(waiting)
+        waiting, size = [], 0
+    yield from self._extract(waiting)
+
+  def report(self, name: str) -> None:
+    """Logs a line for each kind of change that was made to the corpus `name`."""
+    for remark, ids in self._remarks.items():
+      logging.warning("%s: %s: %s", name, some_of(ids), remark)
+    if not (front_end := self._wanted.front_end):
+      return
+    for rate, count in self._rates.items():
+      notice = (
+        f"resampled {count} recordings from {rate} Hz to {front_end.sample_rate} Hz"
+      )
+      if rate / 2 < (1 - _HARMLESS_LOSS) * front_end.band[1]:
+        notice += (
+          f". Warning: they have no sound above {rate / 2:g} Hz, where the model "
+          "expects some, so errors may double or worse. Train a model for them with "
+          f"--sample_rate={rate}"
+        )
+      logging.warning("%s: %s", name, notice)
+
+  def _target(self, source: Parameters) -> htk_kinds.Target | None:
+    front_end, dimension, stated, _ = self._wanted
+    if front_end:
+      kind = front_end.htk_kind
+      if front_end.normalisation == "speaker" and "_Z" not in source.kind:
+        kind = kind.removesuffix("_Z")
+      return htk_kinds.Target(
+        kind, front_end.delta_window, front_end.acceleration_window
+      )
+    if stated:
+      return stated
+    return htk_kinds.with_deltas_to_fill(source, dimension) if dimension else None
+
+  def _stored(self, utterance: Utterance) -> np.ndarray:
+    """A file's features. Those of no stated kind are taken to be the right ones."""
+    source = load_parameters(utterance)
+    target, size = self._target(source), source.features.shape[1]
+    if not target or target.kind == "USER":
+      return source.features
+    is_user = target.kind.startswith("USER") and size != self._wanted.dimension
+    if source.kind == "USER" and not is_user:
+      return source.features
+    try:
+      features = htk_kinds.converted(source, target)
+    except InputError as error:
+      self._remarks[str(error)].append(utterance.id)
+      return source.features
+    if "_Z" not in target.kind:
+      self.uncentred.add(utterance.id)
+    return features
+
+  def _waveform(self, utterance: Utterance) -> tuple[np.ndarray, tuple[int, int]]:
+    """Samples at the front end's rate, and the frames of padding at each end."""
+    samples, rate, remark = load_sound(utterance)
+    if (front_end := self._wanted.front_end) is None:
+      raise InputError(f"{utterance.path}: holds audio, but this model takes features")
+    if digital_silence.is_blank(samples):
+      remark = digital_silence.BLANK
+    if remark:
+      self._remarks[remark].append(utterance.id)
+    seconds = 0.0, 0.0
+    if self._wanted.fill_silence:
+      samples, seconds = digital_silence.fill(samples, rate)
+    if rate != front_end.sample_rate:
+      self._rates[rate] += 1
+      samples = audio.resample(samples, rate, front_end.sample_rate)
+    if not front_end.frame_count(len(samples)):
+      raise InputError(f"{utterance.path}: is shorter than one frame")
+    lead, trail = (int(x / front_end.frame_seconds) for x in seconds)
+    if not self._distort:
+      return samples, (lead, trail)
+    count = front_end.frame_count(len(samples))
+    first, last = sounding(
+      Stored(None, (count, 0), padding=(lead, trail)), TRAINING_MARGIN
+    )
+    shift = front_end.shift_samples
+    kept = samples[first * shift : len(samples) - (count - last) * shift]
+    return self._distort(utterance, kept), (0, 0)
+
+  def _extract(self, waiting: list[tuple]) -> Iterator[tuple[int, Stored | str]]:
+    if not waiting or (front_end := self._wanted.front_end) is None:
+      return
+    matrices = frontend.extract(front_end, [x[2] for x in waiting])
+    for (index, utterance, _, padding), values in zip(waiting, matrices):
+      if any(padding) and front_end.normalisation == "utterance":
+        statics = values[:, : front_end.spectral_dimension]
+        span = sounding(Stored(None, values.shape, padding=padding))
+        statics -= statics[slice(*span)].mean(axis=0)
+      if np.isfinite(values).all():
+        yield index, self._store.add(utterance, values, padding)
+      else:
+        yield index, f"{utterance.path}: its features are not finite"
