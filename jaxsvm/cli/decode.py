@@ -1,7 +1,7 @@
 """Transcribes recordings.
 
   jaxsvm decode --data=DATA --model=MODEL --output=FILE [--vts] [--lm=ARPA]
-                [--lexicon=FILE] [--lattices=DIR] [--grammar=SLF]
+                [--lexicon=FILE] [--lattices=DIR] [--grammar=FILE]
 
 Every utterance gets a line. One that cannot be read or decoded is listed, and its line
 has no words.
@@ -11,10 +11,12 @@ from absl import flags, logging
 
 from jaxsvm.cli import common
 from jaxsvm.errors import InputError, check_range
-from jaxsvm.formats import files, lattice_folder, slf
+from jaxsvm.formats import files, lattice_folder
 from jaxsvm.formats.arpa import read_arpa
+from jaxsvm.formats.grammars import read_grammar
 from jaxsvm.formats.transcripts import write_transcripts
 from jaxsvm.formats.words import TimedWord
+from jaxsvm.language.inventory import PAUSE
 from jaxsvm.parallel import cluster
 from jaxsvm.systems import recognition, vocabulary
 from jaxsvm.systems.model import Decoded, Model
@@ -41,7 +43,7 @@ def define_flags(values: flags.FlagValues) -> None:
     False,
     lm="An ARPA model to use instead of the model's own.",
     lexicon=common.LEXICON,
-    grammar="An HTK word network that every transcript has to follow.",
+    grammar="JSGF, HParse's notation or an SLF network, for transcripts to follow.",
     lattices="A folder for an SLF lattice of each utterance.",
   )
   common.define_vts_flags(values)
@@ -53,6 +55,9 @@ def define_flags(values: flags.FlagValues) -> None:
     "max_active", None, "The phones that a pruned search keeps.", 1, flag_values=values
   )
   flags.DEFINE_bool("exact", None, "Prune nothing; by default, for few words.", values)
+  flags.DEFINE_bool(
+    "pauses", True, "Allow pauses that --grammar does not have.", values
+  )
   flags.DEFINE_bool("isolated", None, "One word an utterance, or any number.", values)
   flags.DEFINE_bool("rescore", True, "Apply the model's second pass, if any.", values)
   flags.DEFINE_enum(
@@ -66,9 +71,16 @@ def _with_grammar(model: Model, values: flags.FlagValues) -> Model:
     raise InputError("--grammar says which words may follow; drop --lm and --isolated")
   if model.rescorer and values.rescore:
     logging.warning("The second pass could leave the grammar, so it is not applied")
-  network = slf.read_network(values.grammar)
+  network = read_grammar(values.grammar)
   with common.naming(values.grammar):
-    return model.with_word_network(network)
+    model = model.with_word_network(network, exact=not values.pauses)
+  if model.grammar.free_pauses and model.inventory.variants[PAUSE]:
+    logging.warning(
+      "%s: a pause is allowed around every word; --nopauses follows it exactly, as "
+      "HVite does",
+      values.grammar,
+    )
+  return model
 
 
 def _configured(values: flags.FlagValues) -> Model:
@@ -78,6 +90,8 @@ def _configured(values: flags.FlagValues) -> Model:
   model = common.with_lexicon(values, model)
   if values.grammar:
     model = _with_grammar(model, values)
+  elif not values.pauses:
+    raise InputError("--nopauses goes with --grammar")
   if values.lm:
     language = read_arpa(values.lm)
     with common.naming(values.lm):

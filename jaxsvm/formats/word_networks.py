@@ -5,7 +5,7 @@ gets a copy for each state that it can lead to.
 
 If the network has the silence words of an imported dictionary, silence is where it
 says, as in HVite. Otherwise, and with cross-word triphones, whose words have lost their
-final `sp`, a pause may come anywhere.
+final `sp`, a pause may come anywhere, unless the network is to be followed exactly.
 """
 
 import collections
@@ -26,9 +26,17 @@ _NULL = -1
 _Future = tuple[tuple[tuple[tuple[int, int], float], ...], float]
 
 
-def _readings(labels: set[str], inventory: Inventory) -> dict[str, Sequence[int]]:
-  """The pronunciations of each label. A marker that the model lacks is `_NULL`."""
+def _readings(
+  labels: set[str], inventory: Inventory, exact: bool
+) -> dict[str, Sequence[int]]:
+  """The pronunciations of each label. A marker that the model lacks is `_NULL`.
+
+  If no pause is to be added, such a marker stands for the model's silence instead.
+  """
   found: dict[str, Sequence[int]] = dict.fromkeys(slf.MARKERS | {slf.NULL}, (_NULL,))
+  if exact and (pauses := inventory.variants[PAUSE]):
+    found |= dict.fromkeys(slf.MARKERS - {"<eps>"}, pauses[:1])
+    found["sp"] = (pauses[-1], _NULL)
   for label in labels:
     if label in inventory.aliases:
       found[label] = inventory.aliases[label]
@@ -47,10 +55,12 @@ def _is_tee(inventory: Inventory, pronunciation: int) -> bool:
 class _Walker:
   """Follows a network's null arcs, within a limit on the work."""
 
-  def __init__(self, network: slf.WordNetwork, inventory: Inventory) -> None:
-    readings = _readings(set(network.labels), inventory)
+  def __init__(
+    self, network: slf.WordNetwork, inventory: Inventory, exact: bool
+  ) -> None:
+    readings = _readings(set(network.labels), inventory, exact)
     pauses = {x for y in readings.values() for x in y} & {*inventory.variants[PAUSE]}
-    self.free_pauses = inventory.has_context or not pauses
+    self.free_pauses = not exact and (inventory.has_context or not pauses)
     for pause in pauses:
       for label in [label for label, x in readings.items() if pause in x]:
         if self.free_pauses:
@@ -103,9 +113,14 @@ class _Walker:
     return tuple(sorted(words.items())), best.get(self._end, -math.inf)
 
 
-def grammar_of(network: slf.WordNetwork, inventory: Inventory) -> Grammar:
-  """Gives each word string the sum of the `l=` fields on its best path."""
-  walker = _Walker(network, inventory)
+def grammar_of(
+  network: slf.WordNetwork, inventory: Inventory, exact: bool = False
+) -> Grammar:
+  """Gives each word string the sum of the `l=` fields on its best path.
+
+  With `exact`, there are no pauses but those that the network has.
+  """
+  walker = _Walker(network, inventory, exact)
   start = walker.skip(network.start)
   states: dict[_Future, int] = {}
   state_of, waiting = {}, [start]

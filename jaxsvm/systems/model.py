@@ -175,9 +175,12 @@ class Model:
     """A copy with some fields of `search` changed."""
     return self.replace(search=dataclasses.replace(self.search, **changes))
 
-  def with_word_network(self, network: slf.WordNetwork) -> "Model":
-    """A copy for decoding that keeps to a network, with no n-gram or second pass."""
-    fixed = word_networks.grammar_of(network, self.inventory)
+  def with_word_network(self, network: slf.WordNetwork, exact: bool = False) -> "Model":
+    """A copy for decoding that keeps to a network, with no n-gram or second pass.
+
+    With `exact`, there are no pauses but those that the network has.
+    """
+    fixed = word_networks.grammar_of(network, self.inventory, exact)
     return self.replace(word_network=fixed, language=None, rescorer=None)
 
   def with_emissions(self, emissions: "Emissions") -> "Model":
