@@ -9,6 +9,7 @@ suite mutates the same samples.
 """
 
 import contextlib
+import importlib.util
 import io
 import json
 import pathlib
@@ -22,6 +23,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import soundfile
 from absl import app, flags, logging
 
 from jaxsvm.errors import InputError
@@ -58,6 +60,34 @@ def _sphere() -> bytes:
     b"sample_n_bytes -i 2\nsample_byte_format -s2 01\nend_head\n"
   )
   return header.ljust(1024) + bytes(range(16))
+
+
+def _encoded(kind: str) -> bytes:
+  content = io.BytesIO()
+  soundfile.write(content, np.sin(np.arange(900)) / 4, 8000, format=kind)
+  return content.getvalue()
+
+
+def _webm() -> bytes:
+  import av
+
+  content = io.BytesIO()
+  with av.open(content, "w", "webm") as container:
+    track = container.add_stream("libopus", rate=8000, layout="mono")
+    frame = av.AudioFrame.from_ndarray(np.ones((1, 400), np.int16), "s16", "mono")
+    frame.rate = 8000
+    container.mux([*track.encode(frame), *track.encode(None)])
+  return content.getvalue()
+
+
+def beside_a_recording(path: pathlib.Path) -> object:
+  """Reads a folder in which `path` may be the transcript of the one recording."""
+  (folder := path.with_name("beside")).mkdir(exist_ok=True)
+  for old in folder.iterdir():
+    old.unlink()
+  (folder / "a.wav").touch()
+  path.rename(folder / path.name)
+  return pkgutil.resolve_name(_CORPUS)(folder)
 
 
 def _npy(array: np.ndarray) -> bytes:
@@ -137,11 +167,17 @@ _AUDIO = "jaxsvm.formats.audio:read_audio"
 _FEATURES = "jaxsvm.formats.features:read_features"
 _CORPUS = "jaxsvm.data.corpus:read_corpus"
 _TRANSCRIPTS = "jaxsvm.formats.transcripts:read_transcripts"
+_BESIDE = "experiments.fuzz:beside_a_recording"
+_GRAMMAR = "jaxsvm.formats.grammars:read_grammar"
 _DICTIONARY = "jaxsvm.formats.dictionary:read_dictionary"
 
 READERS = {
   "wav": Reader(_AUDIO, "a.wav", _wav()),
   "sphere": Reader(_AUDIO, "a.sph", _sphere()),
+  "mp3": Reader(_AUDIO, "a.mp3", _encoded("MP3")),
+  "ogg": Reader(_AUDIO, "a.ogg", _encoded("OGG")),
+  "flac": Reader(_AUDIO, "a.flac", _encoded("FLAC")),
+  "sphinx": Reader(_FEATURES, "a.mfc", struct.pack("<i13f", 13, *range(13))),
   "htk": Reader(_FEATURES, "a.htk", struct.pack(">iihH4f", 2, 10**5, 8, 9, 1, 2, 3, 4)),
   "htk_compressed": Reader(
     _FEATURES, "a.mfc", struct.pack(">iihH2f2h", 6, 10**5, 2, 0o2006, 2, 1, 3, 4)
@@ -152,6 +188,28 @@ READERS = {
   "manifest": Reader(
     _CORPUS, "a.csv", b'Title\npath;text;start\na.wav;"x;\n""y""";0,5\nb/a.ark:3;z;\n'
   ),
+  "json": Reader(
+    _CORPUS,
+    "a.json",
+    b'{"audio": {"path": "a.wav"}, "text": "\\u00e9", "offset": 1, "duration": 2}\n'
+    b'{"path": "/old/b.wav", "speaker": 3, "words": ["a"]}\n',
+  ),
+  "script": Reader(_CORPUS, "a.scp", b"u.mfc=D:\\a.mfc[0,19]\nb.wav b.mfc\n"),
+  "bars": Reader(_CORPUS, "a.csv", b"a|1|one\nb.wav|two\n"),
+  "labels": Reader(_BESIDE, "a.txt", b"0.50\t1.25\tgo on\n2.00\t3.00\tstop\n"),
+  "tiers": Reader(
+    _BESIDE,
+    "a.TextGrid",
+    b'File type = "ooTextFile"\n"TextGrid" 0 2 <exists> 2\n'
+    b'"IntervalTier" "ann" 0 2 1 0 1 "a b"\n"IntervalTier" "bob" 0 2 1 1 2 "c"\n',
+  ),
+  "jsgf": Reader(
+    _GRAMMAR,
+    "a.gram",
+    b'#JSGF V1.0 UTF-8;\ngrammar g; // c\n<a> = /2/ x {t} | /1/ "y z";\n'
+    b"public <b> = [<g.a>]+ (<NULL> | w*); /* c */\n",
+  ),
+  "hparse": Reader(_GRAMMAR, "a.txt", b"$a = x | \\'y; /* c */ ( [$a] {z} <$a w> )\n"),
   "plain": Reader(_TRANSCRIPTS, "a.txt", "Title\nu1 é {a/b}\nu2\n".encode("utf-16")),
   "trn": Reader(_TRANSCRIPTS, "a.trn", b"<s> a { b / { @ / c } } </s> (u -12)\n(v)\n"),
   "ctm": Reader(
@@ -207,6 +265,8 @@ READERS = {
   "model_header": _model_member("header.json"),
   "model_array": _model_member("0.npy"),
 }
+if importlib.util.find_spec("av"):
+  READERS["webm"] = Reader(_AUDIO, "a.webm", _webm())
 
 
 def read(reader: Reader, content: bytes, folder: pathlib.Path) -> object:

@@ -4,6 +4,7 @@ One grammar covers them: `word[(variant)] [[output]] [probability ...] phone ...
 """
 
 import itertools
+import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -11,11 +12,17 @@ from typing import NamedTuple
 from jaxsvm.errors import InputError
 from jaxsvm.formats import files, htk_strings, table
 from jaxsvm.formats.files import StrPath
-from jaxsvm.formats.text import numbered_lines, quoted, read_text, warn_of_title
+from jaxsvm.formats.text import (
+  numbered_lines,
+  quoted,
+  read_text,
+  split_fields,
+  warn_of_title,
+)
 
 _COMMENTS = (";;", "##", "# ", "// ")
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-_PROBABILITY = re.compile(r"(\d+[.,]\d*|\.\d+|1)([eE][-+]?\d+)?")
+_PROBABILITY = re.compile(r"(\d+[.,]\d*|\.\d+|1)([eE][-+]?\d+)?|\d+[eE][-+]\d+")
 # Single quotes are left alone: outside HTK, 'n' is a word.
 _QUOTED_WORD = re.compile(r'"((?:\\.|[^"\\])++)"\s')
 _HTK_ESCAPE = re.compile(r"""\\(["'\\]|[0-3][0-7]{2})""")
@@ -46,6 +53,11 @@ def read_entries(path: StrPath) -> list[Entry]:
     lines = [(place, cells["word"], cells["phones"].split()) for place, cells in rows]
   else:
     lines = list(_lines(text, path))
+  # A bare 0 is a phone in some alphabets, and a probability if all entries have one.
+  openings = [fields[0] for _, _, fields in lines if fields[1:]]
+  are_numbers = all(x == "0" or _PROBABILITY.fullmatch(x) for x in openings)
+  if are_numbers and not all(map(str.isdigit, openings)):
+    lines = [(x, y, ["0.0", *z[1:]] if z[:1] == ["0"] else z) for x, y, z in lines]
   entries = [_entry(word, fields) for _, word, fields in lines]
   if rows is None and _starts_with_title(entries):
     warn_of_title(lines[0][0], " ".join([lines[0][1], *lines[0][2]]))
@@ -60,11 +72,20 @@ def read_entries(path: StrPath) -> list[Entry]:
 
 def _lines(text: str, path: StrPath) -> Iterator[tuple[str, str, list[str]]]:
   """Yields the place, the word and the other fields of each entry."""
-  for number, line in numbered_lines(text, _COMMENTS):
+  lines = list(numbered_lines(text, _COMMENTS))
+  phones = {
+    phone for _, line in lines for phone in " ".join(split_fields(line)[1:]).split()
+  }
+  for number, line in lines:
     if match := _QUOTED_WORD.match(line):
       word, fields = htk_strings.unescape(match[1]), line[match.end() :].split()
     else:
-      word, *fields = line.split()
+      word, *fields = split_fields(line)
+      # A no-break space is part of a word, unless it stands for the space after it.
+      last = word.split()[-1]
+      if not fields or last in phones or re.fullmatch(r"[01]?\.\d+", last):
+        word, *fields = line.split()
+      fields = " ".join(fields).split()
       word = htk_strings.unescape(word) if _HTK_ESCAPE.search(word) else word
     yield f"{path}: line {number}", word, fields
 
@@ -103,7 +124,7 @@ def write_dictionary(
   """Writes a line for each pronunciation, as Kaldi and HTK read them.
 
   A name that ends in `.dic` gets Sphinx's `word(2)` for variants; `.csv` and `.tsv` get
-  a table.
+  a table. In `dict` or a `.dict` file, `'em` is escaped, as HTK needs.
   """
   ending = files.ending(path)
   rows = [
@@ -117,9 +138,13 @@ def write_dictionary(
   if ending in (".csv", ".tsv"):
     table.write_table(path, ("word", "phones"), rows)
   else:
-    files.write_lines(path, (f"{_spelling(word)} {phones}" for word, phones in rows))
+    for_htk = ending == ".dict" or os.path.basename(path) == "dict"
+    lines = (f"{_spelling(word, for_htk)} {phones}" for word, phones in rows)
+    files.write_lines(path, lines)
 
 
-def _spelling(word: str) -> str:
+def _spelling(word: str, for_htk: bool) -> str:
+  if for_htk and word.startswith("'"):
+    return htk_strings.escape_if_needed(word)
   misread = re.search(r'[\s\\]|^"', word) or f"{word} ".startswith(_COMMENTS)
   return htk_strings.quote(word) if misread else word

@@ -1,6 +1,7 @@
 """Sorts an HTK dictionary into words and pauses, and puts its phones in context."""
 
 import collections
+from collections.abc import Callable
 
 import numpy as np
 from absl import logging
@@ -10,6 +11,7 @@ from jaxsvm.errors import InputError
 from jaxsvm.formats.dictionary import Entry
 from jaxsvm.formats.htk_names import Names, Phones
 from jaxsvm.formats.slf import MARKERS
+from jaxsvm.formats.text import some_of
 from jaxsvm.language.inventory import PAUSE, SHORT_PAUSE, Pronunciation
 
 _SILENCES = ("sil", "SIL")
@@ -55,6 +57,20 @@ def _detach_pauses(
   return words, [*pauses, *map(_pause, sorted(short))]
 
 
+def _defined(entries: list[Entry], is_defined: Callable[[str], bool]) -> list[Entry]:
+  """Leaves out, and names, the pronunciations that need a model which is not there."""
+  lacks = [[x for x in entry.phones if not is_defined(x)] for entry in entries]
+  kept = [entry for entry, absent in zip(entries, lacks) if not absent]
+  if faults := [
+    f"{x.word} ({absent[0]})" for x, absent in zip(entries, lacks) if absent
+  ]:
+    cause = "models that are neither defined nor in a tied list"
+    if not any(x.output and x.word not in MARKERS for x in kept):
+      raise InputError(f"needs {cause}: {some_of(faults)}")
+    logging.warning("Left out pronunciations that need %s: %s", cause, some_of(faults))
+  return kept
+
+
 def expand(
   entries: list[Entry], names: Names, expansion: str | None
 ) -> tuple[list[Entry], Phones, Int[np.ndarray, "left phone right"]]:
@@ -64,12 +80,15 @@ def expand(
   """
   if any(x.probability != 1 for x in entries):
     logging.warning("The dictionary's pronunciation probabilities are not used")
+  entries = _defined(entries, names.is_phone)
   words, pauses = _words_and_pauses(entries, names)
   expansion = expansion or names.choose_expansion([x.phones for x in words])
   if expansion == "cross_word":
     words, pauses = _detach_pauses(words, pauses, names)
   elif expansion == "word_internal":
     words = [x._replace(phones=names.within_word(x.phones)) for x in words]
+  if expansion != "cross_word":
+    words = _defined(words, names.has_model)
   phones = tuple(dict.fromkeys(x for entry in words + pauses for x in entry.phones))
   if expansion == "cross_word":
     spoken, silence = [x.phones for x in words], pauses[0].phones[0]

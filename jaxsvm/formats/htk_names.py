@@ -52,6 +52,14 @@ class Names:
     crosses = not any(join("", *edge) in self.physical for edge in edges)
     return "cross_word" if crosses and not all(found) else "word_internal"
 
+  def is_phone(self, name: str) -> bool:
+    """Whether it has a model, alone or in some context."""
+    return self.has_model(name) or name in self._dependent
+
+  def has_model(self, name: str) -> bool:
+    """Whether `resolve` finds one for it."""
+    return name in self.physical or split(name)[1] in self.physical
+
   def is_context(self, phone: str) -> bool:
     return phone in self._lefts or phone in self._rights
 

@@ -5,14 +5,15 @@ import unicodedata
 
 # A quote mark that is never closed is an ordinary character, as in 'bout.
 _FIELD = re.compile(
-  r""""((?:\\.|[^"\\])*+)"(?!\S)|'((?:\\.|[^'\\])*+)'(?!\S)|((?:\\.|\S)+)"""
+  r""""((?:\\.|[^"\\])*+)"(?!\S)|'((?:\\.|[^'\\])*+)'(?!\S)|((?:\\.|\S)+)""",
+  re.ASCII,
 )
 _ESCAPE = re.compile(rb"\\([0-3][0-7]{2}|.)")
 
 
 def split_fields(line: str) -> list[str]:
   """Splits a line at spaces outside quotes, and undoes quotes and escapes."""
-  if not re.search(r"""["'\\]""", line):
+  if line.isascii() and not re.search(r"""["'\\]""", line):
     return line.split()
   return [unescape("".join(groups)) for groups in _FIELD.findall(line)]
 
@@ -32,6 +33,13 @@ def unescape(field: str) -> str:
 def quote(text: str) -> str:
   """Puts text in double quotes."""
   return '"' + re.sub(r'(["\\])', r"\\\1", text) + '"'
+
+
+def escape_if_needed(word: str) -> str:
+  """As `quote_if_needed`, but with a backslash for an opening quote mark: `\\'em`."""
+  return (
+    "\\" + word if re.fullmatch(r"""["'][^\s\\]*""", word) else quote_if_needed(word)
+  )
 
 
 def quote_if_needed(word: str) -> str:

@@ -214,19 +214,25 @@ def _numbers(
 def _scores(
   header: Fields, arcs: dict[int, Fields], name: StrPath
 ) -> tuple[Float[np.ndarray, " arc"], Float[np.ndarray, " arc"], float, float]:
-  """Returns both scores in natural logs, and the LM scale and penalty over acscale."""
+  """Returns both scores in natural logs, and the LM scale and penalty over acscale.
+
+  A pronunciation's score, at its own scale, is part of the acoustic score.
+  """
   base = _setting(header, "base", math.e, name)
   acoustic_scale = _setting(header, "acscale", 1, name)
   if base < 0 or base == 1 or acoustic_scale <= 0:
     raise InputError(f"{name}: base= or acscale= is out of range")
   unit = math.log(base) if base else 1.0
   if base:
-    scores = [unit * _numbers(arcs, key, 0, name, logs=True) for key in "al"]
+    scores = [unit * _numbers(arcs, key, 0, name, logs=True) for key in "alr"]
   else:  # Base 0 means plain probabilities.
     with np.errstate(divide="ignore", invalid="ignore"):
-      scores = [np.log(_numbers(arcs, key, 1, name)) for key in "al"]
+      scores = [np.log(_numbers(arcs, key, 1, name)) for key in "alr"]
   scale = _setting(header, "lmscale", 1, name) / acoustic_scale
   penalty = _setting(header, "wdpenalty", 0, name) * unit / acoustic_scale
+  if weight := _setting(header, "prscale", 1, name) / acoustic_scale:
+    with np.errstate(over="ignore", invalid="ignore"):
+      scores[0] = scores[0] + weight * scores[2]
   return scores[0], scores[1], scale, penalty
 
 

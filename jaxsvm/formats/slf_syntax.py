@@ -7,7 +7,7 @@ from jaxsvm import limits
 from jaxsvm.errors import InputError
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.htk_strings import unescape
-from jaxsvm.formats.text import numbered_lines, quoted
+from jaxsvm.formats.text import numbered_lines, quoted, split_fields
 
 Fields = dict[str, str]
 
@@ -27,7 +27,8 @@ _SHORT_NAMES = {
 _ARC_ENDS = {"start": "S", "end": "E"}
 _FIELD = re.compile(
   r"""\s*([^\s=]+)=(?:"((?:\\.|[^"\\])*+)"(?!\S)|'((?:\\.|[^'\\\s])++)'(?!\S)"""
-  r"|((?:\\.|\S)*+))"
+  r"|((?:\\.|\S)*+))",
+  re.ASCII,
 )
 _NEEDS_CARE = re.compile(r"""["'\\#]""")
 
@@ -67,7 +68,7 @@ def _split_fields(line: str) -> Fields:
   if _NEEDS_CARE.search(line):
     fields = _split_quoted_fields(line)
   else:
-    fields = dict(field.split("=", 1) for field in line.split())
+    fields = dict(field.split("=", 1) for field in split_fields(line))
   if max(map(len, fields)) == 1:
     return fields
   is_arc = not fields.keys().isdisjoint(("J", "LINK", "link"))

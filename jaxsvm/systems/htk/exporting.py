@@ -21,6 +21,9 @@ from jaxsvm.systems.model import Model
 
 # Kaldi's marks for each `word_position`: inside, beginning, end and single.
 _POSITION_MARKS = ("_I", "_B", "_E", "_S")
+_SENTENCE_ENDS = ("SENT-START", "SENT-END", "<s>", "</s>")
+# Without it, HTK takes the apostrophe of 'em in an ARPA file for an opening quote.
+_LITERAL_WORDS = "HLM: RAWMITFORMAT = T"
 _CROSS_WORD_SETTINGS = ("FORCECXTEXP = T", "ALLOWXWRDEXP = T")
 
 
@@ -55,9 +58,8 @@ def export_model(folder: StrPath, model: Model) -> None:
 def _write_settings(config: str, others: str, model: Model) -> None:
   settings, front_end = {"search": dataclasses.asdict(model.search)}, model.front_end
   if front_end and (lines := htk_config.config_lines(front_end)):
-    files.write_lines(
-      config, [*lines, *_CROSS_WORD_SETTINGS * model.inventory.has_context]
-    )
+    lines += _CROSS_WORD_SETTINGS * model.inventory.has_context
+    files.write_lines(config, lines + [_LITERAL_WORDS] * bool(model.language))
   elif front_end:
     settings["front_end"] = dataclasses.asdict(front_end)
     logging.warning(
@@ -111,11 +113,9 @@ def _dictionary(inventory: Inventory, spellings: list[Phones]) -> list[str]:
   for (word, _), phones in zip(inventory.pronunciations, spellings):
     entries.append((inventory.words[word], "") if word != PAUSE else (phones[0], " []"))
   rows = list(zip(entries, spellings))
-  rows += [
-    ((x, " []"), spellings[y]) for y in pauses[:1] for x in ("SENT-START", "SENT-END")
-  ]
+  rows += [((x, " []"), spellings[y]) for y in pauses[:1] for x in _SENTENCE_ENDS]
   return [
-    f"{htk_strings.quote_if_needed(word)}{output} {' '.join(phones)}"
+    f"{htk_strings.escape_if_needed(word)}{output} {' '.join(phones)}"
     for (word, output), phones in sorted(rows, key=lambda row: row[0])
   ]
 
@@ -134,7 +134,8 @@ def _model_set(model: Model, names: dict[int, str]) -> mmf.ModelSet:
     key = int(inventory.unit_matrix[unit]), len(pdfs)
     hmms[name] = mmf.Definition(pdfs, matrices.setdefault(key, len(matrices)))
   logs = np.where(inventory.topology, model.hmms.log_transitions, -np.inf)
-  kind = model.front_end.htk_kind if model.front_end else "USER"
+  stated = model.feature_kind.kind if model.feature_kind else "USER"
+  kind = model.front_end.htk_kind if model.front_end else stated
   tables = [_matrix(logs[index], size) for index, size in matrices]
   return mmf.ModelSet(hmms, states, tables, kind, model.variance_floor)
 
