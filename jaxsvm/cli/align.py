@@ -1,18 +1,29 @@
-"""Finds the times of known words.
+"""Finds the times of known words and their phones, in recordings of any length.
 
-  jaxsvm align --data=DATA --model=MODEL --output=FILE [--lexicon=FILE] [--vts]
+  jaxsvm align --data=DATA --model=MODEL --output=FILE [--phones=FILE] [--fits=FILE]
+               [--segments=DIR] [--plot=FILE] [--lexicon=FILE] [--vts]
 
-A word without a pronunciation gets a garbage model. An utterance whose transcript
-does not fit is listed and left out.
+A word without a pronunciation gets a garbage model. A long recording's transcript may
+leave out speech or add words. Transcripts that fit badly, or not at all, are listed.
 """
 
-from absl import flags
+import dataclasses
+import os
+from collections.abc import Mapping
+
+from absl import flags, logging
 
 from jaxsvm.cli import common
-from jaxsvm.formats.transcripts import write_transcripts
+from jaxsvm.data.corpus import Corpus, Utterance, load_audio, write_kaldi_folder
+from jaxsvm.errors import InputError
+from jaxsvm.formats import alignments, table
+from jaxsvm.formats.text import quoted, some_of
 from jaxsvm.parallel import cluster
-from jaxsvm.systems import adaptation, recognition, vocabulary, written_text
-from jaxsvm.systems.search import alignment
+from jaxsvm.systems import aligner, written_text
+from jaxsvm.systems.aligner import Alignment
+from jaxsvm.systems.search import fit
+
+_LONGEST_PICTURE = 12.0  # Seconds.
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -21,9 +32,24 @@ def define_flags(values: flags.FlagValues) -> None:
     True,
     data=common.DATA,
     model="The model file.",
-    output="A .ctm, .TextGrid or .mlf file.",
+    output="A .ctm, .TextGrid or .mlf file, or a folder/ for a TextGrid of each.",
   )
-  common.define_paths(values, False, lexicon=common.LEXICON)
+  common.define_paths(
+    values,
+    False,
+    phones="A .ctm or .mlf file for the times of the phones.",
+    fits="A .tsv or .csv table of how well each transcript fits, the worst first.",
+    segments="A folder for a corpus of the recordings, cut at their pauses.",
+    plot="A picture of one alignment over its spectrogram.",
+    plot_id="The utterance to draw; by default the one that fits worst.",
+    lexicon=common.LEXICON,
+  )
+  flags.DEFINE_float(
+    "plot_start", None, "The second at which to start it.", 0, flag_values=values
+  )
+  flags.DEFINE_bool(
+    "gaps", None, "Let text and speech each lack parts; by default, past 45 s.", values
+  )
   flags.DEFINE_bool(
     "verbatim", None, "Take punctuation as part of words; as the model does.", values
   )
@@ -32,23 +58,141 @@ def define_flags(values: flags.FlagValues) -> None:
   common.define_corpus_flags(values)
 
 
+def _check_requests(values: flags.FlagValues, corpus: Corpus) -> None:
+  """Fails now, and not after the work."""
+  if values.plot:
+    from jaxsvm.report import plots  # Matplotlib is slow to import.
+
+    plots.check_ending(values.plot)
+  elif values.plot_id or values.plot_start is not None:
+    raise InputError("--plot_id and --plot_start go with --plot")
+  if values.plot_id and all(x.id != values.plot_id for x in corpus):
+    raise InputError(f"{corpus.name}: has no utterance {quoted(values.plot_id)}")
+  if (values.plot or values.segments) and not all(x.has_audio for x in corpus):
+    raise InputError(f"{corpus.name}: holds features; --plot and --segments need audio")
+  if values.segments and os.path.exists(values.segments):
+    if not os.path.isdir(values.segments):
+      raise InputError(f"{values.segments}: is a file, and a folder is needed")
+    home = values.data if os.path.isdir(values.data) else os.path.dirname(values.data)
+    if os.path.samefile(values.segments, home or "."):
+      raise InputError(f"{values.segments}: holds --data; use an empty folder")
+
+
 def run(values: flags.FlagValues) -> None:
-  common.check_output(values.output)
+  if not alignments.is_folder(values.output):
+    common.check_output(values.output)
+  for path in filter(None, (values.phones, values.fits, values.plot)):
+    common.check_output(path)
   corpus = common.start(values)
+  _check_requests(values, corpus)
   model = common.with_lexicon(values, common.load_model(values, values.model))
+  if values.phones and not model.inventory.has_phones:
+    raise InputError(
+      f"{values.model}: has whole words and no phones; train with --lexicon"
+    )
   speech = common.speech_for(values, corpus, model)
   model = written_text.with_verbatim(model, values.verbatim, speech)
-  texts = {x.id: x.words or () for x in speech}
-  speech = written_text.normalised(model, speech)
-  model = vocabulary.for_transcripts(model, speech)
   with common.naming(corpus.name):
-    speech = alignment.alignable(model.inventory, speech)
-  aligned = alignment.align(model, adaptation.adapt(model, speech, transcribed=True))
-  if cluster.is_writer():
-    words = {
-      recording.id: written_text.as_written(
-        model, texts[recording.id], recognition.timed_words(model, segments)
+    aligned = aligner.force_align(model, speech, values.gaps)
+  if not cluster.is_writer():
+    return
+  results = {x.id: y for x, y in zip(speech, aligned) if x.words is not None}
+  _report(results)
+  timed = {
+    name: alignments.Tiers(x.words, x.phones, x.seconds)
+    for name, x in results.items()
+    if x.pieces
+  }
+  alignments.write_words(values.output, timed)
+  if values.phones:
+    alignments.write_phones(values.phones, timed)
+  if values.fits:
+    _write_fits(values.fits, results)
+  if values.segments:
+    write_kaldi_folder(values.segments, _segments(corpus, results))
+  if values.plot:
+    _plot(values, corpus, results)
+
+
+def _report(results: Mapping[str, Alignment]) -> None:
+  for name, result in results.items():
+    if result.pieces and result.unsaid:
+      logging.warning(
+        "%s: %d words were not found in the audio, and are left out: %s",
+        *(name, sum(map(len, result.unsaid))),
+        some_of([quoted(" ".join(x)) for x in result.unsaid]),
       )
-      for recording, segments in zip(speech, aligned)
-    }
-    write_transcripts(values.output, words)
+    if result.pieces and result.untranscribed:
+      logging.warning(
+        "%s: the transcript lacks %.0f s of speech or noise, at %s",
+        *(name, sum(end - start for start, end in result.untranscribed)),
+        some_of([f"{start:.1f}-{end:.1f} s" for start, end in result.untranscribed]),
+      )
+  fit.warn_of_suspects({name: score for name, (_, score) in _fits(results).items()})
+
+
+def _fits(results: Mapping[str, Alignment]) -> dict[str, tuple[tuple, float]]:
+  """The recording and times, and the fit, of each utterance or piece of a long one."""
+  fits = {}
+  for name, result in results.items():
+    pieces = result.pieces or [aligner.Piece(0, result.seconds, (), result.fit)]
+    for key, piece in zip(aligner.piece_ids(name, len(pieces)), pieces):
+      fits[key] = (name, f"{piece.start:.2f}", f"{piece.end:.2f}"), piece.fit
+  return fits
+
+
+def _write_fits(path: str, results: Mapping[str, Alignment]) -> None:
+  rows = [(name, round(x, 3), *place) for name, (place, x) in _fits(results).items()]
+  header = "id", "fit", "utterance", "start", "end"
+  table.write_table(path, header, sorted(rows, key=lambda row: row[1]))
+
+
+def _segments(corpus: Corpus, results: Mapping[str, Alignment]) -> list[Utterance]:
+  """Each piece as an utterance of its recording, but for those that fit badly."""
+  fits = {name: score for name, (_, score) in _fits(results).items()}
+  bad, segments = set(fit.suspects(fits)), []
+  for utterance in (x for x in corpus if x.id in results):
+    pieces, offset = results[utterance.id].pieces, utterance.start or 0
+    names = aligner.piece_ids(utterance.id, len(pieces))
+    for name, (start, end, words, _) in zip(names, pieces):
+      times = {"start": round(offset + start, 4), "end": round(offset + end, 4)}
+      if name not in bad:
+        segments.append(dataclasses.replace(utterance, id=name, words=words, **times))
+  if not segments:
+    raise InputError(
+      f"{corpus.name}: no piece fits its words well enough for --segments"
+    )
+  return segments
+
+
+def _plot(
+  values: flags.FlagValues, corpus: Corpus, results: Mapping[str, Alignment]
+) -> None:
+  """Draws the start of the piece that fits worst, unless the flags say otherwise."""
+  from jaxsvm.report import plots
+
+  pieces = [
+    (piece.fit, name, piece.start)
+    for name, result in results.items()
+    for piece in result.pieces
+    if values.plot_id in (None, name)
+  ]
+  if not pieces:
+    raise InputError(f"{values.plot_id}: could not be aligned, so it cannot be drawn")
+  _, name, start = min(pieces)
+  start = start if values.plot_start is None else values.plot_start
+  result, utterance = results[name], next(x for x in corpus if x.id == name)
+  if start >= result.seconds:
+    raise InputError(f"--plot_start: {name} lasts only {result.seconds:.1f} s")
+  end, offset = min(start + _LONGEST_PICTURE, result.seconds), utterance.start or 0
+  audio = load_audio(
+    dataclasses.replace(utterance, start=offset + start, end=offset + end)
+  )
+  words, phones = (
+    [x for x in tier if start < (x.start + x.end) / 2 < end]
+    for tier in (result.words, result.phones)
+  )
+  title = f"{name}, fit {result.fit:.2f}"
+  plots.save(
+    plots.alignment(*audio, words, phones=phones, start=start, title=title), values.plot
+  )

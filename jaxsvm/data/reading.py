@@ -8,7 +8,7 @@ import numpy as np
 from absl import logging
 
 from jaxsvm import frontend
-from jaxsvm.data import digital_silence
+from jaxsvm.data import digital_silence, long_audio
 from jaxsvm.data.store import Store, Stored, sounding
 from jaxsvm.data.utterance import Utterance, load_parameters, load_sound
 from jaxsvm.errors import InputError
@@ -59,6 +59,8 @@ class Reader:
           yield index, self._store.add(utterance, self._stored(utterance))
         elif cached := self._store.find(utterance):
           yield index, cached
+        elif (features := self._if_long(utterance)) is not None:
+          yield index, self._store.add(utterance, features)
         else:
           waiting.append((index, utterance, *self._waveform(utterance)))
           size += len(waiting[-1][2])
@@ -117,6 +119,20 @@ class Reader:
     if "_Z" not in target.kind:
       self.uncentred.add(utterance.id)
     return features
+
+  def _if_long(self, utterance: Utterance) -> np.ndarray | None:
+    """The features of a recording that is too long to read at once."""
+    front_end = self._wanted.front_end
+    if (
+      not front_end or self._distort or not (found := long_audio.long_extent(utterance))
+    ):
+      return None
+    seconds, rate = found
+    if rate != front_end.sample_rate:
+      self._rates[rate] += 1
+    return long_audio.long_features(
+      utterance, seconds, front_end, self._wanted.fill_silence
+    )
 
   def _waveform(self, utterance: Utterance) -> tuple[np.ndarray, tuple[int, int]]:
     """Samples at the front end's rate, and the frames of padding at each end."""

@@ -97,16 +97,29 @@ def _levels(fields: list[str]) -> list[TimedWord]:
   return levels
 
 
-def format_mlf(transcripts: Transcripts) -> Iterator[str]:
-  """Yields the file's lines, with times and scores where the words have them."""
+def format_mlf(
+  transcripts: Transcripts, above: Transcripts | None = None
+) -> Iterator[str]:
+  """Yields the file's lines, with times and scores where the words have them.
+
+  A label of the level `above`, such as a word over phones, follows the one that it
+  starts with, as `HVite -m` writes it.
+  """
   yield HEADER
   for utterance, transcript in transcripts.items():
     yield htk_strings.quote(f"*/{file_name(utterance, '.rec')}")
+    higher = {x.start: x for x in first_variant(above[utterance] if above else ())}
     for word in first_variant(transcript):
-      fields = [htk_strings.quote_if_needed(word.word)]
+      fields = list(_label(word))
       if word.has_times:
         fields[:0] = [f"{t * TICKS_PER_SECOND:.0f}" for t in (word.start, word.end)]
-        if word.score is not None and math.isfinite(word.score):
-          fields.append(f"{word.score:.6f}")
+      if word.start in higher:
+        fields += _label(higher[word.start])
       yield " ".join(fields)
     yield _END
+
+
+def _label(word: TimedWord) -> Iterator[str]:
+  yield htk_strings.quote_if_needed(word.word)
+  if word.has_times and word.score is not None and math.isfinite(word.score):
+    yield f"{word.score:.6f}"

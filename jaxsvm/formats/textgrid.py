@@ -102,13 +102,16 @@ def parse_textgrid(text: str, name: StrPath) -> dict[str, Transcript]:
   return transcripts
 
 
-def format_textgrid(tiers: Transcripts, name: StrPath) -> Iterator[str]:
-  """Yields the lines of a long-form file with one interval tier for each entry."""
+def format_textgrid(
+  tiers: Transcripts, name: StrPath, seconds: float = 0.0
+) -> Iterator[str]:
+  """Yields a long-form file of at least `seconds`, with a tier for each entry."""
   filled = {
     tier: _without_gaps(timed_variant(words, f"{name}: {tier}"))
     for tier, words in tiers.items()
   }
-  end = max((words[-1].end for words in filled.values() if words), default=1.0)
+  end = max((words[-1].end for words in filled.values() if words), default=0.0)
+  end = max(end, round(seconds, 7)) or 1.0
   yield from (HEADER + '"', 'Object class = "TextGrid"', "")
   yield from ("xmin = 0", f"xmax = {end}", "tiers? <exists>", f"size = {len(filled)}")
   yield "item []:"

@@ -74,6 +74,11 @@ class Inventory:
     return len(self.units) > 1
 
   @functools.cached_property
+  def has_phones(self) -> bool:
+    """Whether words are made of smaller units."""
+    return any(len(x.phones) > 1 for x in self.pronunciations if x.word != PAUSE)
+
+  @functools.cached_property
   def variants(self) -> dict[int, list[int]]:
     """The pronunciations of each word and of `PAUSE`, as indices."""
     variants: dict[int, list[int]] = {PAUSE: []}

@@ -34,6 +34,7 @@ _MOST_COUNTED_LABELS = 30
 _LEAST_LABELLED_POSTERIOR = 0.04
 _CHARACTERS_PER_INCH = 11
 _DOTS_PER_INCH = 110
+_INCHES_PER_SECOND = 2.5
 
 
 def _axes(ax: Axes | None, width: float, height: float) -> Axes:
@@ -74,27 +75,42 @@ def alignment(
   rate: int,
   words: Iterable[TimedWord],
   ax: Axes | None = None,
+  *,
+  phones: Iterable[TimedWord] = (),
+  start: float = 0.0,
+  title: str = "",
 ) -> Axes:
-  """Draws the spectrogram of mono audio, with each word's span marked above it."""
+  """Draws the spectrogram of mono audio, with the spans of words and phones above it.
+
+  The first sample is at second `start` of their times.
+  """
   if np.ndim(samples) != 1 or not len(samples):
     raise InputError(f"expected mono samples, but got the shape {np.shape(samples)}")
-  ax, top = _axes(ax, 8, 2.8), rate / 2000
+  phones, end, top = list(phones), start + len(samples) / rate, rate / 2000
+  ax = _axes(ax, np.clip(_INCHES_PER_SECOND * (end - start), 8, 30), 2.8 + bool(phones))
   ax.imshow(
     _spectrogram(samples, rate),
     "gray_r",
     origin="lower",
     aspect="auto",
-    extent=(0, len(samples) / rate, 0, top),
+    extent=(start, end, 0, top),
     vmin=-_RANGE_DB,
     vmax=0,
   )
-  for word in words:
-    if not word.has_times:
-      raise InputError(f"the word {word.word!r} has no times; jaxsvm align finds them")
-    ax.vlines([word.start, word.end], 0, 1.15 * top, _BEST, lw=1)
-    ax.fill_between([word.start, word.end], top, 1.15 * top, color=_BEST, alpha=0.15)
-    ax.text((word.start + word.end) / 2, 1.07 * top, word.word, size=9, **_CENTRED)
-  ax.set(xlabel="Time (s)", ylabel="Frequency (kHz)", ylim=(0, 1.15 * top))
+  tiers = [(phones, _COMPETITOR, 0.4, 7)] * bool(phones) + [(list(words), _BEST, 1, 9)]
+  for level, (tier, colour, width, size) in enumerate(tiers):
+    low, high = top * (1 + 0.15 * level), top * (1.15 + 0.15 * level)
+    for word in tier:
+      if not word.has_times:
+        raise InputError(
+          f"the word {word.word!r} has no times; jaxsvm align finds them"
+        )
+      ax.vlines([word.start, word.end], 0, high, colour, lw=width)
+      ax.fill_between([word.start, word.end], low, high, color=colour, alpha=0.15)
+      middle = (word.start + word.end) / 2, (low + high) / 2
+      ax.text(*middle, word.word, size=size, **_CENTRED)
+  ax.set(xlabel="Time (s)", ylabel="Frequency (kHz)", xlim=(start, end), ylim=(0, high))
+  ax.set_title(title, size=10, **_PLAIN)
   return ax
 
 

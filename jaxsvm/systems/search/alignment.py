@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +36,19 @@ UNLISTED = -15.0  # The log probability of a transcript's word that the LM lacks
 T = TypeVar("T")
 
 
+class StatePath(NamedTuple):
+  """A transcript's graph, and what `state_path` gives; empty if no path fits."""
+
+  sentence: Sentence
+  states: Int[np.ndarray, " time"]
+  scores: Float[np.ndarray, " time"]
+
+  @property
+  def pdfs(self) -> Int[np.ndarray, " time"]:
+    wiring = self.sentence.wiring
+    return np.asarray(wiring.pdfs[wiring.column[self.states]])
+
+
 def sentence_of(inventory: Inventory, recording: Recording) -> Sentence:
   """The graph of a recording's transcript."""
   if recording.words is None:
@@ -44,7 +57,7 @@ def sentence_of(inventory: Inventory, recording: Recording) -> Sentence:
   if len(recording.features) * len(sentence.instance) > MAX_TRELLIS_CELLS:
     raise InputError(
       f"{recording.id}: {len(recording.features):,} frames and {len(recording.words):,}"
-      " words are too long to align in one piece; cut it with a segments file"
+      " words are too long to align in one piece; cut it with jaxsvm align --segments"
     )
   return sentence
 
@@ -135,22 +148,35 @@ def viterbi_paths(
   return sentence_batches(examples, "aligning").map(state_path, *shared, finish=finish)
 
 
+def state_paths(model: Model, speech: Speech) -> list[StatePath]:
+  """The best path through each transcript, whose words must be the model's own."""
+  return read_paths(model, speech, lambda _, *path: StatePath(*path))
+
+
+def segments_of(inventory: Inventory, path: StatePath) -> list[Segment]:
+  """The words and pauses along a path."""
+  sentence, states, scores = path
+  if not len(states):
+    return []
+  starts = run_starts(sentence.instance[states])
+  chosen = sentence.pronunciation[states[starts]].tolist()
+  words = [inventory.pronunciations[x].word for x in chosen]
+  tags = inventory.tags_in_sequence(chosen)
+  bounds = [*starts.tolist(), len(states)]
+  totals = np.add.reduceat(scores.astype(float), starts).tolist()
+  return list(map(Segment, words, bounds, bounds[1:], tags, totals))
+
+
+def run_starts(labels: Int[np.ndarray, " time"]) -> Int[np.ndarray, " run"]:
+  """The frames at which a label, which is at least 0, differs from the one before."""
+  return np.flatnonzero(np.diff(labels, prepend=-1))
+
+
 def align(model: Model, speech: Speech) -> list[list[Segment]]:
   """The words and pauses of each transcript, with times; none if it does not fit."""
-  inventory = model.inventory
 
-  def read(
-    _: int, sentence: Sentence, states: np.ndarray, scores: np.ndarray
-  ) -> list[Segment]:
-    if not len(states):
-      return []
-    starts = np.flatnonzero(np.diff(sentence.instance[states], prepend=-1))
-    chosen = sentence.pronunciation[states[starts]].tolist()
-    words = [inventory.pronunciations[x].word for x in chosen]
-    tags = inventory.tags_in_sequence(chosen)
-    bounds = [*starts.tolist(), len(states)]
-    totals = np.add.reduceat(scores.astype(float), starts).tolist()
-    return list(map(Segment, words, bounds, bounds[1:], tags, totals))
+  def read(_: int, *path: Any) -> list[Segment]:
+    return segments_of(model.inventory, StatePath(*path))
 
   return read_paths(model, written_text.normalised(model, speech), read)
 
