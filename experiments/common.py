@@ -101,7 +101,8 @@ class Workspace:
         **self.language(task),
         **arguments,
       }
-    arguments = {"hmm_options": QUICK_HMMS if self.quick else HMMS, **arguments}
+    hmm_options = QUICK_HMMS if self.quick else HMMS
+    arguments = {"hmm_options": hmm_options, "calibrate": False, **arguments}
     return training.train(speech, method, **arguments)
 
   def baseline(self, task: str, style: str = "htk") -> Model:

@@ -1,10 +1,11 @@
 """Transcribes recordings.
 
   jaxsvm decode --data=DATA --model=MODEL --output=FILE [--vts] [--lm=ARPA]
-                [--lexicon=FILE] [--lattices=DIR] [--grammar=FILE]
+                [--lexicon=FILE] [--lattices=DIR] [--grammar=FILE] [--reject=P]
 
 Every utterance gets a line. One that cannot be read or decoded is listed, and its line
-has no words.
+has no words. Nor has that of silence or steady noise. In a .ctm, .csv or .tsv file,
+each word has the probability that it is right.
 """
 
 from absl import flags, logging
@@ -19,7 +20,8 @@ from jaxsvm.formats.words import TimedWord
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.parallel import cluster
 from jaxsvm.systems import recognition, vocabulary
-from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.confidence import spotting
+from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import lattice_rules
 
 _SEARCH_FLAGS = {
@@ -28,6 +30,8 @@ _SEARCH_FLAGS = {
   "beam": "The width of lattices, in scaled log units.",
   "search_beam": "The width of a pruned search, in the same units.",
 }
+_ENDINGS_WITH_CONFIDENCES = (".ctm", ".csv", ".tsv")
+_SPOTTING_THRESHOLD = 0.5
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -59,6 +63,17 @@ def define_flags(values: flags.FlagValues) -> None:
     "pauses", True, "Allow pauses that --grammar does not have.", values
   )
   flags.DEFINE_bool("isolated", None, "One word an utterance, or any number.", values)
+  flags.DEFINE_float(
+    "reject",
+    None,
+    "Drop words of less confidence than this. 0 keeps even those in silence.",
+    0,
+    1,
+    flag_values=values,
+  )
+  flags.DEFINE_bool(
+    "spot", False, "Find the words amid other speech; --reject is then 0.5.", values
+  )
   flags.DEFINE_bool("rescore", True, "Apply the model's second pass, if any.", values)
   flags.DEFINE_enum(
     "rule", "map", lattice_rules.RULES, "How to pick the words from a lattice.", values
@@ -101,20 +116,19 @@ def _configured(values: flags.FlagValues) -> Model:
   model = model.with_search(**{name: values[name].value for name in names})
   check_range(model.search, "search_beam")
   if not values.rescore:
-    return model.replace(rescorer=None)
-  if model.rescorer and values.rule != "map":
-    raise InputError(f"--rule={values.rule} replaces the second pass; add --norescore")
-  return model
-
-
-def _words(
-  model: Model, decoded: Decoded, rule: str, confidences: bool
-) -> list[TimedWord]:
-  if decoded.lattice is None or not (confidences or rule != "map"):
-    return recognition.timed_words(model, decoded.segments)
-  return lattice_rules.transcribe(
-    decoded.lattice, lattice_rules.Rule(rule), confidences
-  )
+    model = model.replace(rescorer=None)
+  if values.rule != "map":
+    if model.rescorer:
+      raise InputError(
+        f"--rule={values.rule} replaces the second pass; add --norescore"
+      )
+    model = model.replace(
+      rescorer=lattice_rules.ByRule(lattice_rules.Rule(values.rule))
+    )
+  if values.spot and values.isolated:
+    raise InputError("--spot finds any number of words; drop --isolated")
+  with common.naming(values.model):
+    return spotting.spotter(model) if values.spot else model
 
 
 def run(values: flags.FlagValues) -> None:
@@ -122,18 +136,23 @@ def run(values: flags.FlagValues) -> None:
   corpus = common.start(values)
   model = _configured(values)
   speech = common.speech_for(values, corpus, model)
-  confidences = files.ending(values.output) == ".ctm" and not model.rescorer
-  lattices = bool(values.lattices) or confidences or values.rule != "map"
+  results = recognition.recognise_each(
+    model,
+    speech,
+    bool(values.lattices),
+    confidences=files.ending(values.output) in _ENDINGS_WITH_CONFIDENCES,
+    reject=_SPOTTING_THRESHOLD
+    if values.spot and values.reject is None
+    else values.reject,
+  )
   transcripts: dict[str, list[TimedWord]] = {x.id: [] for x in corpus}
-  for recording, decoded in zip(
-    speech, recognition.recognise_each(model, speech, lattices)
-  ):
+  for recording, decoded in zip(speech, results):
     if not cluster.is_writer():
       continue
     if not decoded.segments:
       frames = len(recording.features)
       logging.warning("%s: no word fits its %d frames", recording.id, frames)
-    transcripts[recording.id] = _words(model, decoded, values.rule, confidences)
+    transcripts[recording.id] = recognition.timed_words(model, decoded.segments)
     if values.lattices and decoded.lattice is not None:
       lattice_folder.save_lattice(values.lattices, recording.id, decoded.lattice)
   if cluster.is_writer():

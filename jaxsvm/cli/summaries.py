@@ -59,6 +59,14 @@ def _parts(value: Any, name: str = "", depth: int = 0) -> Iterator[str]:
     yield f"{name}: {type(value).__name__ if fields else value}"
 
 
+def _confidences(model: Model) -> str:
+  if not (model.calibration and (verifier := model.calibration.verifier)):
+    return "from posteriors, fit and durations"
+  return (
+    f"also from {len(verifier.examples):,} examples of {len(verifier.words):,} words"
+  )
+
+
 def describe_model(model: Model) -> Rows:
   """Its front end, words, HMMs, search, training and second pass of whatever kind."""
   inventory, search, language = model.inventory, model.search, model.language
@@ -86,6 +94,7 @@ def describe_model(model: Model) -> Rows:
     ("Search", ", ".join(x for x in _parts(search) if not x.startswith("isolated"))),
     ("VTS", ", ".join(_parts(model.vts)) or "off"),
     ("Adaptation", "to each speaker" if model.speaker_adaptive else "off"),
+    ("Confidences", _confidences(model)),
     ("Speakers", _listing(model.speakers) if model.speakers else "not recorded"),
   ]
   if model.projection is not None:

@@ -41,6 +41,7 @@ def define_flags(values: flags.FlagValues) -> None:
     dev_transcripts="As --transcripts, which serves if --dev has no words of its own.",
     lexicon="Pronunciations, for triphones instead of whole words; or `spelling`.",
     lm="An ARPA language model; with a lexicon and none, a bigram is estimated.",
+    other_speech="Speech or noise with none of the words, for better confidences.",
   )
   common.define_transcripts_flag(values)
   flags.DEFINE_enum(
@@ -51,6 +52,9 @@ def define_flags(values: flags.FlagValues) -> None:
   )
   flags.DEFINE_bool(
     "verbatim", False, "Keep the case and punctuation of transcripts.", values
+  )
+  flags.DEFINE_bool(
+    "calibrate", True, "Fit confidences, and list transcripts that look wrong.", values
   )
   common.define_front_end_flags(values)
   common.define_vts_flags(values)
@@ -130,6 +134,11 @@ def run(values: flags.FlagValues) -> None:
   dev = None
   if values.dev:
     dev = _transcribed(_dev(values, corpus))
+  other = None
+  if values.other_speech:
+    if not values.calibrate:
+      raise InputError("--other_speech is for confidences; drop --nocalibrate")
+    other = read_corpus(values.other_speech, allow_commands=values.allow_commands)
   init = common.load_model(values, values.init) if values.init else None
   lexicon = _lexicon(values, corpus)
   language = read_arpa(values.lm) if values.lm else None
@@ -160,6 +169,7 @@ def run(values: flags.FlagValues) -> None:
   speech = load(corpus, front_end, dimension=size)
   size = speech[0].features.shape[1]
   held = dev and load(dev, front_end, dimension=size)
+  unknown = other and load(other, front_end, dimension=size)
   folder = f"{values.model}.checkpoints"
   with common.naming(corpus.name):
     model = training.train(
@@ -177,6 +187,8 @@ def run(values: flags.FlagValues) -> None:
       augmentation=augmentation,
       keep_rescorers=values.keep_rescorers,
       verbatim=values.verbatim,
+      calibrate=values.calibrate,
+      other_speech=unknown or (),
     )
   storage.save_model(values.model, model.replace(feature_kind=kind))
   storage.Checkpoints(folder).clear()

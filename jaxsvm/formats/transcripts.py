@@ -201,10 +201,20 @@ def write_transcripts(
         file, textgrid.format_textgrid({textgrid.WORD_TIER: words}, file)
       )
   elif files.ending(path) in (".csv", ".tsv"):
-    rows = ((name, " ".join(_spelt(words))) for name, words in entries.items())
-    table.write_table(path, ("id", "text"), rows)
+    _write_table(path, entries)
   else:
     files.write_lines(path, _format(entries, path))
+
+
+def _write_table(path: StrPath, transcripts: Transcripts) -> None:
+  """A column of confidences is added if the words have them."""
+  rows = [[name, " ".join(_spelt(words))] for name, words in transcripts.items()]
+  values = [[x.confidence for x in flatten(y, _BRACES)] for y in transcripts.values()]
+  if not any(values) or any(None in row for row in values):
+    return table.write_table(path, ("id", "text"), rows)
+  for row, confidences in zip(rows, values):
+    row.append(" ".join(f"{x:.3f}" for x in confidences))
+  table.write_table(path, ("id", "text", "confidences"), rows)
 
 
 def _spelt(words: Iterable[TimedWord | Alternation]) -> Iterator[str]:

@@ -8,14 +8,17 @@ from jaxsvm.systems.methods import METHODS
 
 # Loaded on first use, so that a command imports only the system that it runs.
 _MODULES = {
+  "Alignment": "aligner",
   "Decoded": "model",
   "Emissions": "emissions",
   "MlOptions": "ml",
   "Model": "model",
   "align": "search.alignment",
+  "force_align": "aligner",
   "load_model": "storage",
   "recognise": "recognition",
   "save_model": "storage",
+  "spotter": "confidence.spotting",
   "timed_words": "recognition",
   "train": "training",
   "with_garbage": "vocabulary",

@@ -22,6 +22,7 @@ from jaxsvm.neural import Correction
 from jaxsvm.noise import Mismatch
 
 if TYPE_CHECKING:
+  from jaxsvm.systems.confidence.calibration import Calibration
   from jaxsvm.systems.emissions import Emissions
 
 # The frame period that is assumed for features that came from files.
@@ -94,6 +95,7 @@ class Model:
     speakers: Those that the HMMs were trained on, and so cannot fairly be tuned on.
     curves: For each named quantity, its value at each iteration of training.
     speaker_adaptive: Whether the features get an fMLLR transform for each speaker.
+    calibration: Gives words their confidences; without it, usual weights do.
     speech_level: That of the training speech, against which VTS guesses a gain.
     vts_by_default: Whether VTS is on unasked, so that training takes speech as clean.
     word_network: What `with_word_network` set. Model files cannot hold one.
@@ -125,6 +127,7 @@ class Model:
   verbatim: bool = True
   feature_kind: htk_kinds.Target | None = None
   projection: Float[np.ndarray, "splice static dim"] | None = None
+  calibration: "Calibration | None" = None
 
   def replace(self, **changes: Any) -> "Model":
     """A copy with some fields changed."""

@@ -202,5 +202,7 @@ def _rules(model: Model) -> Iterator[tuple[Any, str]]:
   yield deep is None or _correction_fits(deep, model), "its network does not fit it"
   kind = model.feature_kind
   yield kind is None or kind.is_valid(), "its kind of features is not valid"
+  fitted = model.calibration
+  yield fitted is None or fitted.fits(model), "its confidences do not fit it"
   second = model.rescorer
   yield second is None or second.fits(model), "its second pass does not fit it"

@@ -1,29 +1,50 @@
-"""The whole recogniser: cutting, adaptation, the first pass and any rescorer."""
+"""The whole recogniser: cutting, adaptation, search, rescoring and confidences."""
 
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 
 from jaxsvm.data.speech import Speech, chunks
+from jaxsvm.errors import InputError
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.language.trellis import Segment
 from jaxsvm.systems import adaptation
+from jaxsvm.systems.confidence import calibration, rejection
 from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.search import decoding, long_recordings
 
 
+def all_passes(model: Model, adapted: Speech, lattices: bool = False) -> list[Decoded]:
+  """The first pass and any rescorer."""
+  rescorer = model.rescorer
+  wanted = lattices or (rescorer is not None and rescorer.needs_lattices)
+  decoded = decoding.first_pass(model, adapted, wanted)
+  return rescorer.rescore(model, adapted, decoded) if rescorer else decoded
+
+
 def recognise_each(
-  model: Model, speech: Speech, lattices: bool = False
+  model: Model,
+  speech: Speech,
+  lattices: bool = False,
+  *,
+  confidences: bool = False,
+  reject: float | None = None,
 ) -> Iterator[Decoded]:
   """Yields what `recognise` returns, in memory that does not grow with the corpus."""
-  pieces, rescorer = long_recordings.cut(model, speech), model.rescorer
-  wanted = lattices or (rescorer is not None and rescorer.needs_lattices)
+  if reject is not None and not 0 <= reject <= 1:
+    raise InputError(f"reject is a probability from 0 to 1, not {reject}")
+  pieces, confidences = long_recordings.cut(model, speech), confidences or bool(reject)
 
   def decoded_pieces() -> Iterator[Decoded]:
     for chunk in chunks([piece.recording for piece in pieces]):
       adapted = adaptation.adapt(model, chunk)
-      decoded = decoding.first_pass(model, adapted, wanted)
-      for result in rescorer.rescore(model, adapted, decoded) if rescorer else decoded:
+      decoded = all_passes(model, adapted, lattices or confidences)
+      if confidences:
+        decoded = calibration.with_confidences(model, adapted, decoded)
+      if reject != 0:
+        decoded = rejection.without_steady(model, chunk, decoded)
+      for result in decoded:
+        result = rejection.without_doubtful(result, reject) if reject else result
         yield result if lattices else result._replace(lattice=None)
 
   results = zip(pieces, decoded_pieces())
@@ -31,9 +52,27 @@ def recognise_each(
     yield long_recordings.join(list(parts), model.frame_seconds)
 
 
-def recognise(model: Model, speech: Speech, lattices: bool = False) -> list[Decoded]:
-  """The words and pauses of each recording and, if asked, its lattice."""
-  return list(recognise_each(model, speech, lattices))
+def recognise(
+  model: Model,
+  speech: Speech,
+  lattices: bool = False,
+  *,
+  confidences: bool = False,
+  reject: float | None = None,
+) -> list[Decoded]:
+  """The words and pauses of each recording.
+
+  Args:
+    model: The recogniser.
+    speech: Features from its front end.
+    lattices: Whether each result gets its lattice.
+    confidences: Whether each word gets the probability that it is right.
+    reject: Words of less confidence become pauses. By default only those in silence or
+      steady noise do, and at 0 none.
+  """
+  return list(
+    recognise_each(model, speech, lattices, confidences=confidences, reject=reject)
+  )
 
 
 def timed_words(model: Model, segments: Sequence[Segment]) -> list[TimedWord]:

@@ -29,6 +29,7 @@ _CHECKPOINT = "jaxsvm checkpoint"
 # a new field needs a default, and any other change needs a new version and a migration.
 _MODULES = {
   "Affine": "neural.network",
+  "Calibration": "systems.confidence.calibration",
   "ConvNet": "neural",
   "Correction": "neural",
   "Encoder": "neural",
@@ -51,6 +52,7 @@ _MODULES = {
   "Search": "systems.model",
   "Stack": "systems.stacking",
   "Target": "formats.htk_kinds",
+  "Verifier": "systems.confidence.verifier",
 }
 for _method in METHODS.values():
   _package = importlib.import_module(f"jaxsvm.systems.{_method.package}")

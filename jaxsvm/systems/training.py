@@ -14,8 +14,9 @@ from jaxsvm.frontend import FrontEnd
 from jaxsvm.language.inventory import Lexicon
 from jaxsvm.language.ngram import NGram
 from jaxsvm.noise import Mismatch
-from jaxsvm.systems import copies, ml, storage, written_text
+from jaxsvm.systems import aligner, copies, ml, storage, written_text
 from jaxsvm.systems.adaptation import adaptive_training
+from jaxsvm.systems.confidence.training import calibrated
 from jaxsvm.systems.job import Job
 from jaxsvm.systems.methods import METHODS
 from jaxsvm.systems.ml import MlOptions
@@ -74,6 +75,8 @@ def train(
   keep_rescorers: bool = False,
   augmentation: Augmentation = Augmentation(),
   verbatim: bool = False,
+  calibrate: bool = True,
+  other_speech: Speech = (),
 ) -> Model:
   """Trains a recogniser.
 
@@ -83,7 +86,8 @@ def train(
     options: An instance of `options_class(method)`; by default, its defaults.
     dev: For tuning. Without it, speakers are split off `speech` for tuning, and the
       final model is then trained on all of it.
-    init: HMMs to start from. Otherwise ML models are trained first.
+    init: HMMs to start from. Otherwise ML models are trained first. They also cut
+      any long recordings into pieces.
     front_end: The one that made the features, if there is no `init`.
     lexicon: Pronunciations, for phone models instead of whole words.
     language: The language model. With a lexicon and none, a bigram is estimated.
@@ -96,6 +100,8 @@ def train(
     augmentation: Its noises and copies need speech that `load_speech` made of audio.
     verbatim: Whether transcripts are taken as they stand. Otherwise a word that the
       vocabulary lacks loses its punctuation and case, here and in later alignments.
+    calibrate: Whether to fit confidences, and to name transcripts that look wrong.
+    other_speech: Speech or noise with none of the words, which confidences learn from.
   """
   if init and lexicon:
     raise InputError("an initial model has its own lexicon; give one or the other")
@@ -123,6 +129,8 @@ def train(
     dev = dev and written_text.respelt(speller, dev)
   if not (init or lexicon):
     written_text.warn_of_rare_words(speech)
+  if init:
+    speech = aligner.cut_long(init, speech)
   start = Start(init, front_end, lexicon, language, vts, hmm_options, augmentation)
   checkpoints = storage.Checkpoints()
   if checkpoint_folder:
@@ -137,5 +145,8 @@ def train(
     model = job.final.model if through_vts else _ml_on_copies(job, hmm_options)
     model = model.replace(method="ml")
   else:
-    model = _module(method, "training").train(ready(job), options)
+    model = _module(method, "training").train(job := ready(job), options)
+  model = model.replace(calibration=None)
+  if calibrate:
+    model = calibrated(model, job, speech, other_speech)
   return model.replace(verbatim=verbatim)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,8 +11,14 @@ from jaxtyping import Float, Int
 from jaxsvm import limits
 from jaxsvm.errors import InputError
 from jaxsvm.formats.words import TimedWord
+from jaxsvm.language.inventory import PAUSE
+from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import confusion, cutting, editing, risk, search
 from jaxsvm.lattice.graph import Lattice
+
+if TYPE_CHECKING:  # `rescore` has no model, and starts sooner without one.
+  from jaxsvm.data.speech import Speech
+  from jaxsvm.systems.model import Decoded, Model
 
 RULES = ("map", "consensus", "smbr", "nbest")
 # A consensus may have more words than the best path, which it starts from.
@@ -44,6 +52,39 @@ class Rule:
       )
     if min(self.period, self.list_size) < 1:
       raise InputError("the period and the N-best list's size must be at least 1")
+
+
+@dataclasses.dataclass(frozen=True)
+class ByRule:
+  """A rule as a model's second pass, for decoding."""
+
+  rule: Rule
+
+  needs_lattices = True
+
+  def fits(self, model: "Model") -> bool:
+    return True
+
+  def rescore(
+    self, model: "Model", speech: "Speech", decoded: Sequence["Decoded"]
+  ) -> list["Decoded"]:
+    def segments(lattice: Lattice) -> list[Segment]:
+      words = transcribe(lattice, self.rule, confidences=False)
+      frames = np.rint(
+        [np.divide((x.start, x.end), model.frame_seconds) for x in words]
+      )
+      indices = model.inventory.indices([x.word for x in words])
+      spans = frames.astype(int).tolist()
+      return [Segment(i, a, b, -1, math.nan) for i, (a, b) in zip(indices, spans)]
+
+    return [
+      x._replace(segments=(x.lattice and segments(x.lattice)) or _pauses(x.segments))
+      for x in decoded
+    ]
+
+
+def _pauses(segments: Sequence[Segment]) -> list[Segment]:
+  return [x._replace(word=PAUSE) for x in segments]
 
 
 def transcribe(

@@ -1,0 +1,114 @@
+import functools
+import itertools
+import re
+
+import numpy as np
+import pytest
+
+from jaxsvm import hmm, systems
+from jaxsvm.data.speech import Recording
+from jaxsvm.pruned import gapped
+from jaxsvm.systems import aligner, ml
+from jaxsvm.systems.search import anchoring, cutting, fit
+from tests import synthetic
+
+
+@functools.cache
+def phone_model():
+  options = ml.MlOptions(states=3, mixtures=1, iterations=2, triphones=False)
+  return ml.train_ml(synthetic.speech(60), None, synthetic.LEXICON, options)
+
+
+def test_phones_tile_their_words_and_lie_on_their_sounds():
+  model, speech = phone_model(), synthetic.speech(20, 1, 0.3)
+  plain = [systems.timed_words(model, x) for x in systems.align(model, speech)]
+  for recording, result, words in zip(
+    speech, systems.force_align(model, speech), plain
+  ):
+    assert result.words == words and result.fit > -0.5
+    for word in words:
+      inside = [x for x in result.phones if word.start <= x.start < word.end]
+      assert tuple(x.word for x in inside) in synthetic.LEXICON[word.word]
+      assert [x.start for x in inside] + [word.end] == [word.start] + [
+        x.end for x in inside
+      ]
+      assert sum(x.score for x in inside) == pytest.approx(word.score)
+    for phone in result.phones:
+      frames = recording.features[round(100 * phone.start) : round(100 * phone.end)]
+      np.testing.assert_allclose(
+        frames.mean(0), synthetic._PHONES[phone.word], atol=0.9
+      )
+
+
+def test_wrong_transcripts_are_the_suspects():
+  speech = synthetic.speech(20, 1, 0.3)
+  speech[3] = speech[3]._replace(
+    words=tuple({"ab": "ba"}.get(x, "ab") for x in speech[3].words)
+  )
+  speech[7] = speech[7]._replace(words=("cab",) * 20)
+  fits = dict(enumerate(x.fit for x in systems.force_align(phone_model(), speech)))
+  assert fit.suspects(fits) == [7, 3] and fits[7] == -np.inf
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_gapped_search_equals_viterbi_on_the_same_graph(seed):
+  rng = np.random.default_rng(seed)
+  fillers = np.r_[0, (gapped.GAP_STATES + rng.integers(1, 4, 6)).cumsum()]
+  size, opening, skipping = fillers[-1] + gapped.GAP_STATES, -2.0, -0.5
+  arcs = np.where(np.eye(size) + np.eye(size, k=1), 0, -np.inf)
+  for filler in fillers[1:]:
+    arcs[filler - 1, filler : filler + 3] = [opening, 0, 0][: size - filler]
+  for (i, source), (j, target) in itertools.combinations(enumerate(fillers), 2):
+    arcs[source, target] = skipping * (j - i)
+  start, final = np.full((2, size), -np.inf)
+  start[:3], final[-3:], final[fillers] = (
+    (opening, 0, 0),
+    0,
+    skipping * np.arange(7)[::-1],
+  )
+  scores = rng.normal(0, 2, (20, size)).astype(np.float32)
+  band = gapped.Band(np.arange(size, dtype=np.uint32), fillers, opening, skipping)
+  expected = hmm.viterbi(hmm.dense_graph(start, arcs, final), scores, np.int32(20))
+  np.testing.assert_array_equal(gapped.best_states(band, scores, True), expected.states)
+
+
+def test_a_long_recording_aligns_past_missing_and_added_text(monkeypatch):
+  # With only three phones, any word half fits any other, unlike in speech.
+  monkeypatch.setattr(anchoring, "_FILLER_COSTS", (1.5,))
+  rng = np.random.default_rng(0)
+  spellings = map("".join, itertools.product("abc", repeat=9))
+  words = [x for x in spellings if not re.search(r"(.)\1", x)]
+  model = systems.with_lexicon(phone_model(), {x: [tuple(x)] for x in words})
+
+  def passage(count):
+    text = tuple(map(str, rng.choice(words, count)))
+    means = [synthetic._PHONES[x] for word in text for x in (*word, "", "")]
+    return text, rng.normal(np.repeat(means, 3, 0), 0.3).astype(np.float32)
+
+  # The transcript lacks a minute of speech, and adds more words than a band holds.
+  first, missing, second, added, third = map(passage, (150, 180, 150, 400, 150))
+  heard = [x[1] for x in (first, missing, second, third)]
+  text = first[0] + second[0] + added[0] + third[0]
+  whole = Recording("whole", np.concatenate(heard), text)
+
+  (result,) = systems.force_align(model, [whole])
+  assert tuple(x.word for x in result.words) == first[0] + second[0] + third[0]
+  starts = 0.33 * np.r_[:150, 330:630]
+  np.testing.assert_allclose([x.start for x in result.words], starts, atol=0.031)
+  assert result.unsaid == [added[0]]
+  np.testing.assert_allclose(result.untranscribed, [(49.5, 108.9)], atol=0.3)
+  assert all(x.end <= y.start for x, y in itertools.pairwise(result.pieces))
+  assert max(x.end - x.start for x in result.pieces) < 16
+  pieces = aligner.cut_long(model, [whole])
+  assert [x.words for x in pieces] == [x.words for x in result.pieces]
+
+
+def test_cuts_keep_a_badly_said_word_and_leave_out_strange_speech():
+  spans = np.array([(10, 50), (-1, -1), (90, 130), (400, 440), (-1, -1), (442, 480)])
+  unexplained = np.zeros(700, bool)
+  unexplained[55:85] = unexplained[150:380] = True
+  cuts, strange = cutting.cuts_of(anchoring.Placement(spans, unexplained))
+  assert cuts == [(0, 150, 0, 3), (380, 441, 3, 4), (441, 520, 5, 6)]
+  assert strange == [(150, 380)]
+  nothing = anchoring.Placement(np.full((2, 2), -1), unexplained)
+  assert cutting.cuts_of(nothing)[0] == []
