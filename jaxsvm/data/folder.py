@@ -1,5 +1,6 @@
 """A folder of recordings: finds where its transcripts and its speakers' names are."""
 
+import collections
 import dataclasses
 import itertools
 import os
@@ -56,8 +57,16 @@ def recordings(folder: pathlib.Path, names: list[str]) -> list[Utterance]:
   spelt = list(map(listing.readable, names))
   nests = [[y for y in x.split("/")[:-1] if not _CONTAINER.fullmatch(y)] for x in spelt]
   shared = len(list(itertools.takewhile(lambda x: len(set(x)) == 1, zip(*nests))))
+  keys = ids_from_paths(spelt)
+  uses = collections.Counter(keys)
+  if twins := [key for key, count in uses.items() if count > 1]:
+    logging.warning(
+      "%s: several files are named %s, so their ids have their endings",
+      *(folder, some_of(twins)),
+    )
   utterances: dict[str, Utterance] = {}
-  for name, nest, key in zip(names, nests, ids_from_paths(spelt)):
+  for name, nest, key in zip(names, nests, keys):
+    key += os.path.splitext(name)[1] * (uses[key] > 1)
     speaker = as_id(nest[min(shared, len(nest) - 1)]) if nest else ""
     path = folder / name
     add_once(utterances, key, Utterance(key, None, speaker, path), str(path))
@@ -213,11 +222,12 @@ def _only(
   is_open = are_words and not any(2 * x.transcribed > len(bare) for x in sure)
   if by_subfolder and is_open and all(_agree(x, by_subfolder, 0.5) for x in found):
     return by_subfolder
-  if not found:
-    hint = f"; if its subfolders name words, add --transcripts={SUBFOLDERS}" * bool(
-      names
+  if not found or not (sure or are_words):
+    offers = [x.choice for x in found] + [SUBFOLDERS] * bool(names)
+    hint = " or ".join(f"--transcripts={x}" for x in offers)
+    return Reading(
+      bare, "a folder with no transcripts" + f"; is {hint} meant?" * bool(hint)
     )
-    return Reading(bare, f"a folder with no transcripts{hint}")
   if sure:
     best = max(sure, key=lambda x: x.transcribed)
     is_most = 2 * best.transcribed >= len(bare) or not are_words

@@ -117,12 +117,22 @@ def _read_labels(
   return labels
 
 
-def write_kaldi_folder(folder: StrPath, utterances: Iterable[Utterance]) -> None:
+def write_kaldi_folder(
+  folder: StrPath, utterances: Iterable[Utterance], *, keep_ids: bool = False
+) -> None:
   """Writes the lists of a data folder, as Kaldi's validate_data_dir.sh wants them.
 
-  No audio is copied. Ids get their speakers in front if they do not sort by speaker.
+  No audio is copied. Ids get their speakers in front if they do not sort by speaker,
+  unless `keep_ids` is set because other files refer to them.
   """
-  ordered = _in_kaldi_order(list(utterances), folder)
+  ordered = sorted(utterances, key=lambda utterance: utterance.id)
+  if not _sort_by_speaker(ordered):
+    if keep_ids:
+      logging.info(
+        "%s: for Kaldi's own tools, jaxsvm convert sorts it by speaker", folder
+      )
+    else:
+      ordered = _with_speakers_in_ids(ordered, folder)
   if 0 < len(absent := [u.id for u in ordered if u.words is None]) < len(ordered):
     logging.warning(
       "%s: no transcript, so an empty one, for %s", folder, some_of(absent)
@@ -135,25 +145,28 @@ def write_kaldi_folder(folder: StrPath, utterances: Iterable[Utterance]) -> None
     files.write_lines(os.path.join(folder, name), lines)
 
 
-def _in_kaldi_order(utterances: list[Utterance], folder: StrPath) -> list[Utterance]:
+def _sort_by_speaker(ordered: list[Utterance]) -> bool:
+  pairs = itertools.pairwise(ordered)
+  return all(u.id < v.id and as_id(u.speaker) <= as_id(v.speaker) for u, v in pairs)
+
+
+def _with_speakers_in_ids(
+  utterances: list[Utterance], folder: StrPath
+) -> list[Utterance]:
   """Sorted by id and so by speaker. No character of an id sorts before `!`."""
-  for mark in (None, "-", "!"):
-    named = [u if mark is None else _with_speaker_in_id(u, mark) for u in utterances]
-    named.sort(key=lambda utterance: utterance.id)
-    pairs = itertools.pairwise(named)
-    if all(u.id < v.id and as_id(u.speaker) <= as_id(v.speaker) for u, v in pairs):
-      if mark:
-        logging.warning(
-          "%s: Kaldi needs ids that sort by speaker, so they are now like %s",
-          *(folder, quoted(named[0].id)),
-        )
-      return named
+  for mark in "-!":
+    renamed = []
+    for utterance in utterances:
+      prefix = as_id(utterance.speaker) + mark
+      name = prefix + utterance.id.removeprefix(prefix)
+      renamed.append(dataclasses.replace(utterance, id=name))
+    if _sort_by_speaker(renamed := sorted(renamed, key=lambda u: u.id)):
+      logging.warning(
+        "%s: Kaldi needs ids that sort by speaker, so they are now like %s",
+        *(folder, quoted(renamed[0].id)),
+      )
+      return renamed
   raise InputError(f"{folder}: these ids cannot be sorted by speaker, as Kaldi needs")
-
-
-def _with_speaker_in_id(utterance: Utterance, mark: str) -> Utterance:
-  prefix = as_id(utterance.speaker) + mark
-  return dataclasses.replace(utterance, id=prefix + utterance.id.removeprefix(prefix))
 
 
 def _location(utterance: Utterance) -> str:

@@ -112,5 +112,5 @@ def mix_corpus(
   if not folders:
     raise InputError(f"{corpus.name}: no utterance could be mixed")
   for folder, utterances in folders.items():
-    write_kaldi_folder(folder, utterances)
+    write_kaldi_folder(folder, utterances, keep_ids=True)
   return folders

@@ -24,7 +24,17 @@ def match_ids(wanted: Iterable[str], offered: Iterable[str]) -> dict[str, str]:
     ours = _unique((key for key in wanted if key not in partners), simplify)
     theirs = _unique((key for key in offered if key not in taken), simplify)
     partners |= {key: theirs[form] for form, key in ours.items() if form in theirs}
-  return partners
+  return (
+    partners
+    or _by_speakers(wanted, offered)
+    or {ours: theirs for theirs, ours in _by_speakers(offered, wanted).items()}
+  )
+
+
+def _by_speakers(plain: list[str], prefixed: list[str]) -> dict[str, str]:
+  """Pairs `u1` with `ann-u1`, as Kaldi folders have it, if all ids pair so."""
+  theirs = _unique(prefixed, lambda key: re.split("[-!]", key, maxsplit=1)[-1])
+  return theirs if theirs.keys() == set(plain) and len(theirs) > 1 else {}
 
 
 def _parts(key: str) -> list[str]:

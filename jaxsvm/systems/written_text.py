@@ -65,7 +65,7 @@ def report_changes(speller: spelling.Speller, speech: Speech) -> None:
   changed = [x for x in tokens if speller.words([x]) != (x,)]
   if changed:
     logging.info(
-      "Read %d spellings as written text, such as %s for %s; --verbatim keeps them",
+      "Normalised %d spellings, such as %s to %s; --verbatim keeps them",
       *(len(changed), quoted(changed[0]), quoted(" ".join(speller.words(changed[:1])))),
     )
 

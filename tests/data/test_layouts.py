@@ -222,6 +222,13 @@ def test_what_subfolders_are_named_for(capsys):
   assert "--transcripts=subfolders" in capsys.readouterr().err
 
 
+def test_namesakes_of_other_formats_and_a_list_that_may_be_output(caplog):
+  save("a.wav", "a.mp3", "a.m4a", "b.m4a", files={"hyp.txt": "b go"})
+  assert said(".") == dict.fromkeys(["a.mp3", "a.wav", "b"], (None, None))
+  assert "left out the files 'a.m4a', 'hyp.txt'" in caplog.text
+  assert "--transcripts=hyp.txt" in read_corpus(".").layout
+
+
 @pytest.mark.parametrize("row", ["Total,2,", ",TOTAL:,2", "Grand total,,", "2 files,,"])
 def test_a_row_of_totals(row, caplog):
   save(files={"m.csv": f"path,text,n\na.wav,total,1\nb.wav,sum,1\n{row}\n"})
@@ -304,6 +311,9 @@ def test_a_written_kaldi_folder_keeps_kaldis_rules():
   assert ids[0] == ids[1] == ids[2] == sorted(set(ids[0])) and len(ids[0]) == 3
   assert rows["utt2spk"] == sorted(rows["utt2spk"], key=lambda row: row[::-1])
   assert rows["utt2spk"] == [[x, row[0]] for row in rows["spk2utt"] for x in row[1:]]
+  write_kaldi_folder("kept", read_corpus("in"), keep_ids=True)
+  assert list(said("kept")) == ["a", "b", "c"]
+  assert run(["score", "--ref=kept", "--hyp=out"]) == 0
   assert [row[0] for row in rows["wav.scp"]] == ["call"]
   assert rows["segments"][0][1:] == ["call", "0.5", "1.0"]
 

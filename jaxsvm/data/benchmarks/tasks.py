@@ -93,7 +93,7 @@ def prepare(
       splits[split] = [_word(clip, folder) for clip in clips]
     elif task != "an4":
       splits[split] = list(_strings(clips, folder, task == "strings", rounds, seed))
-    write_kaldi_folder(folder, splits[split])
+    write_kaldi_folder(folder, splits[split], keep_ids=True)
   if task == "an4":
     for name in "an4.dic", "an4.lm":
       content = files.read_bytes(sources.an4_root(source) / "etc" / name)
