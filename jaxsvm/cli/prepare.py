@@ -33,6 +33,8 @@ def run(values: flags.FlagValues) -> None:
   if bool(values.source) == values.download:
     raise InputError("give either --source=FOLDER or --download")
   corpus = tasks.CORPUS_OF_TASK.get(values.task, values.task)
+  if values.download and corpus not in download.ORIGINS:
+    raise InputError(f"{corpus} cannot be fetched; give a copy of it as --source")
   source = values.source or download.fetch(corpus, values.cache)
   if values.task == "noise":
     print(f"{values.output}: {', '.join(tasks.prepare_noises(source, values.output))}")

@@ -116,3 +116,17 @@ def test_mistakes_get_a_message(flags, message, tmp_path, monkeypatch, capsys):
   write_audio("boat.wav", word(), 8000)
   assert run(["prepare", "--output=out", *flags]) == 1
   assert message in capsys.readouterr().err
+
+
+def test_books_is_split_by_reader_from_librispeech_s_own_layout(tmp_path, caplog):
+  for reader in ("118", "226", "19", "32"):
+    folder = tmp_path / "LibriSpeech/train-clean-5" / reader / "7"
+    write_audio(folder / f"{reader}-7-0000.flac", np.zeros(1600, "f"), 16000)
+    (folder / f"{reader}-7.trans.txt").write_text(f"{reader}-7-0000 IT'S {reader}\n")
+  (tmp_path / "books.dic").write_text("it's IH T S\n")
+  prepare("books", tmp_path, tmp_path / "out")
+  for split, reader in {"train": "118", "dev": "226", "test": "19"}.items():
+    (utterance,) = read_corpus(tmp_path / "out" / split)
+    assert (utterance.speaker, utterance.words) == (reader, ("it's", reader))
+  assert (tmp_path / "out/books.dic").read_text() == "it's IH T S\n"
+  assert "has no 5k.arpa.gz, 20k.arpa.gz" in caplog.text

@@ -2,10 +2,11 @@
 
 import dataclasses
 import pathlib
+import shutil
 from collections.abc import Iterator, Sequence
 
 from jaxsvm.data import mixing
-from jaxsvm.data.benchmarks import joining, sources
+from jaxsvm.data.benchmarks import books, joining, sources
 from jaxsvm.data.benchmarks.sources import Splits
 from jaxsvm.data.corpus import Utterance, write_kaldi_folder
 from jaxsvm.errors import InputError
@@ -20,8 +21,10 @@ CORPUS_OF_TASK = {
   "strings": "commands",
   "digits": "fsdd",
   "an4": "an4",
+  "books": "books",
 }
-RATE = 8000  # Of every task but an4.
+RATE = 8000  # Of every task but an4 and books.
+_JOINED = ("strings", "digits")
 _LONGEST_NOISE_SECONDS = 120
 
 
@@ -64,6 +67,8 @@ def _read_source(task: str, source: pathlib.Path, seed: int) -> Splits:
     raise InputError(f"no task {task!r}; choose from {', '.join(CORPUS_OF_TASK)}")
   if task == "an4":
     splits = sources.an4(source, seed)
+  elif task == "books":
+    splits = books.read_splits(source)
   else:
     splits = sources.fsdd(source) if task == "digits" else sources.commands(source)
   if empty := [split for split, clips in splits.items() if not clips]:
@@ -77,28 +82,33 @@ def prepare(
   """Writes a task's train, dev and test folders, and returns their utterances.
 
   Args:
-    task: "words", "strings", "digits" or "an4".
+    task: "words", "strings", "digits", "an4" or "books".
     source: A copy of the task's corpus, or a folder of such copies.
-    output: Gets a subfolder for each split; for an4, also an4.dic and an4.lm.
+    output: Gets a subfolder for each split; for an4 and books, also the dictionary
+      and language models.
     rounds: How many times each clip is used in strings, shuffled anew each time.
     seed: For the strings, and for the dev speakers of an4.
   """
   source, output = pathlib.Path(source), pathlib.Path(output)
-  if rounds < 1 or (rounds > 1 and task in ("words", "an4")):
+  if rounds < 1 or (rounds > 1 and task not in _JOINED):
     raise InputError(f"{task} cannot have {rounds} rounds")
   splits = _read_source(task, source, seed)
   for split, clips in splits.items():
     folder = output / split
     if task == "words":
       splits[split] = [_word(clip, folder) for clip in clips]
-    elif task != "an4":
+    elif task in _JOINED:
       splits[split] = list(_strings(clips, folder, task == "strings", rounds, seed))
     write_kaldi_folder(folder, splits[split], keep_ids=True)
+  extras = books.language_files(source) if task == "books" else []
   if task == "an4":
-    for name in "an4.dic", "an4.lm":
-      content = files.read_bytes(sources.an4_root(source) / "etc" / name)
-      with files.atomic_write(output / name) as stream:
-        stream.write(content)
+    extras = [sources.an4_root(source) / "etc" / x for x in ("an4.dic", "an4.lm")]
+  for path in extras:
+    with (
+      files.open_input(path) as original,
+      files.atomic_write(output / path.name) as copy,
+    ):
+      shutil.copyfileobj(original, copy)
   return splits
 
 
