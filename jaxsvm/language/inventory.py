@@ -57,6 +57,8 @@ class Inventory:
     aliases: The pronunciations of each name in an HTK dictionary that is a silence, or
       that prints one of `words` instead of itself.
     garbage: The word that stands for any unknown one. It is aligned, never recognised.
+    log_priors: Of the first pronunciations, each against its word's likeliest. They
+      are added to the LM's scores, and any later pronunciation has 0.
   """
 
   words: tuple[str, ...]
@@ -68,6 +70,7 @@ class Inventory:
   topology: Bool[np.ndarray, "matrix slot slot"]
   aliases: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
   garbage: int | None = None
+  log_priors: Float[np.ndarray, " pronunciation"] | None = None
 
   @property
   def has_context(self) -> bool:
@@ -85,6 +88,16 @@ class Inventory:
     for index, (word, _) in enumerate(self.pronunciations):
       variants.setdefault(word, []).append(index)
     return variants
+
+  @functools.cached_property
+  def priors(self) -> Float[np.ndarray, " pronunciation"]:
+    """`log_priors`, for every pronunciation."""
+    given = np.zeros(0) if self.log_priors is None else self.log_priors
+    return np.pad(given, (0, len(self.pronunciations) - len(given)))
+
+  def priors_of_tags(self, tags: Int[np.ndarray, " arc"]) -> Float[np.ndarray, " arc"]:
+    """The prior of each arc of a decoder's lattice; a null arc's is 0."""
+    return np.where(tags >= 0, self.priors[self.untag(tags)[0]], 0)
 
   @property
   def edge_phone(self) -> int:
@@ -116,7 +129,7 @@ class Inventory:
     lasts = [self.edge_phone, *(self.ends(x)[1] for x in pronunciations)]
     return list(map(self.tag, pronunciations, lasts, firsts[1:]))
 
-  def untag(self, tag: int) -> tuple[int, int, int]:
+  def untag(self, tag: Any) -> tuple[Any, Any, Any]:
     """The pronunciation and the left and right contexts of a tag."""
     rest, right = divmod(tag, len(self.units))
     return *divmod(rest, len(self.units)), right
@@ -148,7 +161,7 @@ class Inventory:
     return spellings
 
 
-def word_position(index: int, phones: int) -> int:
+def word_position(index: Any, phones: Any) -> Any:
   """0 inside a word, 1 at its start, 2 at its end, and 3 for a word of one phone."""
   return (index == 0) + 2 * (index == phones - 1)
 

@@ -71,6 +71,7 @@ class WordNetwork:
     label = -1, PAUSE, PAUSE, grammar.state[-1], inventory.edge_phone
     sides[1].append((0, (), *label, every))
     self.entries, self.exits = (_ports(rows, len(every)) for rows in sides)
+    self._priors = inventory.priors[self.entries.pronunciation]
     self.start = len(sides[1]) - 1
     self._wiring = graphs.make_wiring(pdfs, arcs, [], [])
     ends = self.exits.takes[:, inventory.edge_phone]
@@ -128,7 +129,7 @@ class WordNetwork:
     )
     pause = np.where(may_pause, 0, -np.inf)
     scores = np.where(word == PAUSE, pause, self.grammar.scores(history, word))
-    return np.where(fits, scores, -np.inf)
+    return np.where(fits, scores + self._priors[entries], -np.inf)
 
   @functools.cached_property
   def _table(self) -> np.ndarray | None:
@@ -175,7 +176,7 @@ class WordNetwork:
       (
         entering + in_kind[words],
         entry + words,
-        self.grammar.unigram[into.copy[words]],
+        self.grammar.unigram[into.copy[words]] + self._priors[words],
       ),
     ]
     if contexts == 1:  # All exits are alike, and so are all entries.

@@ -1,5 +1,6 @@
 """Gives a lattice the scores of another language model."""
 
+import functools
 import re
 
 import numpy as np
@@ -13,8 +14,12 @@ from jaxsvm.lattice.graph import NO_WORD, Lattice, copy_arcs, expand_ranges
 # How recognisers spell noises: [NOISE], ++BREATH++, <hes>.
 _FILLER = re.compile(r"\[.+\]|\+\+.+\+\+|<(?!unk>).+>", re.IGNORECASE)
 
+shared_indices = functools.lru_cache(maxsize=2)(NGram.shared_indices)
 
-def apply_language_model(lattice: Lattice, model: NGram) -> Lattice:
+
+def apply_language_model(
+  lattice: Lattice, model: NGram, unlisted: float | None = None
+) -> Lattice:
   """Replaces the `language` scores by those of a model of any order.
 
   A node is split once for each history that the model tells apart there, so a unigram
@@ -22,10 +27,16 @@ def apply_language_model(lattice: Lattice, model: NGram) -> Lattice:
   fillers such as `[NOISE]` that the model lacks, score zero and leave the history
   alone. The cost follows the arcs of the result.
 
+  With `unlisted`, any word that a search would lack gets that score, and is a filler.
+
   Raises:
     InputError: The model lacks a word and `<unk>`, or the result is over the limit.
   """
-  word = _model_words(lattice, model)
+  if unlisted is None:
+    word, floor = _model_words(lattice, model), np.zeros(lattice.num_arcs)
+  else:
+    word = np.r_[shared_indices(model, lattice.vocabulary), NO_WORD][lattice.word]
+    floor = unlisted * ((word == NO_WORD) & (lattice.word != NO_WORD))
   leaving = np.bincount(lattice.source)
   firsts = leaving.cumsum() - leaving
   # A new node is known by its key: its old node * `states` + the model's state.
@@ -42,7 +53,7 @@ def apply_language_model(lattice: Lattice, model: NGram) -> Lattice:
         "prune the lattice first"
       )
     arcs, source = expand_ranges(firsts[keys // states], counts), keys.repeat(counts)
-    state, score = source % states, np.zeros(len(arcs))
+    state, score = source % states, floor[arcs]
     spoken = word[arcs] != NO_WORD
     score[spoken], state[spoken] = model.advance(state[spoken], word[arcs[spoken]])
     target = lattice.target[arcs].astype(np.int64) * states + state

@@ -39,6 +39,7 @@ class Beam(NamedTuple):
     table: A hash table of 1 + places in `active`.
     cache: For `cached_look`.
     emissions: This frame's, less the last frame's best score. Last comes 0, for pdf -1.
+    outlook: What is added to a state's score for pruning alone; at most 0.
     frame: One record: how much of `active` and `exits` is used, and the least score.
   """
 
@@ -49,6 +50,7 @@ class Beam(NamedTuple):
   table: Int[np.ndarray, " bucket"]
   cache: np.ndarray
   emissions: Float[np.ndarray, " pdf+1"]
+  outlook: Float[np.ndarray, " pdf+1"]
   frame: np.ndarray
 
 
@@ -113,9 +115,10 @@ def advance(
       leave(beam, old.branch, old.copy, old.history, old.ahead, score, trace)
     old.score = _NONE
     for slot in range(exit_slot):
-      score = scores[spare, slot] + beam.emissions[tree.pdfs[old.copy, slot]]
+      pdf = tree.pdfs[old.copy, slot]
+      score = scores[spare, slot] + beam.emissions[pdf]
       scores[kept, slot], marks[kept, slot] = score, marks[spare, slot]
-      old.score = max(old.score, score)
+      old.score = max(old.score, score + beam.outlook[pdf])
     best = max(best, old.score)
     beam.active[kept] = old
     kept += 1
@@ -145,8 +148,9 @@ def enter(
       if slot == exit_slot:  # The phone may be skipped.
         leave(beam, branch, copy, ahead.history, ahead.ahead, score + weight, trace)
         continue
-      total = score + weight + beam.emissions[tree.pdfs[copy, slot]]
-      if total < frame.floor:
+      pdf = tree.pdfs[copy, slot]
+      total = score + weight + beam.emissions[pdf]
+      if total + beam.outlook[pdf] < frame.floor:
         continue
       bucket = _bucket(beam, branch, copy, ahead.history)
       if not beam.table[bucket]:
@@ -160,7 +164,7 @@ def enter(
         frame.active += 1
         beam.table[bucket] = frame.active
       i = beam.table[bucket] - 1
-      beam.active[i].score = max(beam.active[i].score, total)
+      beam.active[i].score = max(beam.active[i].score, total + beam.outlook[pdf])
       beam.scores[i, slot], beam.traces[i, slot] = recombine(
         traces, total, trace, beam.scores[i, slot], beam.traces[i, slot]
       )

@@ -56,9 +56,9 @@ class Decoder:
     searched = (word == PAUSE) | ((known[word] >= 0) & (word != inventory.garbage))
     self._inventory, self._word = inventory, word
     self._tree = build_tree(inventory, np.flatnonzero(searched).tolist())
-    spoken = word[self._tree.leaves]
+    spoken = self._tree.leaves[word[self._tree.leaves] != PAUSE]
     self._language = look_ahead.successors_of(
-      self._tree, language, known[spoken[spoken != PAUSE]]
+      self._tree, language, known[word[spoken]], inventory.priors[spoken]
     )
     tree = self._tree
     copy = np.arange(len(tree.matrix)).repeat(np.diff(tree.takes))
@@ -88,7 +88,7 @@ class Decoder:
         break
     else:
       return Result([], None, tightened)
-    most = 1 + len(scores) + int(arcs_per_frame * len(scores))
+    most = 1 + int(max(arcs_per_frame, 1) * len(scores))
     regrets = totals.max() - totals
     arcs = traces.read_arcs(
       self._tree, self._language, tables, last, regrets, weights.lattice_beam, most
@@ -109,6 +109,7 @@ class Decoder:
       np.empty(room, HYPOTHESIS),
       np.zeros(1 << int(room + BINS).bit_length(), np.int32),
       np.zeros(_CACHED_LOOKS, look_ahead.LOOK),
+      np.zeros(pdfs + 1, np.float32),
       np.zeros(pdfs + 1, np.float32),
       np.zeros(1, FRAME),
     )

@@ -45,9 +45,12 @@ class Successors(NamedTuple):
 
 
 def successors_of(
-  tree: Tree, language: NGram, words: Int[np.ndarray, " leaf"]
+  tree: Tree,
+  language: NGram,
+  words: Int[np.ndarray, " leaf"],
+  priors: Float[np.ndarray, " leaf"],
 ) -> Successors:
-  """`words` has the model's index for each leaf that is not a pause."""
+  """Takes the model's index, and a log prior, for each leaf that is not a pause."""
   by_word = words.argsort(kind="stable")
   counts = np.bincount(words, minlength=len(language.words))
   word = language.word[1:]
@@ -58,13 +61,13 @@ def successors_of(
   states = np.arange(max(language.next_state.max(), language.history.max()) + 1)
   ending = language.indices([SENTENCE_END]).repeat(len(states))
   unigrams = np.full(len(tree.leaves) + 1, -np.inf)
-  unigrams[: len(words)] = language.log_probability[1 + words]
+  unigrams[: len(words)] = language.log_probability[1 + words] + priors
   spans = np.c_[tree.branches["first_leaf"], tree.branches["end_leaf"]]
   best = np.maximum.reduceat(unigrams, spans.ravel())[::2]
   return Successors(
     language.history[entry].searchsorted(np.arange(len(states) + 1)).astype(np.int32),
     leaf.astype(np.int32),
-    language.log_probability[entry].astype(np.float32),
+    (language.log_probability[entry] + priors[leaf]).astype(np.float32),
     language.next_state[entry].astype(np.int32),
     language.back_off[states].astype(np.float32),
     language.shorter[states].astype(np.int32),

@@ -16,6 +16,14 @@ from jaxsvm.pruned.look_ahead import Successors, cached_look
 from jaxsvm.pruned.traces import START, Traces
 from jaxsvm.pruned.tree import INSIDE, Transitions, Tree
 
+# These decide what is pruned, and change no path's score. A path pays this share of
+# its LM look-ahead, since all of it would fall on a word's first phone.
+_LOOK_AHEAD = 0.8
+# The next two frames' scores under a path's present state count so much, to a limit.
+_OUTLOOK, _WORST_OUTLOOK = 0.75, -60.0
+# A word end has still to pay for the next word, so it gives up this share of the beam.
+_WORD_END_MARGIN = 0.4
+
 
 class Weights(NamedTuple):
   """The search's settings; `beam` and `lattice_beam` are in unscaled log units."""
@@ -25,6 +33,11 @@ class Weights(NamedTuple):
   beam: float
   lattice_beam: float
   max_active: int
+
+
+@inner
+def _paid(look: Record) -> float:
+  return look.total - (1 - _LOOK_AHEAD) * look.ahead
 
 
 @inner
@@ -68,7 +81,8 @@ def _follow_exits(
     elif not is_inside:
       # The penalty comes last, since the LM has weighed most on a word's first phones.
       path.score += 0.0 if here.is_pause else weights.word_penalty
-      if path.score < least:
+      margin = 0.0 if here.is_pause else _WORD_END_MARGIN * weights.beam
+      if path.score < least + margin:
         continue
       trace, left = _end_word(traces, path, time), here.gives
       first, last = tree.takes[path.copy], tree.takes[path.copy + 1]
@@ -78,12 +92,12 @@ def _follow_exits(
     for step in range(first, last + 1):
       history, score = path.history, path.score
       if is_inside:
-        parent, score = path.branch, score - scale * path.ahead
+        parent, score = path.branch, score - scale * _LOOK_AHEAD * path.ahead
       elif step < last:
         parent = step if is_start else tree.contexts[step]
         may_pause |= parent == tree.edge and not here.is_pause
         look = cached_look(tree, language, beam.cache, history, parent)
-        if look.total == -np.inf or score + scale * look.total < least:
+        if look.total == -np.inf or score + scale * _paid(look) < least:
           continue
         score, history = score + scale * (look.total - look.ahead), look.history
       elif may_pause:
@@ -93,10 +107,25 @@ def _follow_exits(
       family = tree.branches[parent]
       for child in range(family.first_child, family.end_child):
         look = cached_look(tree, language, beam.cache, history, child)
-        total = score + scale * look.total
+        total = score + scale * _paid(look)
         if look.total > -np.inf and total >= least:
           fan = tree.branches[child].fan + left
           enter(tree, transitions, beam, traces, child, fan, look, total, trace)
+
+
+@inner
+def _read_frame(beam: Beam, scores: np.ndarray, time: int, offset: float) -> float:
+  """Fills the emissions and the outlook, and returns the largest sum of the two."""
+  soon, later = min(time + 1, len(scores) - 1), min(time + 2, len(scores) - 1)
+  top, most = -np.inf, -np.inf
+  for pdf in range(scores.shape[1]):
+    top = max(top, scores[soon, pdf] + scores[later, pdf])
+  for pdf in range(scores.shape[1]):
+    beam.emissions[pdf] = scores[time, pdf] - offset
+    outlook = _OUTLOOK * (scores[soon, pdf] + scores[later, pdf] - top)
+    beam.outlook[pdf] = max(outlook, _WORST_OUTLOOK)
+    most = max(most, beam.emissions[pdf] + beam.outlook[pdf])
+  return most
 
 
 @compiled
@@ -115,12 +144,10 @@ def search(
   leave(beam, tree.pauses, 0, language.start, 0.0, 0.0, START)
   best, floor, count = 0.0, LOG_ZERO, 0
   for time in range(length + 1):
-    is_over, most_emitted = time == length, -np.inf
+    is_over, most_emitted = time == length, 0.0
     if not is_over:
       traces.offsets[time + 1] = traces.offsets[time] + best
-      for pdf in range(scores.shape[1]):
-        beam.emissions[pdf] = scores[time, pdf] - best
-        most_emitted = max(most_emitted, beam.emissions[pdf])
+      most_emitted = _read_frame(beam, scores, time, best)
     # The tables must last, so each part of the utterance may use only its share.
     share = 0.1 + 0.8 * time / max(length, 1)
     is_rich = tally.merges < share * len(traces.merges)

@@ -52,8 +52,8 @@ class Search:
   word_penalty: float = 0.0
   beam: float = 10.0
   exact: bool | None = None
-  search_beam: float = 11.0
-  max_active: int = 4000
+  search_beam: float = 13.0
+  max_active: int = 3000
   arcs_per_frame: float = 4.0
 
 

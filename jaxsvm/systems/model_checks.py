@@ -191,6 +191,8 @@ def _rules(model: Model) -> Iterator[tuple[Any, str]]:
     and within([x for y in inventory.pronunciations for x in y.phones], 0, phones)
   )
   yield refers, "it refers to words or states that it does not hold"
+  priors = inventory.priors
+  yield priors.ndim == 1 and finite(priors), "its pronunciations' priors are not valid"
   spoken = len({*words, PAUSE}) == len(inventory.words) + 1 > 1
   whole = spoken and all(x.phones for x in inventory.pronunciations)
   yield whole, "a word has no pronunciation"

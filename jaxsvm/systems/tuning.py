@@ -23,6 +23,11 @@ Errors = Int[np.ndarray, " utterance"]
 
 _LANGUAGE_SCALES = (6.0, 8.0, 10.0, 12.0, 15.0, 18.0, 22.0, 27.0)
 _WORD_PENALTIES = (-200, -150, -110, -85, -65, -50, -35, -20, -10, 0, 10, 20, 35)
+# A large vocabulary is more sensitive, and a beam leaves no paths for distant settings.
+_FINE_GRID = (
+  (6.0, 8.0, 10.0, 12.0, 14.0, 16.0, 18.0, 21.0),
+  (-85, -65, -45, -35, -25, -15, -5, 0, 10),
+)
 # How far, in grid steps, a setting's errors are shared with its neighbours.
 _SMOOTHING = 0.8
 # The errors that a setting must save for each grid step away from the default.
@@ -137,16 +142,26 @@ def tune_search(model: Model, dev: Speech) -> Model:
     return model
   speech = [x.recording for x in decoded]
   batch = LatticeBatch([x.lattice for x in decoded])
-  acoustic, language = batch.join("acoustic"), batch.join("language")
+  return tune_on_lattices(model, speech, batch, batch.join("acoustic"))
+
+
+def tune_on_lattices(
+  model: Model, speech: Speech, batch: LatticeBatch, acoustic: Float[np.ndarray, " arc"]
+) -> Model:
+  """`tune_search`, given the lattices and the model's score for each of their arcs."""
+  language = batch.join("language")
 
   def errors(language_scale: float, word_penalty: float) -> Errors:
     scores = acoustic + language_scale * language + word_penalty * (batch.words >= 0)
     return word_errors(speech, batch.hypotheses(scores))
 
   scale = model.search.language_scale
-  scales = _LANGUAGE_SCALES if model.language else (scale,)
-  grid = {"language_scale": scales, "word_penalty": [*map(float, _WORD_PENALTIES)]}
+  scales, penalties = (
+    _FINE_GRID if model.is_pruned else (_LANGUAGE_SCALES, _WORD_PENALTIES)
+  )
+  scales = scales if model.language else (scale,)
+  grid = {"language_scale": scales, "word_penalty": [*map(float, penalties)]}
   nearest = min(scales, key=lambda x: abs(x - scale))
-  usual = min(_WORD_PENALTIES, key=lambda x: abs(x - model.search.word_penalty))
+  usual = min(penalties, key=lambda x: abs(x - model.search.word_penalty))
   default = {"language_scale": nearest, "word_penalty": float(usual)}
   return model.with_search(**search(grid, default, errors))

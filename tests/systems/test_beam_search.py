@@ -56,6 +56,7 @@ def with_many_words(rng, order):
     model.inventory,
     words=words,
     pronunciations=(*sorted(entries), *pauses),
+    log_priors=np.r_[-rng.random(50), 0],
     topology=transitions > -np.inf,
   )
   text = rng.choice(words[:55], (80, 4), p=rng.dirichlet(np.ones(55))).tolist()
@@ -83,9 +84,11 @@ def test_lattices_carry_the_whole_ngram_and_each_arc_s_own_score():
   model = with_many_words(np.random.default_rng(4), 3).with_search(exact=False)
   (recording,) = noise(1, 32)
   ((segments, graph),) = decoding.first_pass(model, [recording], True)
-  assert 32 < graph.num_arcs <= 1 + 5 * 32 and graph.word.max() < 55
+  assert 32 < graph.num_arcs <= 1 + 4 * 32 and graph.word.max() < 55
   assert decoding.first_pass(model, [recording])[0].segments == segments
   again = apply_language_model(graph, model.language)
+  priors = model.inventory.priors_of_tags(again.tag)
+  again = again._replace(language=again.language + priors)
   totals = (
     lattice.search.sweep(x, x.scores(), np.logaddexp)[-1] for x in (graph, again)
   )

@@ -51,7 +51,9 @@ def project(model: Model, speech: Speech) -> list[Recording]:
     if not isinstance(old, Stored):
       return recording._replace(features=values)
     new = store.add(Utterance(recording.id), values)
-    new = dataclasses.replace(new, owner=old.owner, utterance=old.utterance)
+    new = dataclasses.replace(
+      new, owner=old.owner, utterance=old.utterance, padding=old.padding
+    )
     return recording._replace(features=new)
 
   return list(map(projected, speech))

@@ -4,6 +4,7 @@ As in Kaldi's recipes, an alignment is used many times: for EM, for the trees an
 the projection. Every step costs time in proportion to the frames.
 """
 
+import dataclasses
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -41,13 +42,16 @@ _SMALL_MIXTURES, _MOST_MIXTURES = 4, 12
 _FRAMES_PER_GAUSSIAN = 60
 _STATES_PER_ROOT_FRAME = 1.2
 _SPLICE = 4
+# Tuning starts from these, which suit read speech.
+_LANGUAGE_SCALE, _WORD_PENALTY = 14.0, -25.0
 
 
 class Alignment(NamedTuple):
-  """The contexts of each recording, which are none if it has no path."""
+  """Each recording's contexts, or none for no path; all the pronunciations used."""
 
   speech: Speech
   contexts: list[triphones.Contexts]
+  spoken: Int[np.ndarray, " word"] = np.zeros(0, int)
 
   def pdfs(self, inventory: Inventory) -> list[Int[np.ndarray, " time"]]:
     return [triphones.pdfs_of(inventory, x) for x in self.contexts]
@@ -90,11 +94,16 @@ def _realigned(
   sentences = [sentence_of(model.inventory, x) for x in speech]
 
   def read(index: int, path: "Path") -> tuple:
-    contexts = triphones.contexts_of(model.inventory, sentences[index], path.states)
-    return contexts, np.unique_counts(path.factors), path.scores.sum()
+    sentence, states = sentences[index], path.states
+    firsts = states[np.diff(sentence.instance[states], prepend=-1) != 0]
+    contexts = triphones.contexts_of(model.inventory, sentence, states)
+    taken = np.unique_counts(path.factors)
+    return contexts, sentence.pronunciation[firsts], taken, path.scores.sum()
 
   examples = [(frames_of(x), y.wiring) for x, y in zip(speech, sentences)]
-  contexts, taken, scores = zip(*beam_alignment.paths(model.hmms, examples, read))
+  contexts, spoken, taken, scores = zip(
+    *beam_alignment.paths(model.hmms, examples, read)
+  )
   if not (frames := sum(map(len, contexts))):
     raise InputError("no training utterance can be aligned with its transcript")
   if lost := [x.id for x, y in zip(speech, contexts) if not len(y)]:
@@ -109,7 +118,8 @@ def _realigned(
     model = model.replace(hmms=model.hmms._replace(log_transitions=new))
   average = float(sum(scores) / frames)
   curves = model.curves | {CURVE: (*model.curves.get(CURVE, ()), average)}
-  return model.replace(curves=curves), Alignment(speech, list(contexts))
+  aligned = Alignment(speech, list(contexts), np.concatenate(spoken))
+  return model.replace(curves=curves), aligned
 
 
 def _fitted(
@@ -140,7 +150,9 @@ def _monophones(model: Model, speech: Speech, options: MlOptions) -> Model:
   sizes = np.cumsum([len(x.features) for x in ranked])
   sample = ranked[: sizes.searchsorted(_STARTING_FRAMES) + 1]
   aligned = _uniform(inventory, sample)
-  floor = _restarted(model, triphones.context_sums(*aligned), options).variance_floor
+  floor = _restarted(
+    model, triphones.context_sums(aligned.speech, aligned.contexts), options
+  ).variance_floor
   model = model.replace(variance_floor=floor)
   for size in _STARTING_MIXTURES:
     model = _fitted(model, aligned, options, min(size, options.mixtures or size))
@@ -168,7 +180,7 @@ def _tied(
   """`model` with new trees of single Gaussians, with this share of the final states."""
   frames = sum(map(len, aligned.contexts))
   states = options.tied_states or _STATES_PER_ROOT_FRAME * math.sqrt(frames)
-  data = triphones.context_sums(*aligned)
+  data = triphones.context_sums(aligned.speech, aligned.contexts)
   start = _restarted(monophones, data, options)
   hmms = start.hmms._replace(log_transitions=model.hmms.log_transitions)
   start = model.replace(
@@ -191,7 +203,9 @@ def _projected(
     projection=projection.estimate(aligned.speech, pdfs, width, statics)
   )
   aligned = aligned._replace(speech=projection.project(model, aligned.speech))
-  model = _restarted(model, triphones.context_sums(*aligned), options)
+  model = _restarted(
+    model, triphones.context_sums(aligned.speech, aligned.contexts), options
+  )
   return _fitted(model, aligned, options, _SMALL_MIXTURES), aligned
 
 
@@ -201,6 +215,16 @@ def _small_triphones(monophones: Model, speech: Speech, options: MlOptions) -> M
   model = _tied(monophones, model, aligned, options, share=0.5)
   model = _fitted(model, aligned, options, _SMALL_MIXTURES)
   return _projected(*_realigned(model, speech, options), options)[0]
+
+
+def _with_priors(inventory: Inventory, aligned: Alignment) -> Inventory:
+  """Each pronunciation's count plus one, over that of its word's commonest."""
+  words = np.array([x.word for x in inventory.pronunciations])
+  counts = np.bincount(aligned.spoken, minlength=len(words)) + 1.0
+  most = np.zeros(len(inventory.words) + 1)
+  np.maximum.at(most, words, counts)
+  priors = np.where(words == PAUSE, 0, np.log(counts / most[words]))
+  return dataclasses.replace(inventory, log_priors=priors.astype(np.float32))
 
 
 def train(
@@ -215,6 +239,8 @@ def train(
   adaptive = (
     has_context if options.speaker_adaptive is None else options.speaker_adaptive
   )
+  if phones:
+    flat = flat.with_search(language_scale=_LANGUAGE_SCALE, word_penalty=_WORD_PENALTY)
   monophones = checkpoints.once("flat", lambda: _monophones(flat, speech, options))
 
   def small() -> Model:
@@ -240,8 +266,12 @@ def reestimate(
   """Aligns adapted speech and fits to it, half of `options.iterations` times."""
   model = model.replace(speakers=tuple(sorted({x.speaker for x in speech})))
   done, model = checkpoints.load(stage) or (0, model)
-  for iteration in range(done, math.ceil(options.iterations / 2)):
-    model = _fitted(*_realigned(model, speech, options), options, options.mixtures)
+  rounds = math.ceil(options.iterations / 2)
+  for iteration in range(done, rounds):
+    model, aligned = _realigned(model, speech, options)
+    model = _fitted(model, aligned, options, options.mixtures)
+    if iteration == rounds - 1:
+      model = model.replace(inventory=_with_priors(model.inventory, aligned))
     checkpoints.save(stage, (iteration + 1, model))
   count = np.isfinite(model.hmms.gaussians.log_weights).sum()
   logging.info("%d Gaussians: %s %.3f", count, CURVE, model.curves[CURVE][-1])

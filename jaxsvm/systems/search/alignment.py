@@ -17,7 +17,7 @@ from jaxsvm.hmm.graph import arcs
 from jaxsvm.language import graphs
 from jaxsvm.language.graphs import Sentence
 from jaxsvm.language.inventory import Inventory
-from jaxsvm.language.ngram import NGram
+from jaxsvm.language.rescoring import shared_indices
 from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice, make_lattice
 from jaxsvm.parallel.runner import Batches
@@ -216,6 +216,7 @@ def path_lattice(model: Model, segments: Sequence[Segment]) -> Lattice:
   word, _, end, tag, acoustic, _ = map(np.array, zip(*segments))
   language = np.zeros(len(word) + 1)
   language[np.r_[word >= 0, True]] = _language_scores(model, word[word >= 0])
+  language[:-1] += model.inventory.priors_of_tags(tag)
   nodes = np.arange(len(word) + 2)
   return make_lattice(
     np.r_[0, end, end[-1]] * model.frame_seconds,
@@ -237,17 +238,14 @@ def _language_scores(
   """The log probability of each word, and of the end; floored if the LM lacks it."""
   if model.language and (model.is_pruned or model.language.order > 2):
     scores = model.language.sentence_scores(
-      _in_language(model.inventory, model.language)[words]
+      shared_indices(model.language, model.inventory.words)[words]
     )
   else:
     grammar = model.grammar
     states = grammar.state[np.r_[-1, words]]
     scores = np.r_[grammar.scores(states[:-1], words), grammar.final[states[-1]]]
   if model.language:
-    scores[:-1][_in_language(model.inventory, model.language)[words] < 0] = UNLISTED
+    scores[:-1][shared_indices(model.language, model.inventory.words)[words] < 0] = (
+      UNLISTED
+    )
   return scores
-
-
-@functools.lru_cache(maxsize=2)
-def _in_language(inventory: Inventory, language: NGram) -> Int[np.ndarray, " word"]:
-  return language.shared_indices(inventory.words)

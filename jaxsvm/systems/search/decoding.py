@@ -67,6 +67,8 @@ def first_pass(model: Model, speech: Speech, lattices: bool = False) -> list[Dec
     lattice = traceback.lattice(forward, backward, length, beam, model.frame_seconds)
     if language is not None and higher_order:
       lattice = apply_language_model(lattice, language)
+      priors = model.inventory.priors_of_tags(lattice.tag)
+      lattice = lattice._replace(language=lattice.language + priors)
       segments = path_segments(model, lattice, best_path(lattice, lattice.scores()))
     return Decoded(segments, lattice if lattices else None)
 
