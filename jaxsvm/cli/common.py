@@ -44,7 +44,9 @@ def define_transcripts_flag(values: flags.FlagValues) -> None:
 
 def define_corpus_flags(values: flags.FlagValues) -> None:
   """The flags of `start`, besides `--data`."""
-  define_paths(values, False, cache="A folder that keeps features between runs.")
+  define_paths(
+    values, False, cache="A folder that keeps features and training lattices."
+  )
   flags.DEFINE_bool("allow_commands", False, "Run the commands in a wav.scp.", values)
   flags.DEFINE_bool(
     "fill_silence", True, "Put background noise in place of digital silence.", values

@@ -27,6 +27,7 @@ from jaxsvm.frontend import cepstral_transform
 from jaxsvm.language import spelling, vocabulary
 from jaxsvm.language.inventory import Lexicon
 from jaxsvm.systems import ml, storage, training, written_text
+from jaxsvm.systems.search import lattice_cache
 
 _FRONT_END_FLAGS = ("htk_config", "front_end", "sample_rate", "normalisation")
 
@@ -171,7 +172,7 @@ def run(values: flags.FlagValues) -> None:
   held = dev and load(dev, front_end, dimension=size)
   unknown = other and load(other, front_end, dimension=size)
   folder = f"{values.model}.checkpoints"
-  with common.naming(corpus.name):
+  with common.naming(corpus.name), lattice_cache.kept_in(values.cache):
     model = training.train(
       speech,
       values.method,

@@ -4,7 +4,7 @@ A frame keeps a few states however long the transcript is, so the cost is linear
 time. An exact alignment costs time x states.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -54,9 +54,14 @@ class Path(NamedTuple):
   factors: Int[np.ndarray, "time+1 factor"]
 
 
+def slot_order(gaussians: Gaussians) -> Int[np.ndarray, "pdf mix"]:
+  """The slot of each component of `mixtures_of`: the heaviest first."""
+  return np.argsort(-np.asarray(gaussians.log_weights), 1, kind="stable")
+
+
 def mixtures_of(gaussians: Gaussians) -> Mixtures:
   means, variances, log_weights = map(np.asarray, gaussians)
-  order = np.arange(len(means))[:, None], np.argsort(-log_weights, 1, kind="stable")
+  order = np.arange(len(means))[:, None], slot_order(gaussians)
   offsets = log_weights - 0.5 * np.log(2 * np.pi * variances).sum(-1)
   means, scales, offsets = (
     np.ascontiguousarray(x[order], np.float32)
@@ -79,13 +84,22 @@ def arc_list(wiring: Wiring) -> ArcList:
 
 
 @inner
-def _log_density(mixtures: Mixtures, pdf: int, frames: np.ndarray, time: int) -> float:
-  best, total = np.float32(-np.inf), np.float32(0)
+def component_score(
+  mixtures: Mixtures, pdf: int, mix: int, frames: np.ndarray, time: int
+) -> float:
+  score = mixtures.offsets[pdf, mix]
+  for i in range(frames.shape[1]):
+    difference = frames[time, i] - mixtures.means[pdf, mix, i]
+    score += mixtures.scales[pdf, mix, i] * difference * difference
+  return score
+
+
+@inner
+def log_density(mixtures: Mixtures, pdf: int, frames: np.ndarray, time: int) -> float:
+  best: Any = np.float32(-np.inf)
+  total = np.float32(0)
   for mix in range(mixtures.sizes[pdf]):
-    score = mixtures.offsets[pdf, mix]
-    for i in range(frames.shape[1]):
-      difference = frames[time, i] - mixtures.means[pdf, mix, i]
-      score += mixtures.scales[pdf, mix, i] * difference * difference
+    score = component_score(mixtures, pdf, mix, frames, time)
     if score > best:
       best, total = score, total * np.exp(best - score) + np.float32(1)
     elif score > best - 16:  # Anything less is lost in rounding.
@@ -132,7 +146,7 @@ def _search(
     for token in range(first, end if time < length else first):
       pdf = pdfs[arcs.target[tokens[token].arc]]
       if scored_at[pdf] != time:
-        scored_at[pdf], densities[pdf] = time, _log_density(mixtures, pdf, frames, time)
+        scored_at[pdf], densities[pdf] = time, log_density(mixtures, pdf, frames, time)
       tokens[token].score += densities[pdf]
       floor = max(floor, tokens[token].score - beam)
   steps = length + 1 if end > first else 0

@@ -1,5 +1,6 @@
 """The lattices and reference alignments that every lattice-based method trains on."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice
 from jaxsvm.systems import stacking
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.search import alignment
+from jaxsvm.systems.search import alignment, lattice_cache
 
 
 class TrainingLattice(NamedTuple):
@@ -32,18 +33,11 @@ def training_lattices(
   """
   model, skipped = model.with_search(beam=beam or model.search.beam), {}
   for chunk in chunks(speech):
-    decoded = stacking.decode(model, chunk, lattices=True)
-    # A first pass that found the right words has already aligned them.
-    references = [result.segments if align else [] for result in decoded]
-    unknown = [
-      index
-      for index, (recording, result) in enumerate(zip(chunk, decoded))
-      if align and (model.rescorer or not _is_right(model, recording, result.segments))
-    ]
-    for i, path in zip(unknown, alignment.align(model, [chunk[i] for i in unknown])):
-      references[i] = path
+    search = functools.partial(_search, model, chunk, align)
     usable = []
-    for recording, (_, lattice), reference in zip(chunk, decoded, references):
+    for recording, (lattice, reference) in zip(
+      chunk, lattice_cache.once(model, chunk, align, search)
+    ):
       if lattice and (reference or not align):
         usable.append(TrainingLattice(recording, lattice, reference))
       else:
@@ -52,6 +46,20 @@ def training_lattices(
       yield usable
   if align:
     report_skipped(skipped, len(speech))
+
+
+def _search(model: Model, speech: Speech, align: bool) -> list[lattice_cache.Found]:
+  decoded = stacking.decode(model, speech, lattices=True)
+  # A first pass that found the right words has already aligned them.
+  references = [result.segments if align else [] for result in decoded]
+  unknown = [
+    index
+    for index, (recording, result) in enumerate(zip(speech, decoded))
+    if align and (model.rescorer or not _is_right(model, recording, result.segments))
+  ]
+  for i, path in zip(unknown, alignment.align(model, [speech[i] for i in unknown])):
+    references[i] = path
+  return [(x.lattice, reference) for x, reference in zip(decoded, references)]
 
 
 def _is_right(model: Model, recording: Recording, segments: list[Segment]) -> bool:

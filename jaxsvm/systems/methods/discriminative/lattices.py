@@ -13,9 +13,11 @@ from scipy.sparse import csgraph
 
 from jaxsvm import discriminative, hmm
 from jaxsvm.data.speech import Speech
+from jaxsvm.data.store import on_disk
 from jaxsvm.discriminative import Criterion, SignedMoments
 from jaxsvm.discriminative.lattice_pairs import LatticePair, arc_frames
 from jaxsvm.language.inventory import Inventory
+from jaxsvm.language.smoothing import estimate_ngram
 from jaxsvm.lattice import NO_WORD, Lattice
 from jaxsvm.systems.methods.discriminative.fixed_paths import FixedPaths
 from jaxsvm.systems.model import Model
@@ -25,6 +27,8 @@ from jaxsvm.systems.search.training_lattices import TrainingLattice, training_la
 _EXPECTED_PASSES = 10
 # A word that only a longer n-gram allows must stay possible.
 _LEAST_UNIGRAM = -30.0
+# Of a pruned search for competitors, which need not find the very best path.
+_SHARE_OF_BEAM, _ARCS_PER_FRAME = 0.85, 1.0
 
 _value_and_gradient = jax.jit(jax.value_and_grad(discriminative.objective, argnums=2))
 
@@ -66,6 +70,32 @@ def _lattice_pairs(model: Model, decoded: list[TrainingLattice]) -> list[Lattice
   ]
 
 
+def _weakened(model: Model, speech: Speech) -> Model:
+  """For a large vocabulary, the model with the unigram of the transcripts as its LM.
+
+  Its own LM may lack many of their words, and would prune too many competitors.
+  """
+  if not model.is_pruned:
+    return model
+  inventory = model.inventory
+  text = [
+    [inventory.words[i] for i in inventory.indices(x.words or ())] for x in speech
+  ]
+  unigram = estimate_ngram(text, sorted(set(itertools.chain(*text))), order=1)
+  return model.replace(language=unigram).with_search(
+    search_beam=_SHARE_OF_BEAM * model.search.search_beam,
+    arcs_per_frame=_ARCS_PER_FRAME,
+  )
+
+
+def _paths(model: Model, speech: Speech, rows: np.ndarray, passes: int) -> Any:
+  if not model.is_pruned or model.vts:
+    return FixedPaths(model, speech, rows, passes)
+  from jaxsvm.systems.methods.discriminative.sparse_paths import SparsePaths
+
+  return SparsePaths(model, speech, rows)
+
+
 class _Chunk:
   """The packed lattices of some recordings, and the state paths of their arcs."""
 
@@ -88,7 +118,7 @@ class _Chunk:
     truth = np.vstack([segments(i, x.alignment) for i, x in enumerate(pairs)])
     self._timed = np.flatnonzero(arcs[:, 2] > arcs[:, 1])
     rows = np.vstack([arcs[self._timed], truth[truth[:, 2] > truth[:, 1]]])
-    self._paths, self._segments = FixedPaths(model, speech, rows, passes), len(rows)
+    self._paths, self._segments = _paths(model, speech, rows, passes), len(rows)
 
     # What does not change: the transitions, the language model and the word penalty.
     search = model.search
@@ -109,7 +139,11 @@ class _Chunk:
       x.alignment.acoustic.sum() / len(y.features) for x, y in zip(pairs, speech)
     ]
     self._fixed -= np.array(rates)[arcs[:, 0]] * (arcs[:, 2] - arcs[:, 1])
-    self.pairs = jax.device_put(packed)
+    if model.is_pruned:
+      arrays = packed, self._timed, self._fixed, self._wrong
+      self.pairs, self._timed, self._fixed, self._wrong = on_disk(arrays)
+    else:
+      self.pairs = jax.device_put(packed)
 
   def scores(
     self, gaussians: hmm.Gaussians, scale: float, boost: float = 0.0
@@ -190,7 +224,7 @@ class TrainingLattices:
 
   @functools.cached_property
   def _chunks(self) -> list[_Chunk]:
-    model, chunks = self.model, []
+    model, chunks = _weakened(self.model, self._speech), []
     for decoded in training_lattices(model, self._speech, self._beam):
       speech = [x.recording for x in decoded]
       passes = _EXPECTED_PASSES if len(speech) == len(self._speech) else 1

@@ -5,7 +5,7 @@ Li, Yan, Lee and Wang, "A Study on Soft Margin Estimation for LVCSR", Section 2.
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
@@ -18,10 +18,10 @@ from jaxsvm.discriminative import SignedMoments, updates
 from jaxsvm.errors import InputError
 from jaxsvm.systems import tuning
 from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems.methods.discriminative.dev import DecodedDev, RescoredDev
 from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
 from jaxsvm.systems.methods.discriminative.options import DiscriminativeOptions
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.search import decoding
 from jaxsvm.systems.storage import Checkpoints
 
 OBJECTIVE, DEV_ERRORS = "discriminative objective", "dev errors"
@@ -96,10 +96,6 @@ def iterate(
     )
 
 
-def _errors(model: Model, dev: Speech) -> int:
-  return int(tuning.decoded_errors(model, dev, decoding.first_pass(model, dev)).sum())
-
-
 def choose_iteration(errors: tuple[float, ...]) -> int:
   """The best iteration of a smoothed dev curve, or 0 if none beats the start."""
   (best,) = tuning.choose(np.array(errors), (0,))
@@ -111,23 +107,29 @@ def choose_iteration(errors: tuple[float, ...]) -> int:
 def train_on_dev(
   lattices: TrainingLattices,
   options: DiscriminativeOptions,
-  dev: Speech,
+  dev: Speech | RescoredDev,
   checkpoints: Checkpoints = Checkpoints(),
 ) -> tuple[int, Model]:
   """The iteration that dev data chooses, and its model, with the search tuned again."""
   start = lattices.model
-  models, errors = [start], [_errors(start, dev)]
+  if isinstance(dev, Sequence):
+    judge = (
+      RescoredDev(start, dev) if start.is_pruned and not start.vts else DecodedDev(dev)
+    )
+  else:
+    judge = dev
+  models, errors = [start], [judge.errors(start)]
   for model in iterate(lattices, options, options.updates or _ITERATIONS, checkpoints):
     models.append(model)
-    errors.append(_errors(model, dev))
+    errors.append(judge.errors(model))
     logging.info("%d dev errors, from %d", errors[-1], errors[0])
     if len(errors) - np.argmin(errors) > _PATIENCE:
       break
   best = choose_iteration(tuple(errors))
   model = models[best]
   if best:
-    tuned = tuning.tune_search(model, dev)
-    if tuned.search != model.search and _errors(tuned, dev) < errors[best]:
+    tuned = judge.tuned(model)
+    if tuned.search != model.search and judge.errors(tuned) < errors[best]:
       model = tuned
   curves = models[-1].curves | {DEV_ERRORS: tuple(map(float, errors))}
   return best, model.replace(curves=curves)

@@ -180,7 +180,7 @@ class Examples:
       word_penalty=lattice.word_penalty,
     )
     if model.language:
-      return apply_language_model(relabelled, model.language)
+      return apply_language_model(relabelled, model.language, alignment.UNLISTED)
     each_word = model.grammar.unigram.max()
     language = np.where(relabelled.word != PAUSE, each_word, 0.0)
     return relabelled._replace(language=language)

@@ -1,0 +1,203 @@
+"""The methods on `books`, the pruned search's errors, and speed beside PocketSphinx.
+
+  python -m experiments.large_vocabulary --tasks=tasks --work=work [--methods=mmi]
+
+Features and training lattices are kept in WORK/cache, and all the methods share them.
+"""
+
+import functools
+import itertools
+import pathlib
+import time
+from collections.abc import Sequence
+
+import numpy as np
+from absl import flags
+
+from experiments import common
+from jaxsvm.data.corpus import Corpus, load_audio
+from jaxsvm.data.speech import Speech, load_speech
+from jaxsvm.formats.arpa import read_arpa
+from jaxsvm.formats.dictionary import read_dictionary
+from jaxsvm.frontend import FrontEnd
+from jaxsvm.lattice import Lattice
+from jaxsvm.systems import (
+  adaptation,
+  recognition,
+  stacking,
+  storage,
+  training,
+  tuning,
+  vocabulary,
+)
+from jaxsvm.systems.methods.discriminative import training as discriminative
+from jaxsvm.systems.methods.discriminative.dev import RescoredDev
+from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
+from jaxsvm.systems.methods.discriminative.options import (
+  CRITERIA,
+  DiscriminativeOptions,
+)
+from jaxsvm.systems.model import Model
+from jaxsvm.systems.search import decoding, lattice_cache, lattice_rules
+
+METHODS = (
+  *("mmi", "mce", "sme_u", "sme_uc", "sme_f", "sme_fc"),
+  *("confusion", "structured", "deep", "best"),
+)
+_RULES = ("consensus", "smbr")
+_FRONT_END = FrontEnd(normalisation="speaker")
+# PocketSphinx and the wide beams take every so many utterances.
+_PEER_STEP, _BEAM_STEP = 8, 6
+_BEAMS = ((11.0, 3000), (13.0, 3000), (17.0, 20_000))
+
+
+class Books:
+  """The task's data and models, each made when it is first needed."""
+
+  def __init__(self, space: common.Workspace) -> None:
+    self.space, self.folder = space, space.tasks / "books"
+    self.cache = space.work / "cache"
+
+  @functools.cache  # noqa: B019
+  def speech(self, split: str) -> Speech:
+    return load_speech(self.space.corpus("books", split), _FRONT_END, cache=self.cache)
+
+  @functools.cache  # noqa: B019
+  def adapted(self, split: str) -> Speech:
+    """To the ML model, whose transforms every method keeps."""
+    return adaptation.adapt(self.ml, self.speech(split), transcribed=split == "train")
+
+  @functools.cached_property
+  def ml(self) -> Model:
+    def train() -> Model:
+      return training.train(
+        self.speech("train"),
+        "ml",
+        dev=self.speech("dev"),
+        front_end=_FRONT_END,
+        lexicon=read_dictionary(self.folder / "books.dic"),
+        language=read_arpa(self.folder / "5k.arpa.gz"),
+      )
+
+    return self.space.stage("books-ml", train)
+
+  @functools.cached_property
+  def _lattices(self) -> tuple[TrainingLattices, RescoredDev]:
+    beam = DiscriminativeOptions().training_beam
+    lattices = TrainingLattices(self.ml, self.adapted("train"), beam)
+    return lattices, RescoredDev(self.ml, self.adapted("dev"))
+
+  def trained(self, method: str) -> Model:
+    """A method with its default options, from the ML model."""
+
+    def train() -> Model:
+      if method in CRITERIA:
+        lattices, dev = self._lattices
+        options = DiscriminativeOptions(method)
+        return discriminative.train_on_dev(lattices, options, dev)[1]
+      speech, dev = self.speech("train"), self.speech("dev")
+      return training.train(speech, method, dev=dev, init=self.ml)
+
+    with lattice_cache.kept_in(self.cache):
+      return self.space.stage(f"books-{method}", train)
+
+
+def _rule_errors(books: Books) -> tuple[np.ndarray, ...]:
+  """The ML model's test errors by the best path, and then by each of `_RULES`."""
+  test = books.adapted("test")
+  decoded = decoding.first_pass(books.ml, test, lattices=True)
+
+  def words(lattice: Lattice, rule: str) -> list[str]:
+    chosen = lattice_rules.transcribe(lattice, lattice_rules.Rule(rule), False)
+    return [x.word for x in chosen]
+
+  by_rule = [
+    [words(x.lattice, rule) if x.lattice else [] for x in decoded] for rule in _RULES
+  ]
+  best = tuning.decoded_errors(books.ml, test, decoded)
+  return best, *(tuning.word_errors(test, x) for x in by_rule)
+
+
+def methods(books: Books, names: Sequence[str]) -> None:
+  space, test = books.space, books.speech("test")
+
+  def errors(name: str) -> np.ndarray:
+    model, adapted = books.trained(name), books.adapted("test")
+    return tuning.decoded_errors(model, test, stacking.decode(model, adapted))
+
+  found = {
+    x: space.stage(f"books-{x}-errors", functools.partial(errors, x)) for x in names
+  }
+  baseline, *by_rule = space.stage("books-ml-errors", lambda: _rule_errors(books))
+  rows = [["`ml`", common.wer(test, baseline), ""]]
+  for name, counts in (*zip((f"--rule={x}" for x in _RULES), by_rule), *found.items()):
+    gain = common.gain(test, baseline, counts)
+    rows.append([f"`{name}`", common.wer(test, counts), gain])
+  header = "System", "WER %", "Errors removed (95% interval)"
+  space.report("books-methods", common.table(header, rows))
+
+
+def beams(books: Books) -> None:
+  """Dev errors as the beam widens, towards those of an exact search."""
+  dev, rows = books.adapted("dev")[::_BEAM_STEP], []
+  for beam, active in _BEAMS:
+    model = books.ml.with_search(search_beam=beam, max_active=active)
+    start = time.process_time()
+    errors = tuning.decoded_errors(model, dev, decoding.first_pass(model, dev))
+    seconds = f"{time.process_time() - start:.0f}"
+    rows.append([f"{beam:g}", f"{active:,}", common.wer(dev, errors), seconds])
+  header = "`--search_beam`", "`--max_active`", "WER %", "Processor s"
+  books.space.report("books-beams", common.table(header, rows))
+
+
+def _ours(books: Books, corpus: Corpus, lm: pathlib.Path) -> list[Sequence[str]]:
+  """All that `jaxsvm decode` does, but for starting Python."""
+  model = storage.load_model(books.space.work / "books-ml.model")
+  model = vocabulary.with_language(model, read_arpa(lm))
+  decoded = recognition.recognise_each(model, load_speech(corpus, model.front_end))
+  return [model.words(x.segments) for x in decoded]
+
+
+def _theirs(books: Books, corpus: Corpus, lm: pathlib.Path) -> list[Sequence[str]]:
+  import pocketsphinx
+
+  dictionary = str(books.folder / "books.dic")
+  peer = pocketsphinx.Decoder(dict=dictionary, lm=str(lm), loglevel="FATAL")
+  hypotheses: list[Sequence[str]] = []
+  for utterance in corpus:
+    samples = (32767 * load_audio(utterance)[0].clip(-1, 1)).astype("<i2")
+    peer.start_utt()
+    peer.process_raw(samples.tobytes(), full_utt=True)
+    peer.end_utt()
+    hypotheses.append(peer.hyp().hypstr.split() if peer.hyp() else [])
+  return hypotheses
+
+
+def speed(books: Books, sizes: Sequence[str] = ("5k", "20k")) -> None:
+  """Both recognisers from audio to words. Ours also does all the other utterances."""
+  corpus, test, rows = books.space.corpus("books", "test"), books.speech("test"), []
+  storage.save_model(books.space.work / "books-ml.model", books.ml)
+  decoders = ("jaxsvm", _ours, 1), ("PocketSphinx", _theirs, _PEER_STEP)
+  for size, (name, decode, step) in itertools.product(sizes, decoders):
+    part, start = Corpus(corpus.name, corpus.utterances[::step]), time.process_time()
+    hypotheses = decode(books, part, books.folder / f"{size}.arpa.gz")
+    seconds, speech = time.process_time() - start, test[::step]
+    errors = tuning.word_errors(speech, hypotheses)
+    heard = sum(len(x.features) for x in speech) * books.ml.frame_seconds
+    shared = common.wer(test[::_PEER_STEP], errors[:: _PEER_STEP // step])
+    whole = common.wer(test, errors) if step == 1 else ""
+    rows.append([name, f"`{size}`", whole, shared, f"{heard / seconds:.1f}"])
+  header = "Decoder", "LM", "WER %", "On every eighth utterance", "Times real time"
+  books.space.report("books-speed", common.table(header, rows))
+
+
+def run(space: common.Workspace, names: Sequence[str] = METHODS) -> None:
+  books = Books(space)
+  methods(books, names)
+  beams(books)
+  speed(books)
+
+
+if __name__ == "__main__":
+  _METHODS = flags.DEFINE_list("methods", list(METHODS), "Those to compare with ML.")
+  common.main(lambda space: run(space, _METHODS.value))

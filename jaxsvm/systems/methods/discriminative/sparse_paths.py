@@ -1,0 +1,173 @@
+"""`FixedPaths` for large vocabularies: each recording's cells are listed, on disk."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsvm import hmm
+from jaxsvm.data.speech import Speech
+from jaxsvm.data.store import on_disk
+from jaxsvm.discriminative import SignedMoments
+from jaxsvm.language.inventory import Inventory, word_position
+from jaxsvm.lattice.graph import expand_ranges
+from jaxsvm.parallel import cluster, host
+from jaxsvm.pruned import alignment, cells, tree
+from jaxsvm.systems.model import Model
+
+# A cell whose weight is below this share of the largest is left out.
+_NEGLIGIBLE = 1e-4
+
+
+class _Cells(NamedTuple):
+  """Those of a recording, and the one at each frame of each of its paths."""
+
+  times: Int[np.ndarray, " cell"]
+  pdfs: Int[np.ndarray, " cell"]
+  steps: Int[np.ndarray, " step"]
+
+
+def _units(
+  inventory: Inventory, tags: Int[np.ndarray, " tag"]
+) -> tuple[Int[np.ndarray, " phone"], Int[np.ndarray, "tag 2"]]:
+  """The units of all the tags end to end, and where each tag's begin and end."""
+  spoken, before, after = inventory.untag(tags)
+  words = [inventory.pronunciations[x].phones for x in spoken.tolist()]
+  phones = np.fromiter(itertools.chain(*words), int)
+  sizes = np.fromiter(map(len, words), int)
+  ends = sizes.cumsum()
+  left, right = np.roll(phones, 1), np.roll(phones, -1)
+  left[ends - sizes], right[ends - 1] = before, after
+  place = word_position(expand_ranges(0 * sizes, sizes), sizes.repeat(sizes))
+  index = np.c_[left, phones, right, place] % inventory.units.shape
+  return inventory.units[tuple(index.T)].astype(np.int32), np.c_[ends - sizes, ends]
+
+
+class SparsePaths:
+  """The Viterbi state paths of some segments, under the model that they began with.
+
+  Frames that a segment gives to the garbage word add nothing to the statistics, since
+  its competitors may well have the right phones.
+  """
+
+  def __init__(
+    self, model: Model, speech: Speech, segments: Int[np.ndarray, "segment 4"]
+  ) -> None:
+    """Aligns each (recording, start, end, tag)."""
+    inventory, self._features = model.inventory, [x.features for x in speech]
+    tags, kind = np.unique_inverse(segments[:, 3])
+    table = np.c_[segments[:, :3], kind]
+    keys = np.ravel_multi_index(tuple(table.T), tuple(table.max(0) + 1))
+    _, kept, path, _ = np.unique_all(keys)
+    recording, start, end, kind = table[kept].T
+    bounds = recording.searchsorted(np.arange(len(speech) + 1))
+    self._rows = list(itertools.starmap(slice, itertools.pairwise(bounds)))
+    self._origins = np.cumsum([0, *map(len, self._features)])
+    units, spans = _units(inventory, tags)
+    shared = (
+      alignment.mixtures_of(model.hmms.gaussians),
+      tree.transitions_of(np.asarray(model.hmms.log_transitions)),
+      inventory.unit_pdfs.astype(np.int32),
+      inventory.unit_matrix.astype(np.int32),
+    )
+
+    def align(index: int) -> _Cells:
+      rows, frames = self._rows[index], self._frames(index)
+      own = np.c_[start[rows], end[rows], spans[kind[rows]]].astype(np.int64)
+      pdfs = cells.align_segments(*shared, units, own, frames)
+      times = expand_ranges(start[rows], (end - start)[rows])
+      keys, steps = np.unique_inverse(pdfs.astype(int) * len(frames) + times)
+      return _Cells._make(
+        np.int32(x) for x in (*np.divmod(keys, len(frames))[::-1], steps)
+      )
+
+    self._cells, self._path, self._lengths = on_disk(
+      (host.map_owned(align, self._features, "aligning arcs"), path, end - start)
+    )
+    garbage = [] if inventory.garbage is None else inventory.variants[inventory.garbage]
+    unknown = np.isin(inventory.untag(tags)[0], garbage)[kind]
+    firsts = (self._origins[recording] + start)[unknown]
+    self._is_known = np.ones(self._origins[-1], bool)
+    self._is_known[expand_ranges(firsts, (end - start)[unknown])] = False
+
+  def scores(self, gaussians: hmm.Gaussians) -> Float[np.ndarray, " segment"]:
+    """Each segment's summed emission scores."""
+    mixtures = alignment.mixtures_of(gaussians)
+
+    def work(index: int) -> np.ndarray:
+      times, pdfs, _ = map(np.array, self._cells[index])
+      return self._sum(index, cells.scores(mixtures, self._frames(index), times, pdfs))
+
+    return np.concatenate(host.map_owned(work, self._features, "scoring arcs"))[
+      self._path
+    ]
+
+  def statistics(
+    self,
+    hmms: hmm.HmmSet,
+    weights: Float[np.ndarray, " segment"],
+    frame_weights: Float[np.ndarray, " frame"] | None = None,
+  ) -> SignedMoments:
+    """The moments of all the paths, each counted with its signed weight."""
+    mixtures, weights = (
+      alignment.mixtures_of(hmms.gaussians),
+      np.bincount(self._path, weights),
+    )
+    scales = self._is_known if frame_weights is None else self._is_known * frame_weights
+    least, shape = _NEGLIGIBLE * np.abs(weights).max(), mixtures.means.shape
+    sums = np.zeros((*shape[:2], 2)), np.zeros(shape), np.zeros(shape)
+    for index in host.owned(self._features):
+      times, pdfs, _ = self._cells[index]
+      gamma = self._occupancies(index, weights) * scales[self._origins[index] + times]
+      kept = np.flatnonzero(np.abs(gamma) > least)
+      frames = self._frames(index)
+      cells.accumulate(mixtures, frames, times[kept], pdfs[kept], gamma[kept], *sums)
+    slots = (
+      np.arange(shape[0])[:, None],
+      alignment.slot_order(hmms.gaussians).argsort(1),
+    )
+    counts, first, second = (sum(x)[slots] for x in zip(*cluster.gather(sums)))
+    return SignedMoments(hmm.Moments(counts[..., 0], first, second), counts[..., 1])
+
+  def excess(
+    self, labels: Int[np.ndarray, " pdf"], weights: Float[np.ndarray, " segment"]
+  ) -> Float[np.ndarray, " frame"]:
+    """At each frame, the sum of those labels' signed weights that are above zero."""
+    weights, size, parts = np.bincount(self._path, weights), labels.max() + 1, []
+    for index, (times, pdfs, _) in enumerate(self._cells):
+      gamma, length = self._occupancies(index, weights), len(self._features[index])
+      by_label = np.bincount(times * size + labels[pdfs], gamma, length * size)
+      parts.append(by_label.reshape(length, size).clip(min=0).sum(1))
+    return np.concatenate(parts).astype(np.float32)
+
+  def mismatches(
+    self, labels: Int[np.ndarray, " pdf"], truth: Int[np.ndarray, " chosen"]
+  ) -> Float[np.ndarray, " segment"]:
+    """In each segment, the frames whose mixture's label is not that in `truth`.
+
+    `truth` lists segments that cover each frame once.
+    """
+    is_true, parts = np.bincount(self._path[truth], minlength=len(self._lengths)), []
+    for index, (times, pdfs, _) in enumerate(self._cells):
+      true = self._occupancies(index, is_true) > 0
+      right = np.full(len(self._features[index]), -1)
+      right[times[true]] = labels[pdfs[true]]
+      parts.append(self._sum(index, labels[pdfs] != right[times]))
+    return np.concatenate(parts)[self._path]
+
+  def _frames(self, index: int) -> Float[np.ndarray, "time dim"]:
+    return np.array(self._features[index], np.float32, order="C")
+
+  def _sum(self, index: int, values: np.ndarray) -> Float[np.ndarray, " path"]:
+    """Adds up a value for each of a recording's cells along each of its paths."""
+    lengths = self._lengths[self._rows[index]]
+    steps = values[self._cells[index].steps]
+    return np.add.reduceat(steps, lengths.cumsum() - lengths, dtype=float)
+
+  def _occupancies(self, index: int, weights: np.ndarray) -> Float[np.ndarray, " cell"]:
+    """Adds up a weight for each path in each of a recording's cells."""
+    rows = self._rows[index]
+    return np.bincount(
+      self._cells[index].steps, weights[rows].repeat(self._lengths[rows])
+    )

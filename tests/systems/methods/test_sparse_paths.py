@@ -1,0 +1,69 @@
+"""Discriminative training with a pruned search, against its dense counterpart."""
+
+import jax
+import numpy as np
+
+from jaxsvm import hmm, systems
+from jaxsvm.discriminative.lattice_pairs import arc_frames
+from jaxsvm.systems import tuning
+from jaxsvm.systems.methods.discriminative.fixed_paths import FixedPaths
+from jaxsvm.systems.methods.discriminative.sparse_paths import SparsePaths
+from jaxsvm.systems.search import alignment, decoding, lattice_cache
+from jaxsvm.systems.search.training_lattices import training_lattices
+from tests import synthetic
+from tests.systems.test_beam_search import noise, with_many_words
+
+
+def test_sparse_paths_give_the_scores_and_statistics_of_dense_ones():
+  rng = np.random.default_rng(0)
+  model, speech = with_many_words(rng, 2).with_search(exact=False), noise(2, 32)
+  model = model.replace(
+    hmms=model.hmms._replace(
+      gaussians=jax.device_get(hmm.split(model.hmms.gaussians, 2, 3))
+    )
+  )
+  rows, truth = [], []
+  for i, (segments, graph) in enumerate(decoding.first_pass(model, speech, True)):
+    arcs = np.c_[np.full(graph.num_arcs, i), *arc_frames(graph, 0.01), graph.tag]
+    rows += arcs[graph.tag >= 0].tolist()
+    truth += [(i, x.start, x.end, x.tag) for x in segments]
+  segments, labels = np.array(truth + rows), np.arange(model.pdf_count) % 3
+  weights = rng.normal(size=len(segments))
+  dense, sparse = (
+    (
+      paths.scores(model.hmms.gaussians),
+      paths.mismatches(labels, np.arange(len(truth))),
+      paths.statistics(model.hmms, weights),
+    )
+    for paths in (x(model, speech, segments) for x in (FixedPaths, SparsePaths))
+  )
+  for a, b in zip(*map(jax.tree.leaves, (dense, sparse))):
+    np.testing.assert_allclose(a, b, atol=0.02)
+
+
+def test_training_lattices_are_read_back_only_for_the_same_model(tmp_path, monkeypatch):
+  model, speech = synthetic.word_model().with_search(exact=False), synthetic.speech(6)
+  with lattice_cache.kept_in(tmp_path):
+    (first,) = training_lattices(model, speech)
+    (other,) = training_lattices(model.with_search(word_penalty=-1.0), speech)
+    monkeypatch.delattr(decoding, "first_pass")
+    monkeypatch.delattr(alignment, "align")
+    (again,) = training_lattices(model.replace(method="mmi"), speech)
+  assert other[0].lattice.word_penalty == -1
+  np.testing.assert_equal([x[1:] for x in again], [x[1:] for x in first])
+
+
+def test_mmi_mends_a_weak_model_whose_search_is_pruned():
+  good = synthetic.word_model().with_search(exact=False)
+  gaussians = jax.tree.map(np.array, good.hmms.gaussians)
+  gaussians.means[6:9] = gaussians.means[0:3] + 0.05  # "cab" now sounds like "ab".
+  gaussians.variances[6:9] = gaussians.variances[0:3] = 2
+  weak = good.replace(hmms=good.hmms._replace(gaussians=gaussians))
+  train, dev, test = (synthetic.speech(60, seed) for seed in (3, 4, 5))
+  options = systems.DiscriminativeOptions(updates=5, damping=1.0, acoustic_scale=0.3)
+  model = systems.train(train, "mmi", options, init=weak, dev=dev)
+  before, after = (
+    tuning.decoded_errors(x, test, systems.recognise(x, test)).sum()
+    for x in (weak, model)
+  )
+  assert model.method == "mmi" and after < 0.3 * before
