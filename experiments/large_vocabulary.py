@@ -60,7 +60,8 @@ class Books:
 
   @functools.cache  # noqa: B019
   def speech(self, split: str) -> Speech:
-    return load_speech(self.space.corpus("books", split), _FRONT_END, cache=self.cache)
+    corpus, size = self.space.corpus("books", split), _FRONT_END.dimension
+    return load_speech(corpus, _FRONT_END, dimension=size, cache=self.cache)
 
   @functools.cache  # noqa: B019
   def adapted(self, split: str) -> Speech:
@@ -77,6 +78,7 @@ class Books:
         front_end=_FRONT_END,
         lexicon=read_dictionary(self.folder / "books.dic"),
         language=read_arpa(self.folder / "5k.arpa.gz"),
+        calibrate=False,
       )
 
     return self.space.stage("books-ml", train)
@@ -96,7 +98,7 @@ class Books:
         options = DiscriminativeOptions(method)
         return discriminative.train_on_dev(lattices, options, dev)[1]
       speech, dev = self.speech("train"), self.speech("dev")
-      return training.train(speech, method, dev=dev, init=self.ml)
+      return training.train(speech, method, dev=dev, init=self.ml, calibrate=False)
 
     with lattice_cache.kept_in(self.cache):
       return self.space.stage(f"books-{method}", train)

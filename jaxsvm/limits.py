@@ -25,6 +25,9 @@ MAX_NGRAM_ORDER = 32
 MAX_SEARCH_CELLS = 2**29
 # Frames times tied states of one pruned search: 20 minutes with 2,000 states.
 MAX_FRAME_SCORES = 2**28
+# The hypotheses that it keeps, and the pronunciations of a search that prunes none.
+MAX_ACTIVE = 500_000
+MAX_EXACT_PRONUNCIATIONS = 8_000
 # One model file or checkpoint, after unpacking.
 MAX_MODEL_BYTES = 2**32
 # The JSON tree in one: a dictionary of a million pronunciations.

@@ -102,10 +102,7 @@ def run(space: common.Workspace) -> None:
   add("PocketSphinx", lambda: list(theirs()), warm_up=False)
   transcripts = [x.words or () for x in space.corpus("an4", "train")]
   large = enlarged(model, 300 if space.quick else 5000, transcripts)
-  name = (
-    f"jaxsvm, {len(large.inventory.words):,} words, {large.network.states:,} states"
-  )
-  add(name, ours(large, False))
+  add(f"jaxsvm, {len(large.inventory.words):,} words", ours(large, False))
   header = (
     "Decoder",
     "WER %",

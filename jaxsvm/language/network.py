@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsvm import limits
+from jaxsvm.errors import InputError
 from jaxsvm.hmm import embedded
 from jaxsvm.hmm.search import Arcs, Network
 from jaxsvm.language import graphs
@@ -57,6 +59,12 @@ class WordNetwork:
     arcs: list[graphs.Arc] = []
     sides: tuple[list, list] = [], []
     unreachable = _unreachable(inventory, grammar)
+    count = sum(x.word not in unreachable for x in inventory.pronunciations)
+    if grammar.originals is None and count > limits.MAX_EXACT_PRONUNCIATIONS:
+      raise InputError(
+        f"an exact search takes {limits.MAX_EXACT_PRONUNCIATIONS:,} pronunciations at "
+        f"most, not {count:,}; drop --exact"
+      )
     for index, (word, _) in enumerate(inventory.pronunciations):
       copies = _copies(grammar, index, word) if word not in unreachable else []
       for copy, history in copies:

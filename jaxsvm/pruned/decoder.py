@@ -46,11 +46,30 @@ def _word_loop(words: tuple[str, ...]) -> NGram:
   )
 
 
+def _one_word(language: NGram) -> NGram:
+  """Allows only sentences of one word, at their probabilities."""
+  size = len(language.words)
+  words, (start, end) = (
+    np.arange(size),
+    language.indices([SENTENCE_START, SENTENCE_END]),
+  )
+  first, states = language.advance(np.full(size, language.start_state), words)
+  scores = np.r_[first, language.advance(states, np.full(size, end))[0]]
+  pairs = np.c_[np.r_[np.full(size, start), words], np.r_[words, np.full(size, end)]]
+  scores[(pairs == (start, end)).all(1)] = -np.inf
+  unigrams = NGramTable(words[:, None], np.full(size, -np.inf), np.zeros(size))
+  bigrams = NGramTable(pairs, scores, np.zeros(len(pairs)))
+  return NGram.from_tables(language.words, [unigrams, bigrams])
+
+
 class Decoder:
   """The tree and look-ahead of the words that an inventory and an LM share."""
 
-  def __init__(self, inventory: Inventory, language: NGram | None) -> None:
+  def __init__(
+    self, inventory: Inventory, language: NGram | None, isolated: bool
+  ) -> None:
     language = language or _word_loop(inventory.words)
+    language = _one_word(language) if isolated else language
     known = language.shared_indices(inventory.words)
     word = np.array([x.word for x in inventory.pronunciations])
     searched = (word == PAUSE) | ((known[word] >= 0) & (word != inventory.garbage))

@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 # The frame period that is assumed for features that came from files.
 DEFAULT_FRAME_SECONDS = 0.01
 DISCRIMINATIVE_CURVE = "discriminative objective"
-_MOST_EXACT_PRONUNCIATIONS = 400
+# The pronunciations up to which a search is exact unasked: connected, and isolated.
+_MOST_EXACT = 400, 5000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,9 +157,9 @@ class Model:
   @property
   def is_pruned(self) -> bool:
     """Whether the first pass is a beam search. That of a grammar never is."""
-    if self.search.isolated or self.word_network:
+    if self.word_network:
       return False
-    is_large = len(self.inventory.pronunciations) > _MOST_EXACT_PRONUNCIATIONS
+    is_large = len(self.inventory.pronunciations) > _MOST_EXACT[self.search.isolated]
     return is_large if self.search.exact is None else not self.search.exact
 
   @property

@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 import pytest
 
-from jaxsvm import lattice
+from jaxsvm import lattice, systems
 from jaxsvm.data.speech import Recording
+from jaxsvm.errors import InputError
 from jaxsvm.language import inventory
 from jaxsvm.language.rescoring import apply_language_model
 from jaxsvm.language.smoothing import estimate_ngram
@@ -67,9 +68,10 @@ def with_many_words(rng, order):
   )
 
 
-@pytest.mark.parametrize("order", [0, 2])
-def test_a_wide_beam_finds_the_exact_search_s_score(order):
+@pytest.mark.parametrize(("order", "isolated"), [(0, False), (2, False), (2, True)])
+def test_a_wide_beam_finds_the_exact_search_s_score(order, isolated):
   model, speech = with_many_words(np.random.default_rng(3), order), noise(6, 32)
+  model = model.with_search(isolated=isolated)
   exact, pruned = (
     [
       alignment.path_lattice(x, y.segments).scores().sum()
@@ -115,6 +117,15 @@ def test_full_tables_tighten_the_beam_and_a_short_recording_has_no_path(
   *found, empty = decoding.first_pass(model, [*noise(6, 32), *noise(1, 0)], True)
   assert all(x.segments[-1].end == 32 and x.lattice for x in found)
   assert empty == ([], None) and "beam was tightened" in caplog.text
+
+
+def test_the_search_suits_the_vocabulary_and_refuses_to_be_exact_on_too_much():
+  small = random_model(np.random.default_rng(0), False, 1).replace(language=None)
+  large = systems.with_lexicon(small, {f"w{i}": [("a", "b")] for i in range(9000)})
+  assert large.is_pruned and not small.is_pruned
+  assert decoding.first_pass(large, noise(1, 32))[0].segments[-1].end == 32
+  with pytest.raises(InputError, match="takes 8,000 pronunciations at most"):
+    decoding.first_pass(large.with_search(exact=True), noise(1, 32))
 
 
 def test_alignment_within_a_beam_is_the_exact_one(monkeypatch):

@@ -39,6 +39,8 @@ _WORD_FLOOR, _PHONE_FLOOR = 0.01, 0.2
 _MOST_MIXTURES = 8
 _MONOPHONE_MIXTURES = 4
 _STATES_PER_ROOT_FRAME = 0.6
+# Tying takes memory in proportion to the cube of the phones: about 2 GB for these.
+_MOST_CONTEXT_PHONES = 200
 
 
 def _sums(centre: Array, frames: Frames) -> tuple[Float[Array, "2 1+2*dim"], None]:
@@ -171,6 +173,12 @@ def train_ml(
     checkpoints: Where each iteration is saved.
   """
   model, speech = _start(speech, lexicon, options)
+  count = len(model.inventory.phones)
+  if lexicon and options.triphones and count > _MOST_CONTEXT_PHONES:
+    logging.warning(
+      "%d phones are too many for triphones, so they get no context", count
+    )
+    options = dataclasses.replace(options, triphones=False)
   isolated = all(len(x.words or ()) == 1 for x in speech)
   model = model.replace(front_end=front_end, search=Search(isolated=isolated))
   if viterbi.is_suited(model, speech, options):

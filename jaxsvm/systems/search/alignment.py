@@ -236,7 +236,8 @@ def _language_scores(
   model: Model, words: Int[np.ndarray, " word"]
 ) -> Float[np.ndarray, " word+1"]:
   """The log probability of each word, and of the end; floored if the LM lacks it."""
-  if model.language and (model.is_pruned or model.language.order > 2):
+  is_whole = model.is_pruned and not model.search.isolated
+  if model.language and (is_whole or model.language.order > 2):
     scores = model.language.sentence_scores(
       shared_indices(model.language, model.inventory.words)[words]
     )

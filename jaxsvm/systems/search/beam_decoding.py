@@ -38,9 +38,9 @@ def first_pass(model: Model, speech: Speech, lattices: bool) -> list[Decoded]:
     float(settings.word_penalty),
     float(settings.search_beam * max(scale, _LEAST_BEAM_SCALE)),
     float(settings.beam * max(scale, 1)),
-    int(settings.max_active),
+    int(min(settings.max_active, limits.MAX_ACTIVE)),
   )
-  searcher = decoder.decoder_for(model.inventory, model.language)
+  searcher = decoder.decoder_for(model.inventory, model.language, settings.isolated)
   transitions = tree.transitions_of(np.asarray(model.hmms.log_transitions))
   density = settings.arcs_per_frame * lattices
 
