@@ -63,7 +63,9 @@ nav:
       - methods.md
       - commands.md
       - python.md
+      - corpora.md
       - formats.md
+      - grammars.md
       - htk.md
       - scoring.md
       - plots.md
