@@ -1,3 +1,4 @@
+import functools
 import pickle
 
 import numpy as np
@@ -14,7 +15,10 @@ def data(seed, spread=0.6):
   return [x.features for x in speech], np.array([x.words[0] for x in speech])
 
 
-@pytest.mark.parametrize("kind", [HMMClassifier, GenerativeKernelSVC])
+PAIRWISE = functools.partial(GenerativeKernelSVC, system="pairwise")
+
+
+@pytest.mark.parametrize("kind", [HMMClassifier, GenerativeKernelSVC, PAIRWISE])
 def test_classifiers_follow_scikit_learns_conventions(kind):
   (x, y), (test, truth) = data(0), data(1)
   with pytest.raises(NotFittedError):

@@ -1,0 +1,1 @@
+"""Unsupervised HMMs with the parameters, methods and attributes of `hmmlearn.hmm`."""

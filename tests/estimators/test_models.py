@@ -1,0 +1,105 @@
+"""The estimators' own small models, against enumeration and the core's functions."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+import scipy.special
+import scipy.stats
+from sklearn import linear_model
+
+from jaxsvm import hmm, scores, svm
+from jaxsvm.estimators import ScoreSpaceTransformer, ridge
+from jaxsvm.estimators.windows import Shapes, Signals
+from tests.estimators import series
+
+X, Y, _ = series.bumps(12, 0)
+
+
+@pytest.mark.parametrize(
+  ("topology", "options"),
+  [("chain", {"scaling": "variance"}), ("skip", {"root": True}), ("ergodic", {})],
+)
+def test_scores_are_those_of_the_core(topology, options):
+  names = "means", "variances", "weights"
+  model = ScoreSpaceTransformer(4, 2, topology=topology, scores=names, **options).fit(X)
+  ((emissions, weights, transitions, _),) = model.class_models_.hmms
+  with np.errstate(divide="ignore"):
+    logs = np.log(transitions)
+  gaussians = (x.reshape(4, 2, 2) for x in (emissions.means, emissions.variances))
+  graph = hmm.dense_graph(logs[-1, :-1], logs[:-1, :-1], logs[:-1, -1])
+  core = hmm.Hmm(hmm.Gaussians(*gaussians, np.log(weights)), graph)
+  frames = (X[0] - model.reader_.centre) / model.reader_.scale
+  expected = jax.device_get(scores.fisher_scores(core, frames, 30, model.space_)[1])
+  np.testing.assert_allclose(model.transform(X[:1])[0], expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("length", [4, 6])
+def test_missing_measurements_are_marginalised_out(length):
+  hmms = ScoreSpaceTransformer(4).fit(X).class_models_
+  ((emissions, _, transitions, _),) = hmms.hmms
+  x = np.float32(X[0, :length])
+  x[1], x[2, 0] = np.nan, np.nan
+  densities = scipy.stats.norm.pdf(
+    x[:, None], emissions.means, emissions.variances**0.5
+  )
+  densities, total = np.nanprod(densities, 2), 0
+  for path in itertools.product(range(4), repeat=length):
+    total += (
+      transitions[(4, *path), (*path, 4)].prod() * densities[range(length), path].prod()
+    )
+  assert hmms.log_likelihoods([x]).item() == pytest.approx(np.log(total), abs=1e-3)
+
+
+def test_a_missing_symbol_is_summed_over_and_scores_are_derivatives():
+  space = scores.ScoreSpace(("means", "transitions"), normalise_length=False)
+  hmms = ScoreSpaceTransformer(4).fit(series.genes(12, 0)[0]).class_models_
+  each = [np.float32([0, 2, 2, x, 1, 3])[:, None] for x in (np.nan, 0, 1, 2, 3)]
+  missing, *filled = hmms.log_likelihoods(each)[:, 0]
+  assert missing == pytest.approx(scipy.special.logsumexp(filled), abs=1e-4)
+
+  (model,) = hmms.hmms
+  tables, arcs = model.emissions.probabilities, model.transitions[:-1] > 0
+  direction = np.random.default_rng(0).normal(size=tables.size + arcs.sum())
+
+  def moved(step):
+    factors = np.exp(step * direction)
+    table, matrix = tables * factors[:16].reshape(4, 1, 4), model.transitions.copy()
+    matrix[:-1][arcs] *= factors[16:]
+    emissions = model.emissions._replace(
+      probabilities=table / table.sum(2, keepdims=True)
+    )
+    new = model._replace(
+      emissions=emissions, transitions=matrix / matrix.sum(1, keepdims=True)
+    )
+    return hmms._replace(hmms=(new,)).log_likelihoods(each[:1]).item()
+
+  derivative = hmms.scores(each[:1], space)[1].ravel() @ direction
+  assert derivative == pytest.approx((moved(0.01) - moved(-0.01)) / 0.02, abs=2e-3)
+
+
+def test_a_window_is_its_cosine_transform_with_the_ends_held():
+  x = np.float32(X[0])
+  shapes = Shapes(7, np.array([1]), 3, normalised=False, quiet=np.ones((2, 1)))
+  got = shapes.frames(Signals([x[:9], x], 4), np.array(1), np.arange(30))
+  windows = np.lib.stride_tricks.sliding_window_view(np.pad(x[:, 1], 3, "edge"), 7)
+  np.testing.assert_allclose(got, scipy.fft.dct(windows)[:, :3] / 14, atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [5, 40])
+def test_the_ridge_and_its_held_out_decisions_are_those_of_refitting(size, monkeypatch):
+  monkeypatch.setattr(ridge, "_MOST_LANDMARKS", 12 if size == 5 else 100)
+  monkeypatch.setattr(ridge, "_BLOCK_ROWS", 7)
+  random = np.random.default_rng(0)
+  x, classes = np.float32(3 + random.normal(size=(20, size))), np.arange(20) % 3
+  weights, targets = random.uniform(0.5, 2, 20), 2 * np.eye(3)[classes] - 1
+  model, held_out = ridge.fit(
+    lambda r: x[r].copy(), size, classes, weights, svm.Kernel(), 0.3
+  )
+  oracle = linear_model.Ridge(0.3 * x[: ridge._MOST_LANDMARKS].var(0).sum())
+  expected = oracle.fit(x, targets, weights).predict(x)
+  np.testing.assert_allclose(model.decisions(x), expected, atol=1e-4)
+  for row in 0, 19:
+    oracle.fit(x, targets, weights * (np.arange(20) != row))
+    np.testing.assert_allclose(held_out[row], oracle.predict(x)[row], atol=1e-4)
