@@ -158,7 +158,9 @@ def echoes(count: int, seed: int) -> tuple[list[np.ndarray], np.ndarray]:
 def long_range(space: common.Workspace) -> None:
   train, test = (echoes(100 if space.quick else 2000, seed) for seed in (0, 1))
   systems: dict[str, Any] = {"HMMs": estimators.HMMClassifier(2)} | {
-    name: estimators.GenerativeKernelSVC(2, scores=("means", "variances"), **options)
+    name: estimators.GenerativeKernelSVC(
+      2, system="pairwise", scores=("means", "variances"), **options
+    )
     for name, options in ECHO_SYSTEMS.items()
   }
 
