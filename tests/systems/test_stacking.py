@@ -40,7 +40,8 @@ def test_a_relabelled_word_has_its_own_tag_and_viterbi_score():
   for recording, old, new in zip(TEST, before, systems.recognise(model, TEST)):
     for was, now in zip(old.segments, new.segments, strict=True):
       if was.word == now.word:
-        assert was == now
+        assert was == now._replace(confidence=None)
+        assert now.word < 0 or 0.5 <= now.confidence <= 1
         continue
       assert model.inventory.untag(now.tag)[0] == model.inventory.variants[0][0]
       wiring = graphs.tag_wiring(model.inventory, now.tag)

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy import special
 
 from jaxsvm import hmm, scores, svm
 from jaxsvm.data.speech import Speech
@@ -25,6 +26,7 @@ from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.search import alignment
 
 Terms = Float[np.ndarray, "segment 2 pair"]  # The SVMs' outputs, and the scaled ratios.
+_SLOPE = 2.0  # The log odds of a unit of margin, as in a GiniSVM.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -100,16 +102,27 @@ class Pairwise:
     return table - table.swapaxes(1, 2)
 
   def relabel(self, decoded: Sequence[Decoded], terms: Terms) -> list[Decoded]:
-    """Applies the vote, given the terms of `segments`. A new word is left unscored."""
+    """Applies the vote, given the terms of `segments`. A new word is left unscored.
+
+    A word's confidence is a logistic of its margin over its closest rival.
+    """
     number = {word: index for index, word in enumerate(self.classes)}
     old = [number[x.word] for result in decoded for x in result.segments if x.word >= 0]
-    votes = iter(winners(self.decisions(terms), np.array(old, np.int32)).tolist())
+    decisions = self.decisions(terms)
+    chosen, rows = winners(decisions, np.array(old, np.int32)), np.arange(len(old))
+    decisions[rows, chosen, chosen] = np.inf
+    margins = np.nan_to_num(decisions[rows, chosen].min(1))
+    votes = zip(chosen.tolist(), special.expit(_SLOPE * margins.astype(float)).tolist())
 
     def voted(segment: Segment) -> Segment:
-      word = self.classes[next(votes)] if segment.word >= 0 else segment.word
-      if word == segment.word:
+      if segment.word < 0:
         return segment
-      return Segment(word, segment.start, segment.end, alignment.UNSCORED, math.nan)
+      winner, confidence = next(votes)
+      if (word := self.classes[winner]) != segment.word:
+        segment = Segment(
+          word, segment.start, segment.end, alignment.UNSCORED, math.nan
+        )
+      return segment._replace(confidence=confidence if word >= 0 else None)
 
     return [x._replace(segments=list(map(voted, x.segments))) for x in decoded]
 
