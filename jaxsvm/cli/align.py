@@ -9,7 +9,7 @@ leave out speech or add words. Transcripts that fit badly, or not at all, are li
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from absl import flags, logging
 
@@ -20,7 +20,7 @@ from jaxsvm.formats import alignments, table
 from jaxsvm.formats.text import quoted, some_of
 from jaxsvm.parallel import cluster
 from jaxsvm.systems import aligner, written_text
-from jaxsvm.systems.aligner import Alignment
+from jaxsvm.systems.aligner import Alignment, Piece
 from jaxsvm.systems.search import fit
 
 _LONGEST_PICTURE = 12.0  # Seconds.
@@ -120,7 +120,7 @@ def _report(results: Mapping[str, Alignment]) -> None:
       logging.warning(
         "%s: %d words were not found in the audio, and are left out: %s",
         *(name, sum(map(len, result.unsaid))),
-        some_of([quoted(" ".join(x)) for x in result.unsaid]),
+        some_of([" ".join(x) for x in result.unsaid]),
       )
     if result.pieces and result.untranscribed:
       logging.warning(
@@ -128,40 +128,41 @@ def _report(results: Mapping[str, Alignment]) -> None:
         *(name, sum(end - start for start, end in result.untranscribed)),
         some_of([f"{start:.1f}-{end:.1f} s" for start, end in result.untranscribed]),
       )
-  fit.warn_of_suspects({name: score for name, (_, score) in _fits(results).items()})
+  fit.warn_of_suspects(_fits(results))
 
 
-def _fits(results: Mapping[str, Alignment]) -> dict[str, tuple[tuple, float]]:
-  """The recording and times, and the fit, of each utterance or piece of a long one."""
-  fits = {}
+def _pieces(results: Mapping[str, Alignment]) -> Iterator[tuple[str, str, Piece]]:
+  """The id and the utterance of each piece. What was not aligned is one bad piece."""
   for name, result in results.items():
-    pieces = result.pieces or [aligner.Piece(0, result.seconds, (), result.fit)]
+    pieces = result.pieces or [Piece(0, result.seconds, (), result.fit)]
     for key, piece in zip(aligner.piece_ids(name, len(pieces)), pieces):
-      fits[key] = (name, f"{piece.start:.2f}", f"{piece.end:.2f}"), piece.fit
-  return fits
+      yield key, name, piece
+
+
+def _fits(results: Mapping[str, Alignment]) -> dict[str, float]:
+  return {key: piece.fit for key, _, piece in _pieces(results)}
 
 
 def _write_fits(path: str, results: Mapping[str, Alignment]) -> None:
-  rows = [(name, round(x, 3), *place) for name, (place, x) in _fits(results).items()]
-  header = "id", "fit", "utterance", "start", "end"
-  table.write_table(path, header, sorted(rows, key=lambda row: row[1]))
+  rows = [
+    (key, round(piece.fit, 3), name, round(piece.start, 3), round(piece.end, 3))
+    for key, name, piece in sorted(_pieces(results), key=lambda x: x[2].fit)
+  ]
+  table.write_table(path, ("id", "fit", "utterance", "start", "end"), rows)
 
 
 def _segments(corpus: Corpus, results: Mapping[str, Alignment]) -> list[Utterance]:
   """Each piece as an utterance of its recording, but for those that fit badly."""
-  fits = {name: score for name, (_, score) in _fits(results).items()}
-  bad, segments = set(fit.suspects(fits)), []
-  for utterance in (x for x in corpus if x.id in results):
-    pieces, offset = results[utterance.id].pieces, utterance.start or 0
-    names = aligner.piece_ids(utterance.id, len(pieces))
-    for name, (start, end, words, _) in zip(names, pieces):
-      times = {"start": round(offset + start, 4), "end": round(offset + end, 4)}
-      if name not in bad:
-        segments.append(dataclasses.replace(utterance, id=name, words=words, **times))
-  if not segments:
-    raise InputError(
-      f"{corpus.name}: no piece fits its words well enough for --segments"
+  bad, wholes = set(fit.suspects(_fits(results))), {x.id: x for x in corpus}
+  segments = [
+    dataclasses.replace(
+      wholes[name].part(piece.start, piece.end), id=key, words=piece.words
     )
+    for key, name, piece in _pieces(results)
+    if key not in bad
+  ]
+  if not segments:
+    raise InputError(f"{corpus.name}: no piece fits well enough for --segments")
   return segments
 
 
@@ -184,10 +185,8 @@ def _plot(
   result, utterance = results[name], next(x for x in corpus if x.id == name)
   if start >= result.seconds:
     raise InputError(f"--plot_start: {name} lasts only {result.seconds:.1f} s")
-  end, offset = min(start + _LONGEST_PICTURE, result.seconds), utterance.start or 0
-  audio = load_audio(
-    dataclasses.replace(utterance, start=offset + start, end=offset + end)
-  )
+  end = min(start + _LONGEST_PICTURE, result.seconds)
+  audio = load_audio(utterance.part(start, end))
   words, phones = (
     [x for x in tier if start < (x.start + x.end) / 2 < end]
     for tier in (result.words, result.phones)

@@ -46,8 +46,8 @@ def long_features(
   for first in itertools.count(0, _SPAN_FRAMES):
     lead = min(first, _CONTEXT_FRAMES)
     end = (first + _SPAN_FRAMES + _CONTEXT_FRAMES) * period
-    part = {"start": (first - lead) * period, "end": end if end < seconds else None}
-    samples, rate, _ = load_sound(dataclasses.replace(utterance, **part))
+    part = utterance.part((first - lead) * period, min(end, seconds))
+    samples, rate, _ = load_sound(part)
     if fill_silence:
       samples, _ = digital_silence.fill(samples, rate)
     samples = audio.resample(samples, rate, front_end.sample_rate)

@@ -48,6 +48,11 @@ class Utterance:
     if not self.speaker:
       object.__setattr__(self, "speaker", self.id)
 
+  def part(self, start: float, end: float) -> "Utterance":
+    """The audio between two times, in seconds from this utterance's own start."""
+    first, last = (round((self.start or 0) + x, 6) for x in (start, end))
+    return dataclasses.replace(self, start=first, end=last)
+
   @property
   def has_audio(self) -> bool:
     """Whether it is for `load_audio`, rather than `load_features`."""

@@ -23,8 +23,8 @@ from jaxsvm.systems.search import alignment, anchoring, cutting, fit
 from jaxsvm.systems.search.alignment import StatePath
 from jaxsvm.systems.search.cutting import Cut
 
-# A recording of more frames than this is no single utterance, so it may have gaps.
-LONG_FRAMES = 4500
+# A recording of more frames and words than these is no single utterance.
+_LONG_FRAMES, _MANY_WORDS = 4500, 10
 
 
 class Piece(NamedTuple):
@@ -74,7 +74,7 @@ def force_align(
     model: Any recogniser. A word that it lacks is aligned as unknown speech.
     speech: Transcribed recordings, unadapted.
     gaps: Whether a transcript may leave out some speech, or add words. By default only
-      those of recordings over `LONG_FRAMES` may.
+      those of over ten words and 4,500 frames may.
   """
   model, spoken = _prepared(model, speech)
   plans = _plans(model, spoken, gaps)
@@ -97,12 +97,12 @@ def force_align(
 
 def cut_long(model: Model, speech: Speech) -> list[Recording]:
   """The speech with each long recording replaced by its pieces, for training."""
-  if all(len(x.features) <= LONG_FRAMES or x.words is None for x in speech):
+  if not any(map(_is_long, speech)):
     return list(speech)
   model, spoken = _prepared(model, [x for x in speech if x.words is not None])
   pieces = [x for x in speech if x.words is None]
   for recording, (cuts, _) in zip(spoken, _plans(model, spoken, None)):
-    if len(recording.features) <= LONG_FRAMES:
+    if not _is_long(recording):
       pieces.append(recording)
       continue
     kept, total = sum(x.last - x.first for x in cuts), len(recording.words or ())
@@ -124,6 +124,11 @@ def piece_ids(recording: str, count: int) -> list[str]:
   return [f"{recording}-{i + 1:05d}" if count > 1 else recording for i in range(count)]
 
 
+def _is_long(recording: Recording) -> bool:
+  words = len(recording.words or ())
+  return len(recording.features) > _LONG_FRAMES and words > _MANY_WORDS
+
+
 def _prepared(model: Model, speech: Speech) -> tuple[Model, list[Recording]]:
   spoken = written_text.normalised(model, speech)
   return vocabulary.for_transcripts(model, spoken), spoken
@@ -140,7 +145,7 @@ def _plans(
   loose = [
     index
     for index, x in enumerate(speech)
-    if x.words and (len(x.features) > LONG_FRAMES if gaps is None else gaps)
+    if x.words and (_is_long(x) if gaps is None else gaps)
   ]
   if loose:
     lost = {}
@@ -169,12 +174,7 @@ def _with_audio(
   """A piece that knows its part of the recording, so that it can be augmented."""
   if not ((source := utterance_of(whole)) and isinstance(piece.features, Stored)):
     return piece
-  start, end = (
-    (source.start or 0) + x * model.frame_seconds for x in (cut.start, cut.end)
-  )
-  part = dataclasses.replace(
-    source, id=piece.id, words=piece.words, start=start, end=end
-  )
+  part = source.part(cut.start * model.frame_seconds, cut.end * model.frame_seconds)
   return piece._replace(features=dataclasses.replace(piece.features, utterance=part))
 
 

@@ -69,7 +69,7 @@ def test_a_wrong_transcript_is_listed_first_and_drawn(folder, tmp_path, caplog):
   (data := folder / "test/wrong.csv").write_text("\n".join(lines))
   outputs = {"fits": tmp_path / "fits.csv", "plot": tmp_path / "worst.png"}
   assert not command("align", folder, data, output=tmp_path / "a.ctm", **outputs)
-  assert rows(tmp_path / "fits.csv")[0]["id"] == "u0" and "wrong: u0" in caplog.text
+  assert rows(tmp_path / "fits.csv")[0]["id"] == "u0" and "wrong: 'u0'" in caplog.text
   assert (tmp_path / "worst.png").read_bytes()[1:4] == b"PNG"
 
 

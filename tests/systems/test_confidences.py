@@ -41,7 +41,8 @@ def test_training_names_a_wrong_transcript_and_no_other(caplog):
   calibrated_model.cache_clear()
   calibrated_model()
   assert (
-    "1 of 130 transcripts fit their audio badly and may be wrong: wrong" in caplog.text
+    "1 of 130 transcripts fit their audio badly and may be wrong: 'wrong'"
+    in caplog.text
   )
 
 

@@ -24,7 +24,7 @@ from jaxsvm.systems.model import Decoded, Model
 DEFAULT_WEIGHTS = {
   "words": (0.15, 0.1, 0.05, -1.7, 4, -0.7, -1.4, 0, 0, 0, -3.2),
   "verified words": (0.15, 0.2, 0.1, -0.5, 0, 0, 0, 0, 0, 0.5, 1.8),
-  "phones": (0.5, 0.05, 0.1, -0.7, 3, 0, -1.2, 0.6, -1.0, 0.2, -5.2),
+  "phones": (0.45, 0, 0.1, -0.8, 3, 0.8, -1.6, 0.4, -0.9, 0.2, -4.6),
 }
 # The share of unknown words that is expected in commands, and in connected speech.
 _UNKNOWN_COMMANDS, _UNKNOWN_WORDS = 0.15, 0.03

@@ -101,7 +101,8 @@ def _check_transcripts(model: Model, speech: Speech, keep: bool) -> list[_Aligne
   """Warns of transcripts that fit badly. May return the alignments of the rest."""
   # Training takes such speech to be clean, so it needs no noise model.
   clean = model.replace(vts=None) if model.vts_by_default else model
-  plain, fits, aligned = clean.replace(correction=None), {}, []
+  plain, aligned = clean.replace(correction=None), []
+  fits: dict[str, float] = {}
   speech = alignment.alignable(model.inventory, speech, quiet=True)
   for chunk in chunks(adaptation.adapt(plain, speech, transcribed=True)):
     paths = alignment.state_paths(plain, chunk)

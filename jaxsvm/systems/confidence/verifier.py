@@ -31,7 +31,7 @@ _LINE_DEVIATIONS = np.array([2.0, 1.5])
 # Decoding with a word barred showed the log ratio r to be nearer 0.7 r - 0.6.
 _TEMPERING, _OFFSET = 0.7, -0.6
 # A word's usual score is shrunk to that of all words by this many examples.
-_PRIOR_EXAMPLES = 5
+_PRIOR_EXAMPLES, _LEAST_USUAL_SCORE = 5, 0.1
 
 # Statics, then their slopes.
 Supervectors = Float[np.ndarray, "word part 2 dim"]
@@ -167,16 +167,18 @@ def fit_verifier(examples: Examples) -> Verifier | None:
     _kernels(standard, standard), targets, (groups, labels)
   )
   own = by_group * is_own
-  usual = (own.sum(0) + _PRIOR_EXAMPLES * own.sum() / counts.sum()).clip(min=0.1)
-  usual /= counts + _PRIOR_EXAMPLES
+  usual = own.sum(0) + _PRIOR_EXAMPLES * own.sum() / counts.sum()
+  usual = np.maximum(usual / (counts + _PRIOR_EXAMPLES), _LEAST_USUAL_SCORE)
   positives = (own / usual)[is_known].sum(1)
   others = np.where(is_known[:, None], by_word, by_group) / usual
   negatives = np.where(is_own, -np.inf, others).max(1)
   slope, bias = _platt(positives, negatives[np.isfinite(negatives)])
   return Verifier(
     words,
-    *(x.astype(np.float32) for x in (centre, scale)),
-    *(x.astype(np.float16) for x in (standard, weights * _TEMPERING * slope / usual)),
+    centre.astype(np.float32),
+    scale.astype(np.float32),
+    standard.astype(np.float16),
+    (weights * _TEMPERING * slope / usual).astype(np.float16),
     _TEMPERING * bias + _OFFSET,
   )
 

@@ -190,7 +190,8 @@ def place(model: Model, speech: Speech) -> list[Placement]:
   blocks_of = collections.defaultdict(list)
   for index, block in zip(owners, blocks):
     blocks_of[index].append(block)
-  shared = fit.generative_emissions(model), model.inventory.silent_pdfs(model.pdf_count)
+  emissions = fit.generative_emissions(fit.coarsened(model))
+  shared = emissions, model.inventory.silent_pdfs(model.pdf_count)
   score = programs.bind(_against_filler, shared, (jax.local_devices()[0],), np.inf)
 
   def scores(cost: float, block: Recording) -> np.ndarray:

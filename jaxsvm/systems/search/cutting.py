@@ -51,10 +51,11 @@ def cuts_of(placement: Placement) -> tuple[list[Cut], list[tuple[int, int]]]:
     low, high = opens[gap], closes[gap]
     inner = 0 < gap < len(placed)
     if is_whole[gap] and lost[gap]:  # Only at an end of the recording.
-      return high, low
+      return int(high), int(low)
     reach = min(_MARGIN, (high - low) // 2 if inner else high - low)
     loud = low + np.flatnonzero(unexplained[low:high] & ~is_whole[gap])
-    return loud.min(initial=low + reach), loud.max(initial=high - reach - 1) + 1
+    end, start = loud.min(initial=low + reach), loud.max(initial=high - reach - 1) + 1
+    return int(end), int(start)
 
   cuts = []
   for a, b in _runs(opens, closes, pauses):
@@ -62,7 +63,7 @@ def cuts_of(placement: Placement) -> tuple[list[Cut], list[tuple[int, int]]]:
     last = placed[b - 1] + 1 + lost[b] * is_whole[b]
     cuts.append(Cut(*map(int, (margins(a)[1], margins(b)[0], first, last))))
   strange = np.flatnonzero(~is_whole & (sound >= _LEAST_SPEECH))
-  return cuts, [tuple(map(int, margins(gap))) for gap in strange]
+  return cuts, list(map(margins, strange.tolist()))
 
 
 def _runs(

@@ -14,6 +14,8 @@ from absl import logging
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvm.data.speech import Speech
+from jaxsvm.formats.text import some_of
+from jaxsvm.hmm import Gaussians
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.systems.acoustics import Acoustics, Frames, frames_of
 from jaxsvm.systems.emissions import Emissions, emissions_of
@@ -28,6 +30,7 @@ _LONG_FRAMES, _STRIDE = 500, 4
 _OUTLIER_DEVIATIONS = 4.0
 # and at least this far below it. In any corpus, it is suspect below the last.
 _LEAST_DROP, _POOR_FIT = 0.5, -2.6
+_MOST_GAUSSIANS = 4000
 _MOST_LISTED = 20
 
 
@@ -46,6 +49,21 @@ class FrameFit(NamedTuple):
 def generative_emissions(model: Model) -> Emissions:
   """A model's scores without its network, which tells states apart but fits nothing."""
   return emissions_of(model.replace(correction=None))
+
+
+def coarsened(model: Model) -> Model:
+  """A large model with one Gaussian for each mixture, of the same mean and variance.
+
+  It ranks states nearly as well, in a fraction of the time. A small model is kept.
+  """
+  means, variances, log_weights = model.hmms.gaussians
+  if log_weights.size <= _MOST_GAUSSIANS:
+    return model
+  weights = np.exp(log_weights)[..., None]
+  mean = (weights * means).sum(1, keepdims=True)
+  variance = (weights * (variances + (means - mean) ** 2)).sum(1, keepdims=True)
+  merged = Gaussians(mean, variance, np.zeros_like(log_weights[:, :1]))
+  return model.replace(hmms=model.hmms._replace(gaussians=merged))
 
 
 def _frame_fit(
@@ -101,7 +119,8 @@ def fit_scores(
     counted = ~is_quiet & (words != inventory.garbage)
     return -float(np.sqrt(fit.shortfall[counted]).sum() / max(counted.sum(), 1))
 
-  return np.array(list(map(score, paths, frame_fits(model, speech, paths, stride))))
+  fits = frame_fits(coarsened(model), speech, paths, stride)
+  return np.array(list(map(score, paths, fits)))
 
 
 def suspects(fits: Mapping[str, float]) -> list[str]:
@@ -118,8 +137,7 @@ def suspects(fits: Mapping[str, float]) -> list[str]:
 def warn_of_suspects(fits: Mapping[str, float]) -> None:
   """Lists the worst of the `suspects` in one line."""
   if names := suspects(fits):
-    listed = ", ".join(f"{x} ({fits[x]:.1f})" for x in names[:_MOST_LISTED])
     logging.warning(
       "%d of %d transcripts fit their audio badly and may be wrong: %s",
-      *(len(names), len(fits), listed + ", ..." * (len(names) > _MOST_LISTED)),
+      *(len(names), len(fits), some_of(names, _MOST_LISTED)),
     )
