@@ -69,6 +69,7 @@ nav:
       - htk.md
       - scoring.md
       - plots.md
+      - large_vocabulary.md
       - scale.md
   - Shared parts:
       - front_end.md

@@ -41,7 +41,8 @@ def once(
   """
   if not (_FOLDER.get() and model.is_pruned) or model.emissions is not None:
     return compute()
-  decisive = model.replace(method="", speakers=(), curves={})
+  decisive = model.replace(method="", speakers=(), curves={}, verbatim=False)
+  decisive = decisive.replace(calibration=None)
   parts = storage.contents(decisive), [x.words for x in speech], checksums(speech)
   key = storage.fingerprint(*parts, [x.noise for x in speech], kind)
   rows = storage.Checkpoints(_FOLDER.get(), key).once(
