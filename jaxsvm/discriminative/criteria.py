@@ -27,6 +27,7 @@ class Criterion:
 
   Attributes:
     loss: "mmi", "mce", or a soft margin that selects by "utterance", "word" or "frame".
+      "label" is for `select_frames`, which works on frames and not on arcs.
     margin: rho, on an utterance's separation or on a word's or a frame's posterior.
     outlier: tau, on the same scale. What is not above it is left out.
     slope: Of MCE's sigmoid.
@@ -38,32 +39,43 @@ class Criterion:
   slope: float = 0.04
 
 
-def _hinge(criterion: Criterion, measure: Array, separations: Array) -> Array:
+def _hinge(
+  criterion: Criterion, measure: Array, unboosted: Array, separations: Array
+) -> Array:
   """Eqs. 3, 4, 9 and 10: rho - d where rho > measure > tau.
 
   Eq. 4 is printed with rho - d > tau, against its own text; this follows Eq. 10.
   """
-  selected = (criterion.margin > measure) & (measure > criterion.outlier)
+  selected = (criterion.margin > measure) & (unboosted > criterion.outlier)
   return jnp.where(selected, criterion.margin - separations, 0)
 
 
 @jax.jit
 @formerly(pairs="contrasts")
 def objective(
-  criterion: Criterion, pairs: PackedLatticePairs, scores: Float[Array, " arc"]
+  criterion: Criterion,
+  pairs: PackedLatticePairs,
+  scores: Float[Array, " arc"],
+  unboosted: Float[Array, " arc"] | None = None,
 ) -> Float[Array, ""]:
   """Minus the summed loss, which training raises. The cost is linear in the arcs.
 
   With d the separation, an utterance loses -log sigmoid(d) under MMI, which is minus
   its log posterior, and sigmoid(-slope d) under MCE. The soft margins are Eq. 1 without
   its constants lambda / rho and 1 / N. An utterance without competitors loses nothing.
+
+  If `scores` favour the competitors, outliers are judged on the `unboosted` ones:
+  boosting would push every real error past tau.
   """
   if criterion.loss not in LOSSES:
     raise InputError(f"no loss {criterion.loss!r}; choose from {', '.join(LOSSES)}")
   if criterion.loss in ("word", "frame"):
     spans = pairs.words if criterion.loss == "word" else pairs.frames
     separations, posteriors = local_separation(pairs, spans, scores)
-    return -(spans.weight * _hinge(criterion, posteriors, separations)).sum()
+    plain = posteriors
+    if unboosted is not None:
+      plain = local_separation(pairs, spans, unboosted).posterior
+    return -(spans.weight * _hinge(criterion, posteriors, plain, separations)).sum()
   separations = separation(pairs, scores)
   contested = separations < jnp.inf
   separations = jnp.where(contested, separations, 0)
@@ -72,5 +84,6 @@ def objective(
   elif criterion.loss == "mce":
     losses = jax.nn.sigmoid(-criterion.slope * separations)
   else:
-    losses = _hinge(criterion, separations, separations)
+    plain = separations if unboosted is None else separation(pairs, unboosted)
+    losses = _hinge(criterion, separations, plain, separations)
   return -jnp.where(contested, losses, 0).sum()

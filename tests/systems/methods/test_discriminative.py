@@ -8,11 +8,12 @@ import pytest
 
 from jaxsvm import discriminative, frontend, hmm, noise, systems
 from jaxsvm.discriminative import updates
+from jaxsvm.discriminative.frame_selection import select_frames
 from jaxsvm.errors import InputError
 from jaxsvm.language import graphs
 from jaxsvm.language.inventory import context_free, initial_matrix
 from jaxsvm.parallel import runner
-from jaxsvm.systems import ml, storage
+from jaxsvm.systems import ml, storage, tuning
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.methods.discriminative import fixed_paths, training
 from jaxsvm.systems.methods.discriminative import lattices as training_lattices
@@ -112,7 +113,7 @@ def test_the_statistics_give_the_gradient_of_the_objective(name):
   "options",
   [
     # So small a step that no frame crosses a threshold, where the loss would jump.
-    *(DiscriminativeOptions(name, smoothing=2e4) for name in CRITERIA),
+    *(DiscriminativeOptions(x, smoothing=2e4, selection="arcs") for x in CRITERIA),
     DiscriminativeOptions("mmi", boost=0.3, i_smoothing=5.0),
     DiscriminativeOptions("sme_u", optimiser="gpd"),
   ],
@@ -123,6 +124,58 @@ def test_a_small_step_raises_the_objective(options):
   *_, model = training.iterate(sparse, options, 2)
   before, after = model.curves[training.OBJECTIVE]
   assert after > before
+
+
+@functools.cache
+def mismatched():
+  """Lattices and other speech, both shifted from what the HMMs were trained on."""
+  shift = np.float32([1.3, -1.3, 0.5])
+  train, test = (
+    [x._replace(features=x.features + shift) for x in synthetic.speech(60, seed, 0.8)]
+    for seed in (1, 2)
+  )
+  return TrainingLattices(synthetic.word_model(), train, BEAM), test
+
+
+@pytest.mark.parametrize("name", CRITERIA)
+def test_each_criterion_lowers_the_errors_on_held_out_speech(name):
+  lattices, test = mismatched()
+  # So few Gaussians call for smaller steps than a real model does.
+  *_, model = training.iterate(lattices, DiscriminativeOptions(name, smoothing=6.0), 3)
+  before, after = (
+    tuning.decoded_errors(x, test, systems.recognise(x, test)).sum()
+    for x in (lattices.model, model)
+  )
+  assert after < before
+
+
+def test_boosting_does_not_turn_errors_into_outliers():
+  sparse = dense_problem()[0]
+  gaussians, near = sparse.model.hmms.gaussians, CRITERIA["sme_uc"]
+  kept = sparse.separations(gaussians, SCALE) > near.outlier
+  _, statistics = sparse.statistics(gaussians, near, SCALE, 100.0)
+  assert kept.any() and statistics.denominator.sum() > 1
+
+
+def test_frame_weights_turn_the_gradient_of_the_log_posterior_into_the_hinges():
+  criterion = DiscriminativeOptions("sme_fc").objective
+  logs = np.log(np.float32([0.05, 0.05, 0.3, 0.7, 0.9]))
+  unboosted = np.float32([0.05, 0.5, 0.3, 0.7, 0.9])
+  gradient, weights = jax.grad(
+    lambda x: select_frames(criterion, jax.numpy.exp(x), unboosted), has_aux=True
+  )(logs)
+  np.testing.assert_allclose(weights, gradient, rtol=1e-4)
+  assert (weights > 0).tolist() == [False, True, True, True, False]
+
+
+def test_frames_outside_the_selection_give_no_statistics():
+  sparse = dense_problem()[0]
+  gaussians = sparse.model.hmms.gaussians
+  criteria = (discriminative.Criterion("label", x, 0.1) for x in (0.1001, 0.5, 0.9))
+  none, some, more = (
+    sparse.statistics(gaussians, x, SCALE, 0.0)[1].denominator.sum() for x in criteria
+  )
+  assert 0 == none < some < more
 
 
 def test_boosting_favours_only_competitors():

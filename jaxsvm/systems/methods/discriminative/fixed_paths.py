@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy import sparse
 
 from jaxsvm import hmm
 from jaxsvm.data.speech import Speech
@@ -163,13 +164,34 @@ class FixedPaths:
     )
     return self._sum(tiles[self._tiles >= 0])
 
-  def statistics(
-    self, hmms: hmm.HmmSet, weights: Float[np.ndarray, " segment"]
-  ) -> SignedMoments:
-    """The moments of all the paths, each counted with its signed weight."""
+  def _occupancies(
+    self, weights: Float[np.ndarray, " segment"]
+  ) -> Float[np.ndarray, "column time"]:
     weights = np.bincount(self._path, weights).repeat(self._lengths)
     cells = np.bincount(self._cells, weights, len(self._pdf) * _PIECE_FRAMES)
-    table = cells.astype(np.float32).reshape(-1, _PIECE_FRAMES)
+    return cells.astype(np.float32).reshape(-1, _PIECE_FRAMES)
+
+  def excess(
+    self, labels: Int[np.ndarray, " pdf"], weights: Float[np.ndarray, " segment"]
+  ) -> Float[np.ndarray, "piece time"]:
+    """At each frame, the sum of those labels' signed weights that are above zero."""
+    size, columns = labels.max() + 1, np.arange(len(self._pdf))
+    groups, group = np.unique_inverse(self._piece * size + labels[self._pdf])
+    members = sparse.csr_array((np.ones(len(columns), np.float32), (group, columns)))
+    by_label = (members @ self._occupancies(weights)).clip(min=0)
+    firsts = np.searchsorted(groups // size, np.arange(len(self._pieces)))
+    return np.add.reduceat(by_label, firsts)
+
+  def statistics(
+    self,
+    hmms: hmm.HmmSet,
+    weights: Float[np.ndarray, " segment"],
+    frame_weights: Float[np.ndarray, "piece time"] | None = None,
+  ) -> SignedMoments:
+    """The moments of all the paths, each counted with its signed weight."""
+    table = self._occupancies(weights)
+    if frame_weights is not None:
+      table *= frame_weights[self._piece]
     peaks = np.abs(table).max(1)
     tiles = self._tile(np.flatnonzero(peaks >= (_NEGLIGIBLE * peaks.max() or np.inf)))
     if not len(tiles):

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import ArrayLike, Float, Int
 from scipy import sparse
 from scipy.sparse import csgraph
 
@@ -15,6 +15,7 @@ from jaxsvm import discriminative, hmm
 from jaxsvm.data.speech import Speech
 from jaxsvm.data.store import on_disk
 from jaxsvm.discriminative import Criterion, SignedMoments
+from jaxsvm.discriminative.frame_selection import select_frames
 from jaxsvm.discriminative.lattice_pairs import LatticePair, arc_frames
 from jaxsvm.language.inventory import Inventory
 from jaxsvm.language.smoothing import estimate_ngram
@@ -129,9 +130,8 @@ class _Chunk:
       ]
     )
     self._fixed -= self._on_arcs(self._paths.scores(model.hmms.gaussians))
-    wrong = self._paths.mismatches(
-      _phone_of_pdf(model.inventory), np.arange(len(self._timed), len(rows))
-    )
+    self._phones = _phone_of_pdf(model.inventory)
+    wrong = self._paths.mismatches(self._phones, np.arange(len(self._timed), len(rows)))
     self._wrong = self._on_arcs(wrong) * (packed.lattices.owner % 2)
     # Every path of an utterance has the same frames, so a score per frame comes off all
     # alike. That leaves small totals, whose differences float32 can hold.
@@ -145,17 +145,37 @@ class _Chunk:
     else:
       self.pairs = jax.device_put(packed)
 
-  def scores(
-    self, gaussians: hmm.Gaussians, scale: float, boost: float = 0.0
-  ) -> Float[np.ndarray, " arc"]:
+  def scores(self, gaussians: hmm.Gaussians, scale: float) -> Float[np.ndarray, " arc"]:
     total = self._fixed + self._on_arcs(self._paths.scores(gaussians))
-    return (scale * total + boost * self._wrong).astype(np.float32)
+    return (scale * total).astype(np.float32)
 
   def statistics(
-    self, hmms: hmm.HmmSet, gradient: Float[np.ndarray, " arc"]
-  ) -> SignedMoments:
-    weights = np.pad(gradient[self._timed], (0, self._segments - len(self._timed)))
-    return self._paths.statistics(hmms, weights)
+    self, hmms: hmm.HmmSet, criterion: Criterion, scale: float, boost: float
+  ) -> tuple[float, SignedMoments]:
+    plain = self.scores(hmms.gaussians, scale)
+    boosted = (plain + boost * self._wrong).astype(np.float32)
+    unboosted = plain if boost and criterion.outlier > -np.inf else None
+    if criterion.loss != "label":
+      value, gradient = _value_and_gradient(criterion, self.pairs, boosted, unboosted)
+      return float(value), self._paths.statistics(hmms, self._on_segments(gradient))
+    gradient, posteriors = self._label_posteriors(boosted)
+    plain = posteriors if unboosted is None else self._label_posteriors(unboosted)[1]
+    value, selected = select_frames(criterion, posteriors, plain)
+    return float(value), self._paths.statistics(hmms, gradient, np.asarray(selected))
+
+  def _label_posteriors(
+    self, scores: Float[np.ndarray, " arc"]
+  ) -> tuple[Float[np.ndarray, " segment"], Float[np.ndarray, "piece time"]]:
+    """MMI's gradient, and how far all paths share the transcript's phone posteriors."""
+    _, gradient = _value_and_gradient(Criterion("mmi"), self.pairs, scores, None)
+    gradient = self._on_segments(gradient)
+    return gradient, 1 - self._paths.excess(self._phones, gradient)
+
+  def _on_segments(
+    self, values: Float[ArrayLike, " arc"]
+  ) -> Float[np.ndarray, " segment"]:
+    spare = self._segments - len(self._timed)
+    return np.pad(np.asarray(values)[self._timed], (0, spare))
 
   def _on_arcs(
     self, values: Float[np.ndarray, " segment"]
@@ -193,9 +213,7 @@ class TrainingLattices:
     """
     hmms, results = self.model.hmms._replace(gaussians=gaussians), []
     for chunk in self._chunks:
-      scores = chunk.scores(gaussians, scale, boost)
-      value, gradient = _value_and_gradient(criterion, chunk.pairs, scores)
-      results.append((float(value), chunk.statistics(hmms, np.asarray(gradient))))
+      results.append(chunk.statistics(hmms, criterion, scale, boost))
       results = [jax.tree.map(lambda *x: sum(x), *results)]
     value, statistics = results[0]
     return value, jax.tree.map(np.float32, statistics)

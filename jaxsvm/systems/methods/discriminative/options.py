@@ -17,6 +17,7 @@ CRITERIA = {
   "sme_w": Criterion("word", outlier=0.1),
 }
 _OPTIMISERS = ("ebw", "gpd")
+_SELECTIONS = ("labels", "arcs")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,12 +34,14 @@ class DiscriminativeOptions:
     outlier: Soft margins leave out what is not above this, on the scale of the margin.
     slope: Of MCE's sigmoid.
     boost: Added to a competitor's scaled score for each frame in the wrong phone: 0.3
-      for whole words, except under MCE, and otherwise 0.
+      for whole words, except under MCE, and for frames selected by labels; else 0.
     i_smoothing: Frames of each starting Gaussian that are added to its numerator.
     optimiser: "ebw" (extended Baum-Welch) or "gpd" (probabilistic descent).
     smoothing: E of extended Baum-Welch; a larger one takes smaller steps.
     damping: Gaussians also count this many times the mean denominator occupancy.
     step_size: Of descent, as a multiple of one over the mean denominator occupancy.
+    selection: sme_f and sme_fc take a frame as right by its phone "labels", or, as in
+      their paper, only in "arcs" that have the reference's word and exact times.
   """
 
   criterion: str = "sme_uc"
@@ -54,9 +57,11 @@ class DiscriminativeOptions:
   smoothing: float = 2.0
   damping: float = 6.0
   step_size: float = 0.02
+  selection: str = "labels"
 
   def __post_init__(self) -> None:
-    for name, choices in (("criterion", CRITERIA), ("optimiser", _OPTIMISERS)):
+    known = {"criterion": CRITERIA, "optimiser": _OPTIMISERS, "selection": _SELECTIONS}
+    for name, choices in known.items():
       if (value := getattr(self, name)) not in choices:
         raise InputError(f"no {name} {value!r}; choose from {', '.join(choices)}")
     positive = "updates acoustic_scale training_beam slope smoothing step_size"
@@ -69,12 +74,15 @@ class DiscriminativeOptions:
       raise InputError(
         f"margin must be finite and above outlier, {outlier}: not {margin}"
       )
-    if self.objective.loss in ("word", "frame") and not 0 < margin <= 1:
+    if self.objective.loss in ("word", "frame", "label") and not 0 < margin <= 1:
       raise InputError(f"{self.criterion}'s margin is a probability, not {margin}")
 
   @property
   def objective(self) -> Criterion:
-    return dataclasses.replace(CRITERIA[self.criterion], **self._overrides())
+    criterion = dataclasses.replace(CRITERIA[self.criterion], **self._overrides())
+    if criterion.loss == "frame" and self.selection == "labels":
+      return dataclasses.replace(criterion, loss="label")
+    return criterion
 
   def _overrides(self) -> dict[str, Any]:
     given = {"margin": self.margin, "outlier": self.outlier, "slope": self.slope}

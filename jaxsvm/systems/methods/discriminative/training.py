@@ -28,7 +28,7 @@ OBJECTIVE, DEV_ERRORS = "discriminative objective", "dev errors"
 _ITERATIONS, _ITERATIONS_WITHOUT_DEV = 15, 3
 # Training stops after this many iterations in a row without fewer dev errors.
 _PATIENCE = 3
-_WHOLE_WORD_BOOST = 0.3
+_BOOST = 0.3
 
 
 @jax.jit
@@ -44,12 +44,13 @@ def _descend(
 def _boost(model: Model, options: DiscriminativeOptions) -> float:
   """Whole words separate their training data so well that little would be selected.
 
-  MCE's shallow sigmoid keeps every utterance anyway.
+  So do the labels of single frames. MCE's shallow sigmoid keeps every utterance anyway.
   """
   if options.boost is not None:
     return options.boost
   whole_words = all(len(x.phones) == 1 for x in model.inventory.pronunciations)
-  return _WHOLE_WORD_BOOST if whole_words and options.criterion != "mce" else 0.0
+  is_sparse = whole_words or options.objective.loss == "label"
+  return _BOOST if is_sparse and options.criterion != "mce" else 0.0
 
 
 def step(
