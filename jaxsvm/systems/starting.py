@@ -17,6 +17,7 @@ from jaxsvm.language.smoothing import estimate_ngram
 from jaxsvm.noise import MAGNITUDE, Mismatch
 from jaxsvm.systems import adaptation, copies, ml, tuning, vocabulary
 from jaxsvm.systems.adaptation import vts as compensation
+from jaxsvm.systems.adaptation.pauses import with_noise_gaussians
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search.alignment import alignable
@@ -170,11 +171,11 @@ def _completed(model: Model, speech: Speech, start: Start) -> Model:
     language = estimate_ngram(sentences, inventory.words)
   model = vocabulary.with_spellings(model.replace(language=language))
   if start.mismatch:
-    return compensation.with_vts(model, start.mismatch)
+    return with_noise_gaussians(compensation.with_vts(model, start.mismatch))
   # Phone models have CMVN and fMLLR to meet another microphone.
   is_usual = not (start.lexicon or model.speaker_adaptive or model.speech_level is None)
   if start.vts is None and is_usual:
-    return model.replace(vts=MAGNITUDE, vts_by_default=True)
+    return with_noise_gaussians(model.replace(vts=MAGNITUDE, vts_by_default=True))
   return model
 
 
@@ -192,9 +193,9 @@ def _from_init(
   final = init
   if method == "ml":
     final = ml.retrain(init, speech, start.hmm_options, checkpoints)
-    final = final.replace(method="ml")
+    final = with_noise_gaussians(final).replace(method="ml")
   held = {x.speaker for x in speech} - {x.speaker for x in rest}
   can_forget = not (final.is_discriminative or final.rescorer)
   if can_forget and held & {*final.speakers}:
-    return ml.retrain(final, rest), final
+    return with_noise_gaussians(ml.retrain(final, rest)), final
   return final, final

@@ -15,7 +15,7 @@ from jaxsvm.language.inventory import Lexicon
 from jaxsvm.language.ngram import NGram
 from jaxsvm.noise import Mismatch
 from jaxsvm.systems import aligner, copies, ml, storage, written_text
-from jaxsvm.systems.adaptation import adaptive_training
+from jaxsvm.systems.adaptation import adaptive_training, pauses
 from jaxsvm.systems.confidence.training import calibrated
 from jaxsvm.systems.job import Job
 from jaxsvm.systems.methods import METHODS
@@ -56,7 +56,8 @@ def _ml_on_copies(job: Job, options: MlOptions) -> Model:
   variation = Variation(noisy=0.0) if model.vts else Variation()
   more = copies.copies_of(model, speech, count, job.augmentation, variation)
   more = alignable(model.inventory, more, quiet=True)
-  return ml.retrain(model, [*speech, *more], options).replace(speakers=model.speakers)
+  retrained = pauses.with_noise_gaussians(ml.retrain(model, [*speech, *more], options))
+  return retrained.replace(speakers=model.speakers)
 
 
 def train(

@@ -11,8 +11,9 @@ from jaxsvm.data.speech import Recording, load_speech
 from jaxsvm.formats.audio import write_audio
 from jaxsvm.formats.transcripts import read_transcripts
 from jaxsvm.frontend import cepstral_transform
+from jaxsvm.hmm import reestimation
 from jaxsvm.systems import recognition, storage, tuning
-from jaxsvm.systems.adaptation import adaptive_training, vts
+from jaxsvm.systems.adaptation import adaptive_training, pauses, vts
 from jaxsvm.systems.search import decoding
 from tests import synthetic
 
@@ -81,6 +82,19 @@ def test_noisy_speech_moves_spoilt_means_back_to_the_clean_ones(model, speech):
   assert (np.diff(trained.curves[adaptive_training.CURVE]) > 0).all()
   moved = (trained.hmms.gaussians.means - spoilt.means) / np.sqrt(clean.variances)
   assert np.vdot(moved, -step) > 0.1 * np.linalg.norm(moved) * np.linalg.norm(step)
+
+
+def test_silence_can_become_the_noise_however_faint_that_is(model, speech):
+  two = reestimation.split(model.hmms.gaussians, 2, 2)
+  model = model.replace(hmms=model.hmms._replace(gaussians=two))
+  gaussians = pauses.with_noise_gaussians(model).hmms.gaussians
+  transform = cepstral_transform(model.front_end)
+  heard = vts.start_noise(model, speech)[0].noise
+  faint = heard._replace(mean=heard.mean - 6 * np.sum(transform.matrix, 1))
+  means, _ = noise.compensate(gaussians.means, gaussians.variances, faint, transform)
+  is_noise = np.abs(means[..., : len(faint.mean)] - faint.mean).max(-1) < 0.1
+  assert is_noise.sum(1).tolist() == [0] * 9 + [1] * 3
+  np.testing.assert_allclose(np.exp(gaussians.log_weights).sum(1), 1, rtol=1e-5)
 
 
 def test_a_recordings_noise_does_not_depend_on_the_others(model, speech):

@@ -10,6 +10,7 @@ from jaxsvm.hmm import embedded, reestimation
 from jaxsvm.hmm.embedded import Totals, Wiring
 from jaxsvm.hmm.model import batch_statistics
 from jaxsvm.systems.acoustics import Acoustics, Frames, frames_of
+from jaxsvm.systems.adaptation.pauses import pause_phones
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search.alignment import sentence_batches, sentence_of
 from jaxsvm.systems.storage import Checkpoints
@@ -94,7 +95,10 @@ class Trainer:
     logging.info("%d Gaussians: %s %.3f", count, CURVE, last)
 
   def warn_of_starved(self) -> None:
-    """Names the states and Gaussians that the last iteration gave no frames."""
+    """Names the states and Gaussians that the last iteration gave no frames.
+
+    Silence is left out, since it may have `pauses.with_noise_gaussians`.
+    """
     inventory = self.model.inventory
     used = np.isfinite(self.model.hmms.gaussians.log_weights)
     starved = (used & (self.occupancy <= reestimation.LEAST_OCCUPANCY)).sum(1)
@@ -104,7 +108,7 @@ class Trainer:
       for slot, pdfs in enumerate(
         inventory.unit_pdfs[np.unique(inventory.units[:, index])].T
       )
-      if starved[pdfs[pdfs >= 0]].any()
+      if starved[pdfs[pdfs >= 0]].any() and index not in pause_phones(inventory)
     ]
     if names:
       logging.warning(
