@@ -16,7 +16,7 @@ from jaxsvm.hmm import Gaussians, Graph, forward_backward
 from jaxsvm.hmm.graph import LOG_ZERO
 from jaxsvm.renaming import formerly
 
-# The means of a word move together within each of this many runs of its states.
+# The Gaussians of a word move together within each of this many runs of its states.
 REGIONS = 8
 # A longer segment is represented by this many of its frames, evenly spaced.
 WINDOW = 96
@@ -31,10 +31,12 @@ class Derivatives(NamedTuple):
   Attributes:
     means: For a shift of each region's means, in their own standard deviations.
     weights: For each Gaussian's log weight, which is its occupancy.
+    variances: For a scaling of each region's variances.
   """
 
   means: Float[Array, "segment mean"]
   weights: Float[Array, "segment gaussian"]
+  variances: Float[Array, "segment mean"]
 
 
 @jax.jit
@@ -62,7 +64,7 @@ def segment_derivatives(
   """
   window = jnp.arange(max(WINDOW, pdfs.shape[1]))
   responsibilities = responsibilities.swapaxes(1, 2)
-  extended = jnp.hstack([frames, jnp.ones_like(frames[:, :1])])
+  extended = jnp.hstack([frames, frames * frames, jnp.ones_like(frames[:, :1])])
   precisions = jax.lax.rsqrt(gaussians.variances)
   wanted = (segments[:, 2] > segments[:, 1]) & (segments[:, 0] < len(pdfs))
 
@@ -78,10 +80,15 @@ def segment_derivatives(
     sums = matmul(posteriors.T, extended[times]).reshape(
       len(own), responsibilities.shape[2], -1
     )
-    first, count = sums[..., :-1], sums[..., -1:]
-    shifts = ((first - count * gaussians.means[own]) * precisions[own]).sum(1)
-    pooled = matmul(_regions(graph).astype(shifts.dtype), shifts)
-    return Derivatives(MEAN_SCALE * pooled.ravel(), WEIGHT_SCALE * count.ravel())
+    (first, second), count = jnp.split(sums[..., :-1], 2, -1), sums[..., -1:]
+    means, regions = gaussians.means[own], _regions(graph).astype(sums.dtype)
+    offsets = first - count * means
+    squares = (second - means * (first + offsets)) * precisions[own] ** 2
+    return Derivatives(
+      MEAN_SCALE * matmul(regions, (offsets * precisions[own]).sum(1)).ravel(),
+      WEIGHT_SCALE * count.ravel(),
+      MEAN_SCALE * matmul(regions, (squares - count).sum(1) / 2).ravel(),
+    )
 
   def add(index: Array, filled: Derivatives) -> Derivatives:
     rows = index * _AT_ONCE + jnp.arange(_AT_ONCE)

@@ -11,6 +11,7 @@ from scipy import optimize, special
 from jaxsvm import hmm, svm
 from jaxsvm.errors import InputError
 from jaxsvm.structured import JointKernel, cutting_plane, derivatives, kernels
+from jaxsvm.structured.derivatives import Derivatives
 from jaxsvm.structured.thinning import thin
 from jaxsvm.systems import StructuredOptions, load_model, recognise, save_model, tuning
 from jaxsvm.systems.job import Job, Part
@@ -38,7 +39,7 @@ def shifted(seed):
 def examples():
   model, speech = synthetic.word_model(), shifted(1)
   return training_examples(
-    model, segment_space(model, speech, ("means", "weights")), speech, 2.0
+    model, segment_space(model, speech, Derivatives._fields), speech, 2.0
   )
 
 
@@ -151,7 +152,11 @@ def test_features_are_likelihoods_and_their_derivatives():
   np.testing.assert_allclose(data.ratios[row], values - values.max(), atol=1e-3)
   slopes = jax.tree.map(lambda x: x[word] / (end - start), slopes.gaussians)
   shifts = (slopes.means * np.sqrt(models.gaussians.variances[word])).sum(1)
-  means, weights = np.split(data.segments.features[row, 6:], [3 * derivatives.REGIONS])
+  size = 3 * derivatives.REGIONS
+  means, weights, variances = np.split(data.segments.features[row, 6:], [size, -size])
+  scalings = (slopes.variances * models.gaussians.variances[word]).sum(1)
+  variances = variances.reshape(-1, 3)[[0, 2, 5]]
+  np.testing.assert_allclose(variances, derivatives.MEAN_SCALE * scalings, atol=1e-2)
   means = means.reshape(-1, 3)[[0, 2, 5]]
   np.testing.assert_allclose(means, derivatives.MEAN_SCALE * shifts, atol=1e-3)
   expected = derivatives.WEIGHT_SCALE * slopes.log_weights.ravel()
@@ -175,7 +180,8 @@ def test_thinning_keeps_the_best_path_and_every_word():
   ],
 )
 def test_training_mends_a_mismatch_and_survives_storage(options, tmp_path):
-  baseline, test = synthetic.word_model(), shifted(3)
+  baseline = synthetic.word_model()
+  test = [x for seed in (3, 4, 5, 6) for x in shifted(seed)]
   part = Part(baseline, shifted(1))
   model = log_linear_training.train(Job(part, part, shifted(2)), options)
   save_model(tmp_path / "model", model)

@@ -26,8 +26,9 @@ from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import alignment
 from jaxsvm.systems.search.training_lattices import training_lattices
 
-# A lattice is thinned to one hypothesised word or pause for this many frames.
-_FRAMES_PER_HYPOTHESIS = 8
+# A lattice is thinned to one hypothesised word or pause for this many frames. Decoding
+# keeps more, since only training holds the features of a whole corpus.
+_TRAINING_FRAMES, _DECODING_FRAMES = 8, 3
 _FEWEST_HYPOTHESES = 12
 
 
@@ -118,7 +119,7 @@ class Examples:
   def without_derivatives(self) -> "Examples":
     features = np.ascontiguousarray(self.segments.features[:, : self.space.width])
     segments = self.segments._replace(features=features)
-    space = SegmentSpace(self.space.models)
+    space = self.space.without_derivatives()
     return dataclasses.replace(self, space=space, segments=segments)
 
   def fixed(self) -> "Examples":
@@ -146,7 +147,7 @@ class Examples:
     )
     features = self.segments.features[rows, : self.space.width]
     segments = Segments(graphs.table[:, 0], features)
-    space = SegmentSpace(self.space.models)
+    space = self.space.without_derivatives()
     return Examples(
       self.model, space, graphs, self.ratios[rows], segments, self.references
     )
@@ -192,9 +193,9 @@ def _losses(
   return arc_losses(arc_table(model, lattice, lattice.word), reference)
 
 
-def _thinned(model: Model, lattice: Lattice) -> Lattice:
+def _thinned(model: Model, lattice: Lattice, frames_each: int) -> Lattice:
   frames = round(lattice.times[-1] / model.frame_seconds)
-  return thin(lattice, max(frames // _FRAMES_PER_HYPOTHESIS, _FEWEST_HYPOTHESES))
+  return thin(lattice, max(frames // frames_each, _FEWEST_HYPOTHESES))
 
 
 def _measured(
@@ -208,7 +209,10 @@ def describe(
   model: Model, space: SegmentSpace, speech: Speech, lattices: Sequence[Lattice]
 ) -> Examples:
   """Thins the first pass's lattices, and finds the features of what is left."""
-  return _measured(model, space, speech, [_thinned(model, x) for x in lattices])
+  # Models without `root` were tuned on lattices as thin as those of training.
+  frames_each = _DECODING_FRAMES if space.root else _TRAINING_FRAMES
+  thinned = [_thinned(model, x, frames_each) for x in lattices]
+  return _measured(model, space, speech, thinned)
 
 
 def _with_reference(
@@ -231,8 +235,7 @@ def training_examples(
       reference = np.array([(x.word, x.start, x.end) for x in aligned])
       kept.append(recording)
       references.append(reference)
-      lattices.append(
-        _with_reference(model, _thinned(model, lattice), aligned, reference)
-      )
+      thinned = _thinned(model, lattice, _TRAINING_FRAMES)
+      lattices.append(_with_reference(model, thinned, aligned, reference))
   examples = _measured(model, space, kept, lattices)
   return dataclasses.replace(examples, references=references)

@@ -22,6 +22,7 @@ from jaxsvm.hmm import gaussians as mixtures
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.parallel import buckets
 from jaxsvm.parallel.runner import Batches
+from jaxsvm.scores.first_order import signed_roots
 from jaxsvm.structured import Segments
 from jaxsvm.structured.derivatives import REGIONS, segment_derivatives
 from jaxsvm.structured.likelihoods import Bank, make_bank, segment_log_likelihoods
@@ -37,6 +38,9 @@ MOST_WORDS = 24
 _FLOOR = -8.0
 # These bring likelihood ratios per frame, and durations, near unit size.
 _RATIO_UNIT, _DURATION_UNIT = 2.0, 50.0
+# The length of each kind of feature, where that is fixed.
+_LIKELIHOOD_LENGTH, _LEAST_SPREAD = 2.0, 0.1
+_ROOT_LENGTHS = {"means": 4.0, "variances": 4.0, "weights": 2.0}
 _LEAST_ROWS = 128
 _WORK_PER_FRAME = 6
 
@@ -47,20 +51,29 @@ class SegmentSpace:
 
   Attributes:
     models: The pronunciations whose log-likelihoods are features.
-    derivatives: Those of the segment's own word that follow: "means" and "weights".
+    derivatives: Those of the segment's own word that follow; see `Derivatives`.
+    root: Whether each kind of feature has a fixed length, so that noise does not shrink
+      it beside the others. Derivatives then become their signed roots.
   """
 
   models: tuple[int, ...]
   derivatives: tuple[str, ...] = ()
+  root: bool = False
 
   @property
   def width(self) -> int:
-    """The features before the derivatives: the models', a duration and a constant."""
-    return len(self.models) + 2
+    """The features before the derivatives: the models', a duration and a constant.
+
+    With `root`, the spread of the models' likelihoods and the best of them follow.
+    """
+    return len(self.models) + (4 if self.root else 2)
+
+  def without_derivatives(self) -> "SegmentSpace":
+    return dataclasses.replace(self, derivatives=())
 
 
 def segment_space(
-  model: Model, speech: Speech, derivatives: tuple[str, ...] = ()
+  model: Model, speech: Speech, derivatives: tuple[str, ...] = (), root: bool = False
 ) -> SegmentSpace:
   """Takes the first pronunciation of each word, and of any pause."""
   inventory = model.inventory
@@ -69,7 +82,7 @@ def segment_space(
   )
   words = sorted(range(len(inventory.words)), key=lambda x: -counts[x])[:MOST_WORDS]
   models = [x for word in (*sorted(words), PAUSE) for x in inventory.variants[word][:1]]
-  return SegmentSpace(tuple(models), derivatives)
+  return SegmentSpace(tuple(models), derivatives, root)
 
 
 class _Models(NamedTuple):
@@ -92,8 +105,10 @@ def feature_count(model: Model, space: SegmentSpace) -> int:
     return space.width
   states = graphs_alone(model, _spoken(model))[1].shape[1]
   mixes = model.hmms.gaussians.log_weights.shape[1]
-  sizes = {"means": REGIONS * model.dimension, "weights": states * mixes}
-  return space.width + sum(sizes[name] for name in space.derivatives)
+  return space.width + sum(
+    states * mixes if name == "weights" else REGIONS * model.dimension
+    for name in space.derivatives
+  )
 
 
 def _models(model: Model, space: SegmentSpace) -> _Models:
@@ -101,6 +116,11 @@ def _models(model: Model, space: SegmentSpace) -> _Models:
   if not space.derivatives:
     return _Models(bank, None, None)
   return _Models(bank, *graphs_alone(model, _spoken(model)))
+
+
+@jax.vmap
+def _unit_roots(scores: Float[Array, " feature"]) -> Float[Array, " feature"]:
+  return signed_roots([scores])[0] / len(scores) ** 0.5
 
 
 def _measure(
@@ -117,20 +137,24 @@ def _measure(
   scores = densities if emissions is None else emissions.scores(frames)
   scores -= scores.max(1, keepdims=True)  # Alike for all models, and kinder to float32.
   totals = segment_log_likelihoods(models.bank, scores, table[:, 1], table[:, 2])
-  ratios = totals - jnp.nan_to_num(totals.max(1, keepdims=True), neginf=0)
+  best = jnp.nan_to_num(totals.max(1, keepdims=True), neginf=0)
+  ratios = totals - best
   lengths = jnp.maximum(table[:, 2:] - table[:, 1:2], 1).astype(ratios.dtype)
   floored = jnp.maximum(ratios / lengths, _FLOOR)
-  parts = [
-    (floored - floored.mean(1, keepdims=True)) / _RATIO_UNIT,
-    jnp.log(lengths / _DURATION_UNIT),
-    jnp.ones_like(lengths),
-  ]
+  centred = (floored - floored.mean(1, keepdims=True)) / _RATIO_UNIT
+  parts = [centred, jnp.log(lengths / _DURATION_UNIT), jnp.ones_like(lengths)]
+  if space.root:
+    spread = jnp.linalg.norm(centred, axis=1, keepdims=True) + _LEAST_SPREAD
+    parts[0] = _LIKELIHOOD_LENGTH * centred / spread
+    parts += [jnp.log(spread), jnp.maximum(best / lengths, _FLOOR) / _RATIO_UNIT]
   if models.graphs is not None:
     word_models = gaussians, models.graphs, models.pdfs
     derivatives = segment_derivatives(
       *word_models, frames.features, scores, responsibilities, table
     )
-    parts += [getattr(derivatives, name) for name in space.derivatives]
+    for name in space.derivatives:
+      part = getattr(derivatives, name)
+      parts.append(_ROOT_LENGTHS[name] * _unit_roots(part) if space.root else part)
   return ratios, jnp.hstack(parts)
 
 

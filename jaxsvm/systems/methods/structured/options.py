@@ -18,8 +18,8 @@ class StructuredOptions:
 
   Attributes:
     criterion: "structured", "multiclass" or "cml".
-    scores: The derivatives to add to the likelihoods: means, weights, or none. By
-      default both, but multiclass has none.
+    scores: The derivatives to add to the likelihoods: means, weights, variances or
+      none. By default all, but multiclass has none.
     kernel: On the likelihoods: "linear", "polynomial" (of degree 2) or "rbf".
     c: The cost of an utterance's slack, as a multiple of one over the mean k(x, x).
     epsilon: The weight of the HMMs' score in decoding, against that in training.
@@ -28,6 +28,7 @@ class StructuredOptions:
     training_beam: Of the training lattices, after dividing by the LM scale.
     resegment: Whether the references' boundaries are chosen anew as C rises.
     tolerance: The duality gap to stop at, as a share of the objective.
+    root: Whether each kind of feature gets a fixed length, and derivatives their roots.
   """
 
   criterion: str = "structured"
@@ -39,6 +40,7 @@ class StructuredOptions:
   training_beam: float = 20.0
   resegment: bool = True
   tolerance: float = 0.02
+  root: bool = True
 
   def __post_init__(self) -> None:
     kernels = KERNELS[:1] if self.criterion == "cml" else KERNELS

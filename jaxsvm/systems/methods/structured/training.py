@@ -14,7 +14,7 @@ import numpy as np
 from jaxsvm import svm
 from jaxsvm.data.speech import Speech
 from jaxsvm.structured import JointKernel, joint_kernel
-from jaxsvm.systems import stacking, tuning
+from jaxsvm.systems import copies, stacking, tuning
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.methods.structured import criteria
 from jaxsvm.systems.methods.structured.examples import (
@@ -30,10 +30,14 @@ from jaxsvm.systems.search.training_lattices import training_lattices
 from jaxsvm.systems.storage import Checkpoints
 
 # The values to try on dev data, and the one to fall back on.
-_COSTS, _COST = (0.1, 0.3, 1.0, 3.0, 10.0), 0.3
-_EPSILONS, _EPSILON = (0.7, 1.0, 1.4, 2.0, 3.0, 5.0), 2.0
+_COSTS, _COST = (0.1, 0.3, 1.0, 3.0, 10.0), 0.1
+_EPSILONS, _EPSILON = (0.7, 1.0, 1.4, 2.0, 3.0, 5.0), 1.4
 _PENALTIES = (-20.0, 0.0, 15.0, 30.0, 45.0, 60.0, 80.0)
+# The first pass needs a harsh penalty against insertions that the rescorer can refuse.
+_HARSH_PENALTY, _RELIEF = -50.0, 15.0
 _KERNEL_SAMPLE = 64
+# The features of the copies' segments are held in memory: about 1 kB a frame.
+_COPIES, _MOST_COPIED_FRAMES = 3, 800_000
 
 
 class Dev(NamedTuple):
@@ -49,6 +53,12 @@ class Settings(NamedTuple):
   c: float
   epsilon: float
   word_penalty: float = 0.0
+
+
+def _usual(model: Model, options: StructuredOptions) -> Settings:
+  is_harsh = model.search.word_penalty <= _HARSH_PENALTY and options.derivatives
+  penalty = _RELIEF if is_harsh else 0.0
+  return Settings(options.c or _COST, options.epsilon or _EPSILON, penalty)
 
 
 def dev_examples(model: Model, space: SegmentSpace, speech: Speech) -> Dev | None:
@@ -152,15 +162,17 @@ def tune(
       if c > _COST and fewest >= before:
         break
   grid = {"c": list(fits), "epsilon": epsilons, "word_penalty": _PENALTIES}
-  default = Settings(_COST, _EPSILON)._asdict()
+  default = _usual(examples.model, options)._asdict()
   settings = Settings(**tuning.search(grid, default, lambda **x: errors(*x.values())))
   return _finished(examples, options.criterion, fits[settings.c], settings), settings
 
 
 def train(job: Job, options: StructuredOptions = StructuredOptions()) -> Model:
   """The starting model with a structured SVM, or a log-linear model, on top."""
-  space = segment_space(*job.final, options.derivatives)
-  default = Settings(options.c or _COST, options.epsilon or _EPSILON)._asdict()
+  space = segment_space(*job.final, options.derivatives, options.root)
+  frames = sum(len(recording.features) for recording in job.final.speech)
+  job = copies.with_copies(job, min(_COPIES, _MOST_COPIED_FRAMES // frames))
+  default = _usual(job.final.model, options)._asdict()
 
   def examples(part: Part) -> Examples:
     return training_examples(part.model, space, part.speech, options.training_beam)
