@@ -44,9 +44,13 @@ def _derivatives(space: ScoreSpace, hmm: Hmm, stats: Statistics) -> list[Array]:
   plain = space.scaling == "variance"
   weights = jnp.exp(hmm.gaussians.log_weights)
   spread = 0.5 * (second / variances - count[..., None])
+
+  def pool(x: Array) -> Array:
+    return x.sum(-2) if space.pooled else x
+
   parts = {
-    "means": lambda: first / (variances if plain else jnp.sqrt(variances)),
-    "variances": lambda: spread / variances if plain else spread,
+    "means": lambda: pool(first / (variances if plain else jnp.sqrt(variances))),
+    "variances": lambda: pool(spread / variances if plain else spread),
     "weights": lambda: count - weights * count.sum(-1, keepdims=True),
     "transitions": lambda: _transition_derivatives(hmm.graph, stats.transitions),
   }
@@ -78,7 +82,8 @@ def fisher_scores(
   cannot produce gives -inf and zeros. A space of order 2 appends the upper triangle of
   its part of `hessian`, with the diagonal halved, at that function's cost.
   """
-  return _from_statistics(space, frames, length, hmm, statistics(hmm, frames, length))
+  stats = statistics(hmm, frames, length)
+  return scores_of_statistics(space, frames, length, hmm, stats)
 
 
 def stacked_scores(
@@ -88,13 +93,14 @@ def stacked_scores(
   space: ScoreSpace = ScoreSpace(),
 ) -> tuple[Float[Array, " model"], Float[Array, "model score"]]:
   """`fisher_scores` under each model along a first axis."""
-  finish = functools.partial(_from_statistics, space, frames, length)
+  finish = functools.partial(scores_of_statistics, space, frames, length)
   return jax.vmap(finish)(hmms, stacked_statistics(hmms, frames, length))
 
 
-def _from_statistics(
+def scores_of_statistics(
   space: ScoreSpace, frames: ArrayLike, length: ArrayLike, hmm: Hmm, stats: Statistics
 ) -> tuple[Array, Array]:
+  """`fisher_scores`, given the E-step."""
   divisor = space.divisor(length)
   parts = [x / divisor for x in _derivatives(space, hmm, stats)]
   if space.order == 2:

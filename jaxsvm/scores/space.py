@@ -33,6 +33,10 @@ class ScoreSpace:
     order: 2 adds second derivatives in all of `parameters` but the transitions.
     hessian: Which of those: the "diagonal", a "block" for each Gaussian, or "full".
     root: Whether a model's derivatives are replaced by their `signed_roots`.
+    pooled: Whether the Gaussians of a state move together, so that their mean and
+      variance scores add. A word visits few of them, and its scores are then dense.
+    clean: Whether noise-compensated models are differentiated in the parameters of the
+      clean ones, which matters only where there is a compensation to go through.
   """
 
   parameters: tuple[str, ...] = ("means",)
@@ -41,6 +45,8 @@ class ScoreSpace:
   order: int = 1
   hessian: str = "diagonal"
   root: bool = False
+  pooled: bool = False
+  clean: bool = False
 
   def __post_init__(self) -> None:
     object.__setattr__(self, "parameters", tuple(dict.fromkeys(self.parameters)))
@@ -54,6 +60,8 @@ class ScoreSpace:
       raise InputError(f"no Hessian {self.hessian!r}; choose from {STRUCTURES}")
     if self.order == 2 and not self.gaussian_parameters:
       raise InputError("scores of order 2 need means, variances or weights")
+    if self.order == 2 and (self.pooled or self.clean):
+      raise InputError("scores of order 2 cannot be pooled, or taken through VTS")
 
   @property
   def gaussian_parameters(self) -> tuple[str, ...]:
@@ -67,7 +75,8 @@ class ScoreSpace:
 def _shapes(hmm: Hmm, space: ScoreSpace) -> dict[str, tuple[int, ...]]:
   (means, _, weights), graph = hmm
   transitions = graph.bands.size + graph.jumps.size + graph.log_final.size
-  shapes = dict(zip(PARAMETERS, (means.shape, means.shape, weights.shape)))
+  shape = (*means.shape[:-2], 1, means.shape[-1]) if space.pooled else means.shape
+  shapes = dict(zip(PARAMETERS, (shape, shape, weights.shape)))
   return {x: shapes.get(x, (transitions,)) for x in space.parameters}
 
 

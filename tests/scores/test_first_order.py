@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from jaxsvm import hmm, scores
 from jaxsvm.hmm.graph import arcs
 from jaxsvm.scores.first_order import signed_roots
+from jaxsvm.scores.space import displace, no_step
 from tests.hmm import oracles
 
 EVERYTHING = ("means", "variances", "weights", "transitions")
@@ -77,3 +78,14 @@ def test_signed_roots_have_unit_size_at_any_scale_and_finite_slopes():
     np.testing.assert_allclose(signed_roots([scale * x])[0], expected, atol=0.04)
   for point in (x, 0 * x):
     assert np.isfinite(jax.jacobian(signed_roots)([point])).all()
+
+
+def test_pooled_scores_are_the_gradient_for_a_move_of_whole_states():
+  rng = np.random.default_rng(0)
+  graph = hmm.dense_graph(*oracles.random_weights(rng, "loop"))
+  model, frames = hmm.Hmm(oracles.random_gaussians(rng), graph), rng.normal(size=(9, 3))
+  space = scores.ScoreSpace(("means", "variances"), "deviation", False, pooled=True)
+  slope = jax.grad(lambda x: hmm.log_likelihood(displace(model, x, space), frames, 9))
+  _, got = scores.fisher_scores(model, frames, 9, space)
+  assert got.size == 2 * model.gaussians.means[:, 0].size
+  np.testing.assert_allclose(got, slope(no_step(model, space)), atol=1e-4)

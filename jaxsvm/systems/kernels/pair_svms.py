@@ -1,7 +1,7 @@
 """The SVM of one pair of classes: its padded problem, and its solution."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from typing import Any, NamedTuple
 
 import jax
@@ -63,9 +63,10 @@ def fit_svms(
   return svms
 
 
-def _problem(
+def pair_problem(
   examples: Sequence[Sequence[ClassScores]], pair: list[int], size: int
 ) -> tuple[ClassScores, np.ndarray]:
+  """The scores and labels of `each_pair` for one pair, padded to `size` examples."""
   sample = next(x for group in examples for x in group).derivatives
   likelihoods, labels = np.zeros((size, 2), np.float32), np.zeros(size, np.int32)
   derivatives = np.zeros((size, 2, sample.shape[1]), sample.dtype)
@@ -85,10 +86,19 @@ def each_pair(
   The first class's examples come first. Padding has label 0, as has an example that
   either model cannot produce.
   """
-  size = buckets.round_up(sum(sorted(map(len, examples))[-2:]), 2)
-  pairs = list(map(list, itertools.combinations(range(len(examples)), 2)))
-  for pair in runner.progress(pairs, "SVMs"):
-    yield pair, *_problem(examples, pair, size)
+  size = largest_problem(examples)
+  for pair in pairs_with_progress(len(examples)):
+    yield pair, *pair_problem(examples, pair, size)
+
+
+def largest_problem(examples: Sequence[Sized]) -> int:
+  """The size that every pair is padded to, so that all share their compilations."""
+  return buckets.round_up(sum(sorted(map(len, examples))[-2:]), 2)
+
+
+def pairs_with_progress(classes: int) -> Iterable[list[int]]:
+  pairs = list(map(list, itertools.combinations(range(classes), 2)))
+  return runner.progress(pairs, "SVMs")
 
 
 def has_both_classes(labels: np.ndarray) -> bool:

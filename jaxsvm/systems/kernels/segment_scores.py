@@ -1,5 +1,6 @@
 """Segments under the HMM of every word: log-likelihoods and Fisher vectors."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -11,12 +12,13 @@ from numpy.typing import DTypeLike
 
 from jaxsvm import hmm, scores
 from jaxsvm.hmm import embedded
+from jaxsvm.hmm.model import stacked_statistics
 from jaxsvm.language import graphs
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
 from jaxsvm.parallel.buckets import stack_padded
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.scores.first_order import stacked_scores
+from jaxsvm.scores.first_order import scores_of_statistics
 from jaxsvm.scores.pairs import ClassScores
 from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of
 from jaxsvm.systems.model import Model
@@ -71,8 +73,14 @@ def class_scores(
   acoustics: Acoustics, models: hmm.Hmm, space: scores.ScoreSpace, frames: Frames
 ) -> ClassScores:
   """One segment under each of the stacked models, compensated for its noise."""
-  models = models._replace(gaussians=acoustics.compensate(models.gaussians, frames))
-  return ClassScores(*stacked_scores(models, frames.features, frames.length, space))
+  noisy = models._replace(gaussians=acoustics.compensate(models.gaussians, frames))
+  stats = stacked_statistics(noisy, frames.features, frames.length)
+  if space.clean:
+    moments = acoustics.clean_moments(models.gaussians, stats.moments, frames)
+    stats = stats._replace(moments=moments)
+  features, length, _ = frames
+  finish = functools.partial(scores_of_statistics, space, features, length)
+  return ClassScores(*jax.vmap(finish)(models if space.clean else noisy, stats))
 
 
 def score_size(models: hmm.Hmm, space: scores.ScoreSpace) -> int:

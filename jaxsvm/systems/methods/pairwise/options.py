@@ -25,12 +25,15 @@ class SvmOptions:
     margin_steps: How many moves of the SVMs' class models to try, to widen the margins.
     root: Whether to take the scores' signed square roots, scaled to unit length.
     context_frames: The most frames of a pause beside a word that are scored with it.
+    pooled: Whether the Gaussians of a state share their mean and variance scores; by
+      default they do, for order 1.
+    clean_scores: Whether, under VTS, derivatives are taken in the clean Gaussians.
   """
 
-  scores: tuple[str, ...] = ("means",)
+  scores: tuple[str, ...] = ("means", "variances")
   scaling: str = "deviation"
   normalise_length: bool = True
-  dimensions: int = 1500
+  dimensions: int = 3000
   full_metric: bool = False
   kernel: str = "linear"
   c: float | None = None
@@ -40,6 +43,8 @@ class SvmOptions:
   margin_steps: int = 0
   root: bool = True
   context_frames: int = 20
+  pooled: bool | None = None
+  clean_scores: bool = False
 
   def __post_init__(self) -> None:
     _ = self.space, svm.Kernel(self.kernel)
@@ -50,4 +55,5 @@ class SvmOptions:
   @property
   def space(self) -> ScoreSpace:
     shape = self.normalise_length, self.order, self.hessian, self.root
-    return ScoreSpace(self.scores, self.scaling, *shape)
+    pooled = self.order == 1 if self.pooled is None else self.pooled
+    return ScoreSpace(self.scores, self.scaling, *shape, pooled, self.clean_scores)

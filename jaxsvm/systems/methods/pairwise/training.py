@@ -6,19 +6,21 @@ Speech Recognition", Section 4.1.
 
 import collections
 import dataclasses
-from collections.abc import Sequence
+import operator
+import sys
+from collections.abc import Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
 from absl import logging
 
-from jaxsvm import svm
+from jaxsvm import hmm, svm
 from jaxsvm.data.speech import Speech
 from jaxsvm.errors import InputError
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.parallel.buckets import stack_padded
-from jaxsvm.scores import pairs
-from jaxsvm.systems import stacking, tuning
+from jaxsvm.scores import ScoreSpace, pairs
+from jaxsvm.systems import copies, stacking, tuning
 from jaxsvm.systems.acoustics import Frames, frames_of
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.kernels import pair_svms, segment_scores
@@ -29,13 +31,16 @@ from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import alignment
 
 MAX_WORDS = 64
-# The scores of all training segments under all models are held in this much memory.
+# If the scores of all examples under all models need more, each pair finds its own.
 _SCORE_BYTES = 2**30
 # A pause shorter than this could never be taken for a word.
 _SHORTEST_PAUSE = 10
-_COST, _EPSILON = 1.0, 1.0
-_COSTS = (0.1, 0.3, 1.0, 3.0)
+_COPIES = 4
+_COST, _EPSILON = 1.0, 2.0
+_COSTS = (0.3, 1.0, 3.0)
 _EPSILONS = (0.0, 0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0, 100.0)
+
+Problem = tuple[list[int], pairs.ClassScores, np.ndarray]  # As `each_pair` yields.
 
 
 def word_examples(
@@ -64,8 +69,14 @@ def fit_pairs(
   costs: Sequence[float],
 ) -> list[pairs.PairSvms]:
   """The SVMs of every pair at each cost, from the scores of each class's examples."""
+  return _solve(pair_svms.each_pair(examples), options, costs)
+
+
+def _solve(
+  problems: Iterable[Problem], options: SvmOptions, costs: Sequence[float]
+) -> list[pairs.PairSvms]:
   kernel, rows = svm.Kernel(options.kernel), []
-  for pair, scores, labels in pair_svms.each_pair(examples):
+  for pair, scores, labels in problems:
     problem = pair_svms.whiten(scores, labels, options.dimensions, options.full_metric)
     scale = pair_svms.kernel_scale(kernel, len(problem.dimensions))
     svms = pair_svms.fit_svms(problem, kernel, [cost / scale for cost in costs])
@@ -73,32 +84,47 @@ def fit_pairs(
   return list(map(stack_padded, zip(*rows)))
 
 
+def _problems(
+  model: Model, models: hmm.Hmm, space: ScoreSpace, groups: Sequence[Sequence[Frames]]
+) -> Iterator[Problem]:
+  """Scores every example. Pair by pair takes twice as long, in a pair's memory."""
+  # Roots are of unit size, so half precision holds them.
+  dtype = np.dtype(np.float16 if space.root else np.float32)
+  each = dtype.itemsize * len(groups) * segment_scores.score_size(models, space)
+  if each * sum(map(len, groups)) <= _SCORE_BYTES:
+    scored = segment_scores.score_groups(model, models, space, groups, dtype)
+    yield from pair_svms.each_pair(scored)
+    return
+  size = pair_svms.largest_problem(groups)
+  for pair in pair_svms.pairs_with_progress(len(groups)):
+    two = jax.tree.map(operator.itemgetter(np.array(pair)), models)
+    own = [groups[index] for index in pair]
+    scored = segment_scores.score_groups(model, two, space, own, dtype)
+    yield pair, *pair_svms.pair_problem(scored, [0, 1], size)
+
+
 def fit(part: Part, options: SvmOptions, costs: Sequence[float]) -> list[Pairwise]:
   """A rescorer for each cost, trained on every aligned example of each word."""
   classes, context = segment_scores.classes_of(part.model), options.context_frames
   models = segment_scores.word_models(part.model, classes, padded=context > 0)
   space = options.space
-  size = 1 + segment_scores.score_size(models, space)
-  # Roots are of unit size, so half precision holds them, and twice as many examples.
-  dtype = np.dtype(np.float16 if options.root else np.float32)
-  most = _SCORE_BYTES // (dtype.itemsize * len(classes) ** 2 * size)
-  groups = word_examples(part, classes, max(most, 2), context)
+  groups = word_examples(part, classes, sys.maxsize, context)
   if PAUSE in classes and not groups[-1]:  # Likelihoods alone have already chosen.
     classes, groups = classes[:-1], groups[:-1]
     models = jax.tree.map(lambda x: x[:-1], models)
   if unseen := [x for x, group in zip(classes, groups) if not group]:
     names = " ".join(part.model.inventory.words[x] for x in unseen)
     logging.warning("No examples of %s: likelihoods alone will decide for them", names)
-  if (largest := max(map(len, groups))) >= most:
-    logging.warning("Scores this large leave room for %d examples of a word", largest)
   kernel = svm.Kernel(options.kernel)
   if steps := options.margin_steps:
     objective = margins.Objective(
       space, kernel, options.dimensions, options.full_metric, options.c or _COST
     )
-    models, _ = margins.train(part.model, models, groups, objective, steps)
-  examples = segment_scores.score_groups(part.model, models, space, groups, dtype)
-  svms, epsilon = fit_pairs(examples, options, costs), _epsilon(options)
+    each = 4 * len(classes) ** 2 * (1 + segment_scores.score_size(models, space))
+    sample = [_spread(group, max(_SCORE_BYTES // each, 2)) for group in groups]
+    models, _ = margins.train(part.model, models, sample, objective, steps)
+  svms = _solve(_problems(part.model, models, space, groups), options, costs)
+  epsilon = _epsilon(options)
   return [Pairwise(classes, models, space, kernel, x, epsilon, context) for x in svms]
 
 
@@ -124,6 +150,7 @@ def train(job: Job, options: SvmOptions = SvmOptions()) -> Model:
       f"pairwise SVMs need 2 to {MAX_WORDS} words, and this model has {words}"
       + ("; use --method=confusion" if words > MAX_WORDS else "")
     )
+  job = copies.with_copies(job, _COPIES)
   costs = _COSTS if options.c is None else (options.c,)
   epsilons = _EPSILONS if options.epsilon is None else (options.epsilon,)
   default = {"c": options.c or _COST, "epsilon": _epsilon(options)}

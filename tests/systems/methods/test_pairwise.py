@@ -1,0 +1,20 @@
+"""The pairwise SVMs' training data: every example is used, whatever the memory."""
+
+import jax
+import numpy as np
+
+from jaxsvm.systems import SvmOptions
+from jaxsvm.systems.job import Part
+from jaxsvm.systems.methods.pairwise import training
+from tests import synthetic
+
+
+def test_scoring_pair_by_pair_gives_the_same_svms(monkeypatch):
+  part = Part(synthetic.word_model(), synthetic.speech(60))
+  options = SvmOptions(dimensions=12)
+  (together,) = training.fit(part, options, [1.0])
+  monkeypatch.setattr(training, "_SCORE_BYTES", 0)
+  (apart,) = training.fit(part, options, [1.0])
+  assert together.svms.support.any()
+  for one, other in zip(*(jax.tree.leaves(x.svms) for x in (together, apart))):
+    np.testing.assert_allclose(one, other, atol=0.02)
