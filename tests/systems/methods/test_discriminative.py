@@ -141,7 +141,7 @@ def mismatched():
 def test_each_criterion_lowers_the_errors_on_held_out_speech(name):
   lattices, test = mismatched()
   # So few Gaussians call for smaller steps than a real model does.
-  *_, model = training.iterate(lattices, DiscriminativeOptions(name, smoothing=6.0), 3)
+  *_, model = training.iterate(lattices, DiscriminativeOptions(name, smoothing=30), 3)
   before, after = (
     tuning.decoded_errors(x, test, systems.recognise(x, test)).sum()
     for x in (lattices.model, model)
