@@ -122,6 +122,7 @@ class GenerativeKernelSVC(classifiers.Classifier):
     return pairwise_training.SvmOptions(
       scores=base.as_names("means" if self.scores is None else self.scores),
       root=bool(self.root),
+      pooled=False,
       kernel=self.kernel,
       c=self.C or _PAIRWISE_COST,
       **_PAIRWISE_ONLY | {name: x for name, x in values.items() if x is not None},
