@@ -15,6 +15,7 @@ from jaxsvm.errors import InputError, check_range
 from jaxsvm.formats import files, lattice_folder
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.grammars import read_grammar
+from jaxsvm.formats.text import some_lines
 from jaxsvm.formats.transcripts import write_transcripts
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.language.inventory import PAUSE
@@ -146,14 +147,16 @@ def run(values: flags.FlagValues) -> None:
     else values.reject,
   )
   transcripts: dict[str, list[TimedWord]] = {x.id: [] for x in corpus}
+  unfit = []
   for recording, decoded in zip(speech, results):
     if not cluster.is_writer():
       continue
     if not decoded.segments:
-      frames = len(recording.features)
-      logging.warning("%s: no word fits its %d frames", recording.id, frames)
+      unfit.append(f"{recording.id}: no word fits its {len(recording.features)} frames")
     transcripts[recording.id] = recognition.timed_words(model, decoded.segments)
     if values.lattices and decoded.lattice is not None:
       lattice_folder.save_lattice(values.lattices, recording.id, decoded.lattice)
+  for line in some_lines(unfit):
+    logging.warning("%s", line)
   if cluster.is_writer():
     write_transcripts(values.output, transcripts)

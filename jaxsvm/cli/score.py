@@ -37,6 +37,9 @@ def define_flags(values: flags.FlagValues) -> None:
   )
   flags.DEFINE_string("hyp", None, "Recognised transcripts.", required=True, **here)
   flags.DEFINE_string("baseline", None, "Another system's, to compare with.", **here)
+  flags.DEFINE_string(
+    "transcripts", None, "As for train, if --ref is a corpus.", **here
+  )
   flags.DEFINE_string("speakers", None, "An utt2spk file, if --ref has none.", **here)
   flags.DEFINE_enum(
     "resample",
@@ -58,13 +61,15 @@ def define_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_bool("characters", False, "Count characters, not words.", **here)
 
 
-def _read(path: str) -> tuple[dict[str, Transcript], dict[str, str]]:
+def _read(
+  path: str, source: str | None = None
+) -> tuple[dict[str, Transcript], dict[str, str]]:
   """Transcripts and speakers by id, with a warning if there seem to be no ids."""
-  if not is_corpus(path) and sentences.lacks_ids(path):
+  if not (source or is_corpus(path)) and sentences.lacks_ids(path):
     logging.warning(
       "%s: its ids look like words; if each line is just a sentence, add --lines", path
     )
-  return read_references(path)
+  return read_references(path, source)
 
 
 def run(values: flags.FlagValues) -> None:
@@ -72,7 +77,7 @@ def run(values: flags.FlagValues) -> None:
   if values.lines:
     sides = [(x, dict[str, str]()) for x in sentences.read_parallel(paths)]
   else:
-    sides = list(map(_read, paths))
+    sides = [_read(paths[0], values.transcripts), *map(_read, paths[1:])]
   references, speakers = sides[0]
   if not references:
     raise InputError(f"{values.ref}: has no transcripts")

@@ -16,7 +16,7 @@ from jaxsvm.formats import audio, files, labels, transcripts
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.ids import match_ids
 from jaxsvm.formats.labels import Turn
-from jaxsvm.formats.text import decode, read_text, some_of
+from jaxsvm.formats.text import decode, is_legacy, read_text, some_of
 from jaxsvm.formats.words import as_id
 from jaxsvm.language.spelling import unpunctuated
 
@@ -89,7 +89,7 @@ def _turns(names: list[str], stem: str, legacy: set[str]) -> list[Turn]:
   for name in names:
     content = files.read_bytes(name)
     text = decode(content, name, quiet=bool(legacy))  # One warning does for them all.
-    if not text.isascii() and text.encode("cp1252", "replace")[:99] in content:
+    if is_legacy(content):
       legacy.add(name)
     readings.append(labels.parse_turns(text, name, stem))
   if readings[1:]:

@@ -12,7 +12,7 @@ from jaxsvm.data.corpus import Corpus, Utterance, load_audio, write_kaldi_folder
 from jaxsvm.data.mixing import Condition
 from jaxsvm.errors import InputError
 from jaxsvm.formats import audio, files
-from jaxsvm.formats.text import some_of
+from jaxsvm.formats.text import some_lines, some_of
 from jaxsvm.formats.words import as_id
 
 __all__ = ["LAYOUTS", "mix_corpus"]
@@ -50,12 +50,13 @@ def _mixtures(
   conditions: Sequence[Condition],
   noise_at: Callable[[str, int], audio.Samples],
   seed: int,
+  faults: list[str],
 ) -> Iterator[tuple[Condition, audio.Samples, int]]:
-  """The mixtures that can be made, with their rate; a warning explains each other."""
+  """The mixtures that can be made, with their rate; `faults` explains each other."""
   try:
     speech, rate = load_audio(utterance)
   except InputError as error:
-    logging.warning("Left out %s: %s", utterance.id, error)
+    faults.append(f"Left out {utterance.id}: {error}")
     return
   for condition in conditions:
     noise = noise_at(condition.noise, rate)
@@ -66,7 +67,7 @@ def _mixtures(
         rate,
       )
     except InputError as error:
-      logging.warning("Left out of %s: %s", condition.name, error)
+      faults.append(f"Left out of {condition.name}: {error}")
 
 
 def mix_corpus(
@@ -99,16 +100,19 @@ def mix_corpus(
   noise_at = functools.cache(lambda name, rate: audio.resample(*recordings[name], rate))
   inputs = {u.path.resolve() for u in corpus} | {pathlib.Path(corpus.name).resolve()}
   folders: dict[pathlib.Path, list[Utterance]] = {}
+  faults: list[str] = []
   for utterance in tqdm.tqdm(corpus, "Mixing", disable=None, leave=False):
     own = conditions
     if layout == "spread":
       own = [conditions[mixing.generator(seed, utterance.id).integers(len(conditions))]]
-    for condition, mixture, rate in _mixtures(utterance, own, noise_at, seed):
+    for condition, mixture, rate in _mixtures(utterance, own, noise_at, seed, faults):
       folder, copy = _copy(utterance, condition, output, layout)
       if {copy.path.resolve(), folder.resolve()} & inputs:
         raise InputError(f"{folder}: holds the clean speech; use another folder")
       audio.write_audio(copy.path, mixture, rate)
       folders.setdefault(folder, []).append(copy)
+  for line in some_lines(faults):
+    logging.warning("%s", line)
   if not folders:
     raise InputError(f"{corpus.name}: no utterance could be mixed")
   for folder, utterances in folders.items():

@@ -52,24 +52,28 @@ def _one_to_a_file(folder: pathlib.Path) -> dict[str, Transcript]:
   }
 
 
-def read_references(path: StrPath) -> References:
-  """Reads the transcripts in a file, folder or corpus. No audio is opened."""
+def read_references(path: StrPath, source: StrPath | None = None) -> References:
+  """Reads the transcripts in a file, folder or corpus. No audio is opened.
+
+  `source` is a corpus's `transcripts`, as in `read_corpus`.
+  """
   path = pathlib.Path(path)
-  if (path / "text").is_file():
+  if (path / "text").is_file() and not source:
     path = path / "text"
   if path.is_dir() and (sentences := _one_to_a_file(path)):
     return References(sentences, {})
-  if not is_corpus(path):
+  if not (source or is_corpus(path)):
     utt2spk = path.parent / "utt2spk"
     is_kaldi = path.name == "text" and utt2spk.is_file()
     speakers = read_speakers(utt2spk) if is_kaldi else {}
     return References(transcripts.read_transcripts(path), speakers)
-  corpus = read_corpus(path, allow_commands=True)  # Only loading would run them.
+  # Only loading would run the commands.
+  corpus = read_corpus(path, allow_commands=True, transcripts=source)
   by_id = {
     u.id: transcripts.parse_words(" ".join(u.words), f"{path}: {u.id}")
     for u in corpus
     if u.words is not None
   }
   if not by_id:
-    raise InputError(f"{path}: has no transcripts")
+    raise InputError(f"{path}: has no transcripts (it was read as {corpus.layout})")
   return References(by_id, {u.id: u.speaker for u in corpus if u.speaker != u.id})

@@ -42,8 +42,16 @@ def parse_turns(text: str, name: StrPath, stem: str = "") -> list[Turn]:
   """Returns one turn for the whole recording `stem`, or one for each timed sentence."""
   if files.ending(name) == ".textgrid" or text.lstrip().startswith(textgrid.HEADER):
     return _from_tiers(textgrid.parse_tiers(text, name), name)
-  lines = [line for _, line in numbered_lines(text)]
+  numbered = list(numbered_lines(text, ("\\\t",)))  # Audacity's lines of frequencies.
+  lines = [line for _, line in numbered]
   timed = [match for line in lines if (match := _TIMED.fullmatch(line))]
+  if len(lines) > len(timed) and 2 * sum(
+    _is_in_seconds(*x.group(1, 2)) for x in timed
+  ) >= len(lines):
+    number, line = next(x for x in numbered if not _TIMED.fullmatch(x[1]))
+    raise InputError(
+      f"{name}: line {number}: expected a start and an end: {quoted(line)}"
+    )
   if lines and len(timed) == len(lines):
     if all(_is_in_seconds(x[1], x[2]) for x in timed):  # Audacity's labels.
       times = [[to_number(x[i]) or 0.0 for i in (1, 2)] for x in timed]

@@ -187,16 +187,31 @@ def warn_of_total(place: str, cell: str) -> None:
 
 
 def parse_bars(text: str, name: StrPath) -> list[Row] | None:
-  """LJSpeech's `id|text|spoken text` or `file|text` lines, as `path` and `text`."""
-  lines = [(number, line.split("|")) for number, line in numbered_lines(text, ("# ",))]
+  """LJSpeech's `id|text|spoken text` or `file|text` lines, as `path` and `text`.
+
+  The text is the column of most words, or the last of several such.
+  """
+  lines = [
+    (number, _split_line(line, "|"))
+    for number, line in numbered_lines(text, ("# ", "sep="))
+    if line.strip("| ")
+  ]
   if not lines or any(len(x) < 2 or len(x[0].split()) != 1 for _, x in lines):
     return None
-  rows = []
-  for number, (path, *others) in lines:
-    texts = [x.strip() for x in others if x.strip() and not x.strip().isdigit()]
-    cells = {"path": path.strip(), "text": texts[-1] if texts else others[-1]}
-    rows.append(Row(f"{name}: line {number}", cells))
-  return rows
+  paths, *columns = itertools.zip_longest(*(x for _, x in lines), fillvalue="")
+  columns = [x for x in columns if not "".join(x).isdigit()] or columns
+  sizes = [len(" ".join(column).split()) for column in columns]
+  *others, texts = (x for x, size in zip(columns, sizes) if size >= 0.9 * max(sizes))
+  if any(
+    len(x) > 2 and set(x).isdisjoint(texts) and max(sizes) <= len(x) for x in others
+  ):
+    raise InputError(
+      f"{name}: which column is the text? Add a line such as path|text|speaker"
+    )
+  return [
+    Row(f"{name}: line {number}", {"path": path, "text": words})
+    for (number, _), path, words in zip(lines, paths, texts)
+  ]
 
 
 def _unguard(cell: str) -> str:

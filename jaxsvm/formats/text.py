@@ -69,6 +69,12 @@ def is_text(opening: bytes) -> bool:
   return opening.startswith(b"\x1f\x8b") or controls <= 1 + len(letters) // 200
 
 
+def is_legacy(content: bytes) -> bool:
+  """Whether `decode` has to guess the encoding."""
+  is_utf8 = content.decode(errors="ignore").encode() == content
+  return not (is_utf8 or _marked_encoding(content))
+
+
 def _marked_encoding(content: bytes) -> str | None:
   for mark, encoding in _MARKS.items():
     if content.startswith(mark):

@@ -152,6 +152,17 @@ def test_manifests_of_other_tools(name, text, encoding, newline):
   assert list(references.read_references(f"c/{name}").transcripts) == ["a"]
 
 
+def test_columns_between_bars_and_a_damaged_label(caplog):
+  save(files={"m.txt": "a|go on|ann|7\nb|stop|bob|8\n||\nc|up|bob|9"})
+  assert said("m.txt") == {"a": ("go on", None), "b": ("stop", None), "c": ("up", None)}
+  save(files={"m.txt": "a|go|ann\nb|stop|bob\nc|up|bob"})
+  with pytest.raises(InputError, match="which column"):
+    read_corpus("m.txt")
+  save("r.wav", files={"r.txt": "0.50\t1.00\tgo\n\\\t9.0\t99.0\nn/a\t2.00\tup"})
+  assert said("r.wav") == {"r": (None, None)}
+  assert "r.txt: line 3: expected a start and an end" in caplog.text
+
+
 def test_json_segments_and_faults():
   rows = [{"audio_filepath": "a.wav", "offset": x, "duration": 2} for x in (0, 2.5)]
   save(files={"m.json": "\n".join(map(json.dumps, rows))})
@@ -208,6 +219,7 @@ def test_a_folder_with_two_readings_is_asked_about(texts, question, answer, firs
   with pytest.raises(InputError, match=question):
     read_corpus("c")
   assert said("c", transcripts=answer)["1"][0] == first
+  assert references.read_references("c", answer).transcripts["1"][0].word == first
   assert len(read_corpus("c", needs_words=False)) == 3
 
 
