@@ -5,19 +5,18 @@ stream of any sequences, even a single long one, and need no padding but at its 
 They are meant for float64.
 """
 
-import math
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.nn import logsumexp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsvm.arrays import AnyArray, matmul
 from jaxsvm.hmm.graph import LOG_ZERO, finite
-
-# The stream is cut into at most this many pieces, which advance side by side.
-_LANES = 32
 
 
 class Stream(NamedTuple):
@@ -38,40 +37,21 @@ class StreamPosteriors(NamedTuple):
   exact: Bool[Array, ""]
 
 
-def _predictions(
-  start: Float[Array, " state"],
-  matrix: Float[Array, "state state"],
-  densities: Float[Array, "step state lane"],
-  last: Bool[Array, "step lane"],
-  reverse: bool,
-) -> Float[Array, "step state lane"]:
-  """p_t+1 = matrix.T (p_t density_t), rescaled; or `start` after a `last` frame.
+def _scan(
+  step: Callable[..., Any], first: Any, frames: Any, reverse: bool = False
+) -> Any:
+  """`jax.lax.scan`, which XLA is asked to compile as one function on a CPU.
 
-  Each lane should begin where the one before it ends. So all begin with a guess, and
-  sweep again from those ends until none changes. An HMM soon forgets how it began, so
-  two sweeps usually do. At worst, each sweep settles one more lane.
+  It would otherwise spend most of its time dispatching each step's small operations.
   """
-  lanes = densities.shape[2]
-  opening = jnp.arange(lanes) == (lanes - 1 if reverse else 0)
+  result = jax.jit(functools.partial(jax.lax.scan, step, reverse=reverse))(
+    first, frames
+  )
+  return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
-  def advance(predicted: Array, frame: tuple[Array, Array]) -> Any:
-    density, ends = frame
-    mass = predicted * density
-    moved = matmul(matrix.T, mass * (1 / mass.sum(0)))
-    return jnp.where(ends, start[:, None], moved), predicted
 
-  def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-    begun = state[0]
-    ended, predictions = jax.lax.scan(
-      advance, begun, (densities, last), reverse=reverse
-    )
-    begin = jnp.where(opening, start[:, None], jnp.roll(ended, -1 if reverse else 1, 1))
-    tolerance = 1000 * jnp.finfo(begin.dtype).eps
-    return begin, predictions, (jnp.abs(begin - begun) > tolerance * begin).any()
-
-  guess = jnp.broadcast_to(start[:, None], densities.shape[1:])
-  first = guess, jnp.empty_like(densities), jnp.asarray(True)
-  return jax.lax.while_loop(lambda state: state[2], sweep, first)[1]
+def _lasts(stream: Stream) -> Bool[Array, " time"]:
+  return jnp.append(stream.first[1:], True)
 
 
 def scaled_posteriors(
@@ -83,41 +63,38 @@ def scaled_posteriors(
 
   Probabilities are floored at about the root of the least float, so that nothing of
   consequence can underflow. The result is `exact` unless paths used that floor; if
-  they did, call `log_posteriors`. The length should be a multiple of 32.
+  they did, call `log_posteriors`.
   """
-  scores, (times, states) = jnp.asarray(stream.scores), stream.scores.shape
-  precision, lanes = jnp.finfo(scores.dtype), math.gcd(times, _LANES)
+  scores = jnp.asarray(stream.scores)
+  precision = jnp.finfo(scores.dtype)
   floor = float(precision.tiny) ** 0.45
-  floored_start, matrix = jnp.maximum(start, floor), jnp.maximum(transitions, floor)
+  opening, matrix = jnp.maximum(start, floor), jnp.maximum(transitions, floor)
+  backwards = matrix.T
 
-  def by_lane(x: ArrayLike) -> Array:
-    return jnp.moveaxis(jnp.reshape(x, (lanes, -1, *jnp.shape(x)[1:])), 0, -1)
+  def advance(alpha: Array, frame: tuple[Array, Array]) -> Any:
+    density, first = frame
+    mass = density * jnp.where(first, opening, (alpha[:, None] * matrix).sum(0))
+    alpha = mass * (1 / mass.sum())
+    return alpha, (alpha, mass.sum())
 
-  first, real, scores = by_lane(stream.first), by_lane(stream.real), by_lane(scores)
-  last = by_lane(jnp.append(stream.first[1:], True))
+  def retreat(carry: tuple[Array, Array], frame: tuple[Array, ...]) -> Any:
+    (arriving, pairs), (density, alpha, scale, last) = carry, frame
+    beta = jnp.where(last, 1, (arriving[:, None] * backwards).sum(0))
+    pairs += jnp.where(last, 0, alpha)[:, None] * arriving
+    return (beta * density * (1 / scale), pairs), alpha * beta
+
   best = scores.max(1, keepdims=True)
   densities = jnp.exp(scores - best)
-  alpha = densities * _predictions(floored_start, matrix, densities, last, False)
-  beta = _predictions(jnp.ones_like(floored_start), matrix.T, densities, first, True)
-  scale = alpha.sum(1, keepdims=True)
-  log_likelihood = jnp.where(real, (best + jnp.log(scale))[:, 0], 0).sum()
-  alpha = alpha * (1 / scale)
-  normaliser = real[:, None] / (alpha * beta).sum(1, keepdims=True)
-  occupancies = alpha * beta * normaliser
-  starts = jnp.where(first[:, None], occupancies, 0).sum((0, 2))
-
-  def by_time(x: Array) -> Array:
-    return jnp.moveaxis(x, -1, 0).reshape(times, states)
-
-  arriving = jnp.where(first[:, None], 0, densities * beta * (normaliser / scale))
-  pairs = matmul(by_time(alpha)[:-1].T, by_time(arriving)[1:])
-  borrowed = (pairs * (matrix - transitions)).sum() + starts @ (
-    1 - start / floored_start
-  )
+  _, (alphas, scales) = _scan(advance, opening, (densities, stream.first))
+  frames = densities, alphas, scales, _lasts(stream)
+  zeros = jnp.zeros_like(opening), jnp.zeros_like(matrix)
+  (_, pairs), occupancies = _scan(retreat, zeros, frames, reverse=True)
+  starts = matmul((stream.first & stream.real).astype(scores.dtype), occupancies)
+  borrowed = (pairs * (matrix - transitions)).sum() + starts @ (1 - start / opening)
   return StreamPosteriors(
-    log_likelihood,
-    by_time(occupancies),
-    starts * (start / floored_start),
+    _total(best[:, 0] + jnp.log(scales), stream),
+    occupancies,
+    starts * (start / opening),
     pairs * transitions,
     borrowed < 1000 * precision.eps,
   )
@@ -149,16 +126,12 @@ def log_posteriors(
     return (gamma, counts + pairs), gamma
 
   frames = finite(jnp.asarray(stream.scores)), stream.first
-  _, (alphas, scales) = jax.lax.scan(advance, log_start, frames)
-  zeros, last = (
-    jax.tree.map(jnp.zeros_like, (log_start, log_matrix)),
-    jnp.append(stream.first[1:], True),
-  )
-  (_, counts), gammas = jax.lax.scan(retreat, zeros, (alphas, last), reverse=True)
-  occupancies = gammas * stream.real[:, None]
-  starts = jnp.where(stream.first[:, None], occupancies, 0).sum(0)
+  _, (alphas, scales) = _scan(advance, log_start, frames)
+  zeros = jnp.zeros_like(log_start), jnp.zeros_like(log_matrix)
+  (_, counts), gammas = _scan(retreat, zeros, (alphas, _lasts(stream)), reverse=True)
+  starts = jnp.where((stream.first & stream.real)[:, None], gammas, 0).sum(0)
   total = _total(scales, stream)
-  return StreamPosteriors(total, occupancies, starts, counts, jnp.asarray(True))
+  return StreamPosteriors(total, gammas, starts, counts, jnp.asarray(True))
 
 
 def best_states(
@@ -180,9 +153,8 @@ def best_states(
     return state, state
 
   frames = finite(jnp.asarray(stream.scores)), stream.first
-  _, (alphas, scales) = jax.lax.scan(advance, log_start, frames)
-  last = jnp.append(stream.first[1:], True)
-  _, states = jax.lax.scan(retreat, log_start.argmax(), (alphas, last), reverse=True)
+  _, (alphas, scales) = _scan(advance, log_start, frames)
+  _, states = _scan(retreat, log_start.argmax(), (alphas, _lasts(stream)), reverse=True)
   return _total(scales, stream), states
 
 

@@ -11,12 +11,19 @@ from numpy.typing import ArrayLike
 
 from jaxsvm.errors import InputError
 from jaxsvm.hmm import stream
-from jaxsvm.parallel import buckets
+from jaxsvm.parallel import buckets, programs
 
 Scores = Float[np.ndarray, "frame state"]
 
 _LEAST_FRAMES = 256
-_compiled = functools.cache(jax.jit)
+# Asks for the compiler's switches for a job of middling size.
+_WORK = 1e6
+
+
+@functools.cache
+def _of_batch(function: Callable[..., Any]) -> Callable[..., Any]:
+  """The function in the form that `programs.bind` takes."""
+  return functools.wraps(function)(lambda arguments: (None, function(*arguments)))
 
 
 class Sequences:
@@ -37,7 +44,8 @@ class Sequences:
 
   def _run(self, function: Callable[..., Any], *chain: np.ndarray) -> Any:
     with jax.enable_x64(True):
-      return jax.device_get(_compiled(function)(*chain, self._stream))
+      run = programs.bind(_of_batch(function), (), (jax.local_devices()[0],), _WORK)
+      return jax.device_get(run((*chain, self._stream))[1])
 
   def posteriors(
     self,
