@@ -5,6 +5,7 @@
 Features and training lattices are kept in WORK/cache, and all the methods share them.
 """
 
+import dataclasses
 import functools
 import itertools
 import pathlib
@@ -152,6 +153,27 @@ def beams(books: Books) -> None:
   books.space.report("books-beams", common.table(header, rows))
 
 
+def vocabularies(books: Books) -> None:
+  """The time of the last pass under `20k`, with its commonest words alone and all."""
+  language, inventory = read_arpa(books.folder / "20k.arpa.gz"), books.ml.inventory
+  known, dev = (
+    language.shared_indices(inventory.words),
+    books.adapted("dev")[::_BEAM_STEP],
+  )
+  unigram = np.where(known < 0, -np.inf, language.log_probability[1 + known])
+  rank, rows = np.r_[(-unigram).argsort().argsort(), 0], []
+  for size in (2_000, 20_000):
+    kept = tuple(x for x in inventory.pronunciations if rank[x.word] < size)
+    fewer = dataclasses.replace(inventory, pronunciations=kept, log_priors=None)
+    model, start = (
+      books.ml.replace(inventory=fewer, language=language),
+      time.process_time(),
+    )
+    decoding.first_pass(model, dev)
+    rows.append([f"{size:,}", f"{time.process_time() - start:.1f}"])
+  books.space.report("books-vocabularies", common.table(("Words", "Processor s"), rows))
+
+
 def _ours(books: Books, corpus: Corpus, lm: pathlib.Path) -> list[Sequence[str]]:
   """All that `jaxsvm decode` does, but for starting Python."""
   model = storage.load_model(books.space.work / "books-ml.model")
@@ -197,6 +219,7 @@ def run(space: common.Workspace, names: Sequence[str] = METHODS) -> None:
   books = Books(space)
   methods(books, names)
   beams(books)
+  vocabularies(books)
   speed(books)
 
 
