@@ -28,7 +28,7 @@ SYSTEMS = {
   "linear": ("Large margin, linear", _as_printed()),
   "polynomial": ("Large margin, degree 2", _as_printed(kernel="polynomial")),
   "rbf": ("Large margin, RBF", _as_printed(kernel="rbf")),
-  "structured": ("Large margin, derivatives (default)", StructuredOptions()),
+  "structured": ("Large margin, derivatives", StructuredOptions()),
 }
 _QUICK_SYSTEMS = ("multiclass", "structured")
 Errors = dict[str, np.ndarray]  # For each system, the errors in each recording.

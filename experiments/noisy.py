@@ -14,6 +14,7 @@ import numpy as np
 from experiments import common
 from jaxsvm import noise
 from jaxsvm.data import mixing
+from jaxsvm.data.augmentation import Augmentation
 from jaxsvm.data.speech import Recording
 from jaxsvm.systems import training, tuning
 from jaxsvm.systems.adaptation import vts
@@ -90,9 +91,13 @@ class NoisyTask:
     return self.workspace.stage(f"{self.name}-{part}-{name}", compute)
 
   def job(self) -> Job:
-    """What a method's `train` takes, as `jaxsvm train --init --vts --dev` makes it."""
+    """What a method's `train` takes, in the papers' conditions.
+
+    The HMMs stay as clean speech left them, and there are no augmented copies.
+    """
     part = Part(self.vts_model(), self.speech("train"))
-    return training.ready(Job(part, part, self.speech("dev")))
+    job = Job(part, part, self.speech("dev"), augmentation=Augmentation(copies=0))
+    return training.ready(job)
 
   def svm_model(self) -> Model:
     """The VTS model with the default pairwise SVMs."""
