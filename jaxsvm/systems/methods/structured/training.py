@@ -30,7 +30,7 @@ from jaxsvm.systems.search.training_lattices import training_lattices
 from jaxsvm.systems.storage import Checkpoints
 
 # The values to try on dev data, and the one to fall back on.
-_COSTS, _COST = (0.1, 0.3, 1.0, 3.0, 10.0), 0.1
+_COSTS, _COST = (0.1, 0.3, 1.0, 3.0, 10.0), 0.3
 _EPSILONS, _EPSILON = (0.7, 1.0, 1.4, 2.0, 3.0, 5.0), 1.4
 _PENALTIES = (-20.0, 0.0, 15.0, 30.0, 45.0, 60.0, 80.0)
 # The first pass needs a harsh penalty against insertions that the rescorer can refuse.
