@@ -16,6 +16,7 @@ from absl import app, flags
 from experiments import provenance
 from jaxsvm import frontend, noise
 from jaxsvm.data import mixing, splits
+from jaxsvm.data.augmentation import Augmentation
 from jaxsvm.data.corpus import Corpus, load_audio, read_corpus
 from jaxsvm.data.speech import Recording, Speech, load_speech, usual_rate
 from jaxsvm.errors import InputError
@@ -103,6 +104,8 @@ class Workspace:
       }
     hmm_options = QUICK_HMMS if self.quick else HMMS
     arguments = {"hmm_options": hmm_options, "calibrate": False, **arguments}
+    if method not in ("deep", "best"):  # The papers train on their corpora as they are.
+      arguments = {"augmentation": Augmentation(copies=0), **arguments}
     return training.train(speech, method, **arguments)
 
   def baseline(self, task: str, style: str = "htk") -> Model:
