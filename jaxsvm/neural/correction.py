@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsvm.arrays import AnyArray
-from jaxsvm.neural.network import Network
+from jaxsvm.errors import InputError
+from jaxsvm.neural.network import ConvNet, Network
 
 STRIDE = 3
 # A step's output in units of a frame's log-likelihood, as an LM scale is for words.
@@ -108,3 +109,15 @@ class Correction(NamedTuple):
     # This leaves the base model's best score at each frame as it is.
     change -= jnp.take_along_axis(change, base.argmax(1, keepdims=True), 1)
     return base + self.weight * change
+
+  def hidden(
+    self,
+    features: Float[AnyArray, "time dim"],
+    base: Float[AnyArray, "time pdf"],
+    length: Int[ArrayLike, ""],
+  ) -> Float[Array, "time width"]:
+    """The last hidden layer of a `ConvNet`, at every frame."""
+    if not isinstance(self.network, ConvNet):
+      raise InputError("only a ConvNet has a hidden layer to take scores from")
+    rows = self.encoder.rows(features, base, length)
+    return self.encoder.at_every_frame(self.network.hidden, rows)

@@ -37,6 +37,8 @@ class ScoreSpace:
       variance scores add. A word visits few of them, and its scores are then dense.
     clean: Whether noise-compensated models are differentiated in the parameters of the
       clean ones, which matters only where there is a compensation to go through.
+    hidden: The width of a deep model's hidden layer, if that is pooled by each state
+      and follows the derivatives; see `scores.hidden`. `fisher_scores` leaves it out.
   """
 
   parameters: tuple[str, ...] = ("means",)
@@ -47,6 +49,7 @@ class ScoreSpace:
   root: bool = False
   pooled: bool = False
   clean: bool = False
+  hidden: int = 0
 
   def __post_init__(self) -> None:
     object.__setattr__(self, "parameters", tuple(dict.fromkeys(self.parameters)))

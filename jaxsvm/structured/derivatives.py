@@ -17,7 +17,7 @@ from jaxsvm.hmm.graph import LOG_ZERO
 from jaxsvm.renaming import formerly
 
 # The Gaussians of a word move together within each of this many runs of its states.
-REGIONS = 8
+REGIONS, HIDDEN_REGIONS = 8, 4
 # A longer segment is represented by this many of its frames, evenly spaced.
 WINDOW = 96
 # These give each kind about the same length as the likelihood features have.
@@ -32,11 +32,13 @@ class Derivatives(NamedTuple):
     means: For a shift of each region's means, in their own standard deviations.
     weights: For each Gaussian's log weight, which is its occupancy.
     variances: For a scaling of each region's variances.
+    hidden: For a network's output layer: its hidden layer, in `HIDDEN_REGIONS` runs.
   """
 
   means: Float[Array, "segment mean"]
   weights: Float[Array, "segment gaussian"]
   variances: Float[Array, "segment mean"]
+  hidden: Float[Array, "segment hidden"] | None = None
 
 
 @jax.jit
@@ -49,6 +51,7 @@ def segment_derivatives(
   scores: Float[Array, "time pdf"],
   responsibilities: Float[Array, "time mix pdf"],
   segments: Int[Array, "segment 3"],
+  hidden: Float[Array, "time width"] | None = None,
 ) -> Derivatives:
   """One forward-backward pass for each segment, over emissions that they all share.
 
@@ -61,6 +64,7 @@ def segment_derivatives(
     responsibilities: Each component's posterior within its mixture.
     segments: Rows of model, start and end. Those with no frames, or with a model past
       the last, cost nothing if they come last.
+    hidden: The hidden layer of the network that gave the scores, if one did.
   """
   window = jnp.arange(max(WINDOW, pdfs.shape[1]))
   responsibilities = responsibilities.swapaxes(1, 2)
@@ -84,10 +88,12 @@ def segment_derivatives(
     means, regions = gaussians.means[own], _regions(graph).astype(sums.dtype)
     offsets = first - count * means
     squares = (second - means * (first + offsets)) * precisions[own] ** 2
+    runs = regions.reshape(HIDDEN_REGIONS, -1, len(own)).sum(1)
     return Derivatives(
       MEAN_SCALE * matmul(regions, (offsets * precisions[own]).sum(1)).ravel(),
       WEIGHT_SCALE * count.ravel(),
       MEAN_SCALE * matmul(regions, (squares - count).sum(1) / 2).ravel(),
+      None if hidden is None else matmul(matmul(runs, gamma.T), hidden[times]).ravel(),
     )
 
   def add(index: Array, filled: Derivatives) -> Derivatives:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsvm.errors import InputError
 from jaxsvm.hmm.graph import finite
-from jaxsvm.neural import Correction
+from jaxsvm.neural import ConvNet, Correction
 from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of
 from jaxsvm.systems.model import Model
 
@@ -48,6 +48,18 @@ class Corrected(NamedTuple):
   def scores(self, frames: Frames) -> Float[Array, "time pdf"]:
     base = self.acoustics.scores(frames)
     return self.correction.scores(network_features(frames), base, frames.length)
+
+  def hidden(self, frames: Frames) -> Float[Array, "time width"]:
+    """The network's last hidden layer."""
+    base = self.acoustics.scores(frames)
+    return self.correction.hidden(network_features(frames), base, frames.length)
+
+
+def hidden_width(model: Model) -> int:
+  """That of `Corrected.hidden`; 0 unless the model decodes with a `ConvNet`."""
+  emissions = emissions_of(model)
+  network = emissions.correction.network if isinstance(emissions, Corrected) else None
+  return len(network.first.bias) if isinstance(network, ConvNet) else 0
 
 
 def network_features(frames: Frames) -> Float[Array, "time dim"]:

@@ -1,11 +1,13 @@
 """Segments under the HMM of every word: log-likelihoods and Fisher vectors."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 from numpy.typing import DTypeLike
@@ -19,9 +21,13 @@ from jaxsvm.language.trellis import Segment
 from jaxsvm.parallel.buckets import stack_padded
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.scores.first_order import scores_of_statistics
+from jaxsvm.scores.hidden import pooled_hidden
 from jaxsvm.scores.pairs import ClassScores
 from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of
+from jaxsvm.systems.emissions import Corrected, emissions_of, hidden_width
 from jaxsvm.systems.model import Model
+
+Source = Acoustics | Corrected
 
 # Scoring a frame under this many Gaussians costs about one frame of Baum-Welch.
 _GAUSSIANS_PER_UNIT_OF_WORK = 200
@@ -69,10 +75,25 @@ def classes_of(model: Model) -> tuple[int, ...]:
   return (*words, PAUSE) if pause else words
 
 
+def with_hidden(space: scores.ScoreSpace, model: Model) -> scores.ScoreSpace:
+  """The space with the hidden layer of the model's network, if it has one."""
+  return dataclasses.replace(space, hidden=hidden_width(model))
+
+
+def source_of(model: Model) -> Source:
+  """What `class_scores` needs of a model."""
+  emissions = emissions_of(model)
+  return emissions if isinstance(emissions, Corrected) else acoustics_of(model)
+
+
 def class_scores(
-  acoustics: Acoustics, models: hmm.Hmm, space: scores.ScoreSpace, frames: Frames
+  acoustics: Source, models: hmm.Hmm, space: scores.ScoreSpace, frames: Frames
 ) -> ClassScores:
   """One segment under each of the stacked models, compensated for its noise."""
+  hidden = None
+  if isinstance(acoustics, Corrected):
+    hidden = acoustics.hidden(frames) if space.hidden else None
+    acoustics = acoustics.acoustics
   noisy = models._replace(gaussians=acoustics.compensate(models.gaussians, frames))
   stats = stacked_statistics(noisy, frames.features, frames.length)
   if space.clean:
@@ -80,14 +101,19 @@ def class_scores(
     stats = stats._replace(moments=moments)
   features, length, _ = frames
   finish = functools.partial(scores_of_statistics, space, features, length)
-  return ClassScores(*jax.vmap(finish)(models if space.clean else noisy, stats))
+  totals, derivatives = jax.vmap(finish)(models if space.clean else noisy, stats)
+  if hidden is not None:
+    pooled = pooled_hidden(noisy, features, hidden, length)
+    derivatives = jnp.hstack([derivatives, pooled.reshape(len(pooled), -1)])
+  return ClassScores(totals, derivatives)
 
 
 def score_size(models: hmm.Hmm, space: scores.ScoreSpace) -> int:
   """How many derivatives each of the stacked models gives."""
   one = jax.tree.map(lambda x: x[0], models)
   frames = one.gaussians.means[0]
-  return jax.eval_shape(lambda: scores.fisher_scores(one, frames, 1, space))[1].size
+  size = jax.eval_shape(lambda: scores.fisher_scores(one, frames, 1, space))[1].size
+  return size + space.hidden * one.graph.log_start.size
 
 
 def score_batches(models: hmm.Hmm, segments: Sequence[Any]) -> Batches:
@@ -110,7 +136,7 @@ def score_all(
 ) -> list[ClassScores]:
   """`class_scores` for each segment, with derivatives of the given type."""
   batches = score_batches(models, segments)
-  return batches.map(_stored_scores, dtype, acoustics_of(model), models, space)
+  return batches.map(_stored_scores, dtype, source_of(model), models, space)
 
 
 def score_groups(

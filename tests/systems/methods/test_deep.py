@@ -12,6 +12,7 @@ from jaxsvm import systems
 from jaxsvm.errors import InputError
 from jaxsvm.systems import tuning
 from jaxsvm.systems.methods.deep import descent, examples, training, weighting
+from jaxsvm.systems.methods.structured import training as structured
 from tests import synthetic
 
 MODELS = pathlib.Path(__file__).parents[2] / "models"
@@ -36,7 +37,9 @@ def base():
 
 
 def train(options=OPTIONS, **arguments):
-  return systems.train(TRAIN, "deep", options, init=base(), **{"dev": DEV} | arguments)
+  return systems.train(
+    TRAIN, "deep", options, init=base(), **{"dev": DEV, "calibrate": False} | arguments
+  )
 
 
 trained = functools.cache(train)
@@ -168,7 +171,22 @@ def test_best_says_what_it_chose(weight, choice, monkeypatch, caplog):
   monkeypatch.setattr(
     training, "train", lambda *_: trained().replace(correction=correction)
   )
+  second = systems.load_model(MODELS / "v1-structured.model").rescorer
+  monkeypatch.setattr(
+    structured, "train", lambda job, _: job.final.model.replace(rescorer=second)
+  )
   with caplog.at_level("INFO", "absl"):
-    model = systems.train(TRAIN[:40], "best", init=base(), dev=DEV[:20])
+    model = systems.train(TRAIN, "best", init=base(), dev=DEV, calibrate=False)
   assert f"Chose word HMMs, {choice}" in caplog.text
   assert (bool(model.correction), bool(model.rescorer)) == (weight > 0, weight == 0)
+
+
+@pytest.mark.parametrize("method", ["svm", "confusion", "structured"])
+def test_a_second_pass_reads_the_hidden_layer_and_beats_the_hmms(method, tmp_path):
+  options = systems.ConfusionOptions(pairs=1, word_states=0)
+  options = options if method == "confusion" else None
+  model = systems.train(TRAIN, method, options, init=trained(), calibrate=False)
+  systems.save_model(tmp_path / "both.model", model)
+  loaded = systems.load_model(tmp_path / "both.model")
+  assert errors(loaded) < errors(trained().replace(correction=None))
+  assert not loaded.rescorer.fits(loaded.replace(correction=None))

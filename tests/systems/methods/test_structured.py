@@ -11,7 +11,6 @@ from scipy import optimize, special
 from jaxsvm import hmm, svm
 from jaxsvm.errors import InputError
 from jaxsvm.structured import JointKernel, cutting_plane, derivatives, kernels
-from jaxsvm.structured.derivatives import Derivatives
 from jaxsvm.structured.thinning import thin
 from jaxsvm.systems import StructuredOptions, load_model, recognise, save_model, tuning
 from jaxsvm.systems.job import Job, Part
@@ -39,7 +38,7 @@ def shifted(seed):
 def examples():
   model, speech = synthetic.word_model(), shifted(1)
   return training_examples(
-    model, segment_space(model, speech, Derivatives._fields), speech, 2.0
+    model, segment_space(model, speech, StructuredOptions().derivatives), speech, 2.0
   )
 
 

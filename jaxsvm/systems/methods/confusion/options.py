@@ -35,6 +35,7 @@ class ConfusionOptions:
     combination: Of an SVM with the posteriors: "sum", "threshold" or "dimension".
     beta: The weight of the log-posterior ratio in the sum.
     doubt: With a threshold, SVMs decide where the best posterior is below 1 - doubt.
+    hidden_scores: Whether a deep model's hidden layer joins the scores.
   """
 
   pairs: int = 50
@@ -50,6 +51,7 @@ class ConfusionOptions:
   combination: str | None = None
   beta: float | None = None
   doubt: float | None = None
+  hidden_scores: bool = True
 
   def __post_init__(self) -> None:
     _ = self.space, self.design(), self.candidates()

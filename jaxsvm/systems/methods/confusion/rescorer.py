@@ -23,6 +23,7 @@ from jaxsvm.scores import ScoreSpace
 from jaxsvm.scores.pairs import ClassScores, PairSvms, contests
 from jaxsvm.systems import model_checks as checks
 from jaxsvm.systems.acoustics import Frames, frames_of
+from jaxsvm.systems.emissions import hidden_width
 from jaxsvm.systems.job import Part
 from jaxsvm.systems.kernels import segment_scores
 from jaxsvm.systems.methods.confusion import sets as confusion_sets
@@ -174,6 +175,7 @@ class Confusion:
       and len(scorer.words) == len(scorer.models.graph.log_start)
       and np.shape(self.pairs) == svms.classes.shape
       and checks.within(self.pairs, PAUSE, len(model.inventory.words))
+      and scorer.space.hidden in (0, hidden_width(model))
       and checks.pairs_fit(scorer.models, scorer.space, svms, model.dimension, extra=1)
     )
 

@@ -75,10 +75,14 @@ def fit_scorer(
   """
   model, states, margin = part.model, options.word_states, options.context_frames
   words = sorted({word for pair in pairs for word in pair})
-  if states == 0 or (states is None and model.vts):
+  space, clean = options.space, states == 0 or (states is None and model.vts)
+  # Small models drop the noise models, which the network of a VTS model needs.
+  if options.hidden_scores and (clean or not model.vts):
+    space = segment_scores.with_hidden(space, model)
+  if clean:
     words = [x for x in words if model.inventory.variants[x]]
     models = segment_scores.word_models(model, words)
-    return PairScorer(tuple(words), models, options.space, margin or 0, clean=True)
+    return PairScorer(tuple(words), models, space, margin or 0, clean=True)
   margin = _CONTEXT_FRAMES if margin is None else margin
   pieces = []
   for word in words:
@@ -97,7 +101,7 @@ def fit_scorer(
   small = ml.train_ml([x for x in pieces if len(x.features) >= states], options=shape)
   names = small.inventory.words
   models = segment_scores.word_models(small, range(len(names)))
-  return PairScorer(tuple(map(int, names)), models, options.space, margin, clean=False)
+  return PairScorer(tuple(map(int, names)), models, space, margin, clean=False)
 
 
 def fit_pairs(

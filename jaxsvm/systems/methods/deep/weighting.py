@@ -9,19 +9,28 @@ from jaxsvm.systems import tuning
 from jaxsvm.systems.model import Model, Search
 from jaxsvm.systems.search import decoding
 
-_WEIGHTS, _USUAL_WEIGHT = (0.0, 0.2, 0.4, 0.65), 0.4
+_WEIGHTS = (0.0, 0.2, 0.4, 0.65)
+# The many Gaussians of triphones fit new speakers less well than those of words.
+_USUAL_WEIGHT, _TRIPHONE_WEIGHT = 0.4, 0.65
 # The network knows how long words are, so it needs no harsher insertion penalty.
 _LEAST_PENALTY = -80.0
+# With triphones it would delete words, unless the penalty were this much milder.
+_TRIPHONE_BONUS = 20.0
 # More dev words than this would not change the choice.
 _MOST_WORDS = 3000
 
 
+def _usual_weight(model: Model) -> float:
+  return _TRIPHONE_WEIGHT if model.inventory.has_context else _USUAL_WEIGHT
+
+
 def _weighted(model: Model, correction: Correction, weight: float) -> Model:
   penalty = model.search.word_penalty
+  if weight and not model.correction:
+    bonus = _TRIPHONE_BONUS if model.inventory.has_context else 0
+    penalty = min(max(penalty + bonus, _LEAST_PENALTY), max(penalty, bonus))
   model = model.replace(correction=correction._replace(weight=weight), method="deep")
-  return model.with_search(
-    word_penalty=max(penalty, _LEAST_PENALTY) if weight else penalty
-  )
+  return model.with_search(word_penalty=penalty)
 
 
 def _best_weight(model: Model, correction: Correction, dev: Speech) -> float:
@@ -32,7 +41,7 @@ def _best_weight(model: Model, correction: Correction, dev: Speech) -> float:
     errors[weight] = tuning.decoded_errors(model, dev, decoded)
   logging.info("The HMMs alone make %d dev errors", errors[0].sum())
   name = "correction_weight"
-  grid, default = {name: _WEIGHTS}, {name: _USUAL_WEIGHT}
+  grid, default = {name: _WEIGHTS}, {name: _usual_weight(model)}
   chosen = tuning.search(grid, default, lambda **x: errors[x[name]])[name]
 
   def harms(weight: float) -> bool:
@@ -51,6 +60,6 @@ def tune(
   """The correction's weight, unless one is given, and the search's settings."""
   dev = dev[:: sum(len(x.words or ()) for x in dev) // _MOST_WORDS + 1]
   if weight is None:
-    weight = _best_weight(model, correction, dev) if dev else _USUAL_WEIGHT
+    weight = _best_weight(model, correction, dev) if dev else _usual_weight(model)
   model = _weighted(model, correction, weight)
   return weight, (tuning.tune_search(model, dev) if weight and dev else model).search

@@ -28,6 +28,7 @@ class SvmOptions:
     pooled: Whether the Gaussians of a state share their mean and variance scores; by
       default they do, for order 1.
     clean_scores: Whether, under VTS, derivatives are taken in the clean Gaussians.
+    hidden_scores: Whether a deep model's hidden layer joins the scores.
   """
 
   scores: tuple[str, ...] = ("means", "variances")
@@ -45,6 +46,7 @@ class SvmOptions:
   context_frames: int = 20
   pooled: bool | None = None
   clean_scores: bool = False
+  hidden_scores: bool = True
 
   def __post_init__(self) -> None:
     _ = self.space, svm.Kernel(self.kernel)

@@ -8,6 +8,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -20,7 +21,8 @@ from jaxsvm.language.trellis import Segment
 from jaxsvm.parallel import runner
 from jaxsvm.scores import pairs
 from jaxsvm.systems import model_checks as checks
-from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
+from jaxsvm.systems.acoustics import Frames, frames_of
+from jaxsvm.systems.emissions import Corrected, hidden_width
 from jaxsvm.systems.kernels import segment_scores
 from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.search import alignment
@@ -62,6 +64,7 @@ class Pairwise:
       and isinstance(self.kernel, svm.Kernel)
       and checks.finite(self.epsilon)
       and self.context_frames >= 0
+      and self.space.hidden in (0, hidden_width(model))
       and checks.pairs_fit(self.models, self.space, self.svms, model.dimension)
     )
 
@@ -89,8 +92,16 @@ class Pairwise:
   stretches = segments  # The released name.
 
   def terms(self, model: Model, segments: Sequence[Frames]) -> Terms:
-    """The two terms of Eq. 25 for each segment and pair."""
-    shared = acoustics_of(model), self.models, self.space, self.kernel, self.svms
+    """The two terms of Eq. 25 for each segment and pair.
+
+    The ratio of a deep model is that of its corrected scores.
+    """
+    source, pdfs = segment_scores.source_of(model), None
+    if isinstance(source, Corrected):
+      firsts = [model.inventory.variants[word][0] for word in self.classes]
+      pdfs = segment_scores.graphs_alone(model, firsts, self.context_frames > 0)[1]
+      pdfs = pdfs[:, : self.models.graph.log_start.shape[1]]
+    shared = source, pdfs, self.models, self.space, self.kernel, self.svms
     terms = segment_scores.score_batches(self.models, segments).map(_terms, *shared)
     return np.array(terms, np.float32).reshape(len(terms), 2, len(self.svms.bias))
 
@@ -136,12 +147,21 @@ def winners(
 
 
 def _terms(
-  acoustics: Acoustics,
+  source: segment_scores.Source,
+  pdfs: Int[Array, "model state"] | None,
   models: hmm.Hmm,
   space: scores.ScoreSpace,
   kernel: svm.Kernel,
   svms: pairs.PairSvms,
   frames: Frames,
 ) -> Float[Array, "2 pair"]:
-  class_scores = segment_scores.class_scores(acoustics, models, space, frames)
-  return jnp.stack(pairs.contests(svms, kernel, class_scores))
+  class_scores = segment_scores.class_scores(source, models, space, frames)
+  outputs, ratios = pairs.contests(svms, kernel, class_scores)
+  if pdfs is not None:
+    recursion = jax.vmap(hmm.forward_backward, (0, 1, None))
+    totals = recursion(models.graph, source.scores(frames)[:, pdfs], frames.length)
+    first, second = totals.log_likelihood[svms.classes.T] / space.divisor(frames.length)
+    ratios = (
+      jnp.where(jnp.isfinite(first - second), first - second, 0) * svms.ratio_scale
+    )
+  return jnp.stack([outputs, ratios])

@@ -123,6 +123,8 @@ def fit(part: Part, options: SvmOptions, costs: Sequence[float]) -> list[Pairwis
     each = 4 * len(classes) ** 2 * (1 + segment_scores.score_size(models, space))
     sample = [_spread(group, max(_SCORE_BYTES // each, 2)) for group in groups]
     models, _ = margins.train(part.model, models, sample, objective, steps)
+  if options.hidden_scores:
+    space = segment_scores.with_hidden(space, part.model)
   svms = _solve(_problems(part.model, models, space, groups), options, costs)
   epsilon = _epsilon(options)
   return [Pairwise(classes, models, space, kernel, x, epsilon, context) for x in svms]

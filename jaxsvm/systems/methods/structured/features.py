@@ -24,10 +24,10 @@ from jaxsvm.parallel import buckets
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.scores.first_order import signed_roots
 from jaxsvm.structured import Segments
-from jaxsvm.structured.derivatives import REGIONS, segment_derivatives
+from jaxsvm.structured.derivatives import HIDDEN_REGIONS, REGIONS, segment_derivatives
 from jaxsvm.structured.likelihoods import Bank, make_bank, segment_log_likelihoods
 from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
-from jaxsvm.systems.emissions import Emissions, emissions_of
+from jaxsvm.systems.emissions import Corrected, Emissions, emissions_of, hidden_width
 from jaxsvm.systems.kernels.segment_scores import graphs_alone
 from jaxsvm.systems.methods.structured.lattices import Table
 from jaxsvm.systems.model import Model
@@ -40,7 +40,7 @@ _FLOOR = -8.0
 _RATIO_UNIT, _DURATION_UNIT = 2.0, 50.0
 # The length of each kind of feature, where that is fixed.
 _LIKELIHOOD_LENGTH, _LEAST_SPREAD = 2.0, 0.1
-_ROOT_LENGTHS = {"means": 4.0, "variances": 4.0, "weights": 2.0}
+_ROOT_LENGTHS = {"means": 4.0, "variances": 4.0, "weights": 2.0, "hidden": 4.0}
 _LEAST_ROWS = 128
 _WORK_PER_FRAME = 6
 
@@ -105,10 +105,9 @@ def feature_count(model: Model, space: SegmentSpace) -> int:
     return space.width
   states = graphs_alone(model, _spoken(model))[1].shape[1]
   mixes = model.hmms.gaussians.log_weights.shape[1]
-  return space.width + sum(
-    states * mixes if name == "weights" else REGIONS * model.dimension
-    for name in space.derivatives
-  )
+  sizes = {"weights": states * mixes, "hidden": HIDDEN_REGIONS * hidden_width(model)}
+  usual = REGIONS * model.dimension
+  return space.width + sum(sizes.get(name, usual) for name in space.derivatives)
 
 
 def _models(model: Model, space: SegmentSpace) -> _Models:
@@ -149,8 +148,11 @@ def _measure(
     parts += [jnp.log(spread), jnp.maximum(best / lengths, _FLOOR) / _RATIO_UNIT]
   if models.graphs is not None:
     word_models = gaussians, models.graphs, models.pdfs
+    hidden = None
+    if isinstance(emissions, Corrected) and "hidden" in space.derivatives:
+      hidden = emissions.hidden(frames)
     derivatives = segment_derivatives(
-      *word_models, frames.features, scores, responsibilities, table
+      *word_models, frames.features, scores, responsibilities, table, hidden
     )
     for name in space.derivatives:
       part = getattr(derivatives, name)

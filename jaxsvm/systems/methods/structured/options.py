@@ -3,11 +3,11 @@
 import dataclasses
 
 from jaxsvm.errors import InputError, check_range
-from jaxsvm.structured.derivatives import Derivatives
 from jaxsvm.systems.methods.structured.examples import Examples
 
 CRITERIA = ("structured", "multiclass", "cml")
 KERNELS = ("linear", "polynomial", "rbf")
+_SCORES = ("means", "weights", "variances")
 MARGIN = 100.0
 _CML_SCALE = 15.0
 
@@ -29,6 +29,7 @@ class StructuredOptions:
     resegment: Whether the references' boundaries are chosen anew as C rises.
     tolerance: The duality gap to stop at, as a share of the objective.
     root: Whether each kind of feature gets a fixed length, and derivatives their roots.
+    hidden_scores: Whether a deep model's hidden layer joins the scores.
   """
 
   criterion: str = "structured"
@@ -41,10 +42,11 @@ class StructuredOptions:
   resegment: bool = True
   tolerance: float = 0.02
   root: bool = True
+  hidden_scores: bool = True
 
   def __post_init__(self) -> None:
     kernels = KERNELS[:1] if self.criterion == "cml" else KERNELS
-    scores = () if self.criterion == "multiclass" else Derivatives._fields
+    scores = () if self.criterion == "multiclass" else _SCORES
     choices: list[tuple[str, str, tuple[str, ...]]] = [
       ("criterion", self.criterion, CRITERIA),
       ("kernel", self.kernel, kernels),
@@ -60,7 +62,7 @@ class StructuredOptions:
   def derivatives(self) -> tuple[str, ...]:
     if self.scores is not None:
       return tuple(self.scores)
-    return () if self.criterion == "multiclass" else Derivatives._fields
+    return () if self.criterion == "multiclass" else _SCORES
 
   @property
   def scale(self) -> float:

@@ -15,6 +15,7 @@ from jaxsvm import svm
 from jaxsvm.data.speech import Speech
 from jaxsvm.structured import JointKernel, joint_kernel
 from jaxsvm.systems import copies, stacking, tuning
+from jaxsvm.systems.emissions import hidden_width
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.methods.structured import criteria
 from jaxsvm.systems.methods.structured.examples import (
@@ -169,7 +170,10 @@ def tune(
 
 def train(job: Job, options: StructuredOptions = StructuredOptions()) -> Model:
   """The starting model with a structured SVM, or a log-linear model, on top."""
-  space = segment_space(*job.final, options.derivatives, options.root)
+  derivatives = options.derivatives
+  if derivatives and options.hidden_scores and hidden_width(job.final.model):
+    derivatives += ("hidden",)
+  space = segment_space(*job.final, derivatives, options.root)
   frames = sum(len(recording.features) for recording in job.final.speech)
   job = copies.with_copies(job, min(_COPIES, _MOST_COPIED_FRAMES // frames))
   default = _usual(job.final.model, options)._asdict()
