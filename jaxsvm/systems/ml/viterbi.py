@@ -13,7 +13,7 @@ from absl import logging
 from jaxtyping import Float, Int
 
 from jaxsvm import hmm
-from jaxsvm.data.speech import Speech
+from jaxsvm.data.speech import Speech, chunks
 from jaxsvm.errors import InputError
 from jaxsvm.hmm import reestimation
 from jaxsvm.language import tying
@@ -63,8 +63,9 @@ def is_suited(model: Model, speech: Speech, options: MlOptions) -> bool:
     return False
   if options.viterbi is not None:
     return options.viterbi
+  sample = speech[:: len(speech) // 1000 + 1]
   return beam_alignment.is_worthwhile(
-    [(frames_of(x), sentence_of(model.inventory, x).wiring) for x in speech]
+    [(frames_of(x), sentence_of(model.inventory, x).wiring) for x in sample]
   )
 
 
@@ -86,11 +87,8 @@ def _uniform(inventory: Inventory, speech: Speech) -> Alignment:
   return Alignment(speech, contexts)
 
 
-def _realigned(
-  model: Model, speech: Speech, options: MlOptions
-) -> tuple[Model, Alignment]:
-  """The best paths, and the model with the transition probabilities that they give."""
-  old = model.hmms.log_transitions
+def _best_paths(model: Model, speech: Speech) -> list[tuple]:
+  """For each recording: its contexts, pronunciations, transitions and score."""
   sentences = [sentence_of(model.inventory, x) for x in speech]
 
   def read(index: int, path: "Path") -> tuple:
@@ -101,9 +99,16 @@ def _realigned(
     return contexts, sentence.pronunciation[firsts], taken, path.scores.sum()
 
   examples = [(frames_of(x), y.wiring) for x, y in zip(speech, sentences)]
-  contexts, spoken, taken, scores = zip(
-    *beam_alignment.paths(model.hmms, examples, read)
-  )
+  return beam_alignment.paths(model.hmms, examples, read)
+
+
+def _realigned(
+  model: Model, speech: Speech, options: MlOptions
+) -> tuple[Model, Alignment]:
+  """The best paths, and the model with the transition probabilities that they give."""
+  old = model.hmms.log_transitions
+  paths = (path for chunk in chunks(speech) for path in _best_paths(model, chunk))
+  contexts, spoken, taken, scores = zip(*paths)
   if not (frames := sum(map(len, contexts))):
     raise InputError("no training utterance can be aligned with its transcript")
   if lost := [x.id for x, y in zip(speech, contexts) if not len(y)]:
