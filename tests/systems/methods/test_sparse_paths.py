@@ -8,6 +8,7 @@ from jaxsvm.discriminative.lattice_pairs import arc_frames
 from jaxsvm.systems import tuning
 from jaxsvm.systems.methods.discriminative.fixed_paths import FixedPaths
 from jaxsvm.systems.methods.discriminative.sparse_paths import SparsePaths
+from jaxsvm.systems.methods.structured import features
 from jaxsvm.systems.search import alignment, decoding, lattice_cache
 from jaxsvm.systems.search.training_lattices import training_lattices
 from tests import synthetic
@@ -67,3 +68,15 @@ def test_mmi_mends_a_weak_model_whose_search_is_pruned():
     for x in (weak, model)
   )
   assert model.method == "mmi" and after < 0.3 * before
+
+
+def test_rare_words_share_the_structured_svm_s_weights(monkeypatch):
+  monkeypatch.setattr(features, "_MOST_LABELLED_WORDS", 2)
+  model = synthetic.word_model().with_search(exact=False)
+  speech = [x for x in synthetic.speech(20) if "ba" not in x.words]
+  space = features.segment_space(model, speech, ("means",))
+  assert space.labels(model).tolist() == [0, 2, 1, 3] and space.label_count(model) == 4
+  table = np.array([[0, 3, 9], [1, 3, 9], [2, 3, 9], [3, 0, 3]], np.int32)
+  _, segments = features.measure(model, space, speech[:1], [table])
+  assert segments.labels.tolist() == [0, 2, 1, 3]
+  assert segments.features[:, space.width :].any(1).tolist() == [True, False] * 2

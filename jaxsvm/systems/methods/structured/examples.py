@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from absl import logging
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvm.data.speech import Speech
@@ -30,6 +32,8 @@ from jaxsvm.systems.search.training_lattices import training_lattices
 # keeps more, since only training holds the features of a whole corpus.
 _TRAINING_FRAMES, _DECODING_FRAMES = 8, 3
 _FEWEST_HYPOTHESES = 12
+# The features of a large vocabulary's segments take about 1 kB a frame.
+_MOST_FRAMES = 800_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +83,7 @@ class Examples:
 
   @property
   def labels(self) -> int:
-    return len(self.model.inventory.pronunciations)
+    return self.space.label_count(self.model)
 
   @functools.cached_property
   def prior(self) -> Float[np.ndarray, " arc"]:
@@ -146,7 +150,7 @@ class Examples:
       ]
     )
     features = self.segments.features[rows, : self.space.width]
-    segments = Segments(graphs.table[:, 0], features)
+    segments = Segments(self.space.labels(self.model)[graphs.table[:, 0]], features)
     space = self.space.without_derivatives()
     return Examples(
       self.model, space, graphs, self.ratios[rows], segments, self.references
@@ -230,6 +234,10 @@ def training_examples(
 ) -> Examples:
   """Decodes and aligns the speech, listing and leaving out what has no path."""
   kept, lattices, references = [], [], []
+  frames = sum(len(recording.features) for recording in speech)
+  if model.is_pruned and (step := math.ceil(frames / _MOST_FRAMES)) > 1:
+    logging.info("To bound its memory, the SVM takes one utterance in %d", step)
+    speech = speech[::step]
   for chunk in training_lattices(model, speech, beam):
     for recording, lattice, aligned in chunk:
       reference = np.array([(x.word, x.start, x.end) for x in aligned])

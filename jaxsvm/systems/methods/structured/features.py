@@ -34,6 +34,8 @@ from jaxsvm.systems.model import Model
 
 # In a larger vocabulary, only the commonest words give likelihood features.
 MOST_WORDS = 24
+# Where the search is pruned, only these many have weights of their own.
+_MOST_LABELLED_WORDS = 100
 # A model that is further than this behind the best, per frame, is simply wrong.
 _FLOOR = -8.0
 # These bring likelihood ratios per frame, and durations, near unit size.
@@ -54,11 +56,14 @@ class SegmentSpace:
     derivatives: Those of the segment's own word that follow; see `Derivatives`.
     root: Whether each kind of feature has a fixed length, so that noise does not shrink
       it beside the others. Derivatives then become their signed roots.
+    labelled: In a large vocabulary, the pronunciations with weights of their own. The
+      other words share a label, without derivatives, and so do the pauses.
   """
 
   models: tuple[int, ...]
   derivatives: tuple[str, ...] = ()
   root: bool = False
+  labelled: tuple[int, ...] = ()
 
   @property
   def width(self) -> int:
@@ -67,6 +72,20 @@ class SegmentSpace:
     With `root`, the spread of the models' likelihoods and the best of them follow.
     """
     return len(self.models) + (4 if self.root else 2)
+
+  def labels(self, model: Model) -> Int[np.ndarray, " pronunciation"]:
+    """The label of each pronunciation."""
+    words = np.array([x.word for x in model.inventory.pronunciations])
+    if not self.labelled:
+      return np.arange(len(words), dtype=np.int32)
+    labels = len(self.labelled) + (words == PAUSE).astype(np.int32)
+    labels[[*self.labelled]] = np.arange(len(self.labelled))
+    return labels
+
+  def label_count(self, model: Model) -> int:
+    return (
+      len(self.labelled) + 2 if self.labelled else len(model.inventory.pronunciations)
+    )
 
   def without_derivatives(self) -> "SegmentSpace":
     return dataclasses.replace(self, derivatives=())
@@ -77,12 +96,13 @@ def segment_space(
 ) -> SegmentSpace:
   """Takes the first pronunciation of each word, and of any pause."""
   inventory = model.inventory
-  counts = collections.Counter(
-    word for x in speech for word in inventory.indices(x.words or ())
-  )
-  words = sorted(range(len(inventory.words)), key=lambda x: -counts[x])[:MOST_WORDS]
+  spoken = (word for x in speech for word in inventory.indices(x.words or ()))
+  counts = collections.Counter(word for word in spoken if word != inventory.garbage)
+  ranked = sorted(range(len(inventory.words)), key=lambda x: -counts[x])
+  words, common = ranked[:MOST_WORDS], ranked[: _MOST_LABELLED_WORDS * model.is_pruned]
+  labelled = tuple(x for word in sorted(common) for x in inventory.variants[word])
   models = [x for word in (*sorted(words), PAUSE) for x in inventory.variants[word][:1]]
-  return SegmentSpace(tuple(models), derivatives, root)
+  return SegmentSpace(tuple(models), derivatives, root, labelled=labelled)
 
 
 class _Models(NamedTuple):
@@ -93,17 +113,19 @@ class _Models(NamedTuple):
   pdfs: Int[np.ndarray, "pronunciation state"] | None
 
 
-def _spoken(model: Model) -> range:
+def _spoken(model: Model, space: SegmentSpace) -> Sequence[int]:
   """Pauses come after the words and get no derivatives, which keeps graphs chains."""
   words = [x.word for x in model.inventory.pronunciations]
-  return range(1 + max(i for i, word in enumerate(words) if word != PAUSE))
+  return space.labelled or range(
+    1 + max(i for i, word in enumerate(words) if word != PAUSE)
+  )
 
 
 def feature_count(model: Model, space: SegmentSpace) -> int:
   """The length of a segment's feature vector."""
   if not space.derivatives:
     return space.width
-  states = graphs_alone(model, _spoken(model))[1].shape[1]
+  states = graphs_alone(model, _spoken(model, space))[1].shape[1]
   mixes = model.hmms.gaussians.log_weights.shape[1]
   sizes = {"weights": states * mixes, "hidden": HIDDEN_REGIONS * hidden_width(model)}
   usual = REGIONS * model.dimension
@@ -114,7 +136,7 @@ def _models(model: Model, space: SegmentSpace) -> _Models:
   bank = make_bank(*graphs_alone(model, space.models))
   if not space.derivatives:
     return _Models(bank, None, None)
-  return _Models(bank, *graphs_alone(model, _spoken(model)))
+  return _Models(bank, *graphs_alone(model, _spoken(model, space)))
 
 
 @jax.vmap
@@ -173,6 +195,9 @@ def measure(
   Raw log-likelihoods are huge and nearly collinear, so unlike those of Eq. 12 the
   features are taken per frame, floored and centred.
   """
+
+  labels = space.labels(model)
+  tables = [np.c_[labels[x[:, 0]], x[:, 1:]] for x in tables]
 
   def padded(table: Table) -> Table:
     return buckets.pad_rows(table, buckets.round_up(max(len(table), _LEAST_ROWS)))

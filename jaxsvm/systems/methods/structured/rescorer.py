@@ -44,12 +44,14 @@ class LogLinear:
   needs_lattices = True
 
   def fits(self, model: Model) -> bool:
-    labels = len(model.inventory.pronunciations)
+    spoken = *self.space.models, *self.space.labelled
+    if not checks.within(spoken, 0, len(model.inventory.pronunciations)):
+      return False
+    labels = self.space.label_count(model)
     weights, support, coefficients, bounds = self.expansion
     static, linear = self.kernel.split(np.empty(feature_count(model, self.space)))
     return (
-      checks.within(self.space.models, 0, labels)
-      and checks.finite(weights, support, coefficients, self.scale, self.word_penalty)
+      checks.finite(weights, support, coefficients, self.scale, self.word_penalty)
       and self.kernel.width == self.space.width
       and not (self.fixed_segments and self.space.derivatives)
       and weights.shape == (labels, 1, len(linear))
