@@ -137,7 +137,7 @@ def start(values: flags.FlagValues) -> Corpus:
   """Sets up the processes and devices, and lists `--data`."""
   address = values.coordinator, values.processes, values.process_id
   if values.distributed or address != (None, None, None):
-    cluster.connect(*address)
+    cluster.connect(*address, gpus=values.devices)
     if not cluster.is_writer():
       logging.set_verbosity(logging.ERROR)
   cluster.use_devices(values.devices or None)

@@ -72,7 +72,7 @@ def checksums(speech: Speech) -> list[int]:
     {
       index: zlib.crc32(np.ascontiguousarray(x.features).data)
       for index, x in enumerate(speech)
-      if getattr(x.features, "owner", cluster.owner(index)) == jax.process_index()
+      if cluster.owns(index, x.features)
     }
   )
   return [by_index[index] for index in range(len(speech))]

@@ -4,18 +4,26 @@ Every process runs the same program and holds the same model. Each reads and wor
 its own share of the utterances, and they exchange results at the end of each pass.
 """
 
-import pickle
+import contextlib
+import contextvars
+import os
+import socket
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from jaxsvm.errors import InputError
+from jaxsvm.parallel import messages
 
 T = TypeVar("T")
 
 _HEARTBEAT_SECONDS = 60
+_LEAST_MESSAGE_BYTES = 2**14
+_VISIBLE_GPUS = "CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES"
+_LOCAL_FAULTS = "RESOURCE_EXHAUSTED", "UNIMPLEMENTED"
+_ALONE = contextvars.ContextVar("alone", default=False)
 _device_count = 1
 
 
@@ -24,7 +32,10 @@ class ProcessLostError(InputError):
 
 
 def connect(
-  coordinator: str | None = None, processes: int | None = None, index: int | None = None
+  coordinator: str | None = None,
+  processes: int | None = None,
+  index: int | None = None,
+  gpus: int = 1,
 ) -> None:
   """Joins the other processes of a run. Call it before any other use of JAX.
 
@@ -33,6 +44,7 @@ def connect(
       Slurm, Open MPI or the TPU runtime.
     processes: How many there are.
     index: This one's number, from 0.
+    gpus: With a coordinator, how many of its host's GPUs each takes; 0 for all.
   """
   explicit: dict[str, Any] = {}
   if (coordinator, processes, index) != (None, None, None):
@@ -53,8 +65,43 @@ def connect(
       heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
       **explicit,
     )
+    if explicit:
+      _take_own_gpus(gpus)
+    jax.devices()  # Fails if a host has too few.
   except (ValueError, RuntimeError) as error:
     raise InputError(f"cannot join the distributed run: {error}") from error
+
+
+def _take_own_gpus(count: int) -> None:
+  """Deals a host's GPUs among its processes, which would otherwise all take the first.
+
+  Processes that the environment shows different GPUs do not compete for them.
+  """
+  from jax._src import distributed  # JAX has no public way to talk before it starts.
+
+  state = distributed.global_state
+  client: Any = state.client
+  pool = repr((socket.gethostname(), *map(os.environ.get, _VISIBLE_GPUS)))
+  client.key_value_set(f"jaxsvm/pool/{state.process_id}", pool)
+  pools = [
+    client.blocking_key_value_get(f"jaxsvm/pool/{other}", 1000 * _HEARTBEAT_SECONDS)
+    for other in range(state.num_processes)
+  ]
+  if "JAX_LOCAL_DEVICE_IDS" in os.environ:
+    return
+  if gpus := own_gpus(pools, state.process_id, count):
+    for platform in ("cuda", "rocm"):
+      jax.config.update(f"jax_{platform}_visible_devices", ",".join(map(str, gpus)))
+
+
+def own_gpus(pools: Sequence[str], index: int, count: int) -> range:
+  """The `count` GPUs of process `index`, given each one's pool; for 0, no limit."""
+  if not count and pools.count(pools[index]) > 1:
+    raise InputError(
+      "processes that share a host cannot each take all of its devices; say how many"
+    )
+  first = count * pools[:index].count(pools[index])
+  return range(first, first + count)
 
 
 def use_devices(count: int | None = None) -> None:
@@ -66,9 +113,26 @@ def use_devices(count: int | None = None) -> None:
   _device_count = count or available
 
 
+def platform() -> str:
+  """Where work runs, such as "cpu" or "gpu"; `jax.default_device` can change it."""
+  chosen = jax.default_device.value
+  return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
 def devices() -> tuple[Any, ...]:
-  """The local devices in use."""
-  return tuple(jax.local_devices()[:_device_count])
+  """The local devices in use, from any `jax.default_device` on."""
+  chosen = jax.default_device.value
+  local = jax.local_devices(backend=getattr(chosen, "platform", chosen))
+  first = local.index(chosen) if chosen in local else 0
+  return tuple((local[first:] + local[:first])[:_device_count])
+
+
+def all_devices() -> tuple[Any, ...]:
+  """The devices in use in all the processes, for a program that they run together."""
+  if process_count() == 1:
+    return devices()
+  by_id = {device.id: device for device in jax.devices(platform())}
+  return tuple(by_id[x] for ids in gather([x.id for x in devices()]) for x in ids)
 
 
 def is_writer() -> bool:
@@ -76,27 +140,74 @@ def is_writer() -> bool:
   return jax.process_index() == 0
 
 
+def process_count() -> int:
+  """How many processes share the work in hand."""
+  return 1 if _ALONE.get() else jax.process_count()
+
+
 def owner(index: int) -> int:
   """The process that works on item `index` of a list."""
-  return index % jax.process_count()
+  return jax.process_index() if _ALONE.get() else index % jax.process_count()
 
 
-def gather(value: T) -> list[T]:
-  """Every process's value, in process order. All processes must call it together."""
-  if jax.process_count() == 1:
-    return [value]
-  message = np.frombuffer(pickle.dumps(value), np.uint8)
+def owns(index: int, array: Any) -> bool:
+  """Whether this process reads an array: by its `owner`, or its place in a list."""
+  return getattr(array, "owner", owner(index)) == jax.process_index()
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+  """Within this, passes send nothing, and must be given only what this process owns."""
+  token = _ALONE.set(True)
   try:
-    sizes = multihost_utils.process_allgather(np.int32(len(message)))
-    padding = (1 << int(sizes.max()).bit_length()) - len(message)
-    messages = multihost_utils.process_allgather(np.pad(message, (0, padding)))
+    yield
+  finally:
+    _ALONE.reset(token)
+
+
+@contextlib.contextmanager
+def exchanging() -> Iterator[None]:
+  """Reports a failed exchange between processes as the loss of one."""
+  try:
+    yield
   except (jax.errors.JaxRuntimeError, ValueError) as error:
+    if process_count() == 1 or any(x in str(error) for x in _LOCAL_FAULTS):
+      raise
     raise ProcessLostError(
       "another process of this run has stopped; start them all again to resume"
     ) from error
-  return [pickle.loads(row[:size].tobytes()) for row, size in zip(messages, sizes)]
+
+
+def gather(value: T) -> list[T]:
+  """Every process's value, in process order. All processes must call it together.
+
+  The value is made of arrays, plain data and records, as `messages` describes.
+  """
+  if process_count() == 1:
+    return [value]
+  from jax.experimental import multihost_utils
+
+  message = np.frombuffer(messages.encode(value), np.uint8)
+  with exchanging():
+    sizes = multihost_utils.process_allgather(np.int32(len(message)))
+    # Each length is a program to compile, so there are few.
+    length = max(1 << int(sizes.max()).bit_length(), _LEAST_MESSAGE_BYTES)
+    rows = multihost_utils.process_allgather(
+      np.pad(message, (0, length - len(message)))
+    )
+  return [messages.decode(row[:size].tobytes()) for row, size in zip(rows, sizes)]
 
 
 def merge(results: dict[int, T]) -> dict[int, T]:
   """Joins the results that each process holds for its own items."""
   return {index: x for share in gather(results) for index, x in share.items()}
+
+
+def agreed(value: T) -> T:
+  """The writer's value.
+
+  A GPU adds in no fixed order, so processes that repeat a calculation can disagree.
+  Whatever decides which pass comes next goes through here.
+  """
+  shares: list[Any] = gather(value if is_writer() or _ALONE.get() else None)
+  return shares[0]

@@ -4,8 +4,6 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-import jax
-
 from jaxsvm.parallel import cluster, runner
 from jaxsvm.threads import in_order
 
@@ -16,11 +14,7 @@ _MOST_THREADS = 8
 
 def owned(arrays: Sequence[Any]) -> list[int]:
   """The places of the arrays that this process reads, as `runner.Batches` has them."""
-  return [
-    index
-    for index, array in enumerate(arrays)
-    if getattr(array, "owner", cluster.owner(index)) == jax.process_index()
-  ]
+  return [index for index, array in enumerate(arrays) if cluster.owns(index, array)]
 
 
 def map_owned(

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from jaxsvm.parallel import cluster
+
 Devices = tuple[Any, ...]
 _AXIS = "batch"
 _WIDE = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True}
@@ -51,7 +53,9 @@ def bind(
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
   """`jax.jit`, with the compiler's switches for the largest jobs."""
-  return jax.jit(function, compiler_options=_options(np.inf), **options)
+  return jax.jit(
+    function, compiler_options=_options(cluster.platform(), np.inf), **options
+  )
 
 
 @functools.cache
@@ -73,16 +77,21 @@ def _mesh(devices: Devices) -> jax.sharding.Mesh:
   return jax.sharding.Mesh(np.array(devices), (_AXIS,))
 
 
+def _options(platform: str, size: float) -> dict[str, Any]:
+  """Those switches for a size of job that this XLA has."""
+  if platform != "cpu":
+    return {}
+  wanted = _CPU_OPTIONS[size].items()
+  return dict(wanted if _accepts(*wanted) else filter(_accepts, wanted))
+
+
 @functools.cache
-def _options(size: float) -> dict[str, Any]:
-  """The switches for a size of job, or none if this XLA does not have them."""
-  if jax.default_backend() != "cpu":
-    return {}
+def _accepts(*switches: tuple[str, Any]) -> bool:
   try:
-    jax.jit(lambda: None, compiler_options=_CPU_OPTIONS[size])()
+    jax.jit(lambda: None, compiler_options=dict(switches))()
   except jax.errors.JaxRuntimeError:
-    return {}
-  return _CPU_OPTIONS[size]
+    return False
+  return True
 
 
 @functools.cache
@@ -99,7 +108,8 @@ def _compile(
     return jax.lax.psum(sums, _AXIS) if len(devices) > 1 else sums, rows
 
   run.__name__ = function.__name__
-  jit = functools.partial(jax.jit, compiler_options=_options(size))
+  options = _options(devices[0].platform, size)
+  jit = functools.partial(jax.jit, compiler_options=options)
   if len(devices) == 1:
     return jit(run)
   specs, mesh = (PartitionSpec(), PartitionSpec(_AXIS)), _mesh(devices)

@@ -23,6 +23,10 @@ from jaxsvm.threads import in_order
 _BATCH_FRAMES = 4096
 # Accelerators want far more at once.
 _ACCELERATOR_FRAMES = 131_072
+# However light a pass is, a device's share of a batch stays below this.
+_BATCH_BYTES = 2**26
+# Few examples are padded to the CPU's batch at this width, so that they share programs.
+_LEAST_WIDTH = 0.1
 # Padded batches are kept between passes only while they total less than this.
 _KEPT_BYTES = 2**28
 # A few host threads keep the device busy while a batch is padded or its results read.
@@ -103,7 +107,7 @@ class Batches:
     self._leaves = {
       index: leaves
       for index, leaves in enumerate(map(jax.tree.leaves, examples))
-      if getattr(leaves[0], "owner", cluster.owner(index)) == jax.process_index()
+      if cluster.owns(index, leaves[0])
     }
     self._devices = cluster.devices()
     self._threads = _THREADS if width < _WIDE and not rows else 2
@@ -114,7 +118,7 @@ class Batches:
     self._batches.sort(key=lambda batch: batch.rank > 0)
     frames = sum(b.rows * b.shapes[0][0] for b in self._batches)
     self._work = np.inf if rows else effort * frames
-    size = sum(4 * b.rows * sum(map(np.prod, b.shapes)) for b in self._batches)
+    size = sum(b.rows * _row_bytes(b.shapes) for b in self._batches)
     self._kept: dict[int, Any] | None = (
       {} if passes > 1 and size < _KEPT_BYTES else None
     )
@@ -168,11 +172,11 @@ class Batches:
         axes = zip(*{leaf.shape for leaf in leaves})
         shapes.append(tuple(_padded(axis, steps) for axis in axes))
       shapes[0] = (size, *shapes[0][1:])
-      most = max(int(_batch_frames() / (size * width)), 1)
-      rows = (1 << most.bit_length() - 1) * len(self._devices)
       alike = collections.defaultdict(list)
       for index in members:
         alike[kinds[index] if kinds else None].append(index)
+      share = math.ceil(max(map(len, alike.values())) / len(self._devices))
+      rows = _rows(shapes, width, share) * len(self._devices)
       parts = (x[i : i + rows] for x in alike.values() for i in range(0, len(x), rows))
       for rank, part in enumerate(parts):
         yield _Batch(part, rows, shapes, rank)
@@ -219,13 +223,28 @@ class Batches:
     for sums, rows in progress(done, self._description, count):
       total = _add(total, sums)
       outputs.update(rows)
-    outputs = cluster.merge(outputs)
-    total = functools.reduce(_add, cluster.gather(total), None)
+    totals, shares = zip(*cluster.gather((total, outputs)))
+    outputs = {index: row for share in shares for index, row in share.items()}
+    total = functools.reduce(_add, totals, None)
     return total, [outputs[index] for index in range(self._count)]
 
 
-def _batch_frames() -> int:
-  return _BATCH_FRAMES if jax.default_backend() == "cpu" else _ACCELERATOR_FRAMES
+def _row_bytes(shapes: Sequence[tuple[int, ...]]) -> int:
+  return 4 * sum(map(math.prod, shapes))
+
+
+def _rows(shapes: Sequence[tuple[int, ...]], width: float, examples: int) -> int:
+  """A device's rows in a batch: what suits it, but not four times its examples."""
+  frames = _BATCH_FRAMES if cluster.platform() == "cpu" else _ACCELERATOR_FRAMES
+  length = shapes[0][0]
+  most = min(frames / (length * width), _BATCH_BYTES / max(_row_bytes(shapes), 1))
+  rows, least = (
+    1 << max(int(x), 1).bit_length() - 1
+    for x in (most, _BATCH_FRAMES / (length * max(width, _LEAST_WIDTH)))
+  )
+  while rows // 4 >= max(examples, least):
+    rows //= 4
+  return rows
 
 
 def _is_index(leaf: Any) -> bool:

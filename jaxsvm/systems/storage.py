@@ -129,7 +129,7 @@ class Checkpoints:
         if key == self._key:
           logging.info("Resuming from %s", path)
           state = saved
-    return cluster.gather(state)[0] if path else None
+    return cluster.agreed(state) if path else None
 
   def save(self, stage: str, state: Any) -> None:
     if (path := self._path(stage)) and cluster.is_writer():

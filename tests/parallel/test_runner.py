@@ -1,14 +1,16 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsvm.data import speech, store
+from jaxsvm.data import reading, speech, store
 from jaxsvm.data.corpus import read_corpus
 from jaxsvm.errors import InputError
 from jaxsvm.frontend import FrontEnd
-from jaxsvm.parallel import buckets, runner
+from jaxsvm.parallel import buckets, programs, runner
+from jaxsvm.threads import in_order
 from tests import synthetic
 
 
@@ -55,7 +57,7 @@ def test_the_cache_is_used_and_notices_changes(tmp_path, monkeypatch):
   expected = features(manifest)
   np.testing.assert_equal(features(manifest, cache=cache), expected)
   with monkeypatch.context() as patch:
-    patch.delattr(speech, "load_audio")
+    patch.delattr(reading, "load_sound")
     np.testing.assert_equal(features(manifest, cache=cache), expected)
   for path in cache.glob("*/*"):
     path.write_bytes(path.read_bytes()[:-9])
@@ -113,3 +115,46 @@ def test_rows_alone_are_not_padded():
   examples = [np.ones(size, np.float32) for size in (3, 5, 3)]
   batches = runner.Batches(examples, rows=1)
   assert [len(x) for x in batches.map(lambda x: x)] == [3, 5, 3]
+
+
+def planned(monkeypatch, backend, examples, **options):
+  """The (rows, frames) of each batch on a backend."""
+  monkeypatch.setattr(jax, "default_backend", lambda: backend)
+  return [
+    (x.rows, x.shapes[0][0]) for x in runner.Batches(examples, **options)._batches
+  ]
+
+
+def test_an_accelerator_gets_large_batches_only_when_there_is_the_data(monkeypatch):
+  clip = np.zeros((100, 39), "f")
+  assert planned(monkeypatch, "gpu", [clip] * 20, width=0.01) == [(512, 128)]
+  assert planned(monkeypatch, "gpu", [clip] * 20) == [(64, 128)]
+  assert set(planned(monkeypatch, "tpu", [clip] * 3000)) == {(1024, 112)}
+  assert set(planned(monkeypatch, "cpu", [clip] * 3000)) == {(32, 112)}
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_a_batch_of_wide_examples_is_capped_by_its_bytes(monkeypatch, backend):
+  wide = np.zeros((128, 5000), "f")
+  batches = planned(monkeypatch, backend, [wide] * 300, width=0.01)
+  assert batches == [(16, 128)] * 19 and 32 * wide.nbytes > runner._BATCH_BYTES
+
+
+def test_worker_threads_keep_the_callers_settings():
+  device = jax.devices()[0]
+
+  def settings(_):
+    precision = jax.default_matmul_precision.value
+    return jax.default_device.value, precision, jnp.zeros(()).dtype
+
+  precise = jax.default_matmul_precision("highest")
+  with jax.default_device(device), precise, jax.enable_x64(True):
+    assert [*in_order(settings, [0], 2, 2)] == [(device, "highest", np.float64)]
+  assert [*in_order(settings, [0], 2, 2)] == [(None, None, np.float32)]
+
+
+def test_a_switch_that_xla_lacks_does_not_take_the_others_with_it(monkeypatch):
+  known = {"xla_backend_optimization_level": 0}
+  monkeypatch.setitem(programs._CPU_OPTIONS, 7, known | {"xla_cpu_withdrawn": True})
+  assert programs._options("cpu", 7) == known
+  assert programs._options("gpu", 7) == {}
