@@ -1,7 +1,7 @@
 """Minimises the smooth objective of conditional maximum likelihood by L-BFGS."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,22 +31,24 @@ def minimise(
   weights: Weights,
   c: float,
   tolerance: float = 1e-2,
+  agree: Callable[[Any], Any] = lambda x: x,
 ) -> Descent:
   """Lowers |w|^2 / 2 + C loss(w) until a few steps gain under `tolerance` of it.
 
   `loss` returns its gradient too. It is a pass over a corpus, which cannot be traced,
-  so optax gives the direction and the step is found here by halving.
+  so optax gives the direction and the step is found here by halving. `agree` is as in
+  `cutting_plane.solve`.
   """
 
   def objective(weights: Weights) -> tuple[float, Weights]:
-    value, gradient = loss(weights)
+    value, gradient = agree(loss(weights))
     return float(np.vdot(weights, weights)) / 2 + c * value, weights + c * gradient
 
   (value, gradient), state = objective(weights), _start(weights)
   values = [value]
   for _ in range(_MOST_STEPS):
     direction, state = _direction(gradient, state, weights)
-    step = np.asarray(direction)
+    step = agree(np.asarray(direction))
     for _ in range(_MOST_HALVINGS):
       value, next_gradient = objective(weights - step)
       if value < values[-1] - _SUFFICIENT_FALL * np.vdot(step, gradient):

@@ -11,7 +11,7 @@ line search keeps, not at the dual's own, which swing widely (Franc and Sonnenbu
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -88,11 +88,13 @@ def solve(
   tolerance: float = 1e-2,
   state: State | None = None,
   save: Callable[[State], None] = lambda _: None,
+  agree: Callable[[Any], Any] = lambda x: x,
 ) -> Solution:
   """Alternates searching and cutting until the gap is `tolerance` times the objective.
 
   A plane costs one product with the Gram matrix of the parts in the cache, which is
   never formed. The dual never falls. `save` is given the state before each search.
+  Processes that search together pass an `agree` that gives them all one's values.
   """
   if not (0 < c < math.inf and tolerance > 0):
     raise InputError(f"C and the tolerance must be above 0, not {c} and {tolerance}")
@@ -103,17 +105,17 @@ def solve(
     constraints = Constraints(problem, state.cache, references)
     bundle = Bundle(constraints, state.planes, state.multipliers)
     best = np.stack([state.best, constraints.margins(state.best[None])[0]])
-    primal = _objective(constraints, c, best)
+    primal, dual = agree((_objective(constraints, c, best), bundle.dual(c)))
     if not math.isfinite(primal):
       raise InputError("the features, the kernel or the losses are not finite")
-    duals.append(bundle.dual(c))
+    duals.append(dual)
     gap = primal - max(duals[-1], 0)
     converged = gap <= tolerance * primal
     if converged or searches == MOST_SEARCHES:
       break
     wanted = max(_CACHED_GAP * gap, tolerance * duals[-1] / 2)
     best = _cut(constraints, bundle, best, c, wanted, duals)
-    state = State(state.cache, *bundle.active(), best[0])
+    state = State(state.cache, *agree((*bundle.active(), best[0])))
     weights = constraints.weights(state.best)
     save(state)
   return Solution(weights, primal, tuple(duals), searches, converged, state)

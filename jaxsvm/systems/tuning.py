@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxsvm.data.speech import Speech
 from jaxsvm.language.inventory import fold
+from jaxsvm.parallel import cluster
 from jaxsvm.report.errors import count_errors
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.model import Decoded, Model
@@ -68,7 +69,7 @@ def search(
     list(values).index(default[name]) if default[name] in values else 0
     for name, values in grid.items()
   )
-  best, totals = best_supported(table, usual), table.sum(-1)
+  best, totals = cluster.agreed(best_supported(table, usual)), table.sum(-1)
   settings = {name: grid[name][index] for name, index in zip(grid, best)}
   logging.debug("Dev errors by %s:\n%s", " and ".join(grid), totals)
   listed = ", ".join(f"{name} {value}" for name, value in settings.items())

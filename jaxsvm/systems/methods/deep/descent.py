@@ -1,4 +1,4 @@
-"""Gradient descent on a network: sharded over devices, seeded, and checkpointed."""
+"""Gradient descent on a network: sharded over all processes' devices, and resumable."""
 
 import functools
 import itertools
@@ -83,7 +83,7 @@ class Descent:
     """
     leaves, structure = jax.tree.flatten(network)
     self._frame = _Frame(structure, [None if _is_weight(x) else x for x in leaves])
-    self._devices, self._checkpoints = cluster.devices(), checkpoints
+    self._devices, self._checkpoints = cluster.all_devices(), checkpoints
     weights = [np.asarray(x) for x in leaves if _is_weight(x)]
     self._optimiser = functools.partial(muon, weights, learning_rate, steps)
     self._use(jnp.bfloat16 if isinstance(network, ConvNet) else jnp.float32)
@@ -92,7 +92,7 @@ class Descent:
     arrays, layout = jax.tree.flatten((weights, state))
     if saved := checkpoints.load(_STAGE):
       self.done, self.curve, arrays = saved[0], list(saved[1]), saved[2]
-    start = objective, layout.unflatten(arrays)
+    start = objective, layout.unflatten(cluster.agreed(arrays))
     self._objective, (self._weights, self._state) = jax.tree.map(self._placed, start)
 
   @property
@@ -103,7 +103,8 @@ class Descent:
   def step(self, batch: Batch) -> float:
     """Makes one update, and returns the loss before it."""
     try:
-      return self._step(batch)
+      with cluster.exchanging():
+        return self._step(batch)
     except jax.errors.JaxRuntimeError as error:
       if self._dtype == jnp.float32 or "UNIMPLEMENTED" not in str(error):
         raise

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ from jaxsvm.discriminative.lattice_pairs import LatticePair, arc_frames
 from jaxsvm.language.inventory import Inventory
 from jaxsvm.language.smoothing import estimate_ngram
 from jaxsvm.lattice import NO_WORD, Lattice
+from jaxsvm.parallel import cluster, host
 from jaxsvm.systems.methods.discriminative.fixed_paths import FixedPaths
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import alignment
@@ -197,7 +198,8 @@ class TrainingLattices:
   """Numerator and denominator lattices, made once and shared by every criterion.
 
   An arc scores scale x (acoustic + word penalty + LM scale x unigram), so that the best
-  path is the same at any scale. Its state path stays that of the starting model.
+  path is the same at any scale. Its state path stays that of the starting model. Each
+  process keeps the lattices of its own recordings, and sends only their sums.
   """
 
   def __init__(self, model: Model, speech: Speech, beam: float) -> None:
@@ -213,38 +215,47 @@ class TrainingLattices:
     """
     hmms, results = self.model.hmms._replace(gaussians=gaussians), []
     for chunk in self._chunks:
-      results.append(chunk.statistics(hmms, criterion, scale, boost))
+      with cluster.alone():
+        results.append(chunk.statistics(hmms, criterion, scale, boost))
       results = [jax.tree.map(lambda *x: sum(x), *results)]
-    value, statistics = results[0]
+    shares = itertools.chain(*cluster.gather(results))
+    value, statistics = jax.tree.map(lambda *x: sum(x), *shares)
     return value, jax.tree.map(np.float32, statistics)
 
   def separations(
     self, gaussians: hmm.Gaussians, scale: float
   ) -> Float[np.ndarray, " utterance"]:
-    """Each utterance's separation measure."""
-    scored = self._scored(gaussians, scale)
-    return np.concatenate(list(itertools.starmap(discriminative.separation, scored)))
+    """Each utterance's separation measure, in the order of their processes."""
+    return self._measure(discriminative.separation, gaussians, scale)
 
   def frame_posteriors(
     self, gaussians: hmm.Gaussians, scale: float
   ) -> Float[np.ndarray, " frame"]:
-    """The transcript's posterior at each frame of the corpus."""
-    parts = []
-    for pairs, scores in self._scored(gaussians, scale):
-      local = discriminative.local_separation(pairs, pairs.frames, scores)
-      parts.append(np.asarray(local.posterior).repeat(pairs.frames.weight))
-    return np.concatenate(parts)
+    """The transcript's posterior at each frame of the corpus, likewise."""
 
-  def _scored(
-    self, gaussians: hmm.Gaussians, scale: float
-  ) -> Iterator[tuple[Any, Any]]:
-    return ((x.pairs, x.scores(gaussians, scale)) for x in self._chunks)
+    def posteriors(pairs: Any, scores: np.ndarray) -> np.ndarray:
+      local = discriminative.local_separation(pairs, pairs.frames, scores)
+      return np.asarray(local.posterior).repeat(pairs.frames.weight)
+
+    return self._measure(posteriors, gaussians, scale)
+
+  def _measure(
+    self, measure: Callable[..., Any], gaussians: hmm.Gaussians, scale: float
+  ) -> np.ndarray:
+    chunks = self._chunks
+    with cluster.alone():
+      parts = [measure(x.pairs, x.scores(gaussians, scale)) for x in chunks]
+    return np.concatenate([*itertools.chain(*cluster.gather(parts))])
 
   @functools.cached_property
   def _chunks(self) -> list[_Chunk]:
     model, chunks = _weakened(self.model, self._speech), []
     for decoded in training_lattices(model, self._speech, self._beam):
-      speech = [x.recording for x in decoded]
-      passes = _EXPECTED_PASSES if len(speech) == len(self._speech) else 1
-      chunks.append(_Chunk(model, speech, _lattice_pairs(model, decoded), passes))
+      passes = _EXPECTED_PASSES if len(decoded) == len(self._speech) else 1
+      if own := [
+        decoded[i] for i in host.owned([x.recording.features for x in decoded])
+      ]:
+        speech = [x.recording for x in own]
+        with cluster.alone():
+          chunks.append(_Chunk(model, speech, _lattice_pairs(model, own), passes))
     return chunks

@@ -16,6 +16,7 @@ from jaxsvm import hmm
 from jaxsvm.data.speech import Speech
 from jaxsvm.discriminative import SignedMoments, updates
 from jaxsvm.errors import InputError
+from jaxsvm.parallel import cluster
 from jaxsvm.systems import tuning
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.methods.discriminative.dev import DecodedDev, RescoredDev
@@ -72,7 +73,7 @@ def step(
     new = updates.extended_baum_welch(
       gaussians, statistics, floor, options.smoothing, options.damping
     )
-  return value, jax.device_get(new)
+  return value, cluster.agreed(jax.device_get(new))
 
 
 def iterate(

@@ -14,6 +14,7 @@ import numpy as np
 from absl import logging
 from jaxtyping import Bool, Float, Int
 
+from jaxsvm.parallel import cluster
 from jaxsvm.structured import JointKernel, conditional, cutting_plane, kernels
 from jaxsvm.structured.cache import NO_PART, Outputs, Product, Weights
 from jaxsvm.structured.kernels import Expansion
@@ -91,7 +92,9 @@ def large_margin(
     if saved := checkpoints.load(stage):
       state = jax.tree.unflatten(jax.tree.structure(state), saved)
     save = functools.partial(_save, checkpoints, stage)
-    solution = cutting_plane.solve(problem, references, c, tolerance, state, save)
+    solution = cutting_plane.solve(
+      problem, references, c, tolerance, state, save, cluster.agreed
+    )
     state, weights = solution.state, solution.weights
     save(state)
     (logging.info if solution.converged else logging.warning)(
@@ -141,7 +144,9 @@ def conditional_ml(
   for c in costs:
     stage = f"cml-{len(examples.references)}-{c:g}"
     solution = checkpoints.load(stage)
-    solution = solution or conditional.minimise(loss, weights, c, tolerance)
+    solution = solution or conditional.minimise(
+      loss, weights, c, tolerance, cluster.agreed
+    )
     checkpoints.save(stage, tuple(solution))
     weights, objectives = solution
     logging.info("Objective %.5g after %d steps", objectives[-1], len(objectives) - 1)
