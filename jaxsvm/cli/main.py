@@ -4,6 +4,7 @@ A subcommand is a module with a docstring, `define_flags(values)` and `run(value
 """
 
 import contextvars
+import gc
 import importlib
 import io
 import logging as python_logging
@@ -11,15 +12,18 @@ import os
 import sys
 import textwrap
 from collections.abc import Sequence
+from types import ModuleType
 
 from absl import app, flags, logging
 
 import jaxsvm
+from jaxsvm.cli import compilation_cache
+from jaxsvm.cli.compilation_cache import cache_compilations
 from jaxsvm.errors import InputError
-from jaxsvm.formats.files import cache_folder
 from jaxsvm.formats.text import LIST_ALL
 
 _NAME_WIDTH = 22
+_IS_STARTING = contextvars.ContextVar("starting", default=False)
 COMMANDS = {
   "demo": "train HMMs and SVMs on spoken digits and compare them",
   "train": "train a model from transcribed recordings",
@@ -32,6 +36,7 @@ COMMANDS = {
   "prepare": "lay out a benchmark task as data folders",
   "convert": "change a file's format",
   "info": "describe a model or a corpus",
+  "check": "compare a GPU or TPU with the CPU",
 }
 
 
@@ -49,6 +54,19 @@ def _help(flag: flags.Flag) -> str:
   return textwrap.fill(text.replace("|", ", "), 88, subsequent_indent=" " * _NAME_WIDTH)
 
 
+def _command(name: str) -> ModuleType:
+  """Imports a subcommand.
+
+  The console starts with the garbage collector off. Modules live for ever, so it need
+  never look through them.
+  """
+  module = importlib.import_module(f"jaxsvm.cli.{name}")
+  if _IS_STARTING.get():
+    gc.freeze()
+    gc.enable()
+  return module
+
+
 def _dispatch(argv: Sequence[str]) -> None:
   if not argv or argv[0] in ("help", "-h", "--help"):
     print(_usage())
@@ -58,7 +76,7 @@ def _dispatch(argv: Sequence[str]) -> None:
     return
   if argv[0] not in COMMANDS:
     raise InputError(f"no command {argv[0]!r}; choose from {', '.join(COMMANDS)}")
-  command = importlib.import_module(f"jaxsvm.cli.{argv[0]}")
+  command = _command(argv[0])
   values = flags.FlagValues()
   command.define_flags(values)
   flags.DEFINE_bool("list_all", False, "List every problem, not just a few.", values)
@@ -92,18 +110,13 @@ def run(argv: Sequence[str]) -> int:
   return 1
 
 
-def cache_compilations() -> None:
-  """Keeps compiled programs on disk between runs. Call it before importing JAX."""
-  os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache_folder("xla"))
-  os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
 def _main(argv: Sequence[str]) -> int:
   logging.get_absl_handler().setFormatter(python_logging.Formatter("%(message)s"))
   for library in ("jax", "matplotlib"):
     python_logging.getLogger(library).setLevel(python_logging.WARNING)
   logging.set_verbosity(logging.INFO)
-  status = run(argv[1:])
+  with compilation_cache.bounded():
+    status = run(argv[1:])
   jax = sys.modules.get("jax")
   if status and jax and jax.distributed.is_initialized():
     sys.stderr.flush()
@@ -118,6 +131,8 @@ def _leave_flags_to_the_command(argv: list[str]) -> list[str]:
 
 def console() -> None:
   """The console script."""
+  gc.disable()
+  _IS_STARTING.set(True)
   cache_compilations()
   for stream in (sys.stdout, sys.stderr):
     if isinstance(stream, io.TextIOWrapper):

@@ -12,8 +12,8 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import signal
 
 from jaxsvm.errors import InputError
 from jaxsvm.formats import audio
@@ -89,11 +89,13 @@ def generator(*key: object) -> np.random.Generator:
 @functools.cache
 def _rumble_filter(rate: int) -> np.ndarray:
   order = _RUMBLE_FILTER_ORDER
-  return signal.butter(order, _RUMBLE_HZ, "highpass", fs=rate, output="sos")
+  return scipy.signal.butter(order, _RUMBLE_HZ, "highpass", fs=rate, output="sos")
 
 
 def _without_rumble(samples: Samples, rate: int) -> Samples:
-  return signal.sosfilt(_rumble_filter(rate), samples - samples.mean(dtype=np.float64))
+  return scipy.signal.sosfilt(
+    _rumble_filter(rate), samples - samples.mean(dtype=np.float64)
+  )
 
 
 def frame_powers(
@@ -125,7 +127,9 @@ def _telephone_taps(rate: int) -> np.ndarray:
   low, high = _TELEPHONE_BAND_HZ
   band = np.clip(1 + np.minimum(hz - low, high - hz) / _TELEPHONE_SKIRT_HZ, 0, 1)
   taps = 2 * round(_TELEPHONE_REACH_SECONDS * rate) + 1
-  return signal.firwin2(taps, hz, band * np.sqrt(hz / _TELEPHONE_UNITY_HZ), fs=rate)
+  return scipy.signal.firwin2(
+    taps, hz, band * np.sqrt(hz / _TELEPHONE_UNITY_HZ), fs=rate
+  )
 
 
 def telephone_filter(samples: Samples, rate: int) -> Samples:

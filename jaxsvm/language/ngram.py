@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import sparse
 
 from jaxsvm.errors import InputError
 from jaxsvm.language.inventory import fold
@@ -173,7 +173,7 @@ class NGram:
     )
     entries = np.arange(len(self.word))[self._orders[1] if self.order > 1 else slice(0)]
     pairs = (self.history[entries] - 1, self.word[entries])
-    table = sparse.csr_array((entries, pairs), (len(self.words) + 1,) * 2)
+    table = scipy.sparse.csr_array((entries, pairs), (len(self.words) + 1,) * 2)
     chosen = table[before][:, after].sorted_indices().tocoo()
     return Bigram(
       np.where(after == _ABSENT, -np.inf, self.log_probability[1 + after]),

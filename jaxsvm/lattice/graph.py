@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from jaxsvm.errors import InputError
 
@@ -210,10 +209,12 @@ def _on_complete_paths(
   start: int,
   end: int,
 ) -> Bool[np.ndarray, " arc"]:
-  graph = sparse.csr_array((np.ones(len(source)), (source, target)), (num_nodes,) * 2)
+  arcs = np.ones(len(source)), (source, target)
+  graph = scipy.sparse.csr_array(arcs, (num_nodes,) * 2)
   reached, ending = np.zeros((2, num_nodes), bool)
-  reached[csgraph.breadth_first_order(graph, start, return_predecessors=False)] = True
-  ending[csgraph.breadth_first_order(graph.T, end, return_predecessors=False)] = True
+  visit = scipy.sparse.csgraph.breadth_first_order
+  reached[visit(graph, start, return_predecessors=False)] = True
+  ending[visit(graph.T, end, return_predecessors=False)] = True
   useful = reached[source] & ending[target]
   if not useful.any():
     raise InputError(

@@ -8,7 +8,6 @@ with no path scores -inf, and its posteriors and derivatives are zero.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -91,6 +90,8 @@ def viterbi(lattices: PackedLattices, scores: Float[Array, " arc"]) -> BestPaths
 def _without_padding(
   lattices: PackedLattices, scores: Float[Array, " arc"]
 ) -> Float[Array, " arc"]:
+  import chex  # It is slow to import, and most decoding never comes here.
+
   chex.assert_equal_shape([lattices.source, scores])
   return jnp.where(lattices.source == lattices.target, -jnp.inf, scores)
 

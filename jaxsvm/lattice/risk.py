@@ -7,10 +7,10 @@ Machines for Segmental Minimum Bayes Risk Decoding".
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 from rapidfuzz import process
 from rapidfuzz.distance import Levenshtein
-from scipy import special
 
 from jaxsvm.lattice.confusion import Alternative, ConfusionSet
 from jaxsvm.lattice.search import Hypothesis
@@ -28,7 +28,7 @@ def expected_errors(
   index: dict[str, int] = {}
   coded = [[index.setdefault(word, len(index)) for word in each] for each in strings]
   distances = process.cdist(coded[:_MAX_CANDIDATES], coded, scorer=Levenshtein.distance)
-  return np.round(distances @ special.softmax(log_weights), _RISK_DECIMALS)
+  return np.round(distances @ scipy.special.softmax(log_weights), _RISK_DECIMALS)
 
 
 def n_best_minimum_risk(hypotheses: Sequence[Hypothesis]) -> Hypothesis:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
+import scipy
 from absl import logging
 from jaxtyping import Float, Int
 

@@ -49,5 +49,5 @@ def test_mistakes(capsys):
 def test_help_starts_with_the_flags_that_are_needed(command, capsys):
   assert run([command, "--help"]) == 0
   names = re.findall(r"^--(?:\[no\])?(\w+)", capsys.readouterr().out, re.M)
-  assert names[0] in ("data", "ref", "lattices", "task", "input", "model")
+  assert names[0] in ("data", "ref", "lattices", "task", "input", "model", "devices")
   assert len(names) == len(set(names))

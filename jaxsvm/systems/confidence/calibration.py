@@ -9,7 +9,7 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import Float
 
 from jaxsvm.data.speech import Speech

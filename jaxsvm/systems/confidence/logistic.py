@@ -1,8 +1,7 @@
 """Logistic regression that stays near given weights unless the data say otherwise."""
 
 import numpy as np
-import scipy.optimize
-import scipy.special
+import scipy
 from jaxtyping import Float, Shaped
 
 
