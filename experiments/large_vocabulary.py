@@ -8,28 +8,28 @@ Features and training lattices are kept in WORK/cache, and all the methods share
 import dataclasses
 import functools
 import itertools
+import os
 import pathlib
 import time
 from collections.abc import Sequence
 
 import numpy as np
-from absl import flags
+from absl import flags, logging
 
 from experiments import common
-from jaxsvm.data.corpus import Corpus, load_audio
+from experiments.benchmarks import timing
+from jaxsvm.data.corpus import Corpus, load_audio, write_manifest
 from jaxsvm.data.speech import Speech, load_speech
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import read_dictionary
+from jaxsvm.formats.transcripts import read_words
 from jaxsvm.frontend import FrontEnd
-from jaxsvm.lattice import Lattice
 from jaxsvm.systems import (
   adaptation,
-  recognition,
   stacking,
   storage,
   training,
   tuning,
-  vocabulary,
 )
 from jaxsvm.systems.methods.discriminative import training as discriminative
 from jaxsvm.systems.methods.discriminative.dev import RescoredDev
@@ -40,16 +40,17 @@ from jaxsvm.systems.methods.discriminative.options import (
 )
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import decoding, lattice_cache, lattice_rules
+from jaxsvm.systems.search.training_lattices import training_lattices
 
 METHODS = (
   *("mmi", "mce", "sme_u", "sme_uc", "sme_f", "sme_fc"),
   *("confusion", "structured", "deep", "best"),
 )
-_RULES = ("consensus", "smbr")
+_RULES = ("map", "consensus", "smbr")
 _FRONT_END = FrontEnd(normalisation="speaker")
 # PocketSphinx and the wide beams take every so many utterances.
-_PEER_STEP, _BEAM_STEP = 8, 6
-_BEAMS = ((11.0, 3000), (13.0, 3000), (17.0, 20_000))
+_PEER_STEP, _BEAM_STEP = 10, 6
+_BEAMS = ((11.0, 3000), (13.0, 3000), (17.0, 15_000))
 
 
 class Books:
@@ -101,41 +102,47 @@ class Books:
       speech, dev = self.speech("train"), self.speech("dev")
       return training.train(speech, method, dev=dev, init=self.ml, calibrate=False)
 
-    with lattice_cache.kept_in(self.cache):
-      return self.space.stage(f"books-{method}", train)
+    return self.space.stage(f"books-{method}", train)
 
 
 def _rule_errors(books: Books) -> tuple[np.ndarray, ...]:
-  """The ML model's test errors by the best path, and then by each of `_RULES`."""
+  """The ML model's test errors by each of `_RULES`."""
   test = books.adapted("test")
-  decoded = decoding.first_pass(books.ml, test, lattices=True)
+  chunks = training_lattices(books.ml, test, align=False)
+  lattices = {x.recording.id: x.lattice for x in itertools.chain(*chunks)}
 
-  def words(lattice: Lattice, rule: str) -> list[str]:
-    chosen = lattice_rules.transcribe(lattice, lattice_rules.Rule(rule), False)
-    return [x.word for x in chosen]
+  def words(name: str, rule: lattice_rules.Rule) -> list[str]:
+    if name not in lattices:
+      return []
+    return [x.word for x in lattice_rules.transcribe(lattices[name], rule, False)]
 
-  by_rule = [
-    [words(x.lattice, rule) if x.lattice else [] for x in decoded] for rule in _RULES
-  ]
-  best = tuning.decoded_errors(books.ml, test, decoded)
-  return best, *(tuning.word_errors(test, x) for x in by_rule)
+  rules = map(lattice_rules.Rule, _RULES)
+  return tuple(tuning.word_errors(test, [words(x.id, y) for x in test]) for y in rules)
 
 
 def methods(books: Books, names: Sequence[str]) -> None:
-  space, test = books.space, books.speech("test")
+  """The criteria rescore the ML model's lattices; `sme_fc` also searches afresh."""
+  space, test = books.space, books.adapted("test")
+  rescored = functools.cache(lambda: RescoredDev(books.ml, test))
 
-  def errors(name: str) -> np.ndarray:
-    model, adapted = books.trained(name), books.adapted("test")
-    return tuning.decoded_errors(model, test, stacking.decode(model, adapted))
+  def errors(name: str, afresh: bool) -> np.ndarray:
+    model = books.trained(name)
+    if not afresh:
+      return rescored().errors_of_each(model)
+    return tuning.decoded_errors(model, test, stacking.decode(model, test))
 
-  found = {
-    x: space.stage(f"books-{x}-errors", functools.partial(errors, x)) for x in names
-  }
-  baseline, *by_rule = space.stage("books-ml-errors", lambda: _rule_errors(books))
+  systems = {f"`{name}`": (name, name not in CRITERIA) for name in names}
+  if "sme_fc" in names:
+    systems["`sme_fc`, searching afresh"] = "sme_fc", True
+  with lattice_cache.kept_in(books.cache):
+    baseline, *by_rule = space.stage("books-ml-errors", lambda: _rule_errors(books))
+    found = {f"`ml`, `--rule={x}`": y for x, y in zip(_RULES[1:], by_rule)}
+    for title, (name, afresh) in systems.items():
+      count = functools.partial(errors, name, afresh)
+      found[title] = space.stage(f"books-{name}-{afresh}-errors", count)
   rows = [["`ml`", common.wer(test, baseline), ""]]
-  for name, counts in (*zip((f"--rule={x}" for x in _RULES), by_rule), *found.items()):
-    gain = common.gain(test, baseline, counts)
-    rows.append([f"`{name}`", common.wer(test, counts), gain])
+  for title, counts in found.items():
+    rows.append([title, common.wer(test, counts), common.gain(test, baseline, counts)])
   header = "System", "WER %", "Errors removed (95% interval)"
   space.report("books-methods", common.table(header, rows))
 
@@ -175,11 +182,14 @@ def vocabularies(books: Books) -> None:
 
 
 def _ours(books: Books, corpus: Corpus, lm: pathlib.Path) -> list[Sequence[str]]:
-  """All that `jaxsvm decode` does, but for starting Python."""
-  model = storage.load_model(books.space.work / "books-ml.model")
-  model = vocabulary.with_language(model, read_arpa(lm))
-  decoded = recognition.recognise_each(model, load_speech(corpus, model.front_end))
-  return [model.words(x.segments) for x in decoded]
+  model, data, output = (
+    books.space.work / f"books.{x}" for x in ("model", "csv", "txt")
+  )
+  write_manifest(data, corpus)
+  paths = f"--data={data}", f"--model={model}", f"--lm={lm}", f"--output={output}"
+  timing.output_of("jaxsvm", ["decode", *paths])
+  words = read_words(output)
+  return [words[x.id] for x in corpus]
 
 
 def _theirs(books: Books, corpus: Corpus, lm: pathlib.Path) -> list[Sequence[str]]:
@@ -197,21 +207,22 @@ def _theirs(books: Books, corpus: Corpus, lm: pathlib.Path) -> list[Sequence[str
   return hypotheses
 
 
-def speed(books: Books, sizes: Sequence[str] = ("5k", "20k")) -> None:
+def speed(books: Books, size: str = "20k") -> None:
   """Both recognisers from audio to words. Ours also does all the other utterances."""
   corpus, test, rows = books.space.corpus("books", "test"), books.speech("test"), []
-  storage.save_model(books.space.work / "books-ml.model", books.ml)
+  storage.save_model(books.space.work / "books.model", books.ml)
   decoders = ("jaxsvm", _ours, 1), ("PocketSphinx", _theirs, _PEER_STEP)
-  for size, (name, decode, step) in itertools.product(sizes, decoders):
-    part, start = Corpus(corpus.name, corpus.utterances[::step]), time.process_time()
+  for name, decode, step in decoders:
+    part, start = Corpus(corpus.name, corpus.utterances[::step]), sum(os.times()[:4])
     hypotheses = decode(books, part, books.folder / f"{size}.arpa.gz")
-    seconds, speech = time.process_time() - start, test[::step]
+    seconds, speech = sum(os.times()[:4]) - start, test[::step]
     errors = tuning.word_errors(speech, hypotheses)
     heard = sum(len(x.features) for x in speech) * books.ml.frame_seconds
     shared = common.wer(test[::_PEER_STEP], errors[:: _PEER_STEP // step])
     whole = common.wer(test, errors) if step == 1 else ""
     rows.append([name, f"`{size}`", whole, shared, f"{heard / seconds:.1f}"])
-  header = "Decoder", "LM", "WER %", "On every eighth utterance", "Times real time"
+    logging.info("%s took %.0f processor seconds", name, seconds)
+  header = "Decoder", "LM", "WER %", "On every tenth utterance", "Times real time"
   books.space.report("books-speed", common.table(header, rows))
 
 

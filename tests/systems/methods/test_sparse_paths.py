@@ -61,7 +61,9 @@ def test_mmi_mends_a_weak_model_whose_search_is_pruned():
   gaussians.variances[6:9] = gaussians.variances[0:3] = 2
   weak = good.replace(hmms=good.hmms._replace(gaussians=gaussians))
   train, dev, test = (synthetic.speech(60, seed) for seed in (3, 4, 5))
-  options = systems.DiscriminativeOptions(updates=5, damping=1.0, acoustic_scale=0.3)
+  options = systems.DiscriminativeOptions(
+    updates=5, i_smoothing=0.0, damping=1.0, acoustic_scale=0.3
+  )
   model = systems.train(train, "mmi", options, init=weak, dev=dev)
   before, after = (
     tuning.decoded_errors(x, test, systems.recognise(x, test)).sum()

@@ -44,10 +44,14 @@ class RescoredDev:
     self._fixed[self._timed] -= self._paths.scores(start.hmms.gaussians)
 
   def errors(self, model: Model) -> int:
+    return int(self.errors_of_each(model).sum())
+
+  def errors_of_each(self, model: Model) -> tuning.Errors:
+    """Those of each recording that has a lattice."""
     search, batch = model.search, self._batch
     scores = self._acoustic(model) + search.language_scale * batch.join("language")
     hypotheses = batch.hypotheses(scores + search.word_penalty * (batch.words >= 0))
-    return int(tuning.word_errors(self._speech, hypotheses).sum())
+    return tuning.word_errors(self._speech, hypotheses)
 
   def tuned(self, model: Model) -> Model:
     return tuning.tune_on_lattices(

@@ -30,6 +30,8 @@ _ITERATIONS, _ITERATIONS_WITHOUT_DEV = 15, 3
 # Training stops after this many iterations in a row without fewer dev errors.
 _PATIENCE = 3
 _BOOST = 0.3
+# Without this, a large model overfits its lattices within four iterations.
+_LARGE_I_SMOOTHING = 50.0
 
 
 @jax.jit
@@ -65,8 +67,9 @@ def step(
     options.acoustic_scale,
     _boost(lattices.model, options),
   )
-  if options.i_smoothing:
-    statistics = updates.i_smooth(gaussians, statistics, start, options.i_smoothing)
+  usual = _LARGE_I_SMOOTHING * lattices.model.is_pruned
+  if frames := usual if options.i_smoothing is None else options.i_smoothing:
+    statistics = updates.i_smooth(gaussians, statistics, start, frames)
   if options.optimiser == "gpd":
     new = _descend(gaussians, statistics, floor, options.step_size)
   else:
