@@ -25,6 +25,8 @@ from jaxsvm.systems.search.cutting import Cut
 
 # A recording of more frames and words than these is no single utterance.
 _LONG_FRAMES, _MANY_WORDS = 4500, 10
+# Speakers may change within a recording, so each run of this many frames is adapted to.
+_TURN_FRAMES = 15_000
 
 
 class Piece(NamedTuple):
@@ -83,6 +85,12 @@ def force_align(
   usable = set(map(id, alignment.alignable(model.inventory, pieces)))
   places = [place for place, x in zip(places, pieces) if id(x) in usable]
   pieces = [x for x in pieces if id(x) in usable]
+  pieces = [
+    x._replace(speaker=f"{spoken[i].id} {cut.start // _TURN_FRAMES}")
+    if len(spoken[i].features) > _TURN_FRAMES
+    else x
+    for x, (i, cut) in zip(pieces, places)
+  ]
   parts = collections.defaultdict(list)
   aligned = _paths(model, adaptation.adapt(model, pieces, transcribed=True))
   for (index, cut), piece, (path, score) in zip(places, pieces, aligned):

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsvm.data import store
 from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.language import graphs
 from jaxsvm.parallel import buckets, host, programs
@@ -36,7 +37,7 @@ _LEAST_SURPRISE = 1.5
 _FAR_BANDS = 64
 # The filler scores this far below a frame's best state. The second is for speech that
 # suits the model so badly that the first leaves this share of text and sound unpaired.
-_FILLER_COSTS, _MOST_UNPAIRED = (6.0, 9.0), 0.3
+_FILLER_COSTS, _MOST_UNPAIRED = (7.0, 9.5), 0.3
 # No frame costs a word more than this against the filler, so a click cannot lose it.
 _MOST_LOSS = 8.0
 # The log weights of entering a filler, and of each word that is skipped.
@@ -178,6 +179,24 @@ def _against_filler(
   return None, jnp.concatenate([scores, pause, jnp.maximum(pause, 0)], 1)
 
 
+def _centred(blocks: Speech, owners: Sequence[int], statics: int) -> list[Recording]:
+  """Removes the mean of each block and its neighbours, since speakers may change."""
+
+  def sums_of(index: int) -> np.ndarray:
+    features = np.asarray(blocks[index].features)
+    return np.r_[len(features), features[:, :statics].sum(0, dtype=float)]
+
+  sums = host.map_owned(sums_of, [x.features for x in blocks], "centring")
+  centred, dimension = [], blocks[0].features.shape[1]
+  for index, block in enumerate(blocks):
+    near = range(max(index - 1, 0), min(index + 2, len(blocks)))
+    total = np.sum([sums[i] for i in near if owners[i] == owners[index]], 0)
+    shift = np.eye(dimension, dimension + 1, dtype=np.float32)
+    shift[:statics, -1] = -total[1:] / total[0]
+    centred.append(block._replace(features=store.transformed(block.features, shift)))
+  return centred
+
+
 def place(model: Model, speech: Speech) -> list[Placement]:
   """Places the transcripts of unadapted recordings, whose words the model must know."""
   owners, blocks = [], []
@@ -186,6 +205,8 @@ def place(model: Model, speech: Speech) -> list[Placement]:
       owners.append(index)
       features = recording.features[first : first + _BLOCK_FRAMES]
       blocks.append(recording._replace(features=features))
+  if model.front_end and model.front_end.normalisation != "none":
+    blocks = _centred(blocks, owners, model.front_end.spectral_dimension)
   blocks = (vts.start_noise if model.vts else projection.project)(model, blocks)
   blocks_of = collections.defaultdict(list)
   for index, block in zip(owners, blocks):

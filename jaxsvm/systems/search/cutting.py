@@ -15,7 +15,7 @@ _LONG_PAUSE, _MARGIN = 100, 40
 # Less unexplained sound than this is a breath or a click, and stays in its piece.
 _LEAST_SPEECH = 45
 # This many lost words in a row are taken to be said badly, if the time suits them.
-_MOST_LOST_WORDS, _FRAMES_OF_A_WORD = 3, (12, 80)
+_MOST_LOST_WORDS, _FRAMES_OF_A_WORD = 12, (12, 70)
 
 
 class Cut(NamedTuple):
