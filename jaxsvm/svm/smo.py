@@ -4,6 +4,7 @@ The variables are signed, beta = label * alpha, each between `lower` and `upper`
 `gradient` is that of the objective, labels - K beta.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ from jaxtyping import Array, Float, Int
 from jaxsvm.renaming import formerly
 
 MAX_PAIRS = 1024  # Pair updates in one call.
+# A GPU stalls at each test of a loop, so an accelerator takes this many between tests.
+PAIRS_PER_TRIP = 8
 LEAST_CURVATURE = 1e-12  # Stands in where the kernel is flat or indefinite.
 
 
@@ -93,19 +96,26 @@ def _update_pair(
   return _Progress(beta, gradient, gain.max(), pairs + 1)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="per_trip")
 def _update_pairs(
   block: Float[Array, "block block"],
   box: Box,
   beta: Float[Array, " block"],
   gradient: Float[Array, " block"],
   tolerance: Float[Array, ""],
+  per_trip: int = 1,
 ) -> Float[Array, " block"]:
   """Updates pairs until the violation is within `tolerance`; O(block) a pair."""
-  diagonal = jnp.diagonal(block)
+  update = functools.partial(_update_pair, block, jnp.diagonal(block), box)
+
+  def trip(progress: _Progress) -> _Progress:
+    if per_trip == 1:
+      return update(progress)
+    return jax.lax.fori_loop(0, per_trip, lambda _, x: update(x), progress, unroll=True)
+
   return jax.lax.while_loop(
     lambda progress: (progress.gap > tolerance) & (progress.pairs < MAX_PAIRS),
-    lambda progress: _update_pair(block, diagonal, box, progress),
+    trip,
     _Progress(beta, gradient, violation(box, beta, gradient), jnp.int32(0)),
   ).beta
 
@@ -123,9 +133,8 @@ def _as_one_kernel(*arguments: Any) -> Float[Array, " block"]:
 @jax.custom_batching.custom_vmap
 def solve_block(*arguments: Any) -> Float[Array, " block"]:
   """Runs `_update_pairs` in the way that is quickest on the device."""
-  return jax.lax.platform_dependent(
-    *arguments, cpu=_as_one_kernel, default=_update_pairs
-  )
+  unrolled = functools.partial(_update_pairs, per_trip=PAIRS_PER_TRIP)
+  return jax.lax.platform_dependent(*arguments, cpu=_as_one_kernel, default=unrolled)
 
 
 @solve_block.def_vmap
