@@ -27,6 +27,7 @@ from jaxsvm.systems.ml import baum_welch
 from tests import synthetic
 
 MODEL = pathlib.Path(__file__).parent / "models" / "v1-ml.model"
+DEEP = systems.DeepOptions(width=16, depth=1, steps=4, correction_weight=0.4)
 
 
 def shared_out(speech):
@@ -63,9 +64,13 @@ def confidences(model, speech):
   return [x.confidence for y in decoded for x in systems.timed_words(model, y.segments)]
 
 
-def results():
+def inputs():
   model = systems.load_model(MODEL).with_search(language_scale=1.0)
-  speech = shared_out(synthetic.speech(23, 7, spread=1.5))
+  return model, shared_out(synthetic.speech(23, 7, spread=1.5))
+
+
+def results():
+  model, speech = inputs()
   trainer = baum_welch.Trainer(model, speech, passes=1)
   trainer.step()
   models = segment_scores.word_models(model, range(3))
@@ -79,8 +84,7 @@ def results():
   options = systems.StructuredOptions(c=1.0, scores=())
   structured = systems.train(speech, "structured", options, **start)
   duals = [curve[-1] for name, curve in structured.curves.items() if "dual" in name]
-  options = systems.DeepOptions(width=16, depth=1, steps=4, correction_weight=0.4)
-  deep = systems.train(speech, "deep", options, **start)
+  deep = systems.train(speech, "deep", DEEP, **start)
   pruned = systems.recognise(model.with_search(exact=False), speech)
   assert sent_by_an_iteration(model, speech) < 2
   return {

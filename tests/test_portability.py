@@ -1,4 +1,4 @@
-"""The core lowers for TPU and GPU, with no host callback and no float64."""
+"""The core lowers for TPU and GPU, at full precision, with no callback or float64."""
 
 import functools
 import re
@@ -106,9 +106,16 @@ CORE = {
 }
 
 
+def imprecise_matmuls(text):
+  """Those that a GPU would do in TF32, or a TPU in bfloat16."""
+  products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+  return [x for x in products if x.count("HIGHEST") != 2]
+
+
 @pytest.mark.parametrize("name", CORE)
-def test_lowers_without_callbacks_or_float64(name):
+def test_lowers_at_full_precision_without_callbacks_or_float64(name):
   model = oracles.random_hmm(np.random.default_rng(0), "loop")
   lower = jax.export.export(jax.jit(CORE[name]), platforms=("tpu", "cuda"))
   text = lower(jax.device_put(model), FRAMES).mlir_module()
   assert not re.search(r"custom_call @\w*callback|[<x]f64>", text)
+  assert not imprecise_matmuls(text)
