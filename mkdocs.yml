@@ -78,6 +78,7 @@ nav:
       - lattices.md
       - architecture.md
   - Methods:
+      - deep.md
       - noise.md
       - augmented_models.md
       - confusion.md

@@ -21,6 +21,7 @@ BENCHMARKS = (
   "second_order",
   "decoding",
   "vts",
+  "deep",
   "discriminative",
   "cutting_plane",
   "scale",

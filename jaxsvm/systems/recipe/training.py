@@ -1,7 +1,4 @@
-"""Trains a long-run network or, where dev speech finds no use for one, a second pass.
-
-No second pass goes on top of a network, to which none adds a clear gain.
-"""
+"""Trains a network at length or, if dev speech has no use for one, a second pass."""
 
 from absl import logging
 
@@ -20,8 +17,8 @@ _EFFORT = 2.0
 def describe(model: Model) -> str:
   """The stages of a recogniser, in the order in which they run."""
   inventory, correction = model.inventory, model.correction
-  has_phones = any(len(x.phones) > 1 for x in inventory.pronunciations)
-  units = "triphone" if inventory.has_context else "phone" if has_phones else "word"
+  phone = "triphone" if inventory.has_context else "phone"
+  units = phone if inventory.has_phones else "word"
   stages = [f"{units} HMMs"]
   if model.vts or model.speaker_adaptive:
     stages.append("VTS compensation" if model.vts else "speaker transforms")
