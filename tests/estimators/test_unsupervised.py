@@ -5,6 +5,7 @@ import pytest
 from hmmlearn import hmm as hmmlearn
 
 from jaxsvm import estimators
+from jaxsvm.estimators.unsupervised import densities
 
 LENGTHS = [150, 1, 60, 29]
 RANDOM = np.random.default_rng(0)
@@ -100,6 +101,15 @@ def test_a_constant_feature_and_a_large_offset_change_no_state(kind):
   expected = model.fit(FRAMES).predict(FRAMES)
   x = np.c_[FRAMES + 1e8, np.full(240, 7)]
   assert np.mean(model.fit(x).predict(x) == expected) > 0.98
+
+
+def test_frames_too_many_to_keep_expanded_give_the_same_fit(monkeypatch):
+  model = estimators.GaussianHMM(3, "full", random_state=0, n_iter=2)
+  x = np.r_[FRAMES, FRAMES[::-1]]
+  expected = model.fit(x).covars_
+  monkeypatch.setattr(densities, "_BLOCK_VALUES", 1)
+  monkeypatch.setattr(densities, "_KEPT_VALUES", 0)
+  np.testing.assert_allclose(model.fit(x).covars_, expected, 1e-9)
 
 
 def test_restarts_keep_the_likeliest_and_repeat_with_the_seed():

@@ -14,7 +14,7 @@ Means = Float[np.ndarray, "*gaussian dim"]
 Covariances = Float[np.ndarray, "*gaussian dim dim"]
 
 # Terms are made for this many values at a time, and kept if all are at most so many.
-_BLOCK_VALUES, _KEPT_VALUES = 2**18, 2**26
+_BLOCK_VALUES, _KEPT_VALUES = 2**15, 2**26
 # No variance falls below this share of the data's, so that no density is infinite.
 _LEAST_VARIANCE = 1e-10
 
@@ -40,9 +40,12 @@ class Frames:
 
   def __init__(self, frames: Float[np.ndarray, "frame dim"], full: bool) -> None:
     dimension, self._full = frames.shape[1], full
-    self._centre, deviation = frames.mean(0), frames.std(0)
-    self._scale = np.where(np.ptp(frames, 0) > 0, deviation, 1)
-    self._standard = ((frames - self._centre) / self._scale).T.copy()
+    columns = frames.T.copy()
+    self._centre, varies = columns.mean(1), np.ptp(columns, 1) > 0
+    columns -= self._centre[:, None]
+    deviation = np.sqrt(np.einsum("ij,ij->i", columns, columns) / len(frames))
+    self._scale = np.where(varies, deviation, 1)
+    self._standard = np.divide(columns, self._scale[:, None], out=columns)
     diagonal = np.arange(dimension)
     self._pairs = np.triu_indices(dimension) if full else (diagonal, diagonal)
     width = 1 + dimension + len(self._pairs[0])
@@ -73,9 +76,9 @@ class Frames:
     linear = np.einsum("gij,gj->gi", precisions, means)
     normaliser = np.linalg.slogdet(2 * np.pi * covariances)[1] + (linear * means).sum(1)
     quadratic = precisions[:, left, right] * np.where(left == right, -0.5, -1)
-    coefficients = np.c_[-0.5 * normaliser, linear, quadratic]
+    coefficients = np.c_[-0.5 * normaliser, linear, quadratic].T.copy()
     for rows, terms in self._blocks():
-      np.matmul(terms.T, coefficients.T, out=out[rows])
+      np.matmul(terms.T, coefficients, out=out[rows])
 
   def moments(self, posteriors: Float[np.ndarray, "frame gaussian"]) -> Moments:
     """Of the frames, weighted by each column, at the cost of `log_densities`."""
