@@ -18,6 +18,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxsvm.arrays import AnyArray, matmul
 from jaxsvm.hmm.graph import LOG_ZERO, finite
 
+# With more states than these, a step's arithmetic outweighs its dispatch.
+_FUSED_STATES = range(2, 17)
+
 
 class Stream(NamedTuple):
   """Frame scores. Each frame of padding is a `first`, and is not `real`."""
@@ -37,16 +40,18 @@ class StreamPosteriors(NamedTuple):
   exact: Bool[Array, ""]
 
 
-def _scan(
-  step: Callable[..., Any], first: Any, frames: Any, reverse: bool = False
+def _fused_scan(
+  step: Callable[..., Any], states: int, first: Any, frames: Any, reverse: bool = False
 ) -> Any:
   """`jax.lax.scan`, which XLA is asked to compile as one function on a CPU.
 
   It would otherwise spend most of its time dispatching each step's small operations.
+  XLA aborts if it cannot oblige, so it is asked only where it is known to.
   """
-  result = jax.jit(functools.partial(jax.lax.scan, step, reverse=reverse))(
-    first, frames
-  )
+  scan = functools.partial(jax.lax.scan, step, reverse=reverse)
+  if states not in _FUSED_STATES or not jax.__version__.startswith("0.10."):
+    return scan(first, frames)
+  result = jax.jit(scan)(first, frames)
   return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 
@@ -85,10 +90,14 @@ def scaled_posteriors(
 
   best = scores.max(1, keepdims=True)
   densities = jnp.exp(scores - best)
-  _, (alphas, scales) = _scan(advance, opening, (densities, stream.first))
+  _, (alphas, scales) = _fused_scan(
+    advance, len(matrix), opening, (densities, stream.first)
+  )
   frames = densities, alphas, scales, _lasts(stream)
   zeros = jnp.zeros_like(opening), jnp.zeros_like(matrix)
-  (_, pairs), occupancies = _scan(retreat, zeros, frames, reverse=True)
+  (_, pairs), occupancies = _fused_scan(
+    retreat, len(matrix), zeros, frames, reverse=True
+  )
   starts = matmul((stream.first & stream.real).astype(scores.dtype), occupancies)
   borrowed = (pairs * (matrix - transitions)).sum() + starts @ (1 - start / opening)
   return StreamPosteriors(
@@ -126,9 +135,11 @@ def log_posteriors(
     return (gamma, counts + pairs), gamma
 
   frames = finite(jnp.asarray(stream.scores)), stream.first
-  _, (alphas, scales) = _scan(advance, log_start, frames)
+  _, (alphas, scales) = jax.lax.scan(advance, log_start, frames)
   zeros = jnp.zeros_like(log_start), jnp.zeros_like(log_matrix)
-  (_, counts), gammas = _scan(retreat, zeros, (alphas, _lasts(stream)), reverse=True)
+  (_, counts), gammas = jax.lax.scan(
+    retreat, zeros, (alphas, _lasts(stream)), reverse=True
+  )
   starts = jnp.where((stream.first & stream.real)[:, None], gammas, 0).sum(0)
   total = _total(scales, stream)
   return StreamPosteriors(total, gammas, starts, counts, jnp.asarray(True))
@@ -153,8 +164,10 @@ def best_states(
     return state, state
 
   frames = finite(jnp.asarray(stream.scores)), stream.first
-  _, (alphas, scales) = _scan(advance, log_start, frames)
-  _, states = _scan(retreat, log_start.argmax(), (alphas, _lasts(stream)), reverse=True)
+  _, (alphas, scales) = jax.lax.scan(advance, log_start, frames)
+  _, states = jax.lax.scan(
+    retreat, log_start.argmax(), (alphas, _lasts(stream)), reverse=True
+  )
   return _total(scales, stream), states
 
 

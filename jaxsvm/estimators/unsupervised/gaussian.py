@@ -211,8 +211,9 @@ class GMMHMM(GaussianStates):
       )
       scale = self._matrices(0 if self.covars_prior is None else self.covars_prior)
       return scale, (freedom - flat).reshape(self.n_components, -1, 1, 1)
-    pooled, flat = (1, -1.5) if kind == "diag" else (dimension, -(self.n_mix + 2) / 2)
-    alpha = flat if self.covars_prior is None else self.covars_prior
+    pooled = 1 if kind == "diag" else dimension
+    default = -1.5 if kind == "diag" else -(self.n_mix + 2) / 2
+    alpha = default if self.covars_prior is None else self.covars_prior
     alpha = np.broadcast_to(alpha, self._covars_.shape).reshape(*self._shape(), -1, 1)
     beta = self._matrices(0 if self.covars_weight is None else self.covars_weight)
     return 2 * beta / pooled, 1 + 2 * (alpha + 1) / pooled
