@@ -62,6 +62,8 @@ nav:
       - tutorial.md
       - methods.md
       - commands.md
+      - series.md
+      - estimators.md
       - python.md
       - corpora.md
       - formats.md

@@ -16,6 +16,7 @@ from experiments.benchmarks import timing
 _ONLY = flags.DEFINE_list("only", None, "The benchmarks to run; by default, all.")
 BENCHMARKS = (
   "hmm",
+  "unsupervised",
   "svm",
   "mfcc",
   "second_order",

@@ -1,0 +1,62 @@
+"""Fits and scores one classifier on time series, for `experiments.series`.
+
+  python -m experiments.series_run {ours,multirocket} PATH/NAME_TRAIN.ts[:EXAMPLES] ...
+
+It prints a line of JSON for each set. It imports only the classifier that it runs, so
+that a peer may have an environment of its own.
+"""
+
+import json
+import pathlib
+import resource
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+# MultiRocket's kernels span nine of a series' differences.
+_LEAST_PEER_LENGTH = 10
+
+
+def read(path: str) -> tuple[list[np.ndarray], np.ndarray]:
+  """A .ts file: a series a line, with colons between its channels and label."""
+  lines = pathlib.Path(path).read_text().splitlines()
+  rows = [x.strip().split(":") for x in lines if x.strip() and x[0] not in "#@%"]
+  series = [np.array([x.split(",") for x in row[:-1]], float) for row in rows]
+  return series, np.array([row[-1] for row in rows])
+
+
+def classifier(name: str) -> Any:
+  if name == "ours":
+    from jaxsvm.estimators import GenerativeKernelSVC
+
+    return GenerativeKernelSVC(layout="channels_first")
+  from aeon.classification.convolution_based import MultiRocketClassifier
+
+  return MultiRocketClassifier(random_state=0)
+
+
+def measure(name: str, argument: str) -> dict[str, float] | None:
+  """Accuracy, processor seconds and peak memory; None if the classifier cannot run."""
+  path, _, count = argument.partition(":")
+  x, y = read(path)
+  test, truth = read(path.replace("_TRAIN.ts", "_TEST.ts"))
+  if count:  # The test split shrinks in proportion.
+    tests = int(count) * len(test) // len(x)
+    x, y, test, truth = x[: int(count)], y[: int(count)], test[:tests], truth[:tests]
+  lengths = {series.shape[1] for series in x + test}
+  if name != "ours" and (len(lengths) > 1 or min(lengths) < _LEAST_PEER_LENGTH):
+    return None
+  model, start = classifier(name), time.process_time()
+  predicted = model.fit(x, y).predict(test)
+  return {
+    "seconds": time.process_time() - start,
+    "accuracy": 100 * float(np.mean(predicted == truth)),
+    "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
+  }
+
+
+if __name__ == "__main__":
+  for argument in sys.argv[2:]:
+    print(json.dumps(measure(sys.argv[1], argument)), flush=True)
