@@ -153,8 +153,12 @@ def _compare(
   """A table of errors on set B of `strings`, against those of the first model."""
   speech = _test_set(space, "strings", "B")
   speech = space.adapted("deep-strings-B", hmms_of(space, "strings"), speech)
+
+  def count(model: Callable[[], Model]) -> np.ndarray:
+    return common.errors(model(), speech)
+
   errors = {
-    title: space.stage(f"deep-{name}-{row}", lambda x=model: common.errors(x(), speech))
+    title: space.stage(f"deep-{name}-{row}", functools.partial(count, model))
     for row, (title, model) in enumerate(models.items())
   }
   first = next(iter(errors.values()))

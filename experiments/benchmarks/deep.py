@@ -66,7 +66,7 @@ def run(space: common.Workspace) -> None:
   width = training.plan(space.speech("strings", "train"), 0, options).width
   with contextlib.closing(Examples(model, adaptation.adapt(model, speech))) as examples:
     encoder, pdfs = examples.encoder, model.pdf_count
-    network = neural.conv_net(jax.random.key(0), encoder.input_size, pdfs, width)
+    network: Any = neural.conv_net(jax.random.key(0), encoder.input_size, pdfs, width)
     objective = objective_for(encoder, examples.pieces, options)
     descent = Descent(network, objective, 1000, options.learning_rate)
     batches = examples.batches(examples.pieces, BATCH, np.random.default_rng(0))

@@ -92,7 +92,7 @@ class Descent:
     arrays, layout = jax.tree.flatten((weights, state))
     if saved := checkpoints.load(_STAGE):
       self.done, self.curve, arrays = saved[0], list(saved[1]), saved[2]
-    start = objective, layout.unflatten(cluster.agreed(arrays))
+    start = objective, jax.tree.unflatten(layout, cluster.agreed(arrays))
     self._objective, (self._weights, self._state) = jax.tree.map(self._placed, start)
 
   @property
