@@ -86,7 +86,7 @@ def run(space: common.Workspace) -> None:
   names = [*(name for sets in PUBLISHED.values() for name in sets), *OTHERS]
   paths = list(map(find, names))
   # The first set comes again at the end, when its compilation is done.
-  arguments = [f"{x}:20" if space.quick else x for x in (*paths, paths[0])]
+  arguments = [*paths, paths[0]]
   ours, theirs = (
     space.stage(f"series-{x}", functools.partial(measure, x, arguments))
     for x in ("ours", "multirocket")
