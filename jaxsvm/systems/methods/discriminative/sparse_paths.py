@@ -127,7 +127,7 @@ class SparsePaths:
       np.arange(shape[0])[:, None],
       alignment.slot_order(hmms.gaussians).argsort(1),
     )
-    counts, first, second = (sum(x)[slots] for x in zip(*cluster.gather(sums)))
+    counts, first, second = (np.sum(x, 0)[slots] for x in zip(*cluster.gather(sums)))
     return SignedMoments(hmm.Moments(counts[..., 0], first, second), counts[..., 1])
 
   def excess(
