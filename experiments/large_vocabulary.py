@@ -96,9 +96,9 @@ class Books:
 
     def train() -> Model:
       if method in CRITERIA:
-        lattices, dev = self._lattices
+        lattices, rescored = self._lattices
         options = DiscriminativeOptions(method)
-        return discriminative.train_on_dev(lattices, options, dev)[1]
+        return discriminative.train_on_dev(lattices, options, rescored)[1]
       speech, dev = self.speech("train"), self.speech("dev")
       return training.train(speech, method, dev=dev, init=self.ml, calibrate=False)
 

@@ -135,10 +135,11 @@ def on_disk(tree: T) -> T:
       file.write(array.tobytes() + bytes(_ALIGNMENT - array.nbytes % _ALIGNMENT))
     file.flush()
     mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-  return structure.unflatten(
+  leaves = [
     np.frombuffer(mapped, x.dtype, x.size, offset).reshape(x.shape)
     for x, offset in zip(arrays, offsets)
-  )
+  ]
+  return jax.tree.unflatten(structure, leaves)
 
 
 class Store:

@@ -32,6 +32,6 @@ def select_frames(
   """
   posteriors = jnp.clip(posteriors, _TINY, 1 - _TINY)
   margin = jnp.minimum(criterion.margin, 1 - _TINY)
-  selected = (posteriors < margin) & (unboosted > criterion.outlier)
+  selected = (posteriors < margin) & jnp.greater(unboosted, criterion.outlier)
   losses = jnp.where(selected, logit(margin) - logit(posteriors), 0)
   return -losses.sum(), selected / (1 - posteriors)

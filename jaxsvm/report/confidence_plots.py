@@ -1,6 +1,7 @@
 """Pictures of how good confidences are. They draw as those of `plots` do."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -24,7 +25,7 @@ def _prepared(systems: Mapping[str, Judged], ax: Axes | None) -> Axes:
   return ax
 
 
-def _legend(ax: Axes, names: list[str], place: str) -> None:
+def _legend(ax: Axes, names: list[str], place: Any) -> None:
   for text in ax.legend(ax.lines[-len(names) :], names, loc=place, fontsize=8).texts:
     text.set_parse_math(False)
 

@@ -160,9 +160,9 @@ def tune_on_lattices(
   scales, penalties = (
     _FINE_GRID if model.is_pruned else (_LANGUAGE_SCALES, _WORD_PENALTIES)
   )
-  scales = scales if model.language else (scale,)
-  grid = {"language_scale": scales, "word_penalty": [*map(float, penalties)]}
-  nearest = min(scales, key=lambda x: abs(x - scale))
+  tried = [*scales] if model.language else [scale]
+  grid = {"language_scale": tried, "word_penalty": [*map(float, penalties)]}
+  nearest = min(tried, key=lambda x: abs(x - scale))
   usual = min(penalties, key=lambda x: abs(x - model.search.word_penalty))
   default = {"language_scale": nearest, "word_penalty": float(usual)}
   return model.with_search(**search(grid, default, errors))

@@ -127,7 +127,8 @@ class SparsePaths:
       np.arange(shape[0])[:, None],
       alignment.slot_order(hmms.gaussians).argsort(1),
     )
-    counts, first, second = (np.sum(x, 0)[slots] for x in zip(*cluster.gather(sums)))
+    gathered = map(np.stack, zip(*cluster.gather(sums)))
+    counts, first, second = (x.sum(0)[slots] for x in gathered)
     return SignedMoments(hmm.Moments(counts[..., 0], first, second), counts[..., 1])
 
   def excess(
