@@ -36,7 +36,7 @@ class DiscriminativeOptions:
     boost: Added to a competitor's scaled score for each frame in the wrong phone: 0.3
       for whole words, except under MCE, and for frames selected by labels; else 0.
     i_smoothing: Frames of each starting Gaussian that are added to its numerator: 50
-      for a large vocabulary, and otherwise 0.
+      for a large vocabulary, except under MCE, and otherwise 0.
     optimiser: "ebw" (extended Baum-Welch) or "gpd" (probabilistic descent).
     smoothing: E of extended Baum-Welch; a larger one takes smaller steps.
     damping: Gaussians also count this many times the mean denominator occupancy.

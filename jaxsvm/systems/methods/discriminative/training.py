@@ -30,7 +30,8 @@ _ITERATIONS, _ITERATIONS_WITHOUT_DEV = 15, 3
 # Training stops after this many iterations in a row without fewer dev errors.
 _PATIENCE = 3
 _BOOST = 0.3
-# Without this, a large model overfits its lattices within four iterations.
+# Without this, a large model overfits its lattices within four iterations. MCE's
+# statistics are a hundred times smaller, and it would swamp them.
 _LARGE_I_SMOOTHING = 50.0
 
 
@@ -67,7 +68,7 @@ def step(
     options.acoustic_scale,
     _boost(lattices.model, options),
   )
-  usual = _LARGE_I_SMOOTHING * lattices.model.is_pruned
+  usual = _LARGE_I_SMOOTHING * (lattices.model.is_pruned and options.criterion != "mce")
   if frames := usual if options.i_smoothing is None else options.i_smoothing:
     statistics = updates.i_smooth(gaussians, statistics, start, frames)
   if options.optimiser == "gpd":
