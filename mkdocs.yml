@@ -70,6 +70,8 @@ nav:
       - grammars.md
       - htk.md
       - scoring.md
+      - confidence.md
+      - alignment.md
       - plots.md
       - large_vocabulary.md
       - scale.md
