@@ -70,8 +70,12 @@ class Variation(NamedTuple):
 
 
 def utterance_of(recording: Recording) -> Utterance | None:
-  """The audio that a recording's features came from, if `load_speech` made them."""
-  return getattr(recording.features, "utterance", None)
+  """The audio that a recording's features came from, if `load_speech` made them.
+
+  Features outlive their audio, and can still be trained on once it is gone.
+  """
+  utterance = getattr(recording.features, "utterance", None)
+  return utterance if utterance and utterance.path.is_file() else None
 
 
 def make_copies(

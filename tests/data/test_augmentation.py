@@ -70,3 +70,9 @@ def test_bad_noises_are_named(speech, tmp_path):
   write_audio(tmp_path / "zeros.wav", 0 * TONE, RATE)
   with pytest.raises(InputError, match=r"zeros\.wav: is silent"):
     make_copies(speech, FRONT_END, 1, Augmentation((str(tmp_path / "zeros.wav"),)))
+
+
+def test_a_recording_whose_audio_is_gone_gets_no_copy(speech, tmp_path):
+  (tmp_path / "u0.wav").unlink()
+  copies = make_copies(speech, FRONT_END, 1)
+  assert [splits.original(x.id) for x in copies] == [x.id for x in speech[1:]]
