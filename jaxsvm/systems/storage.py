@@ -22,7 +22,7 @@ from jaxsvm.systems.model import Model
 from jaxsvm.systems.model_checks import check_model
 
 T = TypeVar("T")
-VERSION = 1
+VERSION = 2
 _MODEL = "jaxsvm model"
 _CHECKPOINT = "jaxsvm checkpoint"
 # All that a file may hold. A class's name and its fields' names are part of the format:

@@ -26,6 +26,20 @@ def rescored(method, options=None):
   return systems.train(train, method, options, init=init, dev=dev), test
 
 
+def stacked():
+  first, test = KINDS["svm"]()
+  train, options = synthetic.speech(60, 60, 1.6), systems.StructuredOptions(c=1.0)
+  model = systems.train(train, "structured", options, init=first, keep_rescorers=True)
+  return model, test
+
+
+def calibrated():
+  train = synthetic.speech(200, spread=1.2)
+  model = systems.train(train, "ml", hmm_options=synthetic.OPTIONS)
+  assert model.calibration is not None
+  return model, synthetic.speech(8, 8)
+
+
 def triphones():
   options = dataclasses.replace(synthetic.OPTIONS, states=2, short_pause=True)
   model = systems.train(
@@ -62,7 +76,12 @@ KINDS = {
   ),
   "cml": lambda: rescored("cml", systems.StructuredOptions("cml", c=1.0)),
   "mmi": lambda: rescored("mmi", systems.DiscriminativeOptions("mmi", updates=2)),
+  "deep": lambda: rescored("deep", systems.DeepOptions(width=16, depth=1, steps=60)),
+  "stack": stacked,
+  "calibrated": calibrated,
 }
+# The version in which each later kind first appeared.
+SINCE = {"deep": 2, "stack": 2, "calibrated": 2}
 
 
 def decode(model, speech):

@@ -15,8 +15,10 @@ from jaxsvm.systems import storage
 from tests.models import add
 
 
-@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
-@pytest.mark.parametrize("kind", add.KINDS)
+@pytest.mark.parametrize(
+  ("kind", "version"),
+  [(x, y) for x in add.KINDS for y in range(add.SINCE.get(x, 1), storage.VERSION + 1)],
+)
 def test_decodes_as_it_did(version, kind):
   path = add.FOLDER / f"v{version}-{kind}.model"
   with np.load(path.with_suffix(".npz")) as saved:
