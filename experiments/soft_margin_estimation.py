@@ -28,6 +28,7 @@ from jaxsvm.systems.ml import MlOptions
 from jaxsvm.systems.model import Model
 
 SYSTEMS = {name: DiscriminativeOptions(name) for name in CRITERIA} | {
+  "sme_fc-arcs": DiscriminativeOptions("sme_fc", selection="arcs"),
   "mmi-boosted": DiscriminativeOptions("mmi", boost=0.1),
   "sme_u-gpd": DiscriminativeOptions("sme_u", optimiser="gpd"),
 }
