@@ -96,7 +96,7 @@ class Trial:
     model, data = self.path(f"{name}.model"), self.path(f"{name}-train")
 
     def run() -> str:
-      write_kaldi_folder(data, utterances)
+      write_kaldi_folder(data, utterances, keep_ids=True)
       small = _QUICK_FLAGS if self.space.quick else ()
       arguments = "train", f"--data={data}", f"--model={model}", *small, *more
       return timing.output_of("jaxsvm", arguments)
@@ -111,7 +111,7 @@ class Trial:
     data, output = self.path(f"{name}-test"), self.path(f"{name}.txt")
 
     def run() -> np.ndarray:
-      write_kaldi_folder(data, utterances)
+      write_kaldi_folder(data, utterances, keep_ids=True)
       paths = f"--data={data}", f"--model={model}", f"--output={output}"
       timing.output_of("jaxsvm", ["decode", *paths, *more])
       heard = {x[0]: x[1:] for x in map(str.split, output.read_text().splitlines())}

@@ -26,7 +26,9 @@ def _prepared(systems: Mapping[str, Judged], ax: Axes | None) -> Axes:
 
 
 def _legend(ax: Axes, names: list[str], place: Any) -> None:
-  for text in ax.legend(ax.lines[-len(names) :], names, loc=place, fontsize=8).texts:
+  legend = ax.legend(ax.lines[-len(names) :], names, loc=place, fontsize=8)
+  legend.set_in_layout(False)  # A long file name would squeeze the axes to nothing.
+  for text in legend.texts:
     text.set_parse_math(False)
 
 

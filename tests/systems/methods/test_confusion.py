@@ -154,7 +154,7 @@ def test_training_sets_are_harder_than_those_of_seen_speech():
 
 def test_without_confusions_the_model_decodes_by_consensus(tmp_path):
   speech = synthetic.speech(40, 4, spread=0.1)
-  init = synthetic.word_model().with_search(language_scale=1.0)
+  init = synthetic.word_model().with_search(language_scale=1.0, word_penalty=-10.0)
   model = systems.train(speech, "confusion", init=init, dev=speech)
   assert model.rescorer.pairs == ()
   systems.save_model(tmp_path / "model", model)
