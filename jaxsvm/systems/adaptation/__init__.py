@@ -13,7 +13,7 @@ def adapt(model: Model, speech: Speech, transcribed: bool = False) -> Speech:
   """
   model = model.replace(correction=None)  # The Gaussians are what is fitted.
   if model.vts or all(x.adapted for x in speech):
-    return vts.adapt(model, speech)
+    return vts.adapt(model, speech, for_training=transcribed)
   if model.projection is not None:
     speech = [x._replace(adapted=True) for x in projection.project(model, speech)]
   if not model.speaker_adaptive:

@@ -173,8 +173,15 @@ def refine_noise(model: Model, speech: Speech) -> list[Recording]:
   return _with_noises(speech, noises)
 
 
-def adapt(model: Model, speech: Speech) -> Speech:
-  """The speech with its noise models, if the model uses VTS and it has none yet."""
+def adapt(model: Model, speech: Speech, for_training: bool = False) -> Speech:
+  """The speech with its noise models, if the model uses VTS and it has none yet.
+
+  One estimate rests on a poor first decoding in loud noise or a new channel, so there
+  are two. Training, which has many copies to adapt, makes one, and so do the models of
+  the first release, which have no `speech_level`.
+  """
   if model.vts is None or all(x.noise is not None for x in speech):
     return speech
-  return refine_noise(model, start_noise(model, speech))
+  speech = refine_noise(model, start_noise(model, speech))
+  is_done = for_training or model.speech_level is None
+  return speech if is_done else refine_noise(model, speech)
