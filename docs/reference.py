@@ -21,7 +21,7 @@ from mkdocs.structure.files import File, Files
 import jaxsvm
 
 ROOT = pathlib.Path(__file__).parent.parent
-_IMPORT = re.compile(r"^from (jaxsvm[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_IMPORT = re.compile(r"^from (jaxsvm[\w.]*) import (\([^)]*\)|[^#\n]*)", re.MULTILINE)
 
 
 @functools.cache
