@@ -1,6 +1,7 @@
 """The methods on `books`, the pruned search's errors, and speed beside PocketSphinx.
 
   python -m experiments.large_vocabulary --tasks=tasks --work=work [--methods=mmi]
+                                         [--only=methods,speed]
 
 Features and training lattices are kept in WORK/cache, and all the methods share them.
 """
@@ -10,6 +11,7 @@ import functools
 import itertools
 import os
 import pathlib
+import tempfile
 import time
 from collections.abc import Sequence
 
@@ -17,13 +19,14 @@ import numpy as np
 from absl import flags, logging
 
 from experiments import common
-from experiments.benchmarks import timing
+from experiments.benchmarks import commands, timing
 from jaxsvm.data.corpus import Corpus, load_audio, write_manifest
 from jaxsvm.data.speech import Speech, load_speech
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.formats.transcripts import read_words
 from jaxsvm.frontend import FrontEnd
+from jaxsvm.language.ngram import NGram
 from jaxsvm.systems import (
   adaptation,
   stacking,
@@ -38,6 +41,7 @@ from jaxsvm.systems.methods.discriminative.options import (
   CRITERIA,
   DiscriminativeOptions,
 )
+from jaxsvm.systems.ml import MlOptions
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import decoding, lattice_cache, lattice_rules
 from jaxsvm.systems.search.training_lattices import training_lattices
@@ -72,16 +76,20 @@ class Books:
 
   @functools.cached_property
   def ml(self) -> Model:
+    """What `jaxsvm train` makes with no other flag, from a cold start."""
+
     def train() -> Model:
-      return training.train(
-        self.speech("train"),
-        "ml",
-        dev=self.speech("dev"),
-        front_end=_FRONT_END,
-        lexicon=read_dictionary(self.folder / "books.dic"),
-        language=read_arpa(self.folder / "5k.arpa.gz"),
-        calibrate=False,
-      )
+      folder, path = self.folder, self.space.work / "books.model"
+      data = f"--data={folder}/train", f"--dev={folder}/dev", f"--model={path}"
+      words = f"--lexicon={folder}/books.dic", f"--lm={folder}/5k.arpa.gz"
+      with tempfile.TemporaryDirectory() as cache:
+        _, seconds, peak = commands.measure(
+          ["train", "--method=ml", *data, *words], cache
+        )
+      header = "Command", "Processor minutes", "Peak GB"
+      row = ["`train --method=ml`", f"{seconds / 60:.1f}", f"{peak:.1f}"]
+      self.space.report("books-training", common.table(header, [row]))
+      return storage.load_model(path)
 
     return self.space.stage("books-ml", train)
 
@@ -145,6 +153,68 @@ def methods(books: Books, names: Sequence[str]) -> None:
     rows.append([title, common.wer(test, counts), common.gain(test, baseline, counts)])
   header = "System", "WER %", "Errors removed (95% interval)"
   space.report("books-methods", common.table(header, rows))
+
+
+def _dev_errors(books: Books, model: Model) -> np.ndarray:
+  return common.errors(model, books.speech("dev"))
+
+
+def features(books: Books) -> None:
+  """Dev errors without each of the parts that large ML systems add."""
+
+  def unprojected() -> np.ndarray:
+    model = training.train(
+      books.speech("train"),
+      "ml",
+      dev=books.speech("dev"),
+      front_end=_FRONT_END,
+      lexicon=read_dictionary(books.folder / "books.dic"),
+      language=books.ml.language,
+      hmm_options=MlOptions(splice=0),
+      calibrate=False,
+    )
+    return _dev_errors(books, model)
+
+  def equally_likely() -> np.ndarray:
+    inventory = dataclasses.replace(books.ml.inventory, log_priors=None)
+    model = books.ml.replace(inventory=inventory)
+    return _dev_errors(books, tuning.tune_search(model, books.adapted("dev")))
+
+  systems = {
+    "`ml`": lambda: _dev_errors(books, books.ml),
+    "No pronunciation probabilities": equally_likely,
+    "No LDA or MLLT": unprojected,
+  }
+  found = {
+    x: books.space.stage(f"books-part{i}", systems[x]) for i, x in enumerate(systems)
+  }
+  dev = books.speech("dev")
+  rows = [
+    [x, common.wer(dev, y), common.gain(dev, found["`ml`"], y)]
+    for x, y in found.items()
+  ]
+  header = "System", "Dev WER %", "Errors removed (95% interval)"
+  books.space.report("books-features", common.table(header, rows))
+
+
+def exact(books: Books) -> None:
+  """The two searches under the bigram of `5k`, all of which the exact one applies."""
+  language, dev = books.ml.language, books.adapted("dev")[::_BEAM_STEP]
+  assert language is not None
+  bigram = NGram.from_tables(language.words, language.tables()[:2])
+  model, rows, best = books.ml.replace(language=bigram), [], None
+  for name, is_exact in ("Exact, in JAX", True), ("Pruned, in Numba", False):
+    searcher = model.with_search(exact=is_exact)
+    decoding.first_pass(searcher, [min(dev, key=lambda x: len(x.features))])
+    start = time.process_time()
+    decoded = decoding.first_pass(searcher, dev)
+    seconds = f"{time.process_time() - start:.0f}"
+    words = [model.words(x.segments) for x in decoded]
+    best = best or words
+    same = f"{sum(x == y for x, y in zip(words, best))} of {len(dev)}"
+    rows.append([name, common.wer(dev, tuning.word_errors(dev, words)), same, seconds])
+  header = "Search", "WER %", "Utterances as in the exact search", "Processor s"
+  books.space.report("books-exact", common.table(header, rows))
 
 
 def beams(books: Books) -> None:
@@ -226,14 +296,22 @@ def speed(books: Books, size: str = "20k") -> None:
   books.space.report("books-speed", common.table(header, rows))
 
 
-def run(space: common.Workspace, names: Sequence[str] = METHODS) -> None:
+_MEASURES = features, exact, beams, vocabularies, speed
+TABLES = ("methods", *(x.__name__ for x in _MEASURES))
+
+
+def run(
+  space: common.Workspace, names: Sequence[str] = METHODS, only: Sequence[str] = TABLES
+) -> None:
   books = Books(space)
-  methods(books, names)
-  beams(books)
-  vocabularies(books)
-  speed(books)
+  if "methods" in only:
+    methods(books, names)
+  for measure in _MEASURES:
+    if measure.__name__ in only:
+      measure(books)
 
 
 if __name__ == "__main__":
   _METHODS = flags.DEFINE_list("methods", list(METHODS), "Those to compare with ML.")
-  common.main(lambda space: run(space, _METHODS.value))
+  _ONLY = flags.DEFINE_list("only", list(TABLES), "The tables to make.")
+  common.main(lambda space: run(space, _METHODS.value, _ONLY.value))

@@ -46,16 +46,16 @@ def _scores(
   mismatch: Mismatch,
 ) -> Float[Array, "time state"]:
   expansion = compensation.expand(means, variances, noise, transform, mismatch)
-  variances = expansion.variances(noise.variance).clip(min=LEAST_VARIANCE)
+  precisions = 1 / expansion.variances(noise.variance).clip(min=LEAST_VARIANCE)
   # Any one frame is near enough to all the others that their squares do not cancel.
   centre = jnp.where(jnp.isfinite(frames[0]), frames[0], 0)
-  means = expansion.means.reshape(len(centre), -1) - centre[:, None]
-  variances = variances.reshape(means.shape)
-  terms = jnp.log(2 * math.pi * variances) + means * means / variances
-  offsets = log_weights.ravel() - 0.5 * matmul(jnp.ones_like(centre), terms)
-  columns = jnp.zeros((2 * len(means) + 2, means.shape[1]), means.dtype)
+  means = expansion.means - centre.reshape(*precisions.shape[:2], 1)
   # XLA would fuse a concatenation with all that comes before, and not vectorise it.
-  for part, rows in enumerate((means / variances, -0.5 / variances, offsets[None])):
-    columns = jax.lax.dynamic_update_slice_in_dim(columns, rows, part * len(means), 0)
-  components = matmul(mixtures.monomials(frames - centre), columns)
+  is_linear = jnp.array([True, False])[:, None, None, None]
+  columns = jnp.where(is_linear, means, -0.5) * precisions
+  terms = means * means * precisions - jnp.log(precisions / (2 * math.pi))
+  sums = matmul(jnp.ones_like(centre), terms.reshape(len(centre), -1))
+  expanded = mixtures.monomials(frames - centre)[:, :-2]
+  components = matmul(expanded, jax.lax.collapse(columns, 0, 3))
+  components += log_weights.ravel() - 0.5 * sums
   return mixtures.log_densities(components.reshape(-1, *log_weights.shape))

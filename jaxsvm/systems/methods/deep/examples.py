@@ -65,6 +65,11 @@ class Piece(NamedTuple):
   original: str
 
 
+def is_large(model: Model) -> bool:
+  """Whether a model has more tied triphone states than there may be classes."""
+  return model.inventory.has_context and model.pdf_count > MOST_CLASSES
+
+
 def pdf_classes(model: Model) -> Int[np.ndarray, " pdf"]:
   """Each pdf alone or, if there are many, by its phone and its place in the phone."""
   inventory, count = model.inventory, model.pdf_count
@@ -122,31 +127,40 @@ def alignments(model: Model, speech: Speech) -> list[Alignment]:
   return stretched
 
 
-def _rows(acoustics: Acoustics, encoder: Encoder, frames: Frames) -> Array:
-  rows = encoder.rows(network_features(frames), acoustics.scores(frames), frames.length)
+def _rows(acoustics: Acoustics | None, encoder: Encoder, frames: Frames) -> Array:
+  if acoustics:
+    base = acoustics.scores(frames)
+  else:  # Every class is as likely, and is its own pdf.
+    base = jnp.zeros((len(frames.features), len(encoder.gains)))
+    encoder = encoder._replace(classes=np.arange(len(encoder.gains)))
+  rows = encoder.rows(network_features(frames), base, frames.length)
   return rows.astype(jnp.float16)
 
 
 class Examples:
   """The rows of adapted speech and its copies. Memory holds only their alignments."""
 
-  def __init__(self, model: Model, speech: Speech) -> None:
-    self.encoder = encoder = fit_encoder(model, speech)
+  def __init__(self, model: Model, speech: Speech, base_scores: bool = True) -> None:
+    """Without `base_scores`, the HMMs only align the speech."""
+    encoder = fit_encoder(model, speech)
+    self.encoder = encoder = encoder._replace(gains=encoder.gains * base_scores)
     self.pieces: list[Piece] = []
     self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES, prefix="jaxsvm-")  # noqa: SIM115
     self._classes, self._width = len(encoder.gains), encoder.row_size
-    front_end = model.front_end if model.projection is None else None
-    self._statics = front_end.static_dimension if front_end else 0
+    self._statics = model.front_end.static_dimension if model.front_end else 0
+    if model.projection is not None:  # It leaves no deltas.
+      self._statics = len(encoder.mean)
     aligned = [x for x in zip(speech, alignments(model, speech)) if len(x[1])]
     if not aligned:
       raise InputError("the HMMs cannot align any transcript")
     ends, first = np.cumsum([len(pdfs) for _, pdfs in aligned]), 0
     starts = np.flatnonzero(np.diff(ends // _CHUNK_FRAMES, prepend=-1)).tolist()
     width = max(model.hmms.gaussians.log_weights.size / 1000, 1)
+    acoustics = acoustics_of(model) if base_scores else None
     for start, end in zip(runner.progress(starts, "scoring"), [*starts[1:], None]):
       frames = [frames_of(recording) for recording, _ in aligned[start:end]]
       batches = runner.Batches(frames, "scoring", width=width, cost=len(starts))
-      scored = batches.map(_rows, acoustics_of(model), encoder)
+      scored = batches.map(_rows, acoustics, encoder)
       for (recording, pdfs), rows in zip(aligned[start:end], scored):
         self._file.write(rows[: len(pdfs)].tobytes())
         for part in np.array_split(pdfs, math.ceil(len(pdfs) / _PIECE_FRAMES)):

@@ -20,7 +20,11 @@ from jaxsvm.systems.methods.deep.options import DeepOptions
 CHUNK = 64
 # The numerator's boundaries may lie this many steps from the alignment's.
 _TOLERANCE = 2
-_CROSS_ENTROPY_WEIGHT = 0.2
+# Cross-entropy alone tells the pdfs of one class apart, so where classes have several
+# it weighs more.
+_CROSS_ENTROPY_WEIGHT, _WEIGHT_WITH_CLASSES = 0.2, 0.7
+# It also makes them this much surer than a search should take them to be.
+_SHARPNESS = 2.5
 # A pair of classes that no alignment has gets this share of its row, and this count.
 _UNSEEN_SHARE, _UNSEEN_COUNT = 1e-6, 1e-3
 
@@ -55,25 +59,31 @@ class Objective(NamedTuple):
     self, outputs: Float[Array, "step pdf"], pdfs: Int[Array, " step"]
   ) -> Float[Array, ""]:
     """The mean loss of any scores, given each step's aligned pdf, or `UNKNOWN`."""
-    columns, known = outputs.T + self.log_share[:, None], pdfs != UNKNOWN
-    scores = self.encoder.by_class(columns.T)
+    has_classes, known = len(self.encoder.gains) < outputs.shape[1], pdfs != UNKNOWN
+    sharpness = _SHARPNESS if has_classes else 1
+    columns = sharpness * outputs.T + self.log_share[:, None]
+    scores = self.encoder.by_class(columns.T) / sharpness
     # A class's prior, which is the same by any of its pdfs, turns scores to posteriors.
     of_class = self.log_prior - self.log_share
     priors = jnp.zeros(scores.shape[1]).at[self.encoder.classes].set(of_class)
-    right = columns[pdfs, jnp.arange(len(pdfs))] + jnp.asarray(of_class)[pdfs]
+    steps, classes = jnp.arange(len(pdfs)), jnp.asarray(self.encoder.classes)[pdfs]
+    right = columns[pdfs, steps] + jnp.asarray(of_class)[pdfs]
+    if has_classes:
+      right += (1 - sharpness) * scores[steps, classes]
     cross_entropy = jnp.where(
       known, jax.nn.logsumexp(scores + priors, 1) - right, 0
     ).sum()
     if self.loss == "cross_entropy":
       return cross_entropy / len(outputs)
     scores *= known[:, None]
-    classes = jnp.where(known, jnp.asarray(self.encoder.classes)[pdfs], UNKNOWN)
+    classes = jnp.where(known, classes, UNKNOWN)
     reference = neural.near_alignment(classes, scores.shape[1], _TOLERANCE)
     chunks = (x.reshape(-1, CHUNK, scores.shape[1]) for x in (scores, reference))
     losses = jax.vmap(self._sequence_loss(), (None, 0, 0, None))(
       self.graph, *chunks, CHUNK
     )
-    return (losses.sum() + _CROSS_ENTROPY_WEIGHT * cross_entropy) / len(outputs)
+    weight = _WEIGHT_WITH_CLASSES if has_classes else _CROSS_ENTROPY_WEIGHT
+    return (losses.sum() + weight * cross_entropy) / len(outputs)
 
   def _sequence_loss(self) -> Callable[..., Array]:
     loss = getattr(neural, self.loss)

@@ -22,7 +22,8 @@ class DeepOptions:
     depth: How many residual blocks the network has.
     steps: Of the optimiser, each on about 30 seconds of speech.
     learning_rate: The optimiser's largest.
-    base_scores: Whether the network reads the HMMs' posteriors, beside the features.
+    base_scores: Whether the network reads the HMMs' posteriors, beside the features. By
+      default it does, except for over 400 tied triphone states without VTS.
     correction_weight: From 0, the HMMs alone, to 1, the network alone.
     network: From Python, `network(key, inputs, outputs)` makes a network of your own: a
       callable pytree from [time, inputs] to [time, outputs]. It cannot be saved.
@@ -35,7 +36,7 @@ class DeepOptions:
   depth: int = 5
   steps: int | None = None
   learning_rate: float = 6e-3
-  base_scores: bool = True
+  base_scores: bool | None = None
   correction_weight: float | None = None
   network: Callable[..., Any] | None = dataclasses.field(
     default=None, metadata={"flag": False}

@@ -18,7 +18,7 @@ from jaxsvm.systems import copies
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.methods.deep import weighting
 from jaxsvm.systems.methods.deep.descent import BATCH, Descent
-from jaxsvm.systems.methods.deep.examples import Examples
+from jaxsvm.systems.methods.deep.examples import Examples, is_large
 from jaxsvm.systems.methods.deep.objective import objective_for
 from jaxsvm.systems.methods.deep.options import DeepOptions
 from jaxsvm.systems.model import Model, Search
@@ -86,7 +86,7 @@ def fit(job: Job, examples: Examples, options: DeepOptions) -> Model:
   """Trains one network. It is tuned halfway if the dev speakers are to rejoin it."""
   (model, speech), seed = job.final, job.augmentation.seed
   steps, width = plan(speech, sum(len(x.pdfs) for x in examples.pieces), options)
-  gains = examples.encoder.gains * np.float32(options.base_scores)
+  gains = examples.encoder.gains * (options.base_scores is not False)
   encoder = examples.encoder._replace(gains=gains)
   network = _untrained(encoder, width, options, seed)
   size = sum(getattr(x, "size", 0) for x in jax.tree.leaves(network))
@@ -116,8 +116,11 @@ def fit(job: Job, examples: Examples, options: DeepOptions) -> Model:
 
 def train(job: Job, options: DeepOptions = DeepOptions()) -> Model:
   """The starting model with a network, which replaces any that it had."""
-  if job.final.model.rescorer:
+  model, base_scores = job.final.model, options.base_scores
+  if model.rescorer:
     raise InputError("a network changes the first pass, so no second pass can be kept")
-  examples = Examples(job.final.model, with_copies(job, options.effort))
+  if base_scores is None:  # There they cost a pass, and dev speech shows no gain.
+    base_scores = not is_large(model) or model.vts is not None
+  examples = Examples(model, with_copies(job, options.effort), base_scores)
   with contextlib.closing(examples):
     return fit(job, examples, options)

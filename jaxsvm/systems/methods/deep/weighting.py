@@ -6,28 +6,33 @@ from absl import logging
 from jaxsvm.data.speech import Speech
 from jaxsvm.neural import Correction
 from jaxsvm.systems import tuning
+from jaxsvm.systems.methods.deep.examples import is_large
 from jaxsvm.systems.model import Model, Search
 from jaxsvm.systems.search import decoding
 
 _WEIGHTS = (0.0, 0.2, 0.4, 0.65)
-# The many Gaussians of triphones fit new speakers less well than those of words.
+# The Gaussians of triphones from little speech fit new speakers less well than others.
 _USUAL_WEIGHT, _TRIPHONE_WEIGHT = 0.4, 0.65
 # The network knows how long words are, so it needs no harsher insertion penalty.
 _LEAST_PENALTY = -80.0
-# With triphones it would delete words, unless the penalty were this much milder.
+# With such triphones it would delete words, unless the penalty were this much milder.
 _TRIPHONE_BONUS = 20.0
 # More dev words than this would not change the choice.
 _MOST_WORDS = 3000
 
 
+def _has_few_triphones(model: Model) -> bool:
+  return model.inventory.has_context and not is_large(model)
+
+
 def _usual_weight(model: Model) -> float:
-  return _TRIPHONE_WEIGHT if model.inventory.has_context else _USUAL_WEIGHT
+  return _TRIPHONE_WEIGHT if _has_few_triphones(model) else _USUAL_WEIGHT
 
 
 def _weighted(model: Model, correction: Correction, weight: float) -> Model:
   penalty = model.search.word_penalty
   if weight and not model.correction:
-    bonus = _TRIPHONE_BONUS if model.inventory.has_context else 0
+    bonus = _TRIPHONE_BONUS if _has_few_triphones(model) else 0
     penalty = min(max(penalty + bonus, _LEAST_PENALTY), max(penalty, bonus))
   model = model.replace(correction=correction._replace(weight=weight), method="deep")
   return model.with_search(word_penalty=penalty)
