@@ -26,7 +26,10 @@ BENCHMARKS = (
   "discriminative",
   "cutting_plane",
   "scale",
+  "hours",
+  "processes",
   "commands",
+  "start_up",
 )
 
 

@@ -93,7 +93,7 @@ def run(space: common.Workspace) -> None:
   if _EXAMPLES.value:
     print(large_svm(_EXAMPLES.value))
     return
-  jobs = ["--hours=10", "--hours=100", "--recording=1", "--examples=100000"]
+  jobs = ["--hours=10", "--hours=400", "--recording=1", "--examples=100000"]
   if space.quick:
     jobs = ["--hours=0.1", "--recording=0.02", "--examples=5000"]
   rows = [

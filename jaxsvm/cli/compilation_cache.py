@@ -8,9 +8,9 @@ import os
 from collections.abc import Iterator
 
 from jaxsvm.formats.files import cache_folder
+from jaxsvm.parallel import executables
 
 MOST_BYTES = 2**29
-_ENDING = "-cache"
 
 
 def cache_compilations() -> None:
@@ -19,11 +19,18 @@ def cache_compilations() -> None:
   os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
+def keep_executables() -> None:
+  """Lets the batch runner skip tracing, if JAX's cache is on and is local."""
+  is_on = os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "1").lower() in ("1", "true")
+  folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
+  executables.FOLDER.set(folder if is_on and "://" not in folder else None)
+
+
 def trim(folder: str, most_bytes: int) -> None:
   """Removes the programs that were used longest ago, until the rest fit."""
   programs = []
   for entry in os.scandir(folder):
-    if entry.name.endswith(_ENDING):
+    if entry.name.endswith(executables.ENDING):
       status = entry.stat()
       programs.append(
         (max(status.st_atime, status.st_mtime), status.st_size, entry.path)

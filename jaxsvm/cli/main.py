@@ -134,6 +134,7 @@ def console() -> None:
   gc.disable()
   _IS_STARTING.set(True)
   cache_compilations()
+  compilation_cache.keep_executables()
   for stream in (sys.stdout, sys.stderr):
     if isinstance(stream, io.TextIOWrapper):
       stream.reconfigure(errors="backslashreplace")

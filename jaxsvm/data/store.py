@@ -2,15 +2,13 @@
 
 import dataclasses
 import hashlib
-import mmap
 import os
 import pathlib
 import shutil
 import tempfile
 import weakref
-from typing import Any, TypeVar
+from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -24,9 +22,6 @@ _HEADER = np.dtype([("frames", "<i8"), ("dimension", "<i8"), ("padding", "<i8", 
 # Cutting off padding leaves enough frames for the states of a word.
 _FEWEST_FRAMES = 32
 _VALUE = np.dtype("<f4")
-_ALIGNMENT = 64
-
-T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -123,23 +118,6 @@ class _TemporaryFolder:
   def __init__(self) -> None:
     self.name = tempfile.mkdtemp(prefix="jaxsvm-")
     weakref.finalize(self, shutil.rmtree, self.name, ignore_errors=True)
-
-
-def on_disk(tree: T) -> T:
-  """Moves a pytree's arrays to a temporary file, which is read as they are used."""
-  leaves, structure = jax.tree.flatten(tree)
-  arrays, offsets = [np.asarray(x, order="C") for x in leaves], []
-  with tempfile.TemporaryFile(prefix="jaxsvm-") as file:
-    for array in arrays:
-      offsets.append(file.tell())
-      file.write(array.tobytes() + bytes(_ALIGNMENT - array.nbytes % _ALIGNMENT))
-    file.flush()
-    mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-  leaves = [
-    np.frombuffer(mapped, x.dtype, x.size, offset).reshape(x.shape)
-    for x, offset in zip(arrays, offsets)
-  ]
-  return jax.tree.unflatten(structure, leaves)
 
 
 class Store:

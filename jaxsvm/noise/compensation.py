@@ -85,6 +85,7 @@ def to_rows(columns: Columns, shape: tuple[int, ...]) -> Float[Array, "*shape di
   return matmul(columns.reshape(dim, -1).T, _identity(dim, columns)).reshape(shape)
 
 
+@jax.jit
 def apply_jacobians(
   matrices: Jacobians, vectors: Float[Array, "order static #gaussian"]
 ) -> Columns:
@@ -113,6 +114,7 @@ def corrupt(
   )
 
 
+@jax.jit
 def expand(
   means: Columns,
   variances: Columns,

@@ -143,8 +143,19 @@ def _row_sums(
 
 
 def _solve(curvature: Array, damping: Array, gradient: Array) -> Array:
-  factor = jax.scipy.linalg.cho_factor(curvature + jnp.diag(_DAMPING_FRAMES * damping))
-  return jax.scipy.linalg.cho_solve(factor, gradient)
+  """Gauss-Jordan elimination, which a positive definite matrix needs no pivots for.
+
+  At this size LAPACK would save less than importing it costs.
+  """
+
+  def eliminate(k: Array, rows: Array) -> Array:
+    pivot = rows[k] / rows[k, k]
+    is_pivot = jnp.arange(len(rows))[:, None] == k
+    return jnp.where(is_pivot, pivot[None], rows - rows[:, k, None] * pivot[None])
+
+  matrix = curvature + jnp.diag(_DAMPING_FRAMES * damping)
+  rows = jnp.column_stack([matrix, gradient])
+  return jax.lax.fori_loop(0, len(rows), eliminate, rows)[:, -1]
 
 
 def _update_means(problem: _Problem, start: _Fit, setting: _Setting) -> _Fit:

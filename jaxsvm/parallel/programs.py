@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxsvm.parallel import cluster
+from jaxsvm.parallel import cluster, executables
 
 Devices = tuple[Any, ...]
 _AXIS = "batch"
@@ -47,7 +47,9 @@ def bind(
   traced = [x if _is_array(x) else None for x in leaves]
   static = tuple(None if _is_array(x) else x for x in leaves)
   size = min(x for x in _CPU_OPTIONS if work <= x)
-  program = _compile(function, structure, static, devices, size)
+  program = _program(
+    executables.FOLDER.get(), function, structure, static, devices, size
+  )
   return functools.partial(program, place(traced, devices, sharded=False))
 
 
@@ -95,19 +97,36 @@ def _accepts(*switches: tuple[str, Any]) -> bool:
 
 
 @functools.cache
-def _compile(
+def _program(
+  folder: str | None,
   function: Callable[..., Any],
   structure: Any,
   static: tuple[Any, ...],
   devices: Devices,
   size: float,
 ) -> Callable[..., Any]:
+  """`_compile`'s function. One for a single CPU device is kept in any `folder`."""
+  make = functools.partial(_compile, function, structure, static, devices, size)
+  if not folder or jax.device_count() > 1 or devices[0].platform != "cpu":
+    return make()
+  identity = executables.identity_of(function, structure, static, size)
+  return executables.Kept(folder, identity, make) if identity else make()
+
+
+def _compile(
+  function: Callable[..., Any],
+  structure: Any,
+  static: tuple[Any, ...],
+  devices: Devices,
+  size: float,
+  suffix: str = "",
+) -> Callable[..., Any]:
   def run(traced: list[Any], batch: Any) -> tuple[Any, Any]:
     leaves = [x if x is not None else y for x, y in zip(traced, static)]
     sums, rows = function(*structure.unflatten(leaves), batch)
     return jax.lax.psum(sums, _AXIS) if len(devices) > 1 else sums, rows
 
-  run.__name__ = function.__name__
+  run.__name__ = function.__name__ + suffix
   options = _options(devices[0].platform, size)
   jit = functools.partial(jax.jit, compiler_options=options)
   if len(devices) == 1:

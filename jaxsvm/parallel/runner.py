@@ -176,7 +176,9 @@ class Batches:
       for index in members:
         alike[kinds[index] if kinds else None].append(index)
       share = math.ceil(max(map(len, alike.values())) / len(self._devices))
-      rows = _rows(shapes, width, share) * len(self._devices)
+      # One file is often decoded alone, and is worth programs of its own.
+      rows = 1 if self._count == 1 else _rows(shapes, width, share)
+      rows *= len(self._devices)
       parts = (x[i : i + rows] for x in alike.values() for i in range(0, len(x), rows))
       for rank, part in enumerate(parts):
         yield _Batch(part, rows, shapes, rank)

@@ -7,7 +7,14 @@ uses a few dozen, in no pattern that a matmul could follow.
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsvm.pruned.alignment import Mixtures, component_score, log_density
+from jaxsvm.hmm import Gaussians, Moments
+from jaxsvm.pruned.alignment import (
+  Mixtures,
+  component_score,
+  log_density,
+  mixtures_of,
+  slot_order,
+)
 from jaxsvm.pruned.compiled import compiled
 from jaxsvm.pruned.tree import Transitions
 
@@ -131,3 +138,27 @@ def accumulate(
           difference = frames[time, i] - mixtures.means[pdf, mix, i]
           first[pdf, mix, i] += gamma * difference
           second[pdf, mix, i] += gamma * difference * difference
+
+
+class Sums:
+  """The running moments of weighted cells under some Gaussians."""
+
+  def __init__(self, gaussians: Gaussians) -> None:
+    self._mixtures, shape = mixtures_of(gaussians), gaussians.means.shape
+    self._slots = np.arange(shape[0])[:, None], slot_order(gaussians).argsort(1)
+    self._sums = np.zeros((*shape[:2], 2)), np.zeros(shape), np.zeros(shape)
+
+  def add(
+    self,
+    frames: Float[np.ndarray, "time dim"],
+    times: Int[np.ndarray, " cell"],
+    pdfs: Int[np.ndarray, " cell"],
+    weights: Float[np.ndarray, " cell"],
+  ) -> None:
+    """Takes O(cells x mixture size x dim)."""
+    accumulate(self._mixtures, frames, times, pdfs, weights, *self._sums)
+
+  def moments(self) -> tuple[Moments, Float[np.ndarray, "pdf mix"]]:
+    """Those of all the cells, and the occupancy of the cells of negative weight."""
+    counts, first, second = (x[self._slots] for x in self._sums)
+    return Moments(counts[..., 0], first, second), counts[..., 1]

@@ -119,11 +119,12 @@ def _occupied(_: int, moments: tuple[np.ndarray, Any]) -> _Occupied:
 
 def _most_occupied(parts: Sequence[_Occupied], rows: int, dimension: int) -> _Occupied:
   """Adds up a recording's segments, and keeps so many rows; spare ones are 0."""
-  spare = _Occupied(np.arange(-rows, 0), np.zeros((rows, 1 + 2 * dimension), "f"))
-  indices, sums = map(np.concatenate, zip(spare, *parts))
-  order = indices.argsort()
-  indices, starts = np.unique(indices[order], return_index=True)
-  sums = np.add.reduceat(sums[order], starts)
+  indices = np.unique(
+    np.concatenate([np.arange(-rows, 0), *(x.indices for x in parts)])
+  )
+  sums = np.zeros((len(indices), 1 + 2 * dimension), np.float32)
+  for part in parts:
+    sums[indices.searchsorted(part.indices)] += part.sums
   kept = (-sums[:, 0]).argsort()[:rows]
   return _Occupied(indices[kept].clip(min=0).astype(np.int32), sums[kept])
 
@@ -138,18 +139,19 @@ def _words_with_pauses(segments: Sequence[Segment]) -> list[tuple[int, int, tupl
   return list(zip(bounds, bounds[1:], said or [()]))
 
 
-def _collect(model: Model, speech: Speech) -> list[_Occupied]:
+def _collect(model: Model, speech: Speech, runs: int) -> list[_Occupied]:
   """Decodes, and takes the moments of each word and its pauses between their times.
 
   Each frame then meets the Gaussians of one word and not those of a whole sentence.
   """
-  spans = [_words_with_pauses(x.segments) for x in decoding.first_pass(model, speech)]
+  decoded = decoding.first_pass(model, speech, runs=runs)
+  spans = [_words_with_pauses(x.segments) for x in decoded]
   examples = [
     (frames_of(recording, start, end), graphs.sentence(model.inventory, word).wiring)
     for recording, own in zip(speech, spans)
     for start, end, word in own
   ]
-  batches = Batches(examples, "aligning", width=2, cost=_COST)
+  batches = Batches(examples, "aligning", width=2, cost=_COST * runs)
   moments = iter(batches.map(_segment_moments, acoustics_of(model), finish=_occupied))
   parts = (list(itertools.islice(moments, len(x))) for x in spans)
   rows = _GAUSSIANS // 2 if model.search.isolated else _GAUSSIANS
@@ -176,9 +178,10 @@ def refine_noise(model: Model, speech: Speech) -> list[Recording]:
   """
   penalty = max(model.search.word_penalty, _WORD_PENALTY_RANGE[1])
   model, noises = model.with_search(word_penalty=penalty), []
-  for part in chunks(speech):
-    problems = list(zip(_collect(model, part), (x.noise for x in part)))
-    batches = Batches(problems, "fitting noise", width=4, cost=_COST)
+  parts = list(chunks(speech))
+  for part in parts:
+    problems = list(zip(_collect(model, part, len(parts)), (x.noise for x in part)))
+    batches = Batches(problems, "fitting noise", width=4, cost=_COST * len(parts))
     noises += batches.map(_reestimate, acoustics_of(model))
   return _with_noises(speech, noises)
 

@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike
 from jaxsvm import hmm, scores
 from jaxsvm.hmm import embedded
 from jaxsvm.hmm.model import stacked_statistics
+from jaxsvm.hmm.recursion import Transitions
 from jaxsvm.language import graphs
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
@@ -111,8 +112,13 @@ def class_scores(
 def score_size(models: hmm.Hmm, space: scores.ScoreSpace) -> int:
   """How many derivatives each of the stacked models gives."""
   one = jax.tree.map(lambda x: x[0], models)
-  frames = one.gaussians.means[0]
-  size = jax.eval_shape(lambda: scores.fisher_scores(one, frames, 1, space))[1].size
+  means, _, weights = one.gaussians
+  # Only shapes count, and these spare the tracing of an E-step.
+  moments, counts = hmm.Moments(weights, means, means), Transitions(*one.graph[:4])
+  arguments = means[0], 1, one, hmm.Statistics(weights[0, 0], moments, counts)
+  size = jax.eval_shape(functools.partial(scores_of_statistics, space), *arguments)[
+    1
+  ].size
   return size + space.hidden * one.graph.log_start.size
 
 

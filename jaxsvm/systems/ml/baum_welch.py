@@ -1,5 +1,8 @@
 """Embedded Baum-Welch over a corpus."""
 
+import functools
+import math
+
 import jax
 import numpy as np
 from absl import logging
@@ -9,6 +12,8 @@ from jaxsvm.data.speech import Speech
 from jaxsvm.hmm import embedded, reestimation
 from jaxsvm.hmm.embedded import Totals, Wiring
 from jaxsvm.hmm.model import batch_statistics
+from jaxsvm.language.inventory import Inventory
+from jaxsvm.parallel.runner import Batches
 from jaxsvm.systems.acoustics import Acoustics, Frames, frames_of
 from jaxsvm.systems.adaptation.pauses import pause_phones
 from jaxsvm.systems.model import Model
@@ -21,6 +26,8 @@ _TOLERANCE = 1e-3
 _ROUNDING = 1e-4
 # With this many utterances of each transcript, as of isolated words, batches take one.
 _LEAST_ALIKE = 100
+# If the transcripts' graphs take more memory, each pass makes them again, in parts.
+_GRAPH_BYTES = 2**28
 
 
 def expectation(
@@ -42,6 +49,17 @@ def expectation_of_alike(
   return embedded.collect(acoustics.hmms, wiring, statistics), statistics.log_likelihood
 
 
+def _batches_of(
+  inventory: Inventory, parts: list[Speech], alike: bool, passes: int, index: int
+) -> Batches:
+  speech = parts[index]
+  examples = [(frames_of(x), sentence_of(inventory, x).wiring) for x in speech]
+  if alike and all(np.array_equal(x.pdfs[x.column], x.pdfs) for _, x in examples):
+    examples = [(x, wiring._replace(column=None)) for x, wiring in examples]
+  kinds = [x.words for x in speech] if alike else None
+  return sentence_batches(examples, "Baum-Welch", passes, kinds)
+
+
 class Trainer:
   """Re-estimates one model on transcribed speech. `model` is the latest estimate."""
 
@@ -51,24 +69,29 @@ class Trainer:
     self.model = model.replace(speakers=tuple(sorted({x.speaker for x in speech})))
     self._frozen = frozen
     self.occupancy = np.ones(model.hmms.gaussians.log_weights.shape)
-    self._lengths = np.array([len(x.features) for x in speech])
-    examples = [(frames_of(x), sentence_of(model.inventory, x).wiring) for x in speech]
-    transcripts = [x.words for x in speech]
-    alike = len(speech) >= _LEAST_ALIKE * len(set(transcripts))
-    untied = (np.array_equal(x.pdfs[x.column], x.pdfs) for _, x in examples)
-    if alike and all(untied):
-      examples = [(x, wiring._replace(column=None)) for x, wiring in examples]
-    self._expectation = expectation_of_alike if alike else expectation
-    self._batches = sentence_batches(
-      examples, "Baum-Welch", passes, transcripts if alike else None
+    transcripts = {x.words: x for x in speech}
+    self._alike = len(speech) >= _LEAST_ALIKE * len(transcripts)
+    sample = [*transcripts.values()][:: len(transcripts) // 100 + 1]
+    sizes = [
+      sum(y.nbytes for y in sentence_of(model.inventory, x).wiring) for x in sample
+    ]
+    count = math.ceil(np.mean(sizes) * len(transcripts) / _GRAPH_BYTES)
+    self._parts = [speech[first::count] for first in range(count)]
+    self._batches = functools.lru_cache(1)(
+      functools.partial(_batches_of, model.inventory, self._parts, self._alike, passes)
     )
 
   def step(self) -> float:
     """One iteration. Returns the log-likelihood per frame before it."""
-    model = self.model
-    totals, scores = self._batches.reduce(self._expectation, Acoustics(model.hmms))
-    fits = np.isfinite(scores)
-    average = float(np.array(scores, float)[fits].sum() / self._lengths[fits].sum())
+    model, sums, score, frames = self.model, [], 0.0, 0
+    function = expectation_of_alike if self._alike else expectation
+    for index, part in enumerate(self._parts):
+      totals, scores = self._batches(index).reduce(function, Acoustics(model.hmms))
+      sums = [jax.tree.map(lambda *x: sum(x), *sums, totals)]
+      fits = np.isfinite(scores)
+      score += np.array(scores, float)[fits].sum()
+      frames += np.array([len(x.features) for x in part])[fits].sum()
+    (totals,), average = sums, float(score / frames)
     self.occupancy = totals.moments.occupancy
     totals = jax.tree.map(np.float32, totals)
     hmms = reestimation.update(model.hmms, totals, model.variance_floor, self._frozen)

@@ -6,16 +6,13 @@ the projection. Every step costs time in proportion to the frames.
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from absl import logging
 from jaxtyping import Float, Int
 
 from jaxsvm import hmm
-from jaxsvm.data.speech import Speech, chunks
-from jaxsvm.errors import InputError
-from jaxsvm.hmm import reestimation
+from jaxsvm.data.speech import Speech
 from jaxsvm.language import tying
 from jaxsvm.language.inventory import PAUSE, Inventory
 from jaxsvm.systems import adaptation
@@ -24,13 +21,11 @@ from jaxsvm.systems.adaptation import projection
 from jaxsvm.systems.ml import mixtures, triphones
 from jaxsvm.systems.ml.baum_welch import CURVE
 from jaxsvm.systems.ml.options import MlOptions
+from jaxsvm.systems.ml.realignment import Alignment, iterate, realigned
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import beam_alignment
 from jaxsvm.systems.search.alignment import sentence_of
 from jaxsvm.systems.storage import Checkpoints
-
-if TYPE_CHECKING:
-  from jaxsvm.pruned.alignment import Path
 
 # Of each dimension's variance. Hours of speech need less than `training`'s floors.
 VARIANCE_FLOOR = 0.02
@@ -42,19 +37,12 @@ _SMALL_MIXTURES, _MOST_MIXTURES = 4, 12
 _FRAMES_PER_GAUSSIAN = 60
 _STATES_PER_ROOT_FRAME = 1.2
 _SPLICE = 4
+# The trees and mixtures are grown on about this many frames at most, or 11 hours.
+_MOST_HELD_FRAMES = 4_000_000
+# More speech gets up to this many times the states, with about 600 such frames each.
+_MOST_SHARE = 2.5
 # Tuning starts from these, which suit read speech.
 _LANGUAGE_SCALE, _WORD_PENALTY = 14.0, -25.0
-
-
-class Alignment(NamedTuple):
-  """Each recording's contexts, or none for no path; all the pronunciations used."""
-
-  speech: Speech
-  contexts: list[triphones.Contexts]
-  spoken: Int[np.ndarray, " word"] = np.zeros(0, int)
-
-  def pdfs(self, inventory: Inventory) -> list[Int[np.ndarray, " time"]]:
-    return [triphones.pdfs_of(inventory, x) for x in self.contexts]
 
 
 def is_suited(model: Model, speech: Speech, options: MlOptions) -> bool:
@@ -85,46 +73,6 @@ def _uniform(inventory: Inventory, speech: Speech) -> Alignment:
     length = len(recording.features)
     contexts.append(np.array(states)[np.arange(length) * len(states) // length])
   return Alignment(speech, contexts)
-
-
-def _best_paths(model: Model, speech: Speech) -> list[tuple]:
-  """For each recording: its contexts, pronunciations, transitions and score."""
-  sentences = [sentence_of(model.inventory, x) for x in speech]
-
-  def read(index: int, path: "Path") -> tuple:
-    sentence, states = sentences[index], path.states
-    firsts = states[np.diff(sentence.instance[states], prepend=-1) != 0]
-    contexts = triphones.contexts_of(model.inventory, sentence, states)
-    taken = np.unique_counts(path.factors)
-    return contexts, sentence.pronunciation[firsts], taken, path.scores.sum()
-
-  examples = [(frames_of(x), y.wiring) for x, y in zip(speech, sentences)]
-  return beam_alignment.paths(model.hmms, examples, read)
-
-
-def _realigned(
-  model: Model, speech: Speech, options: MlOptions
-) -> tuple[Model, Alignment]:
-  """The best paths, and the model with the transition probabilities that they give."""
-  old = model.hmms.log_transitions
-  paths = (path for chunk in chunks(speech) for path in _best_paths(model, chunk))
-  contexts, spoken, taken, scores = zip(*paths)
-  if not (frames := sum(map(len, contexts))):
-    raise InputError("no training utterance can be aligned with its transcript")
-  if lost := [x.id for x, y in zip(speech, contexts) if not len(y)]:
-    logging.warning("%d utterances did not align, such as %s", len(lost), lost[0])
-  if "transitions" not in options.frozen:
-    factors, counts = map(np.concatenate, zip(*taken))
-    counts = np.bincount(factors, counts, 1 + old.size)[1:].reshape(old.shape)
-    # One more of each, since no path would ever again take a transition of count 0.
-    new = np.asarray(
-      reestimation.probabilities(old, np.float32(counts + 1) * (old > -np.inf))
-    )
-    model = model.replace(hmms=model.hmms._replace(log_transitions=new))
-  average = float(sum(scores) / frames)
-  curves = model.curves | {CURVE: (*model.curves.get(CURVE, ()), average)}
-  aligned = Alignment(speech, list(contexts), np.concatenate(spoken))
-  return model.replace(curves=curves), aligned
 
 
 def _fitted(
@@ -161,7 +109,7 @@ def _monophones(model: Model, speech: Speech, options: MlOptions) -> Model:
   model = model.replace(variance_floor=floor)
   for size in _STARTING_MIXTURES:
     model = _fitted(model, aligned, options, min(size, options.mixtures or size))
-    model, aligned = _realigned(model, sample, options)
+    model, aligned = realigned(model, sample, options.frozen)
   return model
 
 
@@ -182,7 +130,7 @@ def _restarted(model: Model, data: tying.ContextSums, options: MlOptions) -> Mod
 def _tied(
   monophones: Model, model: Model, aligned: Alignment, options: MlOptions, share: float
 ) -> Model:
-  """`model` with new trees of single Gaussians, with this share of the final states."""
+  """`model` with new trees of single Gaussians, and `share` times the usual states."""
   frames = sum(map(len, aligned.contexts))
   states = options.tied_states or _STATES_PER_ROOT_FRAME * math.sqrt(frames)
   data = triphones.context_sums(aligned.speech, aligned.contexts)
@@ -216,20 +164,27 @@ def _projected(
 
 def _small_triphones(monophones: Model, speech: Speech, options: MlOptions) -> Model:
   """Triphones that are good enough to align, and to fit the features' transforms."""
-  model, aligned = _realigned(monophones, speech, options)
+  model, aligned = realigned(monophones, speech, options.frozen)
   model = _tied(monophones, model, aligned, options, share=0.5)
   model = _fitted(model, aligned, options, _SMALL_MIXTURES)
-  return _projected(*_realigned(model, speech, options), options)[0]
+  return _projected(*realigned(model, speech, options.frozen), options)[0]
 
 
-def _with_priors(inventory: Inventory, aligned: Alignment) -> Inventory:
+def _with_priors(
+  inventory: Inventory, spoken: Int[np.ndarray, " pronunciation"]
+) -> Inventory:
   """Each pronunciation's count plus one, over that of its word's commonest."""
   words = np.array([x.word for x in inventory.pronunciations])
-  counts = np.bincount(aligned.spoken, minlength=len(words)) + 1.0
+  counts = spoken + 1.0
   most = np.zeros(len(inventory.words) + 1)
   np.maximum.at(most, words, counts)
   priors = np.where(words == PAUSE, 0, np.log(counts / most[words]))
   return dataclasses.replace(inventory, log_priors=priors.astype(np.float32))
+
+
+def _stride(speech: Speech) -> int:
+  """Every so many recordings have alignments and frames that fit in memory."""
+  return math.ceil(sum(len(x.features) for x in speech) / _MOST_HELD_FRAMES)
 
 
 def train(
@@ -247,16 +202,21 @@ def train(
   if phones:
     flat = flat.with_search(language_scale=_LANGUAGE_SCALE, word_penalty=_WORD_PENALTY)
   monophones = checkpoints.once("flat", lambda: _monophones(flat, speech, options))
+  sample = speech[:: _stride(speech)]
 
   def small() -> Model:
-    return _small_triphones(monophones, speech, options) if has_context else monophones
+    return _small_triphones(monophones, sample, options) if has_context else monophones
 
   def grown() -> Model:
     model = checkpoints.once("small", small).replace(speaker_adaptive=adaptive)
-    adapted = adaptation.adapt(model, speech, transcribed=True)
-    model, aligned = _realigned(model, adapted, options)
+    adapted = adaptation.adapt(model, sample, transcribed=True)
+    model, aligned = realigned(model, adapted, options.frozen)
     if has_context:
-      model = _tied(monophones, model, aligned, options, share=1.0)
+      # The last rounds have all the speech, which can support more states.
+      share = (
+        1.0 if options.tied_states else min(math.sqrt(_stride(speech)), _MOST_SHARE)
+      )
+      model = _tied(monophones, model, aligned, options, share)
       logging.info("Tied the triphones into %d states", model.pdf_count)
     return _fitted(model, aligned, options, options.mixtures or _MOST_MIXTURES)
 
@@ -268,15 +228,21 @@ def train(
 def reestimate(
   model: Model, speech: Speech, options: MlOptions, checkpoints: Checkpoints, stage: str
 ) -> Model:
-  """Aligns adapted speech and fits to it, half of `options.iterations` times."""
+  """Aligns adapted speech and fits to it, half of `options.iterations` times.
+
+  Mixtures are split only on speech, or a sample of it, that fits in memory.
+  """
   model = model.replace(speakers=tuple(sorted({x.speaker for x in speech})))
   done, model = checkpoints.load(stage) or (0, model)
-  rounds = math.ceil(options.iterations / 2)
+  rounds, stride = math.ceil(options.iterations / 2), _stride(speech)
   for iteration in range(done, rounds):
-    model, aligned = _realigned(model, speech, options)
-    model = _fitted(model, aligned, options, options.mixtures)
+    if stride == 1 or (options.mixtures and not iteration):
+      model, aligned = realigned(model, speech[::stride], options.frozen)
+      model, spoken = _fitted(model, aligned, options, options.mixtures), aligned.spoken
+    if stride > 1:
+      model, spoken = iterate(model, speech, options.frozen)
     if iteration == rounds - 1:
-      model = model.replace(inventory=_with_priors(model.inventory, aligned))
+      model = model.replace(inventory=_with_priors(model.inventory, spoken))
     checkpoints.save(stage, (iteration + 1, model))
   count = np.isfinite(model.hmms.gaussians.log_weights).sum()
   logging.info("%d Gaussians: %s %.3f", count, CURVE, model.curves[CURVE][-1])

@@ -37,12 +37,14 @@ def _search(
   return forward, search.search(search.reverse(network), backwards)
 
 
-def first_pass(model: Model, speech: Speech, lattices: bool = False) -> list[Decoded]:
+def first_pass(
+  model: Model, speech: Speech, lattices: bool = False, runs: int = 1
+) -> list[Decoded]:
   """Searches each recording: exactly, or within a beam if `model.is_pruned`.
 
   The exact search takes the bigram part of the language model, and one of higher order
   then rescores the lattices. A recording that is too short for any path gets no
-  segments and no lattice.
+  segments and no lattice. Many `runs` of this size repay a longer compilation.
   """
   if model.is_pruned:
     return beam_decoding.first_pass(model, speech, lattices)
@@ -74,7 +76,7 @@ def first_pass(model: Model, speech: Speech, lattices: bool = False) -> list[Dec
 
   width = max(network.states / _STATES_PER_UNIT_OF_WORK, 1)
   gaussians = model.hmms.gaussians.log_weights.size / _GAUSSIANS_PER_UNIT
-  cost = max(gaussians / width, _COST_OF_A_STATE * (1 + lattices))
+  cost = runs * max(gaussians / width, _COST_OF_A_STATE * (1 + lattices))
   return Batches(list(map(frames_of, speech)), "decoding", width=width, cost=cost).map(
     _search,
     emissions_of(model),

@@ -7,11 +7,18 @@ import pathlib
 import jax
 import numpy as np
 import pytest
+from scipy import special
 
-from jaxsvm import systems
+from jaxsvm import neural, systems
 from jaxsvm.errors import InputError
 from jaxsvm.systems import tuning
-from jaxsvm.systems.methods.deep import descent, examples, training, weighting
+from jaxsvm.systems.methods.deep import (
+  descent,
+  examples,
+  objective,
+  training,
+  weighting,
+)
 from jaxsvm.systems.methods.structured import training as structured
 from tests import synthetic
 
@@ -190,3 +197,24 @@ def test_a_second_pass_reads_the_hidden_layer_and_beats_the_hmms(method, tmp_pat
   loaded = systems.load_model(tmp_path / "both.model")
   assert errors(loaded) < errors(trained().replace(correction=None))
   assert not loaded.rescorer.fits(loaded.replace(correction=None))
+
+
+def test_cross_entropy_is_that_of_the_class_and_then_of_the_pdf_within_it():
+  rng, classes = np.random.default_rng(0), np.array([0, 0, 1, 1, 1, 2], np.int32)
+  pdfs, outputs = rng.integers(6, size=64), rng.normal(size=(64, 6)).astype(np.float32)
+  encoder = neural.Encoder(np.zeros(1), np.ones(1), classes, np.ones(3))
+  options = systems.DeepOptions(loss="cross_entropy")
+  loss = objective.objective_for(encoder, [examples.Piece(0, pdfs, "")], options)
+  counts, sharpness, steps = np.bincount(pdfs) + 1, objective._SHARPNESS, range(64)
+  members, totals = np.eye(3)[classes], np.bincount(classes, counts)
+  masses = np.exp(sharpness * outputs) * counts / totals[classes]
+  within = masses / (masses @ members)[:, classes]
+  of_class = special.softmax(np.log(masses @ members) / sharpness + np.log(totals), 1)
+  expected = -np.log(of_class[steps, classes[pdfs]] * within[steps, pdfs]).mean()
+  assert loss.of_outputs(outputs, pdfs) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_network_without_base_scores_learns_from_the_features_alone():
+  model = train(dataclasses.replace(OPTIONS, base_scores=False, correction_weight=0.65))
+  assert not model.correction.encoder.gains.any()
+  assert errors(model) < errors(model.replace(correction=None))

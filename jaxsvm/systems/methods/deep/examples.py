@@ -130,8 +130,8 @@ def alignments(model: Model, speech: Speech) -> list[Alignment]:
 def _rows(acoustics: Acoustics | None, encoder: Encoder, frames: Frames) -> Array:
   if acoustics:
     base = acoustics.scores(frames)
-  else:  # Every class is as likely, and is its own pdf.
-    base = jnp.zeros((len(frames.features), len(encoder.gains)))
+  else:  # Every class is as likely. XLA would take seconds to fold constant zeros.
+    base = jnp.tile(0 * frames.features[:, :1], len(encoder.gains))
     encoder = encoder._replace(classes=np.arange(len(encoder.gains)))
   rows = encoder.rows(network_features(frames), base, frames.length)
   return rows.astype(jnp.float16)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 
 from jaxsvm import discriminative, hmm
 from jaxsvm.data.speech import Speech
-from jaxsvm.data.store import on_disk
+from jaxsvm.data.spool import Spooled
 from jaxsvm.discriminative import Criterion, SignedMoments
 from jaxsvm.discriminative.frame_selection import select_frames
 from jaxsvm.discriminative.lattice_pairs import LatticePair, arc_frames
@@ -98,6 +98,22 @@ def _paths(model: Model, speech: Speech, rows: np.ndarray, passes: int) -> Any:
   return SparsePaths(model, speech, rows)
 
 
+class _Arcs(NamedTuple):
+  """Packed lattices, and what no iteration changes.
+
+  Attributes:
+    pairs: The numerators and denominators.
+    timed: The arcs that have frames, in the order of the first segments.
+    fixed: Each arc's score less its emissions: transitions, LM and word penalty.
+    wrong: Its frames in another phone than the transcript's, if it is a competitor.
+  """
+
+  pairs: Any
+  timed: Int[np.ndarray, " timed"]
+  fixed: Float[np.ndarray, " arc"]
+  wrong: Float[np.ndarray, " arc"]
+
+
 class _Chunk:
   """The packed lattices of some recordings, and the state paths of their arcs."""
 
@@ -118,46 +134,49 @@ class _Chunk:
       ]
     )
     truth = np.vstack([segments(i, x.alignment) for i, x in enumerate(pairs)])
-    self._timed = np.flatnonzero(arcs[:, 2] > arcs[:, 1])
-    rows = np.vstack([arcs[self._timed], truth[truth[:, 2] > truth[:, 1]]])
+    timed = np.flatnonzero(arcs[:, 2] > arcs[:, 1])
+    rows = np.vstack([arcs[timed], truth[truth[:, 2] > truth[:, 1]]])
     self._paths, self._segments = _paths(model, speech, rows, passes), len(rows)
-
-    # What does not change: the transitions, the language model and the word penalty.
-    search = model.search
-    self._fixed = packed.join(
-      [
-        [_total(x, search.language_scale) for x in (y.numerator, y.denominator)]
-        for y in pairs
-      ]
+    self._phones, scale = _phone_of_pdf(model.inventory), model.search.language_scale
+    fixed = packed.join(
+      [[_total(x, scale) for x in (y.numerator, y.denominator)] for y in pairs]
     )
-    self._fixed -= self._on_arcs(self._paths.scores(model.hmms.gaussians))
-    self._phones = _phone_of_pdf(model.inventory)
-    wrong = self._paths.mismatches(self._phones, np.arange(len(self._timed), len(rows)))
-    self._wrong = self._on_arcs(wrong) * (packed.lattices.owner % 2)
+    fixed[timed] -= self._paths.scores(model.hmms.gaussians)[: len(timed)]
+    mismatches = self._paths.mismatches(self._phones, np.arange(len(timed), len(rows)))
+    wrong = np.zeros(len(fixed))
+    wrong[timed] = mismatches[: len(timed)]
+    wrong *= packed.lattices.owner % 2
     # Every path of an utterance has the same frames, so a score per frame comes off all
     # alike. That leaves small totals, whose differences float32 can hold.
     rates = [
       x.alignment.acoustic.sum() / len(y.features) for x, y in zip(pairs, speech)
     ]
-    self._fixed -= np.array(rates)[arcs[:, 0]] * (arcs[:, 2] - arcs[:, 1])
+    fixed -= np.array(rates)[arcs[:, 0]] * (arcs[:, 2] - arcs[:, 1])
+    self._arcs: _Arcs | Spooled[_Arcs] = _Arcs(packed, timed, fixed, wrong)
     if model.is_pruned:
-      arrays = packed, self._timed, self._fixed, self._wrong
-      self.pairs, self._timed, self._fixed, self._wrong = on_disk(arrays)
+      self._arcs = Spooled(self._arcs)
     else:
-      self.pairs = jax.device_put(packed)
+      self._arcs = self._arcs._replace(pairs=jax.device_put(packed))
+
+  @property
+  def arcs(self) -> _Arcs:
+    return self._arcs.read() if isinstance(self._arcs, Spooled) else self._arcs
 
   def scores(self, gaussians: hmm.Gaussians, scale: float) -> Float[np.ndarray, " arc"]:
-    total = self._fixed + self._on_arcs(self._paths.scores(gaussians))
+    total, timed = self.arcs.fixed.astype(float), self.arcs.timed
+    total[timed] += self._paths.scores(gaussians)[: len(timed)]
     return (scale * total).astype(np.float32)
 
   def statistics(
     self, hmms: hmm.HmmSet, criterion: Criterion, scale: float, boost: float
   ) -> tuple[float, SignedMoments]:
     plain = self.scores(hmms.gaussians, scale)
-    boosted = (plain + boost * self._wrong).astype(np.float32)
+    boosted = (plain + boost * self.arcs.wrong).astype(np.float32)
     unboosted = plain if boost and criterion.outlier > -np.inf else None
     if criterion.loss != "label":
-      value, gradient = _value_and_gradient(criterion, self.pairs, boosted, unboosted)
+      value, gradient = _value_and_gradient(
+        criterion, self.arcs.pairs, boosted, unboosted
+      )
       return float(value), self._paths.statistics(hmms, self._on_segments(gradient))
     gradient, posteriors = self._label_posteriors(boosted)
     plain = posteriors if unboosted is None else self._label_posteriors(unboosted)[1]
@@ -168,22 +187,15 @@ class _Chunk:
     self, scores: Float[np.ndarray, " arc"]
   ) -> tuple[Float[np.ndarray, " segment"], Float[np.ndarray, "piece time"]]:
     """MMI's gradient, and how far all paths share the transcript's phone posteriors."""
-    _, gradient = _value_and_gradient(Criterion("mmi"), self.pairs, scores, None)
+    _, gradient = _value_and_gradient(Criterion("mmi"), self.arcs.pairs, scores, None)
     gradient = self._on_segments(gradient)
     return gradient, 1 - self._paths.excess(self._phones, gradient)
 
   def _on_segments(
     self, values: Float[ArrayLike, " arc"]
   ) -> Float[np.ndarray, " segment"]:
-    spare = self._segments - len(self._timed)
-    return np.pad(np.asarray(values)[self._timed], (0, spare))
-
-  def _on_arcs(
-    self, values: Float[np.ndarray, " segment"]
-  ) -> Float[np.ndarray, " arc"]:
-    spread = np.zeros(len(self._fixed))
-    spread[self._timed] = values[: len(self._timed)]
-    return spread
+    spare = self._segments - len(self.arcs.timed)
+    return np.pad(np.asarray(values)[self.arcs.timed], (0, spare))
 
 
 def _total(lattice: Lattice, language_scale: float) -> Float[np.ndarray, " arc"]:
@@ -205,6 +217,10 @@ class TrainingLattices:
   def __init__(self, model: Model, speech: Speech, beam: float) -> None:
     """Nothing is decoded until it is needed. `beam` is as in `Search`."""
     self.model, self._speech, self._beam = model, speech, beam
+
+  def prepare(self) -> None:
+    """Makes the lattices and their state paths now, and not on their first use."""
+    _ = self._chunks
 
   def statistics(
     self, gaussians: hmm.Gaussians, criterion: Criterion, scale: float, boost: float
@@ -244,7 +260,7 @@ class TrainingLattices:
   ) -> np.ndarray:
     chunks = self._chunks
     with cluster.alone():
-      parts = [measure(x.pairs, x.scores(gaussians, scale)) for x in chunks]
+      parts = [measure(x.arcs.pairs, x.scores(gaussians, scale)) for x in chunks]
     return np.concatenate([*itertools.chain(*cluster.gather(parts))])
 
   @functools.cached_property

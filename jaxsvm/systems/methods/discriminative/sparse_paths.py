@@ -4,11 +4,11 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsvm import hmm
 from jaxsvm.data.speech import Speech
-from jaxsvm.data.store import on_disk
+from jaxsvm.data.spool import Spooled
 from jaxsvm.discriminative import SignedMoments
 from jaxsvm.language.inventory import Inventory, word_position
 from jaxsvm.lattice.graph import expand_ranges
@@ -26,6 +26,15 @@ class _Cells(NamedTuple):
   times: Int[np.ndarray, " cell"]
   pdfs: Int[np.ndarray, " cell"]
   steps: Int[np.ndarray, " step"]
+
+
+class _Tables(NamedTuple):
+  """Each recording's cells, each segment's path, and what frames are of known words."""
+
+  cells: list[_Cells]
+  path: Int[np.ndarray, " segment"]
+  lengths: Int[np.ndarray, " path"]
+  is_known: Bool[np.ndarray, " frame"]
 
 
 def _units(
@@ -82,25 +91,25 @@ class SparsePaths:
         np.int32(x) for x in (*np.divmod(keys, len(frames))[::-1], steps)
       )
 
-    self._cells, self._path, self._lengths = on_disk(
-      (host.map_owned(align, self._features, "aligning arcs"), path, end - start)
-    )
     garbage = [] if inventory.garbage is None else inventory.variants[inventory.garbage]
     unknown = np.isin(inventory.untag(tags)[0], garbage)[kind]
     firsts = (self._origins[recording] + start)[unknown]
-    self._is_known = np.ones(self._origins[-1], bool)
-    self._is_known[expand_ranges(firsts, (end - start)[unknown])] = False
+    is_known = np.ones(self._origins[-1], bool)
+    is_known[expand_ranges(firsts, (end - start)[unknown])] = False
+    aligned = host.map_owned(align, self._features, "aligning arcs")
+    self._tables = Spooled(_Tables(aligned, path, end - start, is_known))
 
   def scores(self, gaussians: hmm.Gaussians) -> Float[np.ndarray, " segment"]:
     """Each segment's summed emission scores."""
+    tables = self._tables.read()
     mixtures = alignment.mixtures_of(gaussians)
 
     def work(index: int) -> np.ndarray:
-      times, pdfs, _ = map(np.array, self._cells[index])
+      times, pdfs, _ = map(np.array, tables.cells[index])
       return self._sum(index, cells.scores(mixtures, self._frames(index), times, pdfs))
 
     return np.concatenate(host.map_owned(work, self._features, "scoring arcs"))[
-      self._path
+      tables.path
     ]
 
   def statistics(
@@ -110,33 +119,24 @@ class SparsePaths:
     frame_weights: Float[np.ndarray, " frame"] | None = None,
   ) -> SignedMoments:
     """The moments of all the paths, each counted with its signed weight."""
-    mixtures, weights = (
-      alignment.mixtures_of(hmms.gaussians),
-      np.bincount(self._path, weights),
-    )
-    scales = self._is_known if frame_weights is None else self._is_known * frame_weights
-    least, shape = _NEGLIGIBLE * np.abs(weights).max(), mixtures.means.shape
-    sums = np.zeros((*shape[:2], 2)), np.zeros(shape), np.zeros(shape)
+    tables, sums = self._tables.read(), cells.Sums(hmms.gaussians)
+    weights = np.bincount(tables.path, weights)
+    scales = tables.is_known * (1 if frame_weights is None else frame_weights)
+    least = _NEGLIGIBLE * np.abs(weights).max()
     for index in host.owned(self._features):
-      times, pdfs, _ = self._cells[index]
+      times, pdfs, _ = tables.cells[index]
       gamma = self._occupancies(index, weights) * scales[self._origins[index] + times]
       kept = np.flatnonzero(np.abs(gamma) > least)
-      frames = self._frames(index)
-      cells.accumulate(mixtures, frames, times[kept], pdfs[kept], gamma[kept], *sums)
-    slots = (
-      np.arange(shape[0])[:, None],
-      alignment.slot_order(hmms.gaussians).argsort(1),
-    )
-    gathered = map(np.stack, zip(*cluster.gather(sums)))
-    counts, first, second = (x.sum(0)[slots] for x in gathered)
-    return SignedMoments(hmm.Moments(counts[..., 0], first, second), counts[..., 1])
+      sums.add(self._frames(index), times[kept], pdfs[kept], gamma[kept])
+    return SignedMoments(*cluster.total(sums.moments()))
 
   def excess(
     self, labels: Int[np.ndarray, " pdf"], weights: Float[np.ndarray, " segment"]
   ) -> Float[np.ndarray, " frame"]:
     """At each frame, the sum of those labels' signed weights that are above zero."""
-    weights, size, parts = np.bincount(self._path, weights), labels.max() + 1, []
-    for index, (times, pdfs, _) in enumerate(self._cells):
+    tables = self._tables.read()
+    weights, size, parts = np.bincount(tables.path, weights), labels.max() + 1, []
+    for index, (times, pdfs, _) in enumerate(tables.cells):
       gamma, length = self._occupancies(index, weights), len(self._features[index])
       by_label = np.bincount(times * size + labels[pdfs], gamma, length * size)
       parts.append(by_label.reshape(length, size).clip(min=0).sum(1))
@@ -149,26 +149,29 @@ class SparsePaths:
 
     `truth` lists segments that cover each frame once.
     """
-    is_true, parts = np.bincount(self._path[truth], minlength=len(self._lengths)), []
-    for index, (times, pdfs, _) in enumerate(self._cells):
+    tables = self._tables.read()
+    is_true, parts = np.bincount(tables.path[truth], minlength=len(tables.lengths)), []
+    for index, (times, pdfs, _) in enumerate(tables.cells):
       true = self._occupancies(index, is_true) > 0
       right = np.full(len(self._features[index]), -1)
       right[times[true]] = labels[pdfs[true]]
       parts.append(self._sum(index, labels[pdfs] != right[times]))
-    return np.concatenate(parts)[self._path]
+    return np.concatenate(parts)[tables.path]
 
   def _frames(self, index: int) -> Float[np.ndarray, "time dim"]:
     return np.array(self._features[index], np.float32, order="C")
 
   def _sum(self, index: int, values: np.ndarray) -> Float[np.ndarray, " path"]:
     """Adds up a value for each of a recording's cells along each of its paths."""
-    lengths = self._lengths[self._rows[index]]
-    steps = values[self._cells[index].steps]
+    tables = self._tables.read()
+    lengths = tables.lengths[self._rows[index]]
+    steps = values[tables.cells[index].steps]
     return np.add.reduceat(steps, lengths.cumsum() - lengths, dtype=float)
 
   def _occupancies(self, index: int, weights: np.ndarray) -> Float[np.ndarray, " cell"]:
     """Adds up a weight for each path in each of a recording's cells."""
+    tables = self._tables.read()
     rows = self._rows[index]
     return np.bincount(
-      self._cells[index].steps, weights[rows].repeat(self._lengths[rows])
+      tables.cells[index].steps, weights[rows].repeat(tables.lengths[rows])
     )

@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy import special
 
 from jaxsvm import hmm, scores, svm
 from jaxsvm.data.speech import Speech
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
-from jaxsvm.parallel import runner
+from jaxsvm.parallel import cluster, programs, runner
 from jaxsvm.scores import pairs
 from jaxsvm.systems import model_checks as checks
 from jaxsvm.systems.acoustics import Frames, frames_of
@@ -123,7 +122,8 @@ class Pairwise:
     chosen, rows = winners(decisions, np.array(old, np.int32)), np.arange(len(old))
     decisions[rows, chosen, chosen] = np.inf
     margins = np.nan_to_num(decisions[rows, chosen].min(1))
-    votes = zip(chosen.tolist(), special.expit(_SLOPE * margins.astype(float)).tolist())
+    logistic = 0.5 + 0.5 * np.tanh(_SLOPE / 2 * margins.astype(float))
+    votes = zip(chosen.tolist(), logistic.tolist())
 
     def voted(segment: Segment) -> Segment:
       if segment.word < 0:
@@ -143,7 +143,12 @@ def winners(
   fallback: Int[np.ndarray, " segment"],
 ) -> Int[np.ndarray, " segment"]:
   """`svm.vote`, with one compilation for corpora of any size."""
-  return runner.map_rows(lambda block: svm.vote(*block), (decisions, fallback))
+  vote = programs.bind(_votes, (), cluster.devices()[:1], work=0)
+  return runner.map_rows(lambda block: vote(block)[1], (decisions, fallback))
+
+
+def _votes(block: tuple[Array, Array]) -> tuple[None, Int[Array, " segment"]]:
+  return None, svm.vote(*block)
 
 
 def _terms(

@@ -1,0 +1,120 @@
+"""Keeps executables on disk, under keys that need no tracing.
+
+JAX finds a program in its own cache only after tracing and lowering it, which takes
+most of the time of a short command. Here the key is the source code, the function, its
+static arguments and its shapes. That holds for this package's own functions, so only
+the command line turns it on. Like JAX's cache, the folder holds code and must be
+trusted.
+"""
+
+import collections
+import contextlib
+import contextvars
+import functools
+import hashlib
+import os
+import pathlib
+import pickle
+import platform
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+from jaxsvm.formats import files
+
+FOLDER: contextvars.ContextVar[str | None] = contextvars.ContextVar(
+  "executables", default=None
+)
+ENDING = "-cache"  # That of JAX's own files.
+
+
+class Kept:
+  """A compiled function that loads its executables from `folder`, or stores them."""
+
+  def __init__(self, folder: str, identity: bytes, make: Callable[[str], Any]) -> None:
+    """`make(suffix)` jits the function under a longer name.
+
+    `identity` differs for any other function.
+    """
+    self._folder, self._identity, self._make = folder, identity, make
+    self._ready: dict[Hashable, Callable[..., Any]] = {}
+    self._locks: dict[Hashable, Any] = collections.defaultdict(threading.Lock)
+
+  def __call__(self, *arguments: Any) -> Any:
+    import jax  # The command line imports this module before it needs JAX.
+
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in leaves)
+    settings = jax.enable_x64.value, jax.default_matmul_precision.value
+    signature = structure, shapes, settings
+    with self._locks[signature]:
+      if signature not in self._ready:
+        parts = _surroundings(), self._identity, repr(signature).encode()
+        key = hashlib.sha256(b"".join(parts)).hexdigest()
+        path = pathlib.Path(self._folder, key + ENDING)
+        # A missing or damaged file may raise anything, and is only a miss.
+        with contextlib.suppress(Exception):
+          loaded = _load(path)
+          result = jax.block_until_ready(loaded(*arguments))
+          self._ready[signature] = loaded
+          return result
+        # What JAX's cache gives cannot be stored again, and a new name is not in it.
+        self._ready[signature] = _compile(self._make(key[:16]).lower(*arguments), path)
+    return self._ready[signature](*arguments)
+
+
+def identity_of(function: Callable[..., Any], *static: Any) -> bytes | None:
+  """What names a function and its static arguments in any run; None if nothing does."""
+  names = function.__module__, function.__qualname__, function.__code__.co_name
+  if "<" in function.__qualname__:  # A closure has values that its name does not show.
+    return None
+  try:
+    return pickle.dumps((names, static))
+  except (pickle.PicklingError, AttributeError, TypeError):
+    return None
+
+
+def _load(path: pathlib.Path) -> Callable[..., Any]:
+  from jax.experimental import serialize_executable
+
+  content = path.read_bytes()
+  digest, payload = content[:32], content[32:]
+  if hashlib.sha256(payload).digest() != digest:
+    raise ValueError(f"{path} is damaged")
+  return serialize_executable.deserialize_and_load(*pickle.loads(payload))
+
+
+def _compile(lowered: Any, path: pathlib.Path) -> Callable[..., Any]:
+  from jax.experimental import serialize_executable
+
+  compiled = lowered.compile()
+  # JAX loads LAPACK while it lowers a call to it, and a stored call would find nothing.
+  if "lapack_" not in lowered.as_text():
+    with contextlib.suppress(Exception):  # The command does not need the file.
+      payload = pickle.dumps(serialize_executable.serialize(compiled))
+      with files.atomic_write(path, "wb") as stream:
+        stream.write(hashlib.sha256(payload).digest() + payload)
+  return compiled
+
+
+@functools.cache
+def _surroundings() -> bytes:
+  """All else that decides an executable: the code, the compiler and the processor."""
+  import jax
+  import jaxlib
+
+  package = pathlib.Path(__file__).parent.parent
+  sources = [(x, x.stat()) for x in sorted(package.rglob("*.py"))]
+  code = [(str(path), x.st_size, x.st_mtime_ns) for path, x in sources]
+  switches = sorted(x for x in os.environ.items() if x[0].startswith(("JAX_", "XLA_")))
+  versions = jax.__version__, jaxlib.__version__, platform.python_version()
+  return repr((code, switches, versions, _processor())).encode()
+
+
+def _processor() -> str:
+  """Its instruction sets, or failing that the name of its host."""
+  with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="ascii") as lines:
+    for line in lines:
+      if line.startswith(("flags", "Features")):
+        return line
+  return platform.node()

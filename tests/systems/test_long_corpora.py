@@ -1,0 +1,57 @@
+"""Training that takes a corpus in parts gives what it gives on the whole."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from scipy import special, stats
+
+from jaxsvm import systems
+from jaxsvm.parallel import runner
+from jaxsvm.systems import ml, tuning
+from jaxsvm.systems.ml import baum_welch, realignment, viterbi
+from jaxsvm.systems.search import alignment
+from tests import synthetic
+
+
+def test_a_streamed_iteration_is_em_on_the_exact_best_paths(monkeypatch):
+  model, speech = synthetic.word_model(), synthetic.speech(40, 5)
+  pdfs = np.concatenate([x.pdfs for x in alignment.state_paths(model, speech)])
+  frames = np.concatenate([x.features for x in speech])
+  monkeypatch.setattr(runner, "_CHUNK_FRAMES", 1000)
+  new, spoken = realignment.iterate(model, speech)
+  for pdf, (means, variances, log_weights) in enumerate(zip(*model.hmms.gaussians)):
+    own = frames[pdfs == pdf]
+    densities = stats.norm.logpdf(own[:, None], means, variances**0.5).sum(-1)
+    gamma = special.softmax(log_weights + densities, 1)
+    seen = gamma.sum(0) > 1
+    expected = (gamma.T @ own)[seen] / gamma.sum(0)[seen, None]
+    np.testing.assert_allclose(new.hmms.gaussians.means[pdf, seen], expected, atol=2e-3)
+  is_word = np.array([x.word >= 0 for x in model.inventory.pronunciations])
+  assert spoken[is_word].sum() == sum(len(x.words) for x in speech)
+
+
+def test_trees_grow_on_a_sample_of_a_corpus_that_is_too_long_to_hold(monkeypatch):
+  speech, test, held = synthetic.speech(150), synthetic.speech(40, 1), []
+  monkeypatch.setattr(viterbi, "_MOST_HELD_FRAMES", 2500)
+  monkeypatch.setattr(viterbi, "_STARTING_FRAMES", 2000)
+  monkeypatch.setattr(
+    viterbi, "realigned", lambda *x: held.append(len(x[1])) or realignment.realigned(*x)
+  )
+  options = dataclasses.replace(
+    synthetic.OPTIONS, states=2, viterbi=True, speaker_adaptive=False
+  )
+  model = ml.train_ml(speech, lexicon=synthetic.LEXICON, options=options)
+  assert max(held) < len(speech)
+  assert tuning.decoded_errors(model, test, systems.recognise(model, test)).sum() <= 8
+
+
+def test_baum_welch_in_parts_equals_it_on_the_whole(monkeypatch):
+  speech, results = synthetic.speech(60), []
+  for room in baum_welch._GRAPH_BYTES, 10_000:
+    monkeypatch.setattr(baum_welch, "_GRAPH_BYTES", room)
+    trainer = baum_welch.Trainer(synthetic.word_model(), speech)
+    results.append(jax.tree.leaves((trainer.step(), trainer.model.hmms)))
+  assert len(trainer._parts) > 1
+  for whole, in_parts in zip(*results):
+    np.testing.assert_allclose(in_parts, whole, atol=1e-4)
