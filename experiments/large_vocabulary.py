@@ -22,6 +22,7 @@ from experiments import common
 from experiments.benchmarks import commands, timing
 from jaxsvm.data.corpus import Corpus, load_audio, write_manifest
 from jaxsvm.data.speech import Speech, load_speech
+from jaxsvm.errors import InputError
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.formats.transcripts import read_words
@@ -303,6 +304,8 @@ TABLES = ("methods", *(x.__name__ for x in _MEASURES))
 def run(
   space: common.Workspace, names: Sequence[str] = METHODS, only: Sequence[str] = TABLES
 ) -> None:
+  if unknown := sorted({*names} - {*METHODS} | {*only} - {*TABLES}):
+    raise InputError(f"no method or table {unknown[0]!r}")
   books = Books(space)
   if "methods" in only:
     methods(books, names)

@@ -23,7 +23,7 @@ def keep_executables() -> None:
   """Lets the batch runner skip tracing, if JAX's cache is on and is local."""
   is_on = os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "1").lower() in ("1", "true")
   folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
-  executables.FOLDER.set(folder if is_on and "://" not in folder else None)
+  executables.keep_in(folder if is_on and "://" not in folder else None)
 
 
 def trim(folder: str, most_bytes: int) -> None:

@@ -12,6 +12,8 @@ _HELD_OUT_FRACTION = 0.15
 _LEAST_SPEAKERS = 5
 # More than this many utterances would slow tuning down without changing its answer.
 _MOST_HELD_OUT = 1500
+# The multiples of this fall evenly between whole numbers, in no cycle.
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def original(name: str) -> str:
@@ -44,6 +46,14 @@ def hold_out(speech: Speech) -> tuple[list[Recording], list[Recording]]:
         held.add(index)
   kept = [x for index, x in enumerate(speech) if index not in held]
   return kept, [speech[index] for index in sorted(held)]
+
+
+def one_in(speech: Speech, step: int) -> list[Recording]:
+  """An even sample of about one recording in `step`, starting with the first.
+
+  Processes own recordings in turn, so a fixed stride could take all from one of them.
+  """
+  return [x for index, x in enumerate(speech) if index * _GOLDEN % 1 < 1 / step]
 
 
 def folds(speech: Speech, count: int) -> list[tuple[list[Recording], list[Recording]]]:

@@ -1,11 +1,12 @@
 """Arrays that wait in a temporary file, and take memory only while they are in use."""
 
+import dataclasses
 import functools
 import mmap
-import os
 import tempfile
+import threading
 import weakref
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -13,27 +14,58 @@ import numpy as np
 T = TypeVar("T")
 
 _ALIGNMENT = 64
-# A mapped file holds a descriptor, and its pages count as the process's memory.
+# A mapping holds a descriptor, and its pages count as the process's memory.
 _MOST_MAPPED = 4
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Layout:
+  """Where a pytree is in the file, and each leaf's shape, type and place there."""
+
+  structure: Any
+  leaves: list[tuple]
+  start: int
+  size: int
+
+
+class _File:
+  """One nameless file for all spools. It goes with the last of them."""
+
+  latest: "weakref.ref[_File] | None" = None
+
+  def __init__(self) -> None:
+    self.stream = stream = tempfile.TemporaryFile(prefix="jaxsvm-")  # noqa: SIM115
+    weakref.finalize(self, stream.close)
+    self.lock, _File.latest = threading.Lock(), weakref.ref(self)
+
+    @functools.lru_cache(_MOST_MAPPED)
+    def read(layout: _Layout) -> Any:
+      mapped = mmap.mmap(
+        stream.fileno(), layout.size, access=mmap.ACCESS_READ, offset=layout.start
+      )
+      leaves = (
+        np.ndarray(shape, dtype, mapped, at) for shape, dtype, at in layout.leaves
+      )
+      return layout.structure.unflatten(leaves)
+
+    self.read = read
+
+
 class Spooled(Generic[T]):
-  """A pytree of arrays on disk. The file goes when this does."""
+  """A pytree of arrays on disk."""
 
   def __init__(self, tree: T) -> None:
-    leaves, self._structure = jax.tree.flatten(tree)
-    descriptor, self._path = tempfile.mkstemp(prefix="jaxsvm-")
-    weakref.finalize(self, os.remove, self._path)
-    self._places = []
-    with open(descriptor, "wb") as file:
-      for array in map(np.asarray, leaves):
-        self._places.append((array.shape, array.dtype, file.tell()))
-        file.write(array.tobytes() + bytes(_ALIGNMENT - array.nbytes % _ALIGNMENT))
+    self._file = (_File.latest and _File.latest()) or _File()
+    (arrays, structure), stream, leaves = jax.tree.flatten(tree), self._file.stream, []
+    with self._file.lock:
+      start = stream.tell()
+      for array in map(np.asarray, arrays):
+        leaves.append((array.shape, array.dtype, stream.tell() - start))
+        stream.write(array.tobytes() + bytes(_ALIGNMENT - array.nbytes % _ALIGNMENT))
+      stream.write(bytes(-stream.tell() % mmap.ALLOCATIONGRANULARITY))
+      stream.flush()
+      self._layout = _Layout(structure, leaves, start, stream.tell() - start)
 
-  @functools.lru_cache(maxsize=_MOST_MAPPED)  # noqa: B019
   def read(self) -> T:
     """The pytree, with read-only arrays that are mapped from the file."""
-    with open(self._path, "rb") as file:
-      mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    leaves = (np.ndarray(shape, dtype, mapped, at) for shape, dtype, at in self._places)
-    return self._structure.unflatten(leaves)
+    return self._file.read(self._layout)

@@ -12,6 +12,7 @@ import contextlib
 import contextvars
 import functools
 import hashlib
+import importlib
 import os
 import pathlib
 import pickle
@@ -26,6 +27,12 @@ FOLDER: contextvars.ContextVar[str | None] = contextvars.ContextVar(
   "executables", default=None
 )
 ENDING = "-cache"  # That of JAX's own files.
+
+
+def keep_in(folder: str | None) -> None:
+  """Turns the store on for this context. Call it before importing what is traced."""
+  FOLDER.set(folder)
+  _imported_sources()
 
 
 class Kept:
@@ -89,7 +96,7 @@ def _compile(lowered: Any, path: pathlib.Path) -> Callable[..., Any]:
 
   compiled = lowered.compile()
   # JAX loads LAPACK while it lowers a call to it, and a stored call would find nothing.
-  if "lapack_" not in lowered.as_text():
+  if "lapack_" not in lowered.as_text() and _sources() == _imported_sources():
     with contextlib.suppress(Exception):  # The command does not need the file.
       payload = pickle.dumps(serialize_executable.serialize(compiled))
       with files.atomic_write(path, "wb") as stream:
@@ -97,18 +104,23 @@ def _compile(lowered: Any, path: pathlib.Path) -> Callable[..., Any]:
   return compiled
 
 
+def _sources() -> list[tuple]:
+  """What changes whenever a source file does, even under a fixed modification time."""
+  package = pathlib.Path(__file__).parent.parent
+  found = ((str(path), path.stat()) for path in sorted(package.rglob("*.py")))
+  return [(path, x.st_size, x.st_mtime_ns, x.st_ctime_ns) for path, x in found]
+
+
+_imported_sources = functools.cache(_sources)
+
+
 @functools.cache
 def _surroundings() -> bytes:
   """All else that decides an executable: the code, the compiler and the processor."""
-  import jax
-  import jaxlib
-
-  package = pathlib.Path(__file__).parent.parent
-  sources = [(x, x.stat()) for x in sorted(package.rglob("*.py"))]
-  code = [(str(path), x.st_size, x.st_mtime_ns) for path, x in sources]
+  libraries = map(importlib.import_module, ("jax", "jaxlib", "numpy"))
+  versions = platform.python_version(), *(x.__version__ for x in libraries)
   switches = sorted(x for x in os.environ.items() if x[0].startswith(("JAX_", "XLA_")))
-  versions = jax.__version__, jaxlib.__version__, platform.python_version()
-  return repr((code, switches, versions, _processor())).encode()
+  return repr((_imported_sources(), switches, versions, _processor())).encode()
 
 
 def _processor() -> str:

@@ -63,7 +63,7 @@ def segment_derivatives(
     scores: Its emission scores.
     responsibilities: Each component's posterior within its mixture.
     segments: Rows of model, start and end. Those with no frames, or with a model past
-      the last, cost nothing if they come last.
+      the last, cost nothing.
     hidden: The hidden layer of the network that gave the scores, if one did.
   """
   window = jnp.arange(max(WINDOW, pdfs.shape[1]))
@@ -97,14 +97,15 @@ def segment_derivatives(
     )
 
   def add(index: Array, filled: Derivatives) -> Derivatives:
-    rows = index * _AT_ONCE + jnp.arange(_AT_ONCE)
+    rows = order.reshape(-1, _AT_ONCE)[index]
     new = jax.vmap(describe)(rows)
     return jax.tree.map(lambda x, y: x.at[rows].set(y, mode="drop"), filled, new)
 
   shapes = jax.eval_shape(describe, 0)
   empty = jax.tree.map(lambda x: jnp.zeros((len(segments), x.size), x.dtype), shapes)
-  needed = jnp.where(wanted, jnp.arange(len(wanted)), -1).max() // _AT_ONCE + 1
-  return jax.lax.fori_loop(0, needed, add, empty)
+  room = len(segments) + -len(segments) % _AT_ONCE
+  order = jnp.flatnonzero(wanted, size=room, fill_value=len(segments))
+  return jax.lax.fori_loop(0, -(-wanted.sum() // _AT_ONCE), add, empty)
 
 
 def _regions(graph: Graph) -> Array:

@@ -1,9 +1,9 @@
 import gc
-import tempfile
 import weakref
 
 import numpy as np
 
+from jaxsvm.data import spool
 from jaxsvm.data.spool import Spooled
 
 
@@ -13,13 +13,13 @@ def test_arrays_come_back_whatever_their_layout():
   assert repr(Spooled(tree).read()) == repr(tree)
 
 
-def test_few_files_stay_mapped_and_none_is_left(tmp_path, monkeypatch):
-  monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+def test_few_spools_stay_mapped_and_none_outlives_its_owners(monkeypatch):
+  monkeypatch.setattr(spool._File, "latest", None)
   spools = [Spooled(np.full(3, number)) for number in range(50)]
   mapped = [weakref.ref(x.read().base) for x in spools]
   assert sum(x() is not None for x in mapped) < 10
   assert [x.read()[0] for x in spools] == [*range(50)]
+  stream = spools[0]._file.stream
   del spools
-  Spooled.read.cache_clear()
   gc.collect()
-  assert not list(tmp_path.iterdir())
+  assert stream.closed

@@ -25,7 +25,7 @@ def command(folder, function, *shared, examples=EXAMPLES):
   programs._program.cache_clear()
   TRACED.clear()
   context = contextvars.copy_context()
-  context.run(executables.FOLDER.set, str(folder))
+  context.run(executables.keep_in, str(folder))
   return context.run(runner.Batches(examples).map, function, *shared)
 
 
@@ -65,3 +65,9 @@ def test_a_damaged_file_is_only_a_miss(tmp_path, kept):
 def test_a_folder_that_cannot_be_written_stops_nothing(tmp_path):
   (tmp_path / "file").touch()
   assert command(tmp_path / "file", powers, Setting(2), np.float32(1)) == [140, 8]
+
+
+def test_nothing_is_kept_once_the_source_has_changed_under_a_run(tmp_path, monkeypatch):
+  monkeypatch.setattr(executables, "_sources", lambda: ["edited"])
+  assert command(tmp_path, powers, Setting(2), np.float32(1)) == [140, 8]
+  assert not list(tmp_path.iterdir())

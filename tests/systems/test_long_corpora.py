@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 from jaxsvm import systems
+from jaxsvm.data import splits
 from jaxsvm.parallel import runner
 from jaxsvm.systems import ml, tuning
 from jaxsvm.systems.ml import baum_welch, realignment, viterbi
@@ -55,3 +56,9 @@ def test_baum_welch_in_parts_equals_it_on_the_whole(monkeypatch):
   assert len(trainer._parts) > 1
   for whole, in_parts in zip(*results):
     np.testing.assert_allclose(in_parts, whole, atol=1e-4)
+
+
+def test_a_sample_draws_on_every_process():
+  for step in (2, 3, 8):
+    owners = np.array(splits.one_in(range(4000), step)) % step
+    np.testing.assert_allclose(np.bincount(owners), 4000 / step**2, rtol=0.1)

@@ -76,7 +76,8 @@ class Trainer:
       sum(y.nbytes for y in sentence_of(model.inventory, x).wiring) for x in sample
     ]
     count = math.ceil(np.mean(sizes) * len(transcripts) / _GRAPH_BYTES)
-    self._parts = [speech[first::count] for first in range(count)]
+    size = math.ceil(len(speech) / count)
+    self._parts = [speech[i : i + size] for i in range(0, len(speech), size)]
     self._batches = functools.lru_cache(1)(
       functools.partial(_batches_of, model.inventory, self._parts, self._alike, passes)
     )

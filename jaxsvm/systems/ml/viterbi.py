@@ -12,6 +12,7 @@ from absl import logging
 from jaxtyping import Float, Int
 
 from jaxsvm import hmm
+from jaxsvm.data import splits
 from jaxsvm.data.speech import Speech
 from jaxsvm.language import tying
 from jaxsvm.language.inventory import PAUSE, Inventory
@@ -202,7 +203,7 @@ def train(
   if phones:
     flat = flat.with_search(language_scale=_LANGUAGE_SCALE, word_penalty=_WORD_PENALTY)
   monophones = checkpoints.once("flat", lambda: _monophones(flat, speech, options))
-  sample = speech[:: _stride(speech)]
+  sample = splits.one_in(speech, _stride(speech))
 
   def small() -> Model:
     return _small_triphones(monophones, sample, options) if has_context else monophones
@@ -237,7 +238,7 @@ def reestimate(
   rounds, stride = math.ceil(options.iterations / 2), _stride(speech)
   for iteration in range(done, rounds):
     if stride == 1 or (options.mixtures and not iteration):
-      model, aligned = realigned(model, speech[::stride], options.frozen)
+      model, aligned = realigned(model, splits.one_in(speech, stride), options.frozen)
       model, spoken = _fitted(model, aligned, options, options.mixtures), aligned.spoken
     if stride > 1:
       model, spoken = iterate(model, speech, options.frozen)

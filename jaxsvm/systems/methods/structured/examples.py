@@ -11,6 +11,7 @@ import numpy as np
 from absl import logging
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsvm.data import splits
 from jaxsvm.data.speech import Speech
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.rescoring import apply_language_model
@@ -237,7 +238,7 @@ def training_examples(
   frames = sum(len(recording.features) for recording in speech)
   if model.is_pruned and (step := math.ceil(frames / _MOST_FRAMES)) > 1:
     logging.info("To bound its memory, the SVM takes one utterance in %d", step)
-    speech = speech[::step]
+    speech = splits.one_in(speech, step)
   for chunk in training_lattices(model, speech, beam):
     for recording, lattice, aligned in chunk:
       reference = np.array([(x.word, x.start, x.end) for x in aligned])

@@ -44,7 +44,8 @@ _RATIO_UNIT, _DURATION_UNIT = 2.0, 50.0
 _LIKELIHOOD_LENGTH, _LEAST_SPREAD = 2.0, 0.1
 _ROOT_LENGTHS = {"means": 4.0, "variances": 4.0, "weights": 2.0, "hidden": 4.0}
 _LEAST_ROWS = 128
-_WORK_PER_FRAME = 6
+# Against a frame of Baum-Welch: at least this, or one for each so many Gaussians.
+_WORK_PER_FRAME, _GAUSSIANS_PER_UNIT = 6, 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -206,7 +207,10 @@ def measure(
     return [x[: len(tables[index])].copy() for x in arrays]
 
   examples = [(frames_of(x), padded(table)) for x, table in zip(speech, tables)]
-  batches = Batches(examples, "scoring segments", width=_WORK_PER_FRAME)
+  width = max(
+    model.hmms.gaussians.log_weights.size / _GAUSSIANS_PER_UNIT, _WORK_PER_FRAME
+  )
+  batches = Batches(examples, "scoring segments", width=width)
   # The Gaussians' own scores come with the derivatives.
   emissions = emissions_of(model)
   others = None if isinstance(emissions, Acoustics) else emissions

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsvm import svm
+from jaxsvm.data import splits
 from jaxsvm.data.speech import Speech
 from jaxsvm.structured import JointKernel, joint_kernel
 from jaxsvm.systems import copies, stacking, tuning
@@ -39,6 +40,8 @@ _HARSH_PENALTY, _RELIEF = -50.0, 15.0
 _KERNEL_SAMPLE = 64
 # The features of the copies' segments are held in memory: about 1 kB a frame.
 _COPIES, _MOST_COPIED_FRAMES = 3, 800_000
+# Those of a large vocabulary's dev lattices take about 3 kB a frame.
+_MOST_DEV_FRAMES = 250_000
 
 
 class Dev(NamedTuple):
@@ -64,6 +67,9 @@ def _usual(model: Model, options: StructuredOptions) -> Settings:
 
 def dev_examples(model: Model, space: SegmentSpace, speech: Speech) -> Dev | None:
   """The model's lattices of dev speech, with features; None if there are none."""
+  if model.is_pruned:
+    frames = sum(len(x.features) for x in speech)
+    speech = splits.one_in(speech, frames // _MOST_DEV_FRAMES + 1)
   decoded = list(itertools.chain(*training_lattices(model, speech, align=False)))
   if not decoded:
     return None
