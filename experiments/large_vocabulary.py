@@ -53,9 +53,9 @@ METHODS = (
 )
 _RULES = ("map", "consensus", "smbr")
 _FRONT_END = FrontEnd(normalisation="speaker")
-# PocketSphinx and the wide beams take every so many utterances.
+# PocketSphinx and the exact search take every so many utterances.
 _PEER_STEP, _BEAM_STEP = 10, 6
-_BEAMS = ((11.0, 3000), (13.0, 3000), (17.0, 15_000))
+_BEAMS = ((11.0, 3000), (13.0, 3000), (16.0, 8000))
 
 
 class Books:
@@ -220,7 +220,7 @@ def exact(books: Books) -> None:
 
 def beams(books: Books) -> None:
   """Dev errors as the beam widens, towards those of an exact search."""
-  dev, rows = books.adapted("dev")[::_BEAM_STEP], []
+  dev, rows = books.adapted("dev"), []
   for beam, active in _BEAMS:
     model = books.ml.with_search(search_beam=beam, max_active=active)
     start = time.process_time()
