@@ -34,6 +34,8 @@ from jaxsvm.systems.storage import Checkpoints
 # The values to try on dev data, and the one to fall back on.
 _COSTS, _COST = (0.1, 0.3, 1.0, 3.0, 10.0), 0.3
 _EPSILONS, _EPSILON = (0.7, 1.0, 1.4, 2.0, 3.0, 5.0), 1.4
+# A large vocabulary's HMMs and LM need more weight: at 1.4 the rescorer adds errors.
+_LARGE_EPSILONS, _LARGE_EPSILON = (2.0, 3.0, 5.0, 8.0, 12.0, 20.0), 5.0
 _PENALTIES = (-20.0, 0.0, 15.0, 30.0, 45.0, 60.0, 80.0)
 # The first pass needs a harsh penalty against insertions that the rescorer can refuse.
 _HARSH_PENALTY, _RELIEF = -50.0, 15.0
@@ -62,7 +64,8 @@ class Settings(NamedTuple):
 def _usual(model: Model, options: StructuredOptions) -> Settings:
   is_harsh = model.search.word_penalty <= _HARSH_PENALTY and options.derivatives
   penalty = _RELIEF if is_harsh else 0.0
-  return Settings(options.c or _COST, options.epsilon or _EPSILON, penalty)
+  epsilon = _LARGE_EPSILON if model.is_pruned else _EPSILON
+  return Settings(options.c or _COST, options.epsilon or epsilon, penalty)
 
 
 def dev_examples(model: Model, space: SegmentSpace, speech: Speech) -> Dev | None:
@@ -147,7 +150,8 @@ def tune(
 ) -> tuple[Model, Settings]:
   """Raises C while that pays on dev data, and picks epsilon and a word penalty."""
   seen, costs = options.view(dev.examples), _costs(options.c)
-  epsilons = _EPSILONS if options.epsilon is None else (options.epsilon,)
+  usual = _LARGE_EPSILONS if examples.model.is_pruned else _EPSILONS
+  epsilons = usual if options.epsilon is None else (options.epsilon,)
   fits: dict[float, tuple[LogLinear, dict]] = {}
   learned: dict[float, np.ndarray] = {}
   fewest = np.inf
