@@ -30,6 +30,7 @@ BENCHMARKS = (
   "processes",
   "commands",
   "start_up",
+  "release",
 )
 
 

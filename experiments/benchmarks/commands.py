@@ -25,18 +25,29 @@ _HEADER = (
 )
 
 
-def measure(arguments: list[str], cache: str) -> tuple[float, float, float]:
-  """The elapsed seconds, processor seconds and peak gigabytes of a command."""
+def measure(
+  arguments: list[str], cache: str, checkout: str | None = None
+) -> tuple[float, float, float]:
+  """A command's elapsed seconds, processor seconds and peak GB; by default, our own."""
   environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
   start = time.perf_counter()
   with subprocess.Popen(
-    [sys.executable, "-m", "jaxsvm", *arguments], env=environment, stdout=sys.stderr
+    [sys.executable, "-m", "jaxsvm", *arguments],
+    env=environment,
+    cwd=checkout,
+    stdout=sys.stderr,
   ) as process:
     _, status, usage = os.wait4(process.pid, 0)
   if status:
     raise SystemExit(f"jaxsvm {' '.join(arguments)} failed")
   seconds = time.perf_counter() - start
   return seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
+
+
+def wer(reference: str, hypotheses: str) -> float:
+  """As `jaxsvm score` gives it."""
+  arguments = ["score", f"--ref={reference}", f"--hyp={hypotheses}", "--json"]
+  return json.loads(timing.output_of("jaxsvm", arguments))["wer"]
 
 
 def jobs(space: common.Workspace) -> dict[str, list[str]]:
@@ -78,12 +89,8 @@ def run(space: common.Workspace) -> None:
     rows.append([name, *elapsed, f"{cold[1]:.0f} / {warm[1]:.0f}", cold[2]])
   space.report("speed-commands", common.table(_HEADER, rows))
   for task in () if space.quick else ("words", "an4"):
-    files = (
-      f"--ref={space.tasks}/{task}/test",
-      f"--hyp={space.work}/commands/{task}.txt",
-    )
-    result = json.loads(timing.output_of("jaxsvm", ["score", *files, "--json"]))
-    print(f"\nWER on `{task}`: {result['wer']:.2f}%")
+    rate = wer(f"{space.tasks}/{task}/test", f"{space.work}/commands/{task}.txt")
+    print(f"\nWER on `{task}`: {rate:.2f}%")
 
 
 if __name__ == "__main__":
