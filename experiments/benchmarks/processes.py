@@ -14,6 +14,7 @@ import socket
 import subprocess
 import sys
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -56,7 +57,9 @@ def _times(space: common.Workspace) -> dict[str, float]:
   share = range(_MATMULS // cluster.process_count())
   with contextlib.closing(Examples(model, speech)) as examples:
     encoder, pieces = examples.encoder, examples.pieces
-    network = neural.conv_net(jax.random.key(0), encoder.input_size, model.pdf_count)
+    network: Any = neural.conv_net(
+      jax.random.key(0), encoder.input_size, model.pdf_count
+    )
     descent = Descent(
       network, objective_for(encoder, pieces, DeepOptions()), 1000, 1e-3
     )

@@ -161,4 +161,4 @@ class Sums:
   def moments(self) -> tuple[Moments, Float[np.ndarray, "pdf mix"]]:
     """Those of all the cells, and the occupancy of the cells of negative weight."""
     counts, first, second = (x[self._slots] for x in self._sums)
-    return Moments(counts[..., 0], first, second), counts[..., 1]
+    return Moments._make([counts[..., 0], first, second]), counts[..., 1]

@@ -84,7 +84,7 @@ class Trainer:
 
   def step(self) -> float:
     """One iteration. Returns the log-likelihood per frame before it."""
-    model, sums, score, frames = self.model, [], 0.0, 0
+    model, sums, score, frames = self.model, list[Totals](), 0.0, 0
     function = expectation_of_alike if self._alike else expectation
     for index, part in enumerate(self._parts):
       totals, scores = self._batches(index).reduce(function, Acoustics(model.hmms))

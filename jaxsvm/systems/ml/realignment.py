@@ -1,5 +1,6 @@
 """The best paths of a corpus, and the updates that Viterbi training takes from them."""
 
+import operator
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -74,7 +75,7 @@ def _best_paths(
     sum(scores),
     sum(map(len, contexts)),
   )
-  return list(contexts), _Counts._make(x + y for x, y in zip(before, counts))
+  return list(contexts), jax.tree.map(operator.add, before, counts)
 
 
 def _no_counts(model: Model) -> _Counts:

@@ -128,7 +128,7 @@ class SparsePaths:
       gamma = self._occupancies(index, weights) * scales[self._origins[index] + times]
       kept = np.flatnonzero(np.abs(gamma) > least)
       sums.add(self._frames(index), times[kept], pdfs[kept], gamma[kept])
-    return SignedMoments(*cluster.total(sums.moments()))
+    return SignedMoments._make(cluster.total(sums.moments()))
 
   def excess(
     self, labels: Int[np.ndarray, " pdf"], weights: Float[np.ndarray, " segment"]
