@@ -21,8 +21,6 @@ import threading
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from jaxsvm.formats import files
-
 FOLDER: contextvars.ContextVar[str | None] = contextvars.ContextVar(
   "executables", default=None
 )
@@ -99,8 +97,8 @@ def _compile(lowered: Any, path: pathlib.Path) -> Callable[..., Any]:
   if "lapack_" not in lowered.as_text() and _sources() == _imported_sources():
     with contextlib.suppress(Exception):  # The command does not need the file.
       payload = pickle.dumps(serialize_executable.serialize(compiled))
-      with files.atomic_write(path, "wb") as stream:
-        stream.write(hashlib.sha256(payload).digest() + payload)
+      path.parent.mkdir(parents=True, exist_ok=True)
+      path.write_bytes(hashlib.sha256(payload).digest() + payload)
   return compiled
 
 

@@ -93,7 +93,7 @@ class Trainer:
       score += np.array(scores, float)[fits].sum()
       frames += np.array([len(x.features) for x in part])[fits].sum()
     (totals,), average = sums, float(score / frames)
-    self.occupancy = totals.moments.occupancy
+    self.occupancy = np.asarray(totals.moments.occupancy)
     totals = jax.tree.map(np.float32, totals)
     hmms = reestimation.update(model.hmms, totals, model.variance_floor, self._frozen)
     curves = model.curves | {CURVE: (*model.curves.get(CURVE, ()), average)}

@@ -211,7 +211,9 @@ def test_cross_entropy_is_that_of_the_class_and_then_of_the_pdf_within_it():
   within = masses / (masses @ members)[:, classes]
   of_class = special.softmax(np.log(masses @ members) / sharpness + np.log(totals), 1)
   expected = -np.log(of_class[steps, classes[pdfs]] * within[steps, pdfs]).mean()
-  assert loss.of_outputs(outputs, pdfs) == pytest.approx(expected, rel=1e-4)
+  assert loss.of_outputs(*jax.device_put((outputs, pdfs))) == pytest.approx(
+    expected, rel=1e-4
+  )
 
 
 def test_a_network_without_base_scores_learns_from_the_features_alone():

@@ -143,7 +143,7 @@ def winners(
   fallback: Int[np.ndarray, " segment"],
 ) -> Int[np.ndarray, " segment"]:
   """`svm.vote`, with one compilation for corpora of any size."""
-  vote = programs.bind(_votes, (), cluster.devices()[:1], work=0)
+  vote = programs.bind(_votes, (), cluster.devices()[:1], 0)
   return runner.map_rows(lambda block: vote(block)[1], (decisions, fallback))
 
 
