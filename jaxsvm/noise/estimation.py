@@ -145,7 +145,7 @@ def _row_sums(
 def _solve(curvature: Array, damping: Array, gradient: Array) -> Array:
   """Gauss-Jordan elimination, which a positive definite matrix needs no pivots for.
 
-  At this size LAPACK would save less than importing it costs.
+  A call to LAPACK would make every command import SciPy and trace the program.
   """
 
   def eliminate(k: Array, rows: Array) -> Array:

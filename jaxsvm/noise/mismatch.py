@@ -26,7 +26,7 @@ class Mismatch(NamedTuple):
     gamma, alpha = (jnp.asarray(x, jnp.result_type(log_ratio, float)) for x in self)
     louder = jnp.where(log_ratio > 0, log_ratio, 0)
     root = jnp.exp(gamma * (log_ratio / 2 - louder))
-    # XLA does not vectorise log1p, and only the absolute error matters here.
+    # Only the absolute error matters here, so log1p is not needed.
     return louder + jnp.log(1 + root * (root + 2 * alpha)) / gamma
 
 

@@ -30,7 +30,8 @@ ENDING = "-cache"  # That of JAX's own files.
 def keep_in(folder: str | None) -> None:
   """Turns the store on for this context. Call it before importing what is traced."""
   FOLDER.set(folder)
-  _imported_sources()
+  if folder:
+    _imported_sources()
 
 
 class Kept:

@@ -116,10 +116,8 @@ def score_size(models: hmm.Hmm, space: scores.ScoreSpace) -> int:
   # Only shapes count, and these spare the tracing of an E-step.
   moments, counts = hmm.Moments(weights, means, means), Transitions(*one.graph[:4])
   arguments = means[0], 1, one, hmm.Statistics(weights[0, 0], moments, counts)
-  size = jax.eval_shape(functools.partial(scores_of_statistics, space), *arguments)[
-    1
-  ].size
-  return size + space.hidden * one.graph.log_start.size
+  _, vector = jax.eval_shape(functools.partial(scores_of_statistics, space), *arguments)
+  return vector.size + space.hidden * one.graph.log_start.size
 
 
 def score_batches(models: hmm.Hmm, segments: Sequence[Any]) -> Batches:

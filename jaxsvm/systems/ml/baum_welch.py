@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -84,16 +85,16 @@ class Trainer:
 
   def step(self) -> float:
     """One iteration. Returns the log-likelihood per frame before it."""
-    model, sums, score, frames = self.model, list[Totals](), 0.0, 0
+    model, score, frames = self.model, 0.0, 0
+    totals: Any = None
     function = expectation_of_alike if self._alike else expectation
     for index, part in enumerate(self._parts):
-      totals, scores = self._batches(index).reduce(function, Acoustics(model.hmms))
-      sums = [jax.tree.map(lambda *x: sum(x), *sums, totals)]
+      more, scores = self._batches(index).reduce(function, Acoustics(model.hmms))
+      totals = jax.tree.map(np.add, totals, more) if index else more
       fits = np.isfinite(scores)
       score += np.array(scores, float)[fits].sum()
       frames += np.array([len(x.features) for x in part])[fits].sum()
-    (totals,), average = sums, float(score / frames)
-    self.occupancy = np.asarray(totals.moments.occupancy)
+    average, self.occupancy = float(score / frames), totals.moments.occupancy
     totals = jax.tree.map(np.float32, totals)
     hmms = reestimation.update(model.hmms, totals, model.variance_floor, self._frozen)
     curves = model.curves | {CURVE: (*model.curves.get(CURVE, ()), average)}
