@@ -11,9 +11,12 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsvm import discriminative, lattice
+from jaxsvm import discriminative, estimators, lattice
+from jaxsvm.estimators import kernel_classifier
 
 MODELS = pathlib.Path(__file__).parent / "models"
+LABELS = np.arange(12) % 2
+SEQUENCES = np.random.default_rng(0).normal(3 * LABELS[:, None, None], size=(12, 9, 2))
 
 
 def released_names():
@@ -50,6 +53,36 @@ def test_a_pickled_estimator_predicts_as_it_did(estimator, method):
       np.testing.assert_array_equal(loaded.predict(sequences), labels)
   # `clone` and `repr` read every parameter, so one added since needs a default.
   assert type(loaded)(**loaded.get_params()).states == 2
+
+
+@pytest.mark.parametrize("kept_values", [2**20, 1])
+def test_the_default_svc_has_an_hmm_for_each_class(kept_values, monkeypatch):
+  monkeypatch.setattr(kernel_classifier, "_KEPT_VALUES", kept_values)
+  fitted = estimators.GenerativeKernelSVC().fit(SEQUENCES, LABELS)
+  before = fitted.decision_function(SEQUENCES)
+  loaded = pickle.loads(pickle.dumps(fitted))
+  means = loaded.hmms_.gaussians.means
+  assert means.shape == (2, loaded.states_, 1, 2) and loaded.model_.dimension == 2
+  np.testing.assert_allclose(means.mean((1, 2, 3)), [0, 3], atol=0.7)
+  np.testing.assert_array_equal(loaded.decision_function(SEQUENCES), before)
+
+
+@pytest.mark.parametrize(
+  "estimator",
+  [
+    estimators.GenerativeKernelSVC(2, epsilon=1.0),
+    estimators.ScoreSpaceTransformer(2, order=2),
+  ],
+)
+def test_integers_are_measurements_where_symbols_are_not_offered(estimator):
+  assert estimator.fit(SEQUENCES.astype(int), LABELS).emissions_ == "gaussian"
+
+
+@pytest.mark.parametrize("kind", ["HMMClassifier", "GenerativeKernelSVC"])
+def test_labels_may_be_fractions(kind):
+  fitted = getattr(estimators, kind)(2).fit(SEQUENCES, LABELS + 0.5)
+  assert fitted.classes_.tolist() == [0.5, 1.5]
+  assert fitted.score(SEQUENCES, LABELS + 0.5) == 1
 
 
 def test_renamed_fields_and_keywords_answer_to_their_old_names():

@@ -9,8 +9,8 @@ For the classifiers and transformers, `X` is any of:
 - all the frames in one [frame, channel] array with their `lengths`, as in hmmlearn.
 
 NaN inside a sequence is a missing value. Labels may be anything that `numpy.unique` can
-sort, but not fractions. A sequence with fewer frames than a model has states is
-stretched to fit.
+sort, but not fractions that seldom repeat. A sequence with fewer frames than a model
+has states is stretched to fit.
 
 `GaussianHMM`, `GMMHMM` and `CategoricalHMM` stand in for those of `hmmlearn.hmm`.
 """

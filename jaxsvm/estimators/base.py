@@ -12,8 +12,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from jaxsvm import hmm
 from jaxsvm.errors import InputError
+from jaxsvm.estimators import (
+  class_models,
+  inputs,
+  layouts,
+  multiscale,
+  training,
+  word_models,
+)
 from jaxsvm.estimators import examples as example_sets
-from jaxsvm.estimators import inputs, layouts, multiscale, training, word_models
 from jaxsvm.estimators.examples import Examples
 from jaxsvm.systems.acoustics import Frames
 from jaxsvm.systems.job import Part
@@ -86,7 +93,10 @@ class SequenceEstimator(base.BaseEstimator):
     count = len(data.arrays)
     weights = example_sets.read_weights(sample_weight, count)
     labels = np.zeros(count, int) if y is None else example_sets.read_labels(y, count)
-    reader = inputs.fit_reader(data, self.emissions, weights)
+    emissions, kinds = self.emissions, {x.dtype.kind for x in data.arrays}
+    if emissions == "auto" and self._needs_measurements() and kinds <= set("biuf"):
+      emissions = "gaussian"
+    reader = inputs.fit_reader(data, emissions, weights)
     self.reader_ = self._adjusted(reader)
     sequences = self.reader_.frames(data, type(self).__name__)
     if self.layout is None:
@@ -98,6 +108,10 @@ class SequenceEstimator(base.BaseEstimator):
     kept = np.flatnonzero(weights)
     self.classes_, classes = np.unique(labels[kept], return_inverse=True)
     return Examples([sequences[row] for row in kept], classes, weights[kept])
+
+  def _needs_measurements(self) -> bool:
+    """Whether the parameters rule out symbols, so that integers cannot be codes."""
+    return False
 
   def _adjusted(self, reader: inputs.Reader) -> inputs.Reader:
     """The reader to use, given the one that standardises the training data."""
@@ -155,19 +169,22 @@ class SequenceEstimator(base.BaseEstimator):
     """Those that `_segments` suit. The first release's pickles are in data units."""
     return getattr(self, "word_models_", None) or (self.model_, self.hmms_)
 
+  def _class_models(self) -> class_models.ClassModels:
+    """An HMM for each class, on the standardised frames."""
+    return self.class_models_
+
   @functools.cached_property
   def model_(self) -> Model:
     """The classes' HMMs as a recogniser, in the data's units. Word i is class i."""
     check_is_fitted(self, "states_")
+    if self.reader_.symbols:
+      raise AttributeError(
+        'model_ and hmms_ need measurements; for integers, emissions="gaussian"'
+      )
     if hasattr(self, "word_models_"):
       model = self.word_models_[0]
-    elif hasattr(self, "class_models_") and not self.reader_.symbols:
-      model = word_models.from_class_models(self.class_models_)
     else:
-      raise AttributeError(
-        "model_ and hmms_ need one Gaussian HMM for each class, which symbols and the "
-        'multiscale system lack; GenerativeKernelSVC has them with system="pairwise"'
-      )
+      model = word_models.from_class_models(self._class_models())
     return word_models.in_data_units(model, self.reader_)
 
   @functools.cached_property

@@ -14,7 +14,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from jaxsvm.errors import InputError
 from jaxsvm.estimators import class_models, word_models
 from jaxsvm.estimators.base import SequenceEstimator
-from jaxsvm.estimators.examples import Examples
+from jaxsvm.estimators.examples import Examples, is_continuous, read_weights
 from jaxsvm.estimators.inputs import Frames
 
 Table = Float[np.ndarray, "example class"]
@@ -103,6 +103,9 @@ class Classifier(base.ClassifierMixin, SequenceEstimator):
     labels, predicted = np.asarray(y), self.predict(X, lengths)
     if labels.shape not in ((len(predicted),), (len(predicted), 1)):
       raise InputError(f"expected {len(predicted)} labels, got {labels.shape}")
+    if is_continuous(self.classes_):  # `accuracy_score` refuses fractions.
+      weights = read_weights(sample_weight, len(predicted))
+      return float(np.average(predicted == labels.ravel(), weights=weights))
     # As lists, since `accuracy_score` refuses an array of objects that are numbers.
     truth = labels.ravel().tolist()
     return metrics.accuracy_score(

@@ -27,6 +27,12 @@ class Examples(NamedTuple):
     sequences = [self.sequences[row] for row in rows]
     return Examples(sequences, self.classes[rows], self.weights[rows])
 
+  def head(self, values: int) -> "Examples":
+    """Copies of the first that fit in so many values, and of each class's first."""
+    sizes = np.cumsum([x.size for x in self.sequences])
+    kept = self.take((sizes <= values) | (self.ranks() == 0))
+    return kept._replace(sequences=[x.copy() for x in kept.sequences])
+
   def ranks(self) -> Int[np.ndarray, " sequence"]:
     """How many examples of its class come before each."""
     order = np.argsort(self.classes, kind="stable")
@@ -81,7 +87,7 @@ def is_continuous(y: ArrayLike) -> bool:
 
 
 def read_labels(y: ArrayLike, count: int) -> np.ndarray:
-  """Checks that there is a class label for each sequence."""
+  """Checks that there is a class label for each sequence. Fractions have to repeat."""
   labels = np.asarray(y)
   if labels.shape not in ((count,), (count, 1)):
     raise InputError(f"expected {count} labels, one a sequence, got {labels.shape}")
@@ -89,6 +95,6 @@ def read_labels(y: ArrayLike, count: int) -> np.ndarray:
   for index, label in enumerate(labels.tolist()):
     if label is None or label != label or label in (np.inf, -np.inf):
       raise InputError(f"y: sequence {index} has the label {label}")
-  if is_continuous(labels):
+  if is_continuous(labels) and len(np.unique(labels)) > count / 2:
     raise InputError("Unknown label type: y is continuous, and classes were expected")
   return labels

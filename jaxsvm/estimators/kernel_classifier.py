@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxsvm import svm
 from jaxsvm.errors import InputError
-from jaxsvm.estimators import base, classifiers, ridge, word_models
+from jaxsvm.estimators import base, class_models, classifiers, ridge, word_models
 from jaxsvm.estimators.classifiers import Table
 from jaxsvm.estimators.examples import Examples
 from jaxsvm.estimators.explanations import Explanation
@@ -28,6 +28,8 @@ _PAIRWISE_ONLY: dict[str, Any] = {
   "margin_steps": 0,
 }
 _PAIRWISE_COST = 3.0
+# The multiscale system keeps about this many values of its examples, for `model_`.
+_KEPT_VALUES = 2**20
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -115,6 +117,9 @@ class GenerativeKernelSVC(classifiers.Classifier):
       raise InputError(f"only the pairwise system takes {', '.join(given)}")
     return "pairwise" if given or self.system == "pairwise" else "multiscale"
 
+  def _needs_measurements(self) -> bool:
+    return self._system() == "pairwise"
+
   def _pairwise_options(self) -> pairwise_training.SvmOptions:
     if self.gamma is not None:
       raise InputError("only the multiscale system takes gamma")
@@ -142,7 +147,11 @@ class GenerativeKernelSVC(classifiers.Classifier):
     random = self._random()
     examples = examples.shuffled(random)
     root = self.root is None or self.root
+    options = self._options(examples)
     self.views_ = self._fit_views(examples, self.scores, root, random)
+    if not self.reader_.symbols:
+      options = dataclasses.replace(options, states=self.states_)
+      self._sample_ = examples.head(_KEPT_VALUES), options
     self.ridge_, held_out = ridge.fit(
       lambda rows: self.views_.vectors(examples.sequences[rows]),
       self.views_.size,
@@ -153,6 +162,11 @@ class GenerativeKernelSVC(classifiers.Classifier):
     )
     self.C_ = 1 / (2 * self.ridge_.penalty)
     self.sharpness_ = classifiers.fit_sharpness(held_out, examples)
+
+  def _class_models(self) -> class_models.ClassModels:
+    """No view has HMMs of the plain frames, so they are trained when asked for."""
+    examples, options = self._sample_
+    return class_models.fit(examples, 0, options, self._random())
 
   def _table(self, sequences: list[Frames]) -> Table:
     if hasattr(self, "rescorer_"):

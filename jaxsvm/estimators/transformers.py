@@ -154,6 +154,9 @@ class ScoreSpaceTransformer(Transformer):
   hessian: str = "diagonal"
   root: bool = False
 
+  def _needs_measurements(self) -> bool:
+    return self.order == 2
+
   def _adjusted(self, reader: inputs.Reader) -> inputs.Reader:
     """True derivatives are in the data's own units, so it is centred but not scaled."""
     if self.scaling != "variance":

@@ -127,15 +127,18 @@ def test_the_fitted_hmms_give_the_decisions_from_frames_in_their_own_units(topol
   assert [x.segments[0].word for x in decoded] == table.argmax(1).tolist()
 
 
-def test_only_the_pairwise_system_has_fitted_hmms():
+@pytest.mark.parametrize("system", ["pairwise", "multiscale"])
+def test_either_system_has_fitted_hmms(system):
   shifted = X * [10, 0.1] + [50, -3]
-  model = GenerativeKernelSVC(1, system="pairwise").fit(shifted, Y)
+  model = GenerativeKernelSVC(1, system=system).fit(shifted, Y)
   means = [shifted[label == Y].mean((0, 1)) for label in model.classes_]
   np.testing.assert_allclose(model.hmms_.gaussians.means[:, 0, 0], means, rtol=1e-4)
-  model.set_params(system="multiscale").fit(shifted, Y)
-  with pytest.raises(AttributeError, match='system="pairwise"'):
-    _ = model.model_
   assert not hasattr(HMMClassifier(), "hmms_")
+
+
+def test_symbols_have_no_fitted_hmms():
+  with pytest.raises(AttributeError, match='emissions="gaussian"'):
+    _ = GenerativeKernelSVC(2).fit(*series.genes(6, 0)).model_
 
 
 def test_second_order_scores_have_a_name_each_and_ignore_units():
