@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from absl import logging
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxsvm.parallel import cluster
 from jaxsvm.structured import JointKernel, conditional, cutting_plane, kernels
@@ -44,29 +44,34 @@ class LatticeProblem:
 
   def references(self, weights: Weights | None = None) -> Outputs:
     """The best segmentation of each transcript, under the prior and any weights."""
-    learned = 0 if weights is None else self._scores(weights)
-    return self._outputs(self._examples.correct_paths(self._prior + learned))
+    return self._best(np.where(self._examples.losses > 0, -np.inf, self._prior), weights)
 
   def search(self, weights: Weights) -> Outputs:
-    scores = self._prior + self._examples.losses + self._scores(weights)
-    return self._outputs(self._examples.graphs.viterbi(scores))
+    return self._best(self._prior + self._examples.losses, weights)
 
   def product(self, parts: Int[np.ndarray, " part"]) -> Product:
     segments = self._examples.segments.take(parts)
     return kernels.gram_product(self._kernel, segments, self._examples.labels)
 
-  def _scores(self, weights: Weights) -> Float[np.ndarray, " arc"]:
-    return self._examples.scores(self._kernel, self.expansion(weights))
+  def _best(self, bias: Float[np.ndarray, " arc"], weights: Weights | None) -> Outputs:
+    """The best paths under a bias and the scores of any weights."""
+    expansion = None if weights is None else self.expansion(weights)
 
-  def _outputs(self, on_path: Bool[np.ndarray, " arc"]) -> Outputs:
+    def search(share: Examples, arcs: slice) -> Int[np.ndarray, " step"]:
+      learned = 0 if expansion is None else share.scores(self._kernel, expansion)
+      return arcs.start + np.flatnonzero(share.graphs.viterbi(bias[arcs] + learned))
+
+    return self._outputs(np.concatenate(self._examples.in_shares(search)))
+
+  def _outputs(self, on_paths: Int[np.ndarray, " step"]) -> Outputs:
     graphs = self._examples.graphs
-    arcs = np.flatnonzero(on_path & (graphs.segment != NO_PART))
+    arcs = on_paths[graphs.segment[on_paths] != NO_PART]
     owner = graphs.owner[arcs]
     place = np.arange(len(arcs)) - owner.searchsorted(owner)
     parts = np.full((len(graphs.lattices), place.max() + 1), NO_PART)
     parts[owner, place] = graphs.segment[arcs]
-    bias = np.where(on_path, self._prior + self._examples.losses, 0)
-    return Outputs(parts, np.bincount(graphs.owner, bias))
+    bias = (self._prior + self._examples.losses)[on_paths]
+    return Outputs(parts, np.bincount(graphs.owner[on_paths], bias, len(parts)))
 
 
 def _save(checkpoints: Checkpoints, stage: str, state: cutting_plane.State) -> None:
@@ -117,14 +122,19 @@ def conditional_loss(
 
   The numerator sums over all the segmentations of the reference in the lattice.
   """
-  graphs = examples.graphs
-  scores = examples.prior / scale + examples.scores(JointKernel(), expansion)
-  total, expected = graphs.forward_backward(scores)
-  right, wanted = graphs.forward_backward(
-    np.where(examples.losses > 0, -np.inf, scores)
-  )
-  gradient = _sum_of_segments(examples, (expected - wanted) / len(total)).weights
-  return float(np.mean(total - right)), gradient
+  count = len(examples.graphs.lattices)
+
+  def sums(share: Examples, _: slice) -> tuple[float, np.ndarray]:
+    scores = share.prior / scale + share.scores(JointKernel(), expansion)
+    total, expected = share.graphs.forward_backward(scores)
+    right, wanted = share.graphs.forward_backward(
+      np.where(share.losses > 0, -np.inf, scores)
+    )
+    gradient = _sum_of_segments(share, (expected - wanted) / count).weights
+    return float(np.sum(total - right)) / count, np.asarray(gradient)
+
+  losses, gradients = zip(*examples.in_shares(sums))
+  return sum(losses), np.sum(gradients, 0)
 
 
 def conditional_ml(

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.rescoring import apply_language_model
 from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice, best_path, make_lattice, union
+from jaxsvm.parallel import cluster
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.structured import JointKernel, Segments, kernels
 from jaxsvm.structured.cache import NO_PART
@@ -35,6 +36,8 @@ _TRAINING_FRAMES, _DECODING_FRAMES = 8, 3
 _FEWEST_HYPOTHESES = 12
 # The features of a large vocabulary's segments take about 1 kB a frame.
 _MOST_FRAMES = 800_000
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,6 +123,34 @@ class Examples:
   ) -> Bool[np.ndarray, " arc"]:
     """The best path with the reference's words in each lattice."""
     return self.graphs.viterbi(np.where(self.losses > 0, -np.inf, scores))
+
+  def in_shares(self, work: Callable[["Examples", slice], T]) -> list[T]:
+    """`work(share, its arcs)` in each process, for a run of the utterances.
+
+    Only the results are exchanged, and no scores of arcs.
+    """
+    share = self._share if cluster.process_count() > 1 else (self, slice(0, None))
+    with cluster.alone():
+      results = [work(*share)] if share else []
+    return [result for found in cluster.gather(results) for result in found]
+
+  @functools.cached_property
+  def _share(self) -> "tuple[Examples, slice] | None":
+    graphs = self.graphs
+    runs = np.array_split(np.arange(len(graphs.lattices)), cluster.process_count())
+    if not len(run := runs[jax.process_index()]):
+      return None
+    ends = [run[0], run[-1] + 1]
+    own = slice(*ends)
+    rows = slice(*np.cumsum([0, *map(len, graphs.tables)])[ends])
+    share = dataclasses.replace(
+      self,
+      graphs=SegmentLattices(self.model, graphs.lattices[own]),
+      ratios=self.ratios[rows],
+      segments=Segments(*(x[rows] for x in self.segments)),
+      references=self.references[own],
+    )
+    return share, slice(*graphs.owner.searchsorted(ends))
 
   def without_derivatives(self) -> "Examples":
     features = np.ascontiguousarray(self.segments.features[:, : self.space.width])
