@@ -1,5 +1,6 @@
 """Chooses a few padded shapes for examples of many sizes, and pads arrays to them."""
 
+import collections
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -41,8 +42,7 @@ def choose(
   if breadths is not None:
     np.maximum.at(broadest, bucket, np.divide(breadths, np.mean(breadths)))
   below = [0, *itertools.accumulate(counts.tolist())]
-  # More buckets than this would not repay even a compilation that took no time.
-  price = max(_FRAMES_PER_COMPILATION / effort, sum(lengths) / _MOST_BUCKETS**2)
+  price = _price(lengths, effort)
   best: list[tuple[float, list[int]]] = [(0.0, [])]
   for end, size in enumerate(sizes.tolist(), 1):
     options = (
@@ -54,6 +54,36 @@ def choose(
     )
     best.append(min(options))
   return best[-1][1]
+
+
+def _price(lengths: Sequence[int], effort: float) -> float:
+  """What one more bucket costs, in frames."""
+  # More buckets than this would not repay even a compilation that took no time.
+  return max(_FRAMES_PER_COMPILATION / effort, sum(lengths) / _MOST_BUCKETS**2)
+
+
+def group(
+  lengths: Sequence[int], effort: float, breadths: Sequence[float]
+) -> dict[int, list[int]]:
+  """The examples to pad to each length, for the arguments of `choose`.
+
+  Where it saves work, a short example with a large graph goes with the long ones.
+  """
+  relative = np.divide(breadths, np.mean(breadths))
+
+  def grouped(needs: list[int]) -> dict[int, list[int]]:
+    sizes, groups = choose(needs, effort, breadths), collections.defaultdict(list)
+    for index, bucket in enumerate(np.searchsorted(sizes, needs).tolist()):
+      groups[sizes[bucket]].append(index)
+    return groups
+
+  def cost(groups: dict[int, list[int]]) -> float:
+    work = sum(size * len(x) * relative[x].max() for size, x in groups.items())
+    return work + len(groups) * _price(lengths, effort)
+
+  of_same_rank = np.sort(lengths)[np.sort(breadths).searchsorted(breadths)]
+  needs = list(lengths), np.maximum(lengths, of_same_rank).tolist()
+  return min(map(grouped, needs[: 1 + (needs[0] != needs[1])]), key=cost)
 
 
 def pad_rows(tree: Any, size: int) -> Any:

@@ -156,17 +156,15 @@ class Batches:
   def _plan(
     self, effort: float, width: float, kinds: Sequence[Hashable] | None
   ) -> Iterator[_Batch]:
-    lengths = {index: leaves[0].shape[0] for index, leaves in self._leaves.items()}
+    indices = list(self._leaves)
+    lengths = [leaves[0].shape[0] for leaves in self._leaves.values()]
     breadths = [
       1 + sum(x.size for x in leaves[1:] if _is_index(x))
       for leaves in self._leaves.values()
     ]
-    sizes = buckets.choose(list(lengths.values()), effort, breadths)
-    steps = buckets.grid_steps(effort * sum(lengths.values()))
-    groups = collections.defaultdict(list)
-    for index, length in lengths.items():
-      groups[sizes[np.searchsorted(sizes, length)]].append(index)
-    for size, members in sorted(groups.items()):
+    steps = buckets.grid_steps(effort * sum(lengths))
+    for size, places in sorted(buckets.group(lengths, effort, breadths).items()):
+      members = [indices[place] for place in places]
       shapes = []
       for leaves in zip(*(self._leaves[index] for index in members)):
         axes = zip(*{leaf.shape for leaf in leaves})

@@ -121,19 +121,22 @@ def _sums_along(
 
 
 def _utterance_sums(
-  model: Model, examples: Sequence[tuple[Frames, Wiring]], pruned: bool
+  model: Model, examples: Sequence[tuple[Frames, Wiring]], best_path: bool
 ) -> list[Sums]:
+  """Over all the paths through each graph or, in half the time, along the best."""
   silent = model.inventory.silent_pdfs(model.pdf_count)
-  if not pruned:
+  if not best_path:
     batches = alignment.sentence_batches(examples, "adapting to speakers", _ROUNDS)
     return batches.map(_sums, Acoustics(model.hmms), silent)
 
-  def read(index: int, path: Any) -> Sums:
+  def read(index: int, states: Int[np.ndarray, " time"]) -> Sums:
     frames, wiring = examples[index]
-    pdfs = wiring.pdfs[wiring.column[path.states]]
+    pdfs = wiring.pdfs[wiring.column[states]]
     return _sums_along(model.hmms.gaussians, silent, np.asarray(frames.features), pdfs)
 
-  return beam_alignment.paths(model.hmms, examples, read)
+  if model.is_pruned:
+    return beam_alignment.paths(model.hmms, examples, lambda i, x: read(i, x.states))
+  return alignment.viterbi_paths(model, examples, lambda i, x, _: read(i, x))
 
 
 def _by_speaker(speech: Speech) -> list[list[int]]:
@@ -155,7 +158,7 @@ def _sample(speech: Speech, frames: float) -> list[int]:
 
 
 def _fit(
-  model: Model, speech: Speech, wirings: Mapping[int, Wiring], pruned: bool
+  model: Model, speech: Speech, wirings: Mapping[int, Wiring], best_path: bool
 ) -> list[Recording]:
   """Transforms each speaker's features towards the sentence models of some of them."""
   prior = _prior(model.hmms.gaussians, model.inventory.silent_pdfs(model.pdf_count))
@@ -164,7 +167,7 @@ def _fit(
   for groups in runner.chunks(speakers, sizes):
     samples = [[i for i in group if i in wirings] for group in groups]
     examples = [(frames_of(speech[i]), wirings[i]) for group in samples for i in group]
-    sums = iter(_utterance_sums(model, examples, pruned))
+    sums = iter(_utterance_sums(model, examples, best_path))
     totals = [
       [sum(parts) for parts in zip(prior, *itertools.islice(sums, len(group)))]
       for group in samples
@@ -183,8 +186,7 @@ def fit_to_transcripts(model: Model, speech: Speech) -> list[Recording]:
     index: alignment.sentence_of(model.inventory, speech[index]).wiring
     for index in _sample(speech, _ENOUGH_FRAMES)
   }
-  examples = [(frames_of(speech[index]), wiring) for index, wiring in wirings.items()]
-  return _fit(model, speech, wirings, beam_alignment.is_worthwhile(examples))
+  return _fit(model, speech, wirings, best_path=True)
 
 
 def fit_to_hypotheses(model: Model, speech: Speech) -> Speech:

@@ -1,5 +1,6 @@
 """Maximum-likelihood training from untimed transcripts: `--method=ml`."""
 
+import collections
 import dataclasses
 import math
 
@@ -42,6 +43,9 @@ _MONOPHONE_MIXTURES = 4
 _STATES_PER_ROOT_FRAME = 0.6
 # Tying takes memory in proportion to the cube of the phones: about 2 GB for these.
 _MOST_CONTEXT_PHONES = 200
+# Flat phones learn from the shortest utterances: this share of the frames, but at least
+# so many, and so many examples of each phone.
+_FIRST_SHARE, _FIRST_FRAMES, _FIRST_EXAMPLES = 0.25, 60_000, 30
 
 
 def _sums(centre: Array, frames: Frames) -> tuple[Float[Array, "2 1+2*dim"], None]:
@@ -119,6 +123,24 @@ def _start(
   return flat_start(inventory, log_transitions, speech, floor), speech
 
 
+def _shortest(inventory: Inventory, speech: Speech) -> Speech:
+  """What flat phones start on. An utterance costs the square of its length to align."""
+  lengths = [len(x.features) for x in speech]
+  room = max(_FIRST_SHARE * sum(lengths), _FIRST_FRAMES)
+  counts, chosen = collections.Counter[int](), []
+  for index in np.argsort(lengths, kind="stable").tolist():
+    phones = [
+      phone
+      for word in inventory.indices(speech[index].words or ())
+      for phone in inventory.pronunciations[inventory.variants[word][0]].phones
+    ]
+    if room > 0 or any(counts[phone] < _FIRST_EXAMPLES for phone in phones):
+      room -= lengths[index]
+      counts.update(phones)
+      chosen.append(index)
+  return [speech[index] for index in sorted(chosen)]
+
+
 def _grow(
   model: Model, speech: Speech, options: MlOptions, most: int, frames_each: int = 1
 ) -> Model:
@@ -184,7 +206,8 @@ def train_ml(
   model = model.replace(front_end=front_end, search=Search(isolated=isolated))
   if viterbi.is_suited(model, speech, options):
     return viterbi.train(model, speech, options, checkpoints, bool(lexicon))
-  trainer = Trainer(model, speech, options.frozen)
+  first = _shortest(model.inventory, speech) if lexicon else speech
+  trainer = Trainer(model, first, options.frozen)
   trainer.converge(3 * options.iterations, checkpoints, "flat")
   model = trainer.model
   del trainer  # Frees its batches.
