@@ -11,8 +11,13 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsvm import discriminative, estimators, lattice
+from jaxsvm import discriminative, estimators, frontend, lattice, systems
+from jaxsvm.data.speech import Recording
 from jaxsvm.estimators import kernel_classifier
+from jaxsvm.language.trellis import Segment
+from jaxsvm.systems.confidence import rejection
+from jaxsvm.systems.confidence.calibration import Calibration
+from jaxsvm.systems.model import Decoded
 
 MODELS = pathlib.Path(__file__).parent / "models"
 LABELS = np.arange(12) % 2
@@ -102,3 +107,20 @@ def test_renamed_fields_and_keywords_answer_to_their_old_names():
   assert jax.device_get(separation)[0] == pytest.approx(3)
   with pytest.raises(TypeError, match="multiple values"):
     discriminative.pack_contrasts(contrasts=[pair], pairs=[pair])
+
+
+def test_a_model_that_was_pickled_with_its_network_builds_it_again():
+  model = systems.load_model(MODELS / "v1-ml.model")
+  states = model.network.states
+  vars(model)["network"] = "as the first release built it"
+  assert pickle.loads(pickle.dumps(model)).network.states == states
+
+
+def test_an_uncalibrated_model_keeps_words_that_are_steady_sounds():
+  front_end = frontend.FrontEnd(8000)
+  model = systems.load_model(MODELS / "v1-ml.model").replace(front_end=front_end)
+  (tone,) = frontend.extract(front_end, [np.sin(np.arange(8000) * np.pi / 8) / 2])
+  speech, found = [Recording("a", tone, None)], [Decoded([Segment(0, 0, 90, 0, 0.0)])]
+  assert rejection.without_steady(model, speech, found) == found
+  model = model.replace(calibration=Calibration(np.zeros(1)))
+  assert rejection.without_steady(model, speech, found)[0].segments[0].word < 0

@@ -1,15 +1,13 @@
 """Writes the times of words together with those of their phones."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxsvm.formats import files, mlf, textgrid
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.transcripts import write_transcripts
 from jaxsvm.formats.words import TimedWord
-
-PHONE_TIER = "phones"
 
 
 class Tiers(NamedTuple):
@@ -27,22 +25,21 @@ def is_folder(path: StrPath) -> bool:
 def write_words(path: StrPath, utterances: Mapping[str, Tiers]) -> None:
   """As `write_transcripts`, but a TextGrid also gets the phones, and the whole length.
 
-  The tiers of one utterance are `words` and `phones`. Those of several in one file are
-  `ID - words` and `ID - phones`, or just `ID` without phones.
+  Each of a folder's has the tiers `words` and `phones`. One file has a tier of words
+  called by each id, and after all of those the tiers of phones.
   """
   has_phones = any(x.phones for x in utterances.values())
   if is_folder(path):
     for name, one in utterances.items():
       file = os.path.join(path, files.file_name(name, ".TextGrid"))
-      _write_grid(file, dict(_tiers("", one, has_phones)), one.seconds)
+      tiers = {textgrid.WORD_TIER: one.words}
+      tiers |= {textgrid.PHONE_TIER: one.phones} if has_phones else {}
+      _write_grid(file, tiers, one.seconds)
   elif files.ending(path) == ".textgrid":
     tiers = {name: one.words for name, one in utterances.items()}
-    if has_phones:
-      tiers = dict(
-        tier
-        for name, one in utterances.items()
-        for tier in _tiers(f"{name} - " * (len(utterances) > 1), one, has_phones)
-      )
+    for name, one in utterances.items() if has_phones else ():
+      is_alone = len(utterances) == 1 and name != textgrid.PHONE_TIER
+      tiers[textgrid.phone_tier(name, is_alone)] = one.phones
     _write_grid(path, tiers, max((x.seconds for x in utterances.values()), default=0))
   else:
     write_transcripts(path, {name: one.words for name, one in utterances.items()})
@@ -56,14 +53,6 @@ def write_phones(path: StrPath, utterances: Mapping[str, Tiers]) -> None:
     files.write_lines(path, mlf.format_mlf(phones, above=words))
   else:
     write_transcripts(path, phones)
-
-
-def _tiers(
-  prefix: str, one: Tiers, has_phones: bool
-) -> Iterator[tuple[str, Sequence[TimedWord]]]:
-  yield prefix + textgrid.WORD_TIER, one.words
-  if has_phones:
-    yield prefix + PHONE_TIER, one.phones
 
 
 def _write_grid(

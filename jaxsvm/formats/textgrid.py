@@ -19,7 +19,7 @@ from jaxsvm.formats.words import (
 )
 
 HEADER = 'File type = "ooTextFile'
-WORD_TIER = "words"
+WORD_TIER, PHONE_TIER = "words", "phones"
 _WORD_TIER = re.compile(r"(?:(.{1,200}?) ?[-:] ?)?words?", re.IGNORECASE)
 # Both forms are the same strings and numbers; the long one adds names between them.
 _TOKEN = re.compile(r'("(?:[^"]|"")*+")|([-+.\d][^\s"]*)|![^\n]*|\[[^][\n]*\]')
@@ -83,8 +83,13 @@ def owner_of_words(tier: str) -> str | None:
   return match[1] or "" if match else None
 
 
+def phone_tier(owner: str, is_alone: bool) -> str:
+  """The name of the phones that go with the tier of words called `owner`."""
+  return PHONE_TIER if is_alone else f"{owner} - {PHONE_TIER}"
+
+
 def parse_textgrid(text: str, name: StrPath) -> dict[str, Transcript]:
-  """Returns a tier of words by the file's stem, or else each interval tier by name.
+  """Returns a tier of words by the file's stem, or else all but phones by name.
 
   Of several tiers such as "ann - words", each is named for its owner.
   """
@@ -95,6 +100,10 @@ def parse_textgrid(text: str, name: StrPath) -> dict[str, Transcript]:
     tiers = [x._replace(name=owner_of_words(x.name) or "") for x in words]
     if plain or len(words) == 1:
       tiers = [Tier(stem, (plain or words)[0].intervals)]
+  else:
+    phones = {phone_tier(x.name, is_alone=False) for x in tiers}
+    phones |= {PHONE_TIER} if len(tiers) == 2 else set()
+    tiers = [x for x in tiers if x.name not in phones]
   transcripts: dict[str, Transcript] = {}
   for tier, intervals in tiers:
     said = tuple(x._replace(word=word) for x in intervals for word in x.word.split())

@@ -5,7 +5,7 @@ They are the derivatives of the log-likelihood in Eq. 24 of Gales and Flego,
 Recognition", made small enough to keep for every segment of a corpus.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,9 +41,21 @@ class Derivatives(NamedTuple):
   hidden: Float[Array, "segment hidden"] | None = None
 
 
-@jax.jit
+class MeansAndWeights(NamedTuple):
+  """The first two kinds of `Derivatives`."""
+
+  means: Float[Array, "segment mean"]
+  weights: Float[Array, "segment gaussian"]
+
+
 @formerly(responsibilities="shares")
-def segment_derivatives(
+def segment_derivatives(*arguments: Any, **keywords: Any) -> MeansAndWeights:
+  """As `all_derivatives`, for the means and the weights alone."""
+  return MeansAndWeights(*all_derivatives(*arguments, **keywords)[:2])
+
+
+@jax.jit
+def all_derivatives(
   gaussians: Gaussians,
   graphs: Graph,
   pdfs: Int[Array, "model state"],

@@ -130,6 +130,10 @@ class Model:
   projection: Float[np.ndarray, "splice static dim"] | None = None
   calibration: "Calibration | None" = None
 
+  def __setstate__(self, state: dict[str, Any]) -> None:
+    """Drops a pickle's cached network, which an earlier release built differently."""
+    vars(self).update({name: x for name, x in state.items() if name != "network"})
+
   def replace(self, **changes: Any) -> "Model":
     """A copy with some fields changed."""
     return dataclasses.replace(self, **changes)

@@ -1,6 +1,7 @@
 """`align`, and `decode`'s confidences, on recordings of tones."""
 
 import csv
+import re
 
 import numpy as np
 import pytest
@@ -52,7 +53,8 @@ def test_phones_come_in_every_format(folder, tmp_path):
   for path in "a", "a.TextGrid", "p.mlf":
     assert read_words(tmp_path / path) == words
   assert 'name = "phones"' in (tmp_path / "a/u0.TextGrid").read_text()
-  assert 'name = "u0 - phones"' in (tmp_path / "a.TextGrid").read_text()
+  tiers = re.findall('name = "(.*)"', (tmp_path / "a.TextGrid").read_text())
+  assert tiers == [*words, *(f"{name} - phones" for name in words)]
   first = (tmp_path / "p.mlf").read_text().splitlines()[2].split()
   assert (first[2], first[4]) == (words["u0"][0][0], words["u0"][0])
   # Every tone lasts 45 ms.

@@ -27,7 +27,9 @@ def without_steady(
   model: Model, speech: Speech, decoded: Sequence[Decoded]
 ) -> list[Decoded]:
   """Drops the words that were found in silence or steady noise of unadapted speech."""
-  exempt = model.calibration.steady_words if model.calibration else ()
+  if not model.calibration:  # Nothing says which of its words are steady sounds.
+    return list(decoded)
+  exempt = model.calibration.steady_words
   words = [[x for x in result.segments if x.word >= 0] for result in decoded]
   spans = [[(x.start, x.end) for x in row] for row in words]
   steady = steadiness.steady_spans(model.front_end, speech, spans)

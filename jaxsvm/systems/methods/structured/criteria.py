@@ -44,7 +44,9 @@ class LatticeProblem:
 
   def references(self, weights: Weights | None = None) -> Outputs:
     """The best segmentation of each transcript, under the prior and any weights."""
-    return self._best(np.where(self._examples.losses > 0, -np.inf, self._prior), weights)
+    return self._best(
+      np.where(self._examples.losses > 0, -np.inf, self._prior), weights
+    )
 
   def search(self, weights: Weights) -> Outputs:
     return self._best(self._prior + self._examples.losses, weights)

@@ -24,7 +24,7 @@ from jaxsvm.parallel import buckets
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.scores.first_order import signed_roots
 from jaxsvm.structured import Segments
-from jaxsvm.structured.derivatives import HIDDEN_REGIONS, REGIONS, segment_derivatives
+from jaxsvm.structured.derivatives import HIDDEN_REGIONS, REGIONS, all_derivatives
 from jaxsvm.structured.likelihoods import Bank, make_bank, segment_log_likelihoods
 from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
 from jaxsvm.systems.emissions import Corrected, Emissions, emissions_of, hidden_width
@@ -174,7 +174,7 @@ def _measure(
     hidden = None
     if isinstance(emissions, Corrected) and "hidden" in space.derivatives:
       hidden = emissions.hidden(frames)
-    derivatives = segment_derivatives(
+    derivatives = all_derivatives(
       *word_models, frames.features, scores, responsibilities, table, hidden
     )
     for name in space.derivatives:
