@@ -84,6 +84,7 @@ def results():
   options = systems.StructuredOptions(c=1.0, scores=())
   structured = systems.train(speech, "structured", options, **start)
   duals = [curve[-1] for name, curve in structured.curves.items() if "dual" in name]
+  cml = systems.train(speech, "cml", options, **start)
   deep = systems.train(speech, "deep", DEEP, **start)
   pruned = systems.recognise(model.with_search(exact=False), speech)
   assert sent_by_an_iteration(model, speech) < 2
@@ -98,6 +99,7 @@ def results():
     ),
     "mmi": np.concatenate([x for name, x in mmi.curves.items() if "objective" in name]),
     "cutting_planes": np.array(duals),
+    "cml": np.array([x[-1] for name, x in cml.curves.items() if "objective" in name]),
   }
 
 

@@ -59,7 +59,7 @@ def test_a_small_job_gets_small_batches_in_every_pass(passes):
       assert rows < 4 * examples or rows * shapes[0][0] < 2**18, name
       assert 4 * rows * sum(map(math.prod, shapes)) < 2**24, name
   names = {name for name, _, _ in passes[0]}
-  assert {"flat start", "Baum-Welch", "accumulating", "fitting noise"} <= names
+  assert {"mixtures", "Baum-Welch", "accumulating", "fitting noise"} <= names
 
 
 def test_only_a_network_multiplies_at_less_than_full_precision(passes):

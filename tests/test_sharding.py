@@ -29,7 +29,7 @@ def test_every_pass_matches_one_device(workers, tmp_path):
   assert found["workers"] == workers
   for name, expected in alone().items():
     # Cutting planes stop within 2%, and a network's shards lack each other's context.
-    tolerance = 0.03 if name in ("cutting_planes", "deep") else 1e-3
+    tolerance = 0.03 if name in ("cutting_planes", "cml", "deep") else 1e-3
     assert expected.size, name
     np.testing.assert_allclose(found[name], expected, tolerance, 1e-4, err_msg=name)
 

@@ -1,7 +1,7 @@
 """Diagonal Gaussian mixtures: their densities and their sufficient statistics.
 
-Each is one matmul on [x, x * x, 1], with frames as rows. Frames and means are first
-centred on the average mean, because x * x would otherwise cancel in float32.
+Each is one matmul on [x, x * x, 1]. Frames and means are first centred on the average
+mean, because x * x would otherwise cancel in float32.
 """
 
 import functools
@@ -49,10 +49,7 @@ def blank_padding(
 
 def monomials(x: Float[Array, "time dim"]) -> Float[Array, "time 2*dim+2"]:
   """[x, x * x, 1, 1], whose width is even."""
-  dim = x.shape[1]
-  # XLA vectorises this product of paddings, and not a concatenation.
-  linear = jnp.pad(x, ((0, 0), (0, dim + 2)), constant_values=1)
-  return linear * jnp.pad(x * x, ((0, 0), (dim, 2)), constant_values=1)
+  return jnp.concatenate([x, x * x, jnp.ones((len(x), 2), x.dtype)], 1)
 
 
 def _expand(gaussians: Gaussians, frames: ArrayLike) -> tuple[Array, Array]:
@@ -113,6 +110,21 @@ def mix(
   return best + jnp.log(total), masses * (1 / total)[:, None]
 
 
+def mix_by_column(
+  gaussians: Gaussians, frames: Float[ArrayLike, "time dim"]
+) -> tuple[Float[Array, "state time"], Float[Array, "mix state time"]]:
+  """`mix` of `component_scores`, transposed, which is quicker for few states."""
+  expanded, means = _expand(gaussians, frames)
+  components = matmul(_columns(gaussians, means).T, expanded.T)
+  components = components.reshape(-1, len(means), len(expanded))
+  if len(components) == 1:
+    return components[0], jnp.ones_like(components)
+  best = jax.lax.stop_gradient(functools.reduce(jnp.maximum, components))
+  masses = jnp.exp(components - best)
+  total = functools.reduce(jnp.add, masses)
+  return best + jnp.log(total), masses * (1 / total)
+
+
 def emission_scores(
   gaussians: Gaussians, frames: Float[ArrayLike, "time dim"]
 ) -> Float[Array, "time state"]:
@@ -136,10 +148,19 @@ def moments(
   posteriors: Float[Array, "time mix state"],
 ) -> Moments:
   """Accumulates frames under any weights, in O(time x Gaussians x dim)."""
+  by_column = jax.lax.collapse(jnp.asarray(posteriors), 1).T
+  return moments_by_column(gaussians, frames, by_column)
+
+
+def moments_by_column(
+  gaussians: Gaussians,
+  frames: Float[ArrayLike, "time dim"],
+  posteriors: Float[Array, "gaussian time"],
+) -> Moments:
+  """`moments`, for weights in the order of `mix_by_column`."""
   expanded, means = _expand(gaussians, frames)
   states, mixes, dim = means.shape
-  sums = matmul(posteriors.reshape(len(expanded), -1).T, expanded)
-  sums = sums.reshape(mixes, states, -1).swapaxes(0, 1)
+  sums = matmul(posteriors, expanded).reshape(mixes, states, -1).swapaxes(0, 1)
   linear, square, count = sums[..., :dim], sums[..., dim:-2], sums[..., -1:]
   first = linear - count * means
   return Moments(count[..., 0], first, square - means * (linear + first))

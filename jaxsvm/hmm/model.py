@@ -58,6 +58,27 @@ def statistics(
   return total._replace(log_likelihood=total.log_likelihood[0])
 
 
+def _posteriors_by_column(
+  hmm: Hmm,
+  frames: Float[Array, "sequence time dim"],
+  lengths: Int[Array, " sequence"],
+  column: Int[Array, " state"] | None,
+) -> tuple[Float[Array, "frame dim"], Float[Array, "mix column frame"], Posteriors]:
+  """`gaussian_posteriors` with the sequences interleaved, as in the recursions."""
+  count, length, _ = frames.shape
+  blanked = jax.vmap(mixtures.blank_padding, out_axes=1)(frames, lengths)
+  rows = jax.lax.collapse(blanked, 0, 2)
+  scores, responsibilities = mixtures.mix_by_column(hmm.gaussians, rows)
+  tied = scores if column is None else scores[column]
+  out = jax.vmap(forward_backward, (None, 0, 0))(
+    hmm.graph, tied.reshape(-1, length, count).T, lengths
+  )
+  gamma = out.occupancies.T.reshape(tied.shape)
+  if column is not None:
+    gamma = matmul(jax.nn.one_hot(column, len(scores), dtype=gamma.dtype).T, gamma)
+  return rows, gamma * responsibilities, out
+
+
 def gaussian_posteriors(
   hmm: Hmm,
   frames: Float[Array, "sequence time dim"],
@@ -68,18 +89,13 @@ def gaussian_posteriors(
 
   All the frames meet the model in one matmul, which is quicker than `vmap`.
   """
-  rows = jax.lax.collapse(jax.vmap(mixtures.blank_padding)(frames, lengths), 0, 2)
-  scores, responsibilities = mixtures.mix(
-    mixtures.component_scores(hmm.gaussians, rows)
-  )
-  tied = scores if column is None else scores[:, column]
-  out = jax.vmap(forward_backward, (None, 0, 0))(
-    hmm.graph, tied.reshape(*frames.shape[:2], -1), lengths
-  )
-  gamma = out.occupancies.reshape(tied.shape)
-  if column is not None:
-    gamma = matmul(gamma, jax.nn.one_hot(column, scores.shape[1], dtype=gamma.dtype))
-  return rows, gamma[:, None] * responsibilities, out
+
+  def end_to_end(x: Array) -> Array:
+    by_time = x.reshape(-1, len(frames), *x.shape[1:])
+    return by_time.swapaxes(0, 1).reshape(x.shape)
+
+  rows, posteriors, out = _posteriors_by_column(hmm, frames, lengths, column)
+  return end_to_end(rows), end_to_end(jnp.moveaxis(posteriors, 2, 0)), out
 
 
 def batch_statistics(
@@ -89,8 +105,10 @@ def batch_statistics(
   column: Int[Array, " state"] | None = None,
 ) -> Statistics:
   """The sum of `statistics` over a batch, but with each sequence's log-likelihood."""
-  rows, posteriors, out = gaussian_posteriors(hmm, frames, lengths, column)
-  sums = mixtures.moments(hmm.gaussians, rows, posteriors)
+  rows, posteriors, out = _posteriors_by_column(hmm, frames, lengths, column)
+  sums = mixtures.moments_by_column(
+    hmm.gaussians, rows, jax.lax.collapse(posteriors, 0, 2)
+  )
   counts = jax.tree.map(lambda x: x.sum(0), out.transitions)
   return Statistics(out.log_likelihood, sums, counts)
 

@@ -212,12 +212,17 @@ def _traceback(graph: Graph, scores: Array, length: Array) -> tuple[Path, Array]
   scale, ending, alphas = _forward(_max_step, graph, scores, length)
   score = scale + ending.max()
   fits = ~(score < LOG_ZERO / 2)
-  source, target, weights = arcs(graph)
+  count, size = graph.bands.shape
+  source, steps = arcs(graph)[0], jnp.arange(count)
 
   def retreat(state: Array, frame: tuple[Array, Array]) -> Any:
     time, alpha = frame
-    arriving = jnp.where(target == state, take(alpha, source) + weights, -jnp.inf)
-    arc = arriving.argmax()
+    # A CPU finds an argmax slowly, so of the bands only this state's arcs are offered.
+    bands = take(alpha, (state - steps).clip(min=0)) + take(graph.bands.T, state)
+    jumps = take(alpha, graph.source) + graph.jumps
+    arrives = jnp.concatenate([steps <= state, graph.target == state])
+    best = jnp.where(arrives, jnp.concatenate([bands, jumps]), -jnp.inf).argmax()
+    arc = jnp.where(best < count, best * size + state, best + count * (size - 1))
     state = jnp.where(time >= length - 1, state, source[arc].astype(state.dtype))
     return state, (jnp.where(fits & (time < length), state, -1), arc)
 

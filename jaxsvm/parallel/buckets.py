@@ -81,7 +81,8 @@ def group(
     work = sum(size * len(x) * relative[x].max() for size, x in groups.items())
     return work + len(groups) * _price(lengths, effort)
 
-  of_same_rank = np.sort(lengths)[np.sort(breadths).searchsorted(breadths)]
+  ties = (np.sort(breadths).searchsorted(breadths, x) for x in ("left", "right"))
+  of_same_rank = np.sort(lengths)[sum(ties) // 2]
   needs = list(lengths), np.maximum(lengths, of_same_rank).tolist()
   return min(map(grouped, needs[: 1 + (needs[0] != needs[1])]), key=cost)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 
 from jaxsvm.parallel import cluster, executables
@@ -19,11 +20,11 @@ _PLAIN = {
 }
 # XLA's CPU switches for jobs up to each size, in frames of a typical pass. The first
 # set compiles in a seventh of the time of the last, and the second in half; their
-# programs take about 2.5 and 1.3 times as long.
+# programs take about 2.5 and 1.3 times as long. Level 3 unrolls short loops to harm.
 _CPU_OPTIONS: dict[float, dict[str, Any]] = {
   100_000: _WIDE | _PLAIN | {"xla_backend_optimization_level": 0},
   3_000_000: _WIDE | _PLAIN | {"xla_backend_optimization_level": 2},
-  np.inf: _WIDE | {"xla_backend_optimization_level": 3},
+  np.inf: _WIDE | {"xla_backend_optimization_level": 2},
 }
 
 
@@ -79,6 +80,12 @@ def _mesh(devices: Devices) -> jax.sharding.Mesh:
   return jax.sharding.Mesh(np.array(devices), (_AXIS,))
 
 
+def _summed(tree: Any) -> Any:
+  """Adds over devices in one exchange: on CPUs, each takes milliseconds at any size."""
+  flat, restore = ravel_pytree(tree)
+  return restore(jax.lax.psum(flat, _AXIS)) if flat.size else tree
+
+
 def _options(platform: str, size: float) -> dict[str, Any]:
   """Those switches for a size of job that this XLA has."""
   if platform != "cpu":
@@ -124,7 +131,7 @@ def _compile(
   def run(traced: list[Any], batch: Any) -> tuple[Any, Any]:
     leaves = [x if x is not None else y for x, y in zip(traced, static)]
     sums, rows = function(*structure.unflatten(leaves), batch)
-    return jax.lax.psum(sums, _AXIS) if len(devices) > 1 else sums, rows
+    return _summed(sums) if len(devices) > 1 else sums, rows
 
   run.__name__ = function.__name__ + suffix
   options = _options(devices[0].platform, size)

@@ -1,6 +1,7 @@
 """Gets the HMMs that a method starts from, and the speech to train and tune it on."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 from absl import logging
@@ -19,6 +20,7 @@ from jaxsvm.systems import adaptation, copies, ml, tuning, vocabulary
 from jaxsvm.systems.adaptation import vts as compensation
 from jaxsvm.systems.adaptation.pauses import with_noise_gaussians
 from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems.ml import viterbi
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search.alignment import alignable
 from jaxsvm.systems.storage import Checkpoints
@@ -162,6 +164,9 @@ def _from_nothing(
   final = (
     vocabulary.for_transcripts(trial, speech, quiet=True) if start.lexicon else trial
   )
+  if start.lexicon and not viterbi.is_suited(final, speech, options):
+    # Phones have heard most of the speech already, and Baum-Welch is dear for them.
+    options = dataclasses.replace(options, iterations=math.ceil(options.iterations / 2))
   final = ml.retrain(final, speech, options, checkpoints)
   return _completed(trial, rest, start), last(final)
 

@@ -47,6 +47,22 @@ def test_every_length_has_a_bucket(lengths, effort):
   assert max(lengths) <= sizes[-1] <= max(2 * max(lengths), 8)
 
 
+@given(st.lists(st.tuples(st.integers(1, 900), st.integers(1, 300)), min_size=1))
+def test_every_example_is_in_one_group_that_it_fits(sizes):
+  lengths, breadths = zip(*sizes)
+  groups = buckets.group(lengths, 1e4, breadths)
+  assert sorted(i for group in groups.values() for i in group) == list(
+    range(len(sizes))
+  )
+  assert all(lengths[i] <= size for size, group in groups.items() for i in group)
+
+
+def test_a_short_example_with_a_large_graph_goes_with_the_long_ones():
+  lengths, breadths = [64] * 500 + [512] * 100, [400] + [20] * 499 + [400] * 100
+  groups = buckets.group(lengths, 1e3, breadths)
+  assert groups == {512: [0, *range(500, 600)], 64: list(range(1, 500))}
+
+
 def features(manifest, front_end=FrontEnd(8000), **options):
   loaded = speech.load_speech(read_corpus(manifest), front_end, **options)
   return {x.id: np.asarray(x.features) for x in loaded}

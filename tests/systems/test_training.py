@@ -194,3 +194,29 @@ def test_held_out_speakers_are_apart_and_every_word_stays_in_training():
   assert ("rare",) in [x.words for x in splits.hold_out(rare)[0]]
   tested = [x.id for _, test in splits.folds(speech, 5) for x in test]
   assert sorted(tested) == sorted(x.id for x in speech)
+
+
+def test_flat_phones_start_on_short_utterances_and_on_any_with_a_rare_phone(
+  monkeypatch,
+):
+  words = synthetic.word_model().inventory
+  common, rare = words.words[:2]
+  speech = [Recording(str(i), np.zeros((10 + i, 2)), (common,)) for i in range(100)]
+  speech.append(Recording("rare", np.zeros((500, 2)), (common, rare)))
+  assert len(ml.training._shortest(words, speech)) == 101
+  monkeypatch.setattr(ml.training, "_FIRST_FRAMES", 0)
+  # The 49 shortest are the first to hold a quarter of the 6,450 frames.
+  chosen = [x.id for x in ml.training._shortest(words, speech)]
+  assert chosen == [*map(str, range(49)), "rare"]
+
+
+def test_a_flat_start_keeps_the_variance_of_features_far_from_zero():
+  model = synthetic.word_model()
+  frames = np.random.default_rng(0).normal([1e4, 0.7], [1, 0], (900, 2)).astype("f")
+  speech = [Recording(str(i), x) for i, x in enumerate(np.split(frames, 30))]
+  flat = ml.training.flat_start(
+    model.inventory, model.hmms.log_transitions, speech, 0.1
+  )
+  np.testing.assert_allclose(
+    flat.variance_floor, [frames.var(0, float)[0] / 10, 1e-6], 1e-4
+  )

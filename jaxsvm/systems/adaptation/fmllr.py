@@ -7,7 +7,7 @@ The transform W maximises sum_t log |A| + log p(W [x_t, 1]) under the HMMs.
 import collections
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxsvm.arrays import AnyArray
 from jaxsvm.data import store
 from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.hmm.embedded import Wiring
+from jaxsvm.hmm.graph import LOG_ZERO
 from jaxsvm.hmm.model import gaussian_posteriors
 from jaxsvm.language import graphs
 from jaxsvm.parallel import runner
@@ -102,22 +103,30 @@ def estimate_transforms(sums: Sums) -> Float[np.ndarray, "speaker dim dim+1"]:
   return transforms
 
 
+def _natural(gaussians: hmm.Gaussians) -> Float[np.ndarray, "pdf mix 2*dim+1"]:
+  """What [x, -x * x / 2, 1] is multiplied by for each Gaussian's log density."""
+  means, variances, log_weights = (np.asarray(x, float) for x in gaussians)
+  offsets = log_weights - 0.5 * (np.log(variances) + means**2 / variances).sum(-1)
+  return np.dstack([means / variances, 1 / variances, offsets.clip(min=LOG_ZERO)])
+
+
 def _sums_along(
-  gaussians: hmm.Gaussians,
+  natural: Float[np.ndarray, "pdf mix 2*dim+1"],
   silent: Bool[np.ndarray, " pdf"],
   features: Float[np.ndarray, "time dim"],
   pdfs: Int[np.ndarray, " time"],
 ) -> Sums:
   """`_sums` for one path, on which a frame meets only its own mixture."""
-  features, dim = features[: len(pdfs)], features.shape[1]
-  means, variances, log_weights = (x[pdfs] for x in gaussians)
-  distances = np.log(variances) + (features[:, None] - means) ** 2 / variances
-  gamma = scipy.special.softmax(log_weights - 0.5 * distances.sum(-1), axis=1)
+  x, dim, rows = features[: len(pdfs)], features.shape[1], natural[pdfs]
+  z = np.pad(x, ((0, 0), (0, 1)), constant_values=1)
+  terms = np.hstack([x, -0.5 * np.square(x, dtype=float), z[:, -1:]])
+  gamma = scipy.special.softmax((rows @ terms[..., None])[..., 0], axis=1)
   gamma[silent[pdfs]] *= _SILENCE_WEIGHT
-  pulls, precisions = ((gamma[:, None] @ (x / variances))[:, 0] for x in (means, 1))
-  z = np.pad(features, ((0, 0), (0, 1)), constant_values=1)
-  square = np.stack([(z.T * row) @ z for row in precisions.T])
-  return Sums(gamma.sum(), pulls.T @ z, square.reshape(dim, dim + 1, dim + 1))
+  expected = (gamma[:, None] @ rows)[:, 0, :-1].T.astype(z.dtype, order="C")
+  pulls, precisions = np.split(expected, 2)
+  columns = np.ascontiguousarray(z.T)
+  square = np.stack([(columns * row) @ z for row in precisions])
+  return Sums(gamma.sum(), pulls @ z, square.reshape(dim, dim + 1, dim + 1))
 
 
 def _utterance_sums(
@@ -129,10 +138,12 @@ def _utterance_sums(
     batches = alignment.sentence_batches(examples, "adapting to speakers", _ROUNDS)
     return batches.map(_sums, Acoustics(model.hmms), silent)
 
+  natural = _natural(model.hmms.gaussians)
+
   def read(index: int, states: Int[np.ndarray, " time"]) -> Sums:
     frames, wiring = examples[index]
     pdfs = wiring.pdfs[wiring.column[states]]
-    return _sums_along(model.hmms.gaussians, silent, np.asarray(frames.features), pdfs)
+    return _sums_along(natural, silent, np.asarray(frames.features), pdfs)
 
   if model.is_pruned:
     return beam_alignment.paths(model.hmms, examples, lambda i, x: read(i, x.states))

@@ -120,10 +120,10 @@ def score_size(models: hmm.Hmm, space: scores.ScoreSpace) -> int:
   return vector.size + space.hidden * one.graph.log_start.size
 
 
-def score_batches(models: hmm.Hmm, segments: Sequence[Any]) -> Batches:
-  """Batches of the right size for `class_scores`."""
+def score_batches(models: hmm.Hmm, segments: Sequence[Any], runs: int = 1) -> Batches:
+  """Batches of the right size for `class_scores`, if the job has so many such runs."""
   width = models.gaussians.log_weights.size / _GAUSSIANS_PER_UNIT_OF_WORK
-  return Batches(segments, "scoring", width=max(width, 1))
+  return Batches(segments, "scoring", width=max(width, 1), cost=runs)
 
 
 def _stored_scores(dtype: DTypeLike, *arguments: Any) -> ClassScores:
@@ -139,7 +139,7 @@ def score_all(
   dtype: DTypeLike = np.float32,
 ) -> list[ClassScores]:
   """`class_scores` for each segment, with derivatives of the given type."""
-  batches = score_batches(models, segments)
+  batches = score_batches(models, segments, runs=2)  # To tune, and then to refit.
   return batches.map(_stored_scores, dtype, source_of(model), models, space)
 
 

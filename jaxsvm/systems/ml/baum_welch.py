@@ -79,6 +79,7 @@ class Trainer:
     count = math.ceil(np.mean(sizes) * len(transcripts) / _GRAPH_BYTES)
     size = math.ceil(len(speech) / count)
     self._parts = [speech[i : i + size] for i in range(0, len(speech), size)]
+    self._lengths = [np.array([len(x.features) for x in part]) for part in self._parts]
     self._batches = functools.lru_cache(1)(
       functools.partial(_batches_of, model.inventory, self._parts, self._alike, passes)
     )
@@ -88,12 +89,12 @@ class Trainer:
     model, score, frames = self.model, 0.0, 0
     totals: Any = None
     function = expectation_of_alike if self._alike else expectation
-    for index, part in enumerate(self._parts):
+    for index, lengths in enumerate(self._lengths):
       more, scores = self._batches(index).reduce(function, Acoustics(model.hmms))
       totals = jax.tree.map(np.add, totals, more) if index else more
       fits = np.isfinite(scores)
       score += np.array(scores, float)[fits].sum()
-      frames += np.array([len(x.features) for x in part])[fits].sum()
+      frames += lengths[fits].sum()
     average, self.occupancy = float(score / frames), totals.moments.occupancy
     totals = jax.tree.map(np.float32, totals)
     hmms = reestimation.update(model.hmms, totals, model.variance_floor, self._frozen)

@@ -3,11 +3,11 @@
 import collections
 import dataclasses
 import math
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from absl import logging
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsvm import hmm
 from jaxsvm.data.speech import Speech
@@ -18,9 +18,8 @@ from jaxsvm.language import inventory as inventories
 from jaxsvm.language import tying
 from jaxsvm.language.inventory import PAUSE, Inventory, Lexicon
 from jaxsvm.language.vocabulary import GARBAGE
-from jaxsvm.parallel.runner import Batches
+from jaxsvm.parallel import cluster, host
 from jaxsvm.systems import adaptation, vocabulary
-from jaxsvm.systems.acoustics import Frames, frames_of
 from jaxsvm.systems.adaptation.pauses import with_noise_gaussians
 from jaxsvm.systems.ml import mixtures, triphones, viterbi
 from jaxsvm.systems.ml.baum_welch import Trainer
@@ -35,6 +34,8 @@ _PHONE_STATES = 3
 _EDGE_FRAMES = 5
 # Variances are floored at this even where a feature is constant.
 _LEAST_VARIANCE = 1e-6
+# A standard deviation below this share of the mean is rounding error.
+_LEAST_SPREAD = 1e-6
 # The default sizes, chosen on the dev sets of the benchmark tasks.
 _FRAMES_PER_WORD_GAUSSIAN, _FRAMES_PER_PHONE_GAUSSIAN = 150, 80
 _WORD_FLOOR, _PHONE_FLOOR = 0.01, 0.2
@@ -48,28 +49,23 @@ _MOST_CONTEXT_PHONES = 200
 _FIRST_SHARE, _FIRST_FRAMES, _FIRST_EXAMPLES = 0.25, 60_000, 30
 
 
-def _sums(centre: Array, frames: Frames) -> tuple[Float[Array, "2 1+2*dim"], None]:
+def _sums(features: Any) -> Float[np.ndarray, "2 1+2*dim"]:
   """The sums of [1, x, x * x] over all frames, and over those near an end."""
-  times, length = jnp.arange(frames.features.shape[1]), frames.length[:, None]
-  edge = (times < _EDGE_FRAMES) | (times >= length - _EDGE_FRAMES)
-  masks = jnp.stack([times < length, (times < length) & edge])[..., None]
-  x = frames.features - centre
-  terms = jnp.concatenate([jnp.ones_like(x[..., :1]), x, x * x], -1)
-  return jnp.where(masks, terms, 0).sum((1, 2)), None
+  x, times = np.asarray(features, np.float64), np.arange(len(features))
+  is_edge = (times < _EDGE_FRAMES) | (times >= len(x) - _EDGE_FRAMES)
+  masks = np.stack([np.ones(len(x)), is_edge])
+  return np.column_stack([masks.sum(1), masks @ x, masks @ (x * x)])
 
 
 def flat_start(
   inventory: Inventory, log_transitions: np.ndarray, speech: Speech, floor: float
 ) -> Model:
   """Gives every state the Gaussian of the corpus, and silence that of its edges."""
-  batches = Batches(list(map(frames_of, speech)), "flat start", width=0.01)
-  centre = np.zeros(speech[0].features.shape[1], np.float32)
-  for _ in range(2):  # The second pass is about the mean, so its squares do not cancel.
-    sums, _ = batches.reduce(_sums, centre)
-    offsets, variances = tying.gaussian(sums, np.array(0.0))
-    means = centre + offsets
-    centre = means[0].astype(np.float32)
-  least = np.where(variances[0] > 0, floor * variances[0], _LEAST_VARIANCE)
+  features = [x.features for x in speech]
+  sums = cluster.total(sum(_sums(features[i]) for i in host.owned(features)))
+  means, variances = tying.gaussian(np.asarray(sums), np.array(0.0))
+  varies = variances[0] > np.square(_LEAST_SPREAD * means[0])
+  least = np.where(varies, floor * variances[0], _LEAST_VARIANCE)
   quiet = np.zeros(inventory.unit_pdfs.max() + 1, int)
   for pause in inventory.variants[PAUSE]:
     pdfs = inventory.unit_pdfs[inventory.pronunciations[pause].phones[0]]
@@ -207,7 +203,7 @@ def train_ml(
   if viterbi.is_suited(model, speech, options):
     return viterbi.train(model, speech, options, checkpoints, bool(lexicon))
   first = _shortest(model.inventory, speech) if lexicon else speech
-  trainer = Trainer(model, first, options.frozen)
+  trainer = Trainer(model, first, options.frozen, passes=3 * options.iterations)
   trainer.converge(3 * options.iterations, checkpoints, "flat")
   model = trainer.model
   del trainer  # Frees its batches.

@@ -72,7 +72,7 @@ def sentence_batches(
   states = sum(len(x.start) for _, x in examples) / max(len(examples), 1)
   cost = max(states / _STATES_PER_UNIT_OF_WORK, 1)
   # Sentences take more work than memory.
-  width = cost / 2 if kinds else max(cost / 2, 1)
+  width = max(cost / 2, 1)
   return Batches(
     examples, description, passes=passes, width=width, cost=cost / width, kinds=kinds
   )
