@@ -57,6 +57,7 @@ def connect(
       "coordinator_bind_address": coordinator,
       "cluster_detection_method": "deactivate",
     }
+  _take_turns_on_one_core()
   try:
     jax.distributed.initialize(
       coordinator,
@@ -70,6 +71,17 @@ def connect(
     jax.devices()  # Fails if a host has too few.
   except (ValueError, RuntimeError) as error:
     raise InputError(f"cannot join the distributed run: {error}") from error
+
+
+def _take_turns_on_one_core() -> None:
+  """With a single core, threads started from now on do not pre-empt when they wake.
+
+  Otherwise each exchange between CPUs waits out a tick of Linux's scheduler, 3 ms
+  against 0.1.
+  """
+  with contextlib.suppress(AttributeError, OSError):
+    if len(os.sched_getaffinity(0)) == 1 and os.sched_getscheduler(0) == os.SCHED_OTHER:
+      os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _take_own_gpus(count: int) -> None:

@@ -81,7 +81,7 @@ def _mesh(devices: Devices) -> jax.sharding.Mesh:
 
 
 def _summed(tree: Any) -> Any:
-  """Adds over devices in one exchange: on CPUs, each takes milliseconds at any size."""
+  """Adds over devices in one exchange, since each has a latency at any size."""
   flat, restore = ravel_pytree(tree)
   return restore(jax.lax.psum(flat, _AXIS)) if flat.size else tree
 

@@ -1,4 +1,6 @@
+import concurrent.futures
 import dataclasses
+import os
 import pathlib
 import pickle
 
@@ -97,3 +99,18 @@ def test_the_processes_of_a_host_get_gpus_of_their_own():
   assert not cluster.own_gpus(pools, 5, 0)
   with pytest.raises(InputError, match="share a host"):
     cluster.own_gpus(pools, 0, 0)
+
+
+@pytest.mark.skipif(not hasattr(os, "SCHED_BATCH"), reason="Linux's scheduler")
+@pytest.mark.parametrize("count", [1, 2])
+def test_only_a_process_with_one_core_changes_its_scheduling(count):
+  cores, usual = sorted(os.sched_getaffinity(0))[:count], os.sched_getscheduler(0)
+
+  def policy():  # Both settings belong to the thread.
+    os.sched_setaffinity(0, cores)
+    cluster._take_turns_on_one_core()
+    return os.sched_getscheduler(0)
+
+  changes = len(cores) == 1 and usual == os.SCHED_OTHER
+  with concurrent.futures.ThreadPoolExecutor(1) as pool:
+    assert pool.submit(policy).result() == (os.SCHED_BATCH if changes else usual)
