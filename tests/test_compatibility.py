@@ -14,6 +14,8 @@ import pytest
 from jaxsvm import discriminative, estimators, frontend, lattice, systems
 from jaxsvm.data.speech import Recording
 from jaxsvm.estimators import kernel_classifier
+from jaxsvm.formats import alignments, textgrid
+from jaxsvm.formats.words import TimedWord
 from jaxsvm.language.trellis import Segment
 from jaxsvm.systems.confidence import rejection
 from jaxsvm.systems.confidence.calibration import Calibration
@@ -124,3 +126,11 @@ def test_an_uncalibrated_model_keeps_words_that_are_steady_sounds():
   assert rejection.without_steady(model, speech, found) == found
   model = model.replace(calibration=Calibration(np.zeros(1)))
   assert rejection.without_steady(model, speech, found)[0].segments[0].word < 0
+
+
+@pytest.mark.parametrize("ids", [["a"], ["phones"], ["a", "b"], ["a", "phones"]])
+def test_one_textgrid_with_phones_reads_back_as_its_utterances(ids, tmp_path):
+  tiers = alignments.Tiers([TimedWord("go", 0, 1)], [TimedWord("G", 0, 1)], 1.0)
+  alignments.write_words(path := tmp_path / "x.TextGrid", dict.fromkeys(ids, tiers))
+  found = textgrid.parse_textgrid(path.read_text(), path)
+  assert {name: x[0].word for name, x in found.items()} == dict.fromkeys(ids, "go")

@@ -102,7 +102,8 @@ def parse_textgrid(text: str, name: StrPath) -> dict[str, Transcript]:
       tiers = [Tier(stem, (plain or words)[0].intervals)]
   else:
     phones = {phone_tier(x.name, is_alone=False) for x in tiers}
-    phones |= {PHONE_TIER} if len(tiers) == 2 else set()
+    if len(tiers) == 2 and tiers[1].name == PHONE_TIER:
+      phones = {PHONE_TIER}
     tiers = [x for x in tiers if x.name not in phones]
   transcripts: dict[str, Transcript] = {}
   for tier, intervals in tiers:
