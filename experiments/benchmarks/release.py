@@ -3,11 +3,13 @@
   python -m experiments.benchmarks.release --tasks=tasks --work=work
 
 It needs a git clone. Training is from a cold cache, without the stages that the release
-lacks. Decoding in noise is from a warm one, and both use the release's model.
+lacks. Decoding in noise is from a warm one, and both use the release's model. The two
+sides take turns, and the quicker of each one's runs counts.
 """
 
 import subprocess
 import tempfile
+from collections.abc import Callable
 
 from experiments import common, provenance
 from experiments.benchmarks import commands
@@ -34,20 +36,24 @@ def _table(space: common.Workspace, folder: str) -> str:
   def train(side: str, task: str) -> tuple[float, float]:
     arguments = [*trainings[task], f"--model={folder}/{side}-{task}"]
     arguments += _SAME_STAGES * (side == "new")
-    seconds = commands.measure(
-      arguments, f"{folder}/{side}-cache-{task}", checkouts[side]
-    )[0]
+    cache = tempfile.mkdtemp(dir=folder)
+    seconds = commands.measure(arguments, cache, checkouts[side])[0]
     return seconds, decode(side, f"{side}-{task}", f"{tasks}/{task}/test")[1]
 
+  def quickest(
+    runs: int, work: Callable[..., tuple[float, float]], *arguments: str
+  ) -> list[tuple[float, float]]:
+    turns = [[work(side, *arguments) for side in checkouts] for _ in range(runs)]
+    return list(map(min, zip(*turns)))
+
   titles = {"words": "`train`, `words`", "an4": "`train --method=ml`, `an4`"}
-  results = {titles[x]: [train(side, x) for side in checkouts] for x in trainings}
+  results = {titles[x]: quickest(2, train, x) for x in trainings}
   noisy = f"{folder}/noisy"
   paths = f"--data={tasks}/words/test", f"--noises={tasks}/noise/train.flac"
   main.run(["mix", *paths, f"--output={noisy}", "--snrs=10", "--layout=pooled"])
-  results["`decode --vts` with SVMs, `words` at 10 dB"] = [
-    min(decode(side, "old-words", noisy, "--vts") for _ in range(2))
-    for side in checkouts
-  ]
+  results["`decode --vts` with SVMs, `words` at 10 dB"] = quickest(
+    4, decode, "old-words", noisy, "--vts"
+  )
   rows = [
     [name, f"{old:.1f}", f"{new:.1f}", old / new, old_wer, new_wer]
     for name, ((old, old_wer), (new, new_wer)) in results.items()

@@ -20,6 +20,7 @@ class MlOptions:
     silence: Whether silence may come before, between and after words.
     short_pause: Whether a one-state pause may come between words too.
     iterations: The most Baum-Welch iterations at the end; thrice as many at the start.
+      Phones get half as many more once held-out speech rejoins.
     variance_floor: As a share of each dimension's variance over the corpus: 0.01 for
       words, and 0.2 for phones, whose many Gaussians have few frames each.
     frozen: Any of "means", "variances", "weights" and "transitions", to leave alone.
