@@ -75,6 +75,7 @@ nav:
       - plots.md
       - large_vocabulary.md
       - scale.md
+      - upgrading.md
   - Shared parts:
       - front_end.md
       - hmms.md
