@@ -16,6 +16,7 @@ from jaxsvm.parallel import cluster
 from jaxsvm.report.errors import count_errors
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.search import decoding
 from jaxsvm.systems.search.lattice_batches import LatticeBatch
 from jaxsvm.systems.search.training_lattices import training_lattices
 
@@ -135,7 +136,11 @@ def decoded_errors(model: Model, speech: Speech, decoded: Iterable[Decoded]) -> 
 
 
 def tune_search(model: Model, dev: Speech) -> Model:
-  """Sets the language model's scale and the insertion penalty, on dev lattices."""
+  """Sets the language model's scale and the insertion penalty, on dev lattices.
+
+  Lattices only estimate a setting's errors, and the best of a hundred may be luck. So
+  with the exact search, whose grid is wide, it must also win clearly in a new search.
+  """
   if model.search.isolated:
     return model
   chunks = training_lattices(model.replace(rescorer=None), dev, align=False)
@@ -143,7 +148,22 @@ def tune_search(model: Model, dev: Speech) -> Model:
     return model
   speech = [x.recording for x in decoded]
   batch = LatticeBatch([x.lattice for x in decoded])
-  return tune_on_lattices(model, speech, batch, batch.join("acoustic"))
+  tuned = tune_on_lattices(model, speech, batch, batch.join("acoustic"))
+  usual = model.with_search(**_search_grid(model)[1])
+  if model.is_pruned or tuned.search == usual.search:
+    return tuned
+  before, after = (
+    decoded_errors(x, speech, decoding.first_pass(x.replace(rescorer=None), speech))
+    for x in (usual, tuned)
+  )
+  if cluster.agreed(bool(least_gain(before, after) > 0)):
+    return tuned
+  logging.info(
+    "Decoded afresh, that makes %d dev errors against %d, so it is not used",
+    after.sum(),
+    before.sum(),
+  )
+  return usual
 
 
 def tune_on_lattices(
@@ -156,6 +176,11 @@ def tune_on_lattices(
     scores = acoustic + language_scale * language + word_penalty * (batch.words >= 0)
     return word_errors(speech, batch.hypotheses(scores))
 
+  return model.with_search(**search(*_search_grid(model), errors))
+
+
+def _search_grid(model: Model) -> tuple[dict[str, list[float]], Settings]:
+  """The settings to try, and those of them that are nearest to the model's."""
   scale = model.search.language_scale
   scales, penalties = (
     _FINE_GRID if model.is_pruned else (_LANGUAGE_SCALES, _WORD_PENALTIES)
@@ -164,5 +189,4 @@ def tune_on_lattices(
   grid = {"language_scale": tried, "word_penalty": [*map(float, penalties)]}
   nearest = min(tried, key=lambda x: abs(x - scale))
   usual = min(penalties, key=lambda x: abs(x - model.search.word_penalty))
-  default = {"language_scale": nearest, "word_penalty": float(usual)}
-  return model.with_search(**search(grid, default, errors))
+  return grid, {"language_scale": nearest, "word_penalty": float(usual)}

@@ -1,6 +1,8 @@
 import numpy as np
+import pytest
 
 from jaxsvm.systems import tuning
+from tests import synthetic
 
 
 def errors(seed, rates, utterances):
@@ -28,3 +30,12 @@ def test_two_errors_of_a_tiny_dev_set_are_no_evidence():
     grid, {"epsilon": 1}, lambda epsilon: table[grid["epsilon"].index(epsilon)]
   )
   assert chosen == {"epsilon": 1}
+
+
+@pytest.mark.parametrize(("usual", "offered"), [(0.0, -1e4), (-1e4, 0.0)])
+def test_a_penalty_that_lattices_favour_must_win_afresh(usual, offered, monkeypatch):
+  """A penalty of -10,000 deletes all words but one, whatever a lattice says."""
+  model = synthetic.word_model().with_search(word_penalty=usual)
+  monkeypatch.setattr(tuning, "_WORD_PENALTIES", (-1e4, 0))
+  monkeypatch.setattr(tuning, "search", lambda *_: {"word_penalty": offered})
+  assert tuning.tune_search(model, synthetic.speech(30, 1)).search.word_penalty == 0
