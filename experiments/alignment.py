@@ -17,7 +17,7 @@ from absl import flags
 
 from experiments import common
 from jaxsvm import frontend
-from jaxsvm.data.benchmarks import joining
+from jaxsvm.data.benchmarks import tasks
 from jaxsvm.data.corpus import load_audio
 from jaxsvm.data.speech import Recording, Speech, load_speech
 from jaxsvm.formats import table
@@ -59,9 +59,9 @@ def _strings(space: common.Workspace) -> Iterator[tuple[Recording, np.ndarray]]:
   rate, random = front_end.sample_rate, np.random.default_rng(0)
   for clip in space.corpus("words", "test"):
     clips[clip.speaker].append(clip)
-  for group in (x for own in clips.values() for x in joining.deal(own, random)):
-    sounds = [joining.trim(load_audio(x)[0], rate) for x in group]
-    string, spans = joining.join(sounds, rate, random), [(0, 0)]
+  for group in (x for own in clips.values() for x in tasks.deal(own, random)):
+    sounds = [tasks.trim(load_audio(x)[0], rate) for x in group]
+    string, spans = tasks.join(sounds, rate, random), [(0, 0)]
     for sound in sounds:
       near = string[spans[-1][1] :][: len(sound) + rate // 3]
       start = spans[-1][1] + int(np.correlate(near, sound - sound.mean()).argmax())

@@ -18,7 +18,7 @@ from absl import flags
 
 from experiments import common
 from experiments.benchmarks import timing
-from jaxsvm.data import mixing, noisy_corpus, splits
+from jaxsvm.data import export, mixing, splits
 from jaxsvm.data.corpus import Corpus, Utterance, write_kaldi_folder
 from jaxsvm.data.mixing import Condition
 from jaxsvm.systems import tuning
@@ -86,7 +86,7 @@ class Trial:
     """Each utterance in one of the conditions, with `name` after its id."""
     noises = mixing.find_noises([self.space.tasks / "noise"])
     corpus, seed = Corpus(name, tuple(utterances)), sum(name.encode())
-    (mixed,) = noisy_corpus.mix_corpus(
+    (mixed,) = export.mix_corpus(
       corpus, noises, conditions, self.path(name), "spread", seed
     ).values()
     return [dataclasses.replace(x, id=f"{x.id}@{name}") for x in mixed]

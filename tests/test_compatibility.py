@@ -14,7 +14,7 @@ import pytest
 from jaxsvm import discriminative, estimators, frontend, lattice, systems
 from jaxsvm.data.speech import Recording
 from jaxsvm.estimators import kernel_classifier
-from jaxsvm.formats import alignments, textgrid
+from jaxsvm.formats import textgrid, transcripts
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.language.trellis import Segment
 from jaxsvm.systems.confidence import rejection
@@ -130,7 +130,7 @@ def test_an_uncalibrated_model_keeps_words_that_are_steady_sounds():
 
 @pytest.mark.parametrize("ids", [["a"], ["phones"], ["a", "b"], ["a", "phones"]])
 def test_one_textgrid_with_phones_reads_back_as_its_utterances(ids, tmp_path):
-  tiers = alignments.Tiers([TimedWord("go", 0, 1)], [TimedWord("G", 0, 1)], 1.0)
-  alignments.write_words(path := tmp_path / "x.TextGrid", dict.fromkeys(ids, tiers))
+  tiers = transcripts.Tiers([TimedWord("go", 0, 1)], [TimedWord("G", 0, 1)], 1.0)
+  transcripts.write_words(path := tmp_path / "x.TextGrid", dict.fromkeys(ids, tiers))
   found = textgrid.parse_textgrid(path.read_text(), path)
   assert {name: x[0].word for name, x in found.items()} == dict.fromkeys(ids, "go")

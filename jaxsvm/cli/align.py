@@ -16,7 +16,7 @@ from absl import flags, logging
 from jaxsvm.cli import common
 from jaxsvm.data.corpus import Corpus, Utterance, load_audio, write_kaldi_folder
 from jaxsvm.errors import InputError
-from jaxsvm.formats import alignments, table
+from jaxsvm.formats import table, transcripts
 from jaxsvm.formats.text import quoted, some_of
 from jaxsvm.parallel import cluster
 from jaxsvm.systems import aligner, written_text
@@ -79,7 +79,7 @@ def _check_requests(values: flags.FlagValues, corpus: Corpus) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-  if not alignments.is_folder(values.output):
+  if not transcripts.is_folder(values.output):
     common.check_output(values.output)
   for path in filter(None, (values.phones, values.fits, values.plot)):
     common.check_output(path)
@@ -99,13 +99,13 @@ def run(values: flags.FlagValues) -> None:
   results = {x.id: y for x, y in zip(speech, aligned) if x.words is not None}
   _report(results)
   timed = {
-    name: alignments.Tiers(x.words, x.phones, x.seconds)
+    name: transcripts.Tiers(x.words, x.phones, x.seconds)
     for name, x in results.items()
     if x.pieces
   }
-  alignments.write_words(values.output, timed)
+  transcripts.write_words(values.output, timed)
   if values.phones:
-    alignments.write_phones(values.phones, timed)
+    transcripts.write_phones(values.phones, timed)
   if values.fits:
     _write_fits(values.fits, results)
   if values.segments:

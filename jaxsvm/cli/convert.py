@@ -18,7 +18,7 @@ from absl import flags
 from jaxsvm.data import corpus, export, references
 from jaxsvm.errors import InputError
 from jaxsvm.formats import arpa, audio, dictionary, features, files, slf, transcripts
-from jaxsvm.formats.htk_names import EXPANSIONS
+from jaxsvm.formats.htk_lexicon import EXPANSIONS
 
 _TABLES = (".csv", ".tsv")
 _DICTIONARIES = (".dic", ".dict", ".lex")

@@ -12,7 +12,7 @@ from absl import flags, logging
 
 from jaxsvm.cli import common
 from jaxsvm.errors import InputError, check_range
-from jaxsvm.formats import files, lattice_folder
+from jaxsvm.formats import files, slf
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.grammars import read_grammar
 from jaxsvm.formats.text import some_lines
@@ -155,7 +155,7 @@ def run(values: flags.FlagValues) -> None:
       unfit.append(f"{recording.id}: no word fits its {len(recording.features)} frames")
     transcripts[recording.id] = recognition.timed_words(model, decoded.segments)
     if values.lattices and decoded.lattice is not None:
-      lattice_folder.save_lattice(values.lattices, recording.id, decoded.lattice)
+      slf.save_lattice(values.lattices, recording.id, decoded.lattice)
   for line in some_lines(unfit):
     logging.warning("%s", line)
   if cluster.is_writer():

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from absl import flags
 
-from jaxsvm.data import mixing, noisy_corpus
+from jaxsvm.data import export, mixing
 from jaxsvm.data.corpus import read_corpus
 from jaxsvm.errors import InputError
 from jaxsvm.formats.text import parse_number
@@ -32,7 +32,7 @@ def define_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_enum(
     "layout",
     "separate",
-    noisy_corpus.LAYOUTS,
+    export.LAYOUTS,
     "A subfolder for each condition; all of them pooled in one folder; or one folder "
     "with the conditions spread over the utterances.",
     values,
@@ -61,7 +61,7 @@ def run(values: flags.FlagValues) -> None:
   corpus = read_corpus(
     values.data, allow_commands=values.allow_commands, transcripts=values.transcripts
   )
-  folders = noisy_corpus.mix_corpus(
+  folders = export.mix_corpus(
     corpus, noises, conditions, pathlib.Path(values.output), values.layout, values.seed
   )
   for folder, utterances in folders.items():

@@ -11,7 +11,7 @@ import tqdm
 from absl import flags, logging
 
 from jaxsvm.errors import InputError
-from jaxsvm.formats import arpa, files, lattice_folder, slf, table
+from jaxsvm.formats import arpa, files, slf, table
 from jaxsvm.formats.text import some_of
 from jaxsvm.formats.transcripts import TimedWord, write_transcripts
 from jaxsvm.language.ngram import NGram
@@ -55,7 +55,7 @@ def run(values: flags.FlagValues) -> None:
   if not (values.lattices and values.output):
     raise InputError("rescore needs --lattices=DIR and --output=FILE")
   rule = Rule(values.rule, values.acoustic_scale, values.period, values.nbest)
-  entries = lattice_folder.lattice_files(values.lattices)
+  entries = slf.lattice_files(values.lattices)
   model = arpa.read_arpa(values.lm) if values.lm else None
   transcripts: dict[str, list[TimedWord]] = {}
   rows: list[_Row] = []

@@ -12,9 +12,14 @@ from typing import Any
 
 from absl import flags, logging
 
-from jaxsvm.data.references import is_corpus, read_references, read_speakers
+from jaxsvm.data.references import (
+  is_corpus,
+  lacks_ids,
+  read_parallel,
+  read_references,
+  read_speakers,
+)
 from jaxsvm.errors import InputError
-from jaxsvm.formats import sentences
 from jaxsvm.formats.text import some_of
 from jaxsvm.formats.words import Transcript
 from jaxsvm.report import confidences, errors, hints, scoring
@@ -65,7 +70,7 @@ def _read(
   path: str, source: str | None = None
 ) -> tuple[dict[str, Transcript], dict[str, str]]:
   """Transcripts and speakers by id, with a warning if there seem to be no ids."""
-  if not (source or is_corpus(path)) and sentences.lacks_ids(path):
+  if not (source or is_corpus(path)) and lacks_ids(path):
     logging.warning(
       "%s: its ids look like words; if each line is just a sentence, add --lines", path
     )
@@ -75,7 +80,7 @@ def _read(
 def run(values: flags.FlagValues) -> None:
   paths = [values.ref, values.hyp, *filter(None, [values.baseline])]
   if values.lines:
-    sides = [(x, dict[str, str]()) for x in sentences.read_parallel(paths)]
+    sides = [(x, dict[str, str]()) for x in read_parallel(paths)]
   else:
     sides = [_read(paths[0], values.transcripts), *map(_read, paths[1:])]
   references, speakers = sides[0]

@@ -11,16 +11,7 @@ from jaxsvm.data.kaldi_folder import write_kaldi_folder
 from jaxsvm.data.manifest import write_manifest
 from jaxsvm.data.utterance import Utterance, load_audio, load_features
 from jaxsvm.errors import InputError
-from jaxsvm.formats import (
-  audio,
-  features,
-  files,
-  htk_parameters,
-  kaldi,
-  labels,
-  sound_files,
-  text,
-)
+from jaxsvm.formats import audio, features, files, htk_parameters, sound_files, text
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.words import add_once
 
@@ -82,9 +73,9 @@ def read_corpus(
   if not os.path.exists(path):
     raise InputError(f"{path}: no such file or folder")
   place, choice = pathlib.Path(path), transcripts and os.fspath(transcripts)
-  if choice and (ending := "." + choice.lower().lstrip("*.")) in labels.ENDINGS:
+  if choice and (ending := "." + choice.lower().lstrip("*.")) in labelling.ENDINGS:
     choice = choice if os.path.exists(choice) else ending
-  is_elsewhere = choice and choice not in (*labels.ENDINGS, folder.SUBFOLDERS)
+  is_elsewhere = choice and choice not in (*labelling.ENDINGS, folder.SUBFOLDERS)
   indexes = [x for name in kaldi_folder.INDEXES if os.path.exists(x := place / name)]
   if place.is_dir() and not indexes:
     utterances, layout, *_ = folder.read_folder(place, choice or None, needs_words)
@@ -96,7 +87,7 @@ def read_corpus(
       utterances = labelling.with_transcripts(utterances, choice)
     elif needs_words and (choice or all(x.words is None for x in utterances)):
       whole = [x for x in utterances if x.start is None and x.end is None]
-      if found := labelling.beside(whole, [choice] if choice else labels.ENDINGS):
+      if found := labelling.beside(whole, [choice] if choice else labelling.ENDINGS):
         utterances = labelling.with_companions(utterances, found)
         layout += ", with transcripts beside the recordings"
   if not utterances:
@@ -150,6 +141,6 @@ def _has_keys(script: pathlib.Path) -> bool:
 
 def _from_archive(path: pathlib.Path) -> list[Utterance]:
   utterances: dict[str, Utterance] = {}
-  for key, offset, _ in kaldi.read_archive(path):
+  for key, offset, _ in features.read_archive(path):
     add_once(utterances, key, Utterance(key, path=path, address=str(offset)), str(path))
   return list(utterances.values())

@@ -15,7 +15,7 @@ from jaxsvm.data import labelling, listing, manifest
 from jaxsvm.data.labelling import AmbiguityError, gist
 from jaxsvm.data.utterance import Utterance
 from jaxsvm.errors import InputError
-from jaxsvm.formats import files, labels, transcripts
+from jaxsvm.formats import files, transcripts
 from jaxsvm.formats.text import quietly, some_of
 from jaxsvm.formats.words import add_once, as_id, ids_from_paths, split_words
 
@@ -91,7 +91,7 @@ def read_folder(folder: pathlib.Path, choice: str | None, needs_words: bool) -> 
   by_subfolder = _by_subfolder(bare, media)
   if choice == SUBFOLDERS:
     reading = by_subfolder
-  elif choice and choice not in labels.ENDINGS:
+  elif choice and choice not in labelling.ENDINGS:
     inside = [
       x for x in others if os.path.abspath(x).startswith(os.path.abspath(choice))
     ]
@@ -106,7 +106,7 @@ def read_folder(folder: pathlib.Path, choice: str | None, needs_words: bool) -> 
       return Reading(bare, "a folder of recordings")
   used = set(reading.sources)
   if unused := [os.path.relpath(x, folder) for x in others if x not in used]:
-    unused.sort(key=lambda name: files.ending(name) in (*_LISTS, *labels.ENDINGS))
+    unused.sort(key=lambda name: files.ending(name) in (*_LISTS, *labelling.ENDINGS))
     logging.warning("%s: left out the files %s", folder, some_of(unused))
   return reading._replace(utterances=_without_words_as_speakers(reading.utterances))
 
@@ -136,7 +136,7 @@ def _readings(
 ) -> Iterator[Reading]:
   """Every way of finding words but by the names of subfolders."""
   paths = (x.path for x in bare)
-  if found := labelling.companions(paths, others, endings or labels.ENDINGS):
+  if found := labelling.companions(paths, others, endings or labelling.ENDINGS):
     used = [name for group in found.values() for name in group]
     kinds = sorted({files.ending(name) for name in used})
     layout = f"recordings with a {' or '.join(kinds)} file each"

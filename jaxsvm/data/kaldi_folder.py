@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator
 
 from absl import logging
 
-from jaxsvm.data import moved
+from jaxsvm.data import listing
 from jaxsvm.data.manifest import parse_channel
 from jaxsvm.data.utterance import Utterance, load_sound
 from jaxsvm.errors import InputError
-from jaxsvm.formats import files, kaldi
+from jaxsvm.formats import features, files
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.text import numbered_lines, parse_number, quoted, read_text, some_of
 from jaxsvm.formats.transcripts import id_text_entries
@@ -29,11 +29,11 @@ def read_kaldi_index(index: pathlib.Path, allow_commands: bool) -> list[Utteranc
   roots = (folder, pathlib.Path(), *list(folder.absolute().parents)[:3])
   pairs = _read_pairs(index)
   locations = {
-    key: kaldi.split_location(_unquoted(value))
+    key: features.split_location(_unquoted(value))
     for key, (_, value) in pairs.items()
     if not value.endswith("|")
   }
-  paths = moved.locate_all((file for file, _ in locations.values()), index, roots)
+  paths = listing.locate_all((file for file, _ in locations.values()), index, roots)
   sources = {}
   for key, (place, value) in pairs.items():
     if key in locations:

@@ -7,10 +7,10 @@ from collections.abc import Iterable
 
 from absl import logging
 
-from jaxsvm.data import moved
+from jaxsvm.data import listing
 from jaxsvm.data.utterance import Utterance
 from jaxsvm.errors import InputError
-from jaxsvm.formats import audio, features, files, json_lines, kaldi, sound_files, table
+from jaxsvm.formats import audio, features, files, sound_files, table
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.text import (
   numbered_lines,
@@ -39,7 +39,7 @@ def is_manifest(path: StrPath) -> bool:
   try:
     with quietly():
       text = read_text(path)
-      if (rows := json_lines.parse_rows(text, path)) is not None:
+      if (rows := table.parse_json(text, path)) is not None:
         return any("path" in row.cells for row in rows)
       return table.find_header(text, ("path",)) is not None
   except InputError:
@@ -63,8 +63,8 @@ def read_with_layout(path: StrPath) -> tuple[list[Utterance], str]:
     if layout != _LIST and (folders[0] / name).is_dir():
       folders.append(folders[0] / name)
   rows = _without_footer(rows, folders)
-  locations = [kaldi.split_location(row.cells.get("path", "")) for row in rows]
-  paths = moved.locate_all((file for file, _ in locations if file), path, folders)
+  locations = [features.split_location(row.cells.get("path", "")) for row in rows]
+  paths = listing.locate_all((file for file, _ in locations if file), path, folders)
   stems = ids_from_paths([row.cells.get("path", "") for row in rows])
   utterances: dict[str, Utterance] = {}
   for row, stem, (file, address) in zip(rows, stems, locations):
@@ -76,7 +76,7 @@ def read_with_layout(path: StrPath) -> tuple[list[Utterance], str]:
 
 
 def _rows(text: str, path: StrPath) -> tuple[list[table.Row], str]:
-  if (rows := json_lines.parse_rows(text, path)) is not None:
+  if (rows := table.parse_json(text, path)) is not None:
     return rows, "a JSON manifest"
   if (rows := table.parse_table(text, path, ("path",))) is not None:
     return rows, "a manifest"
@@ -114,7 +114,7 @@ def _without_footer(
 ) -> list[table.Row]:
   """Drops a last row that names no file, where all the others are plainly files."""
   *others, last = [row.cells.get("path", "") for row in rows] or [""]
-  is_file = files.ending(last) in _MEDIA or kaldi.split_location(last)[1]
+  is_file = files.ending(last) in _MEDIA or features.split_location(last)[1]
   if is_file or not others or not all(files.ending(x) in _MEDIA for x in others):
     return rows
   if not last or re.search(r"[/\\]", last) or files.locate(last, *folders).exists():

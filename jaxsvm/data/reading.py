@@ -1,21 +1,25 @@
 """Turns utterances into features, and keeps what the user should hear of afterwards."""
 
 import collections
+import dataclasses
+import itertools
+import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from absl import logging
+from jaxtyping import Float
 
-from jaxsvm import frontend
-from jaxsvm.data import digital_silence, long_audio
+from jaxsvm import frontend, limits
+from jaxsvm.data import digital_silence
 from jaxsvm.data.store import Store, Stored, sounding
 from jaxsvm.data.utterance import Utterance, load_parameters, load_sound
 from jaxsvm.errors import InputError
-from jaxsvm.formats import audio, htk_kinds
+from jaxsvm.formats import audio, files, htk_parameters, sound_files
 from jaxsvm.formats.htk_parameters import Parameters
 from jaxsvm.formats.text import some_of
-from jaxsvm.frontend import FrontEnd
+from jaxsvm.frontend import FrontEnd, trajectories
 
 Distortion = Callable[[Utterance, np.ndarray], np.ndarray]
 
@@ -25,6 +29,11 @@ TRAINING_MARGIN = 10
 _CHUNK_SAMPLES = 2**22
 # Audio that lacks more than this share of the filterbank's range misleads a model.
 _HARMLESS_LOSS = 0.05
+# A recording is long from this many samples, which no smaller file than this holds.
+_LONG_SAMPLES, _LEAST_BYTES = 2**24, 2**20
+_SPAN_FRAMES = 20_000
+# Each span is read with this many more frames at each end, so that filters settle.
+_CONTEXT_FRAMES = 100
 
 
 class Wanted(NamedTuple):
@@ -32,7 +41,7 @@ class Wanted(NamedTuple):
 
   front_end: FrontEnd | None
   dimension: int | None
-  kind: htk_kinds.Target | None
+  kind: htk_parameters.Target | None
   fill_silence: bool
 
 
@@ -89,18 +98,18 @@ class Reader:
         )
       logging.warning("%s: %s", name, notice)
 
-  def _target(self, source: Parameters) -> htk_kinds.Target | None:
+  def _target(self, source: Parameters) -> htk_parameters.Target | None:
     front_end, dimension, stated, _ = self._wanted
     if front_end:
       kind = front_end.htk_kind
       if front_end.normalisation == "speaker" and "_Z" not in source.kind:
         kind = kind.removesuffix("_Z")
-      return htk_kinds.Target(
+      return htk_parameters.Target(
         kind, front_end.delta_window, front_end.acceleration_window
       )
     if stated:
       return stated
-    return htk_kinds.with_deltas_to_fill(source, dimension) if dimension else None
+    return htk_parameters.with_deltas_to_fill(source, dimension) if dimension else None
 
   def _stored(self, utterance: Utterance) -> np.ndarray:
     """A file's features. Those of no stated kind are taken to be the right ones."""
@@ -112,7 +121,7 @@ class Reader:
     if source.kind == "USER" and not is_user:
       return source.features
     try:
-      features = htk_kinds.converted(source, target)
+      features = htk_parameters.convert_kind(source, target)
     except InputError as error:
       self._remarks[str(error)].append(utterance.id)
       return source.features
@@ -123,16 +132,12 @@ class Reader:
   def _if_long(self, utterance: Utterance) -> np.ndarray | None:
     """The features of a recording that is too long to read at once."""
     front_end = self._wanted.front_end
-    if (
-      not front_end or self._distort or not (found := long_audio.long_extent(utterance))
-    ):
+    if not front_end or self._distort or not (found := long_extent(utterance)):
       return None
     seconds, rate = found
     if rate != front_end.sample_rate:
       self._rates[rate] += 1
-    return long_audio.long_features(
-      utterance, seconds, front_end, self._wanted.fill_silence
-    )
+    return long_features(utterance, seconds, front_end, self._wanted.fill_silence)
 
   def _waveform(self, utterance: Utterance) -> tuple[np.ndarray, tuple[int, int]]:
     """Samples at the front end's rate, and the frames of padding at each end."""
@@ -175,3 +180,43 @@ class Reader:
         yield index, self._store.add(utterance, values, padding)
       else:
         yield index, f"{utterance.path}: its features are not finite"
+
+
+def long_extent(utterance: Utterance) -> tuple[float, int] | None:
+  """The seconds and the sample rate of a whole, long audio file; else None."""
+  is_whole = (utterance.start, utterance.end, utterance.command) == (None,) * 3
+  path = utterance.path
+  if not (is_whole and os.path.isfile(path) and os.path.getsize(path) > _LEAST_BYTES):
+    return None
+  with files.open_input(path) as stream, sound_files.open_sound(stream, path) as source:
+    is_long = source.frames > _LONG_SAMPLES and source.rate > 0
+    return (source.frames / source.rate, source.rate) if is_long else None
+
+
+def long_features(
+  utterance: Utterance, seconds: float, front_end: FrontEnd, fill_silence: bool
+) -> Float[np.ndarray, "time dim"]:
+  """What `frontend.extract` gives for a recording, read a span at a time."""
+  period = front_end.frame_seconds
+  if seconds / period * front_end.dimension > limits.MAX_FEATURE_VALUES:
+    raise InputError(f"{utterance.path}: lasts {seconds / 3600:.0f} hours; cut it up")
+  plain = dataclasses.replace(
+    front_end, deltas=0, normalisation="none", normalise_energy=False
+  )
+  spans = []
+  for first in itertools.count(0, _SPAN_FRAMES):
+    lead = min(first, _CONTEXT_FRAMES)
+    end = (first + _SPAN_FRAMES + _CONTEXT_FRAMES) * period
+    part = utterance.part((first - lead) * period, min(end, seconds))
+    samples, rate, _ = load_sound(part)
+    if fill_silence:
+      samples, _ = digital_silence.fill(samples, rate)
+    samples = audio.resample(samples, rate, front_end.sample_rate)
+    (statics,) = frontend.extract(plain, [samples])
+    spans.append(statics[lead : lead + _SPAN_FRAMES])
+    if len(statics) <= lead + _SPAN_FRAMES:
+      break
+  statics = np.concatenate(spans)
+  if not np.isfinite(statics).all():
+    raise InputError(f"{utterance.path}: its features are not finite")
+  return trajectories.complete(front_end, statics, len(statics))

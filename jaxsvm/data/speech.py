@@ -17,7 +17,7 @@ from jaxsvm.data.store import Features, Store, Stored, sounding
 from jaxsvm.data.utterance import load_sound
 from jaxsvm.errors import InputError
 from jaxsvm.formats.files import StrPath
-from jaxsvm.formats.htk_kinds import Target
+from jaxsvm.formats.htk_parameters import Target
 from jaxsvm.formats.text import some_lines
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.parallel import cluster, runner

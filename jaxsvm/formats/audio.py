@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxsvm import limits
 from jaxsvm.errors import InputError
-from jaxsvm.formats import containers, files, sound_files
+from jaxsvm.formats import files, sound_files
 from jaxsvm.formats.files import StrPath
 
 Samples = Float[np.ndarray, " sample"]
@@ -36,7 +36,7 @@ FORMATS = {
 PLAIN_ENDINGS = frozenset(
   {*FORMATS, ".opus", ".oga", ".wv1", ".wv2", ".wave", ".rf64", ".aifc", ".mp2", ".snd"}
 )
-ENDINGS = PLAIN_ENDINGS | containers.ENDINGS | sound_files.RAW_ENDINGS
+ENDINGS = PLAIN_ENDINGS | sound_files.PYAV_ENDINGS | sound_files.RAW_ENDINGS
 CANCELLING = "its channels cancel, so only one is used"
 
 _FULL_SCALE = 2**15

@@ -14,7 +14,7 @@ from typing import Any
 from absl import logging
 
 from jaxsvm.errors import InputError
-from jaxsvm.formats import htk_kinds
+from jaxsvm.formats import htk_parameters
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.htk_parameters import TICKS_PER_SECOND
 from jaxsvm.formats.text import quietly, read_text
@@ -190,7 +190,7 @@ def is_for_audio(path: StrPath, sample_rate: int | None) -> bool:
   return "TARGETRATE" in settings and bool(sample_rate or "SOURCERATE" in settings)
 
 
-def read_target(path: StrPath) -> htk_kinds.Target:
+def read_target(path: StrPath) -> htk_parameters.Target:
   """What a configuration asks of feature files: their kind and delta windows."""
   settings = {
     name: (x, y.strip("\"'")) for name, (x, y) in _read_settings(path).items()
@@ -199,7 +199,7 @@ def read_target(path: StrPath) -> htk_kinds.Target:
     raise InputError(f"{path}: TARGETKIND is not set")
   place, kind = settings["TARGETKIND"]
   try:
-    htk_kinds.parts(kind)
+    htk_parameters.kind_parts(kind)
     windows = []
     for name in ("DELTAWINDOW", "ACCWINDOW"):
       place, value = settings.get(name, (place, "2"))
@@ -210,7 +210,7 @@ def read_target(path: StrPath) -> htk_kinds.Target:
     _fields("SIMPLEDIFFS", value, None)
   except ValueError as error:
     raise InputError(f"{place}: {error}") from None
-  return htk_kinds.Target(kind, *windows)
+  return htk_parameters.Target(kind, *windows)
 
 
 def read_htk_config(path: StrPath, sample_rate: int | None = None) -> FrontEnd:

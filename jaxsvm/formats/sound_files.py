@@ -1,12 +1,13 @@
 """Opens a recording of any format as a source of sample blocks, whole or refused."""
 
 import contextlib
+import importlib.util
 import io
 import itertools
 import os
 import re
 from collections.abc import Callable, Iterator
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import soundfile
@@ -14,7 +15,7 @@ from jaxtyping import Float
 
 from jaxsvm import limits
 from jaxsvm.errors import InputError
-from jaxsvm.formats import audio_bounds, audio_repairs, containers, files
+from jaxsvm.formats import audio_repairs, files
 from jaxsvm.formats.files import StrPath
 
 Block = Float[np.ndarray, "sample channel"]
@@ -38,6 +39,31 @@ _CUT = (
   r"(?:data|SSND|BODY|riff|Data Size) *: (?P<said>\d+) \(should be (?P<held>\d+)\)",
   r"frame count (?P<held>\d+) does not match value from 'ds64' chunk of (?P<said>\d+)",
 )
+PYAV_ENDINGS = frozenset(
+  {".m4a", ".m4b", ".mp4", ".mov", ".3gp", ".3ga", ".aac", ".amr", ".awb"}
+  | {".webm", ".weba", ".mkv", ".mka", ".wma", ".avi"}
+)
+# How the files of each demuxer start.
+_DEMUXERS = {
+  "mov": rb".{4}(ftyp|moov|mdat|wide|free)",
+  "matroska": rb"\x1a\x45\xdf\xa3",
+  "aac": rb"\xff[\xf0\xf1\xf8\xf9]",
+  "amr": rb"#!AMR",
+  "asf": rb"\x30\x26\xb2\x75",
+  "avi": rb"RIFF.{4}AVI ",
+}
+# These libsndfile reads, but not with every codec.
+_SHARED_DEMUXERS = {
+  "caf": rb"caff",
+  "ogg": rb"OggS",
+  "wav": rb"(RIFF|RF64).{4}WAVE",
+  "w64": rb"riff",
+  "aiff": rb"FORM.{4}AIF",
+}
+# These have no stated length: FFmpeg's is a guess from the bit rate.
+_UNTIMED = ("aac", "amr", "asf", "ogg")
+# Codecs pad and trim their ends by less than this many seconds.
+_SLACK_SECONDS = 0.25
 
 
 class Source(NamedTuple):
@@ -75,7 +101,7 @@ _searched: set[tuple[int, ...]] = set()
 
 def has_audio_header(header: bytes) -> bool:
   """Whether a file that starts so is in one of the usual audio formats."""
-  return bool(_MAGIC.match(header) or containers.demuxer(header))
+  return bool(_MAGIC.match(header) or _demuxer(header))
 
 
 @contextlib.contextmanager
@@ -125,7 +151,7 @@ def _remember(key: tuple[int, ...], prepared: bytes | Source | None) -> None:
 def _joints(stream: IO[bytes], first: int) -> list[int]:
   if (key := _identity(stream)) in _searched:
     return []
-  joints = audio_bounds.joints(stream, first)
+  joints = audio_repairs.joints(stream, first)
   if key and not joints and stream.seek(0, os.SEEK_END) > _WORTH_KEEPING:
     if len(_searched) >= _MOST_SEARCHED:
       _searched.clear()
@@ -139,7 +165,7 @@ def _is_cut(held: int, said: int) -> bool:
 
 
 def _check_size(stream: IO[bytes], name: StrPath) -> None:
-  said, held = audio_bounds.stated_size(stream), stream.seek(0, os.SEEK_END)
+  said, held = audio_repairs.stated_size(stream), stream.seek(0, os.SEEK_END)
   if _is_cut(held, said):
     raise InputError(f"{name}: truncated: holds {held:,} of at least {said:,} bytes")
 
@@ -163,8 +189,8 @@ def _prepared(stream: IO[bytes], header: bytes, name: StrPath) -> bytes | Source
   _check_size(stream, name)
   stream.seek(first)
   start = stream.read(16)
-  if kind := containers.demuxer(start):
-    return _in_memory(*containers.decode(stream, kind, name))
+  if kind := _demuxer(start):
+    return _in_memory(*_decode_with_pyav(stream, kind, name))
   if header.startswith(b"RIFF") and (data := audio_repairs.wav_data(stream)):
     parts = audio_repairs.wav_parts(content(), *data)
   elif header.startswith(b"OggS"):
@@ -193,7 +219,7 @@ def _opened(stream: IO[bytes]) -> Iterator[_Sequential | None]:
   try:
     sound = _Sequential(source)
   except soundfile.LibsndfileError:
-    if not (containers.demuxer(header, shared=True) and containers.is_installed()):
+    if not (_demuxer(header, shared=True) and _has_pyav()):
       raise
     yield None
   else:
@@ -229,17 +255,17 @@ def _of_unknown_length(
 ) -> Source:
   if sound and sound.frames:
     return _in_memory(_all_of(sound, name, limits.MAX_AUDIO_SAMPLES), sound.samplerate)
-  kind = containers.demuxer(header, shared=True)
+  kind = _demuxer(header, shared=True)
   if not kind or (sound and len(header) < _HEADER_BYTES):
     raise InputError(f"{name}: holds no samples")
-  return _in_memory(*containers.decode(stream, kind, name))
+  return _in_memory(*_decode_with_pyav(stream, kind, name))
 
 
 def _decoded(part: bytes, name: StrPath, most: int) -> tuple[Block, int]:
   """The samples and rate of one of the files that were joined."""
   stream, header = io.BytesIO(part), part[:_HEADER_BYTES]
   _check_size(stream, name)
-  if not containers.demuxer(header):
+  if not _demuxer(header):
     with _opened(stream) as sound:
       if sound is not None:
         _check_whole(sound, header, name)
@@ -247,9 +273,9 @@ def _decoded(part: bytes, name: StrPath, most: int) -> tuple[Block, int]:
         if sound.format == "FLAC":
           _check_held(len(samples), sound.frames, name)
         return samples, sound.samplerate
-  kind = containers.demuxer(header) or containers.demuxer(header, shared=True)
+  kind = _demuxer(header) or _demuxer(header, shared=True)
   assert kind
-  return containers.decode(stream, kind, name)
+  return _decode_with_pyav(stream, kind, name)
 
 
 def _joined(parts: list[bytes], name: StrPath) -> Source:
@@ -270,3 +296,105 @@ def _in_memory(samples: Block, rate: int) -> Source:
     yield samples[first : first + count]
 
   return Source(rate, len(samples), samples.shape[1], blocks)
+
+
+def _demuxer(header: bytes, shared: bool = False) -> str | None:
+  """FFmpeg's name for the format of a file that starts so, if it is one for PyAV."""
+  table = _SHARED_DEMUXERS if shared else _DEMUXERS
+  return next((x for x, y in table.items() if re.match(y, header, re.DOTALL)), None)
+
+
+def _has_pyav() -> bool:
+  return importlib.util.find_spec("av") is not None
+
+
+def _decode_with_pyav(
+  stream: IO[bytes], kind: str, name: StrPath
+) -> tuple[Float[np.ndarray, "sample channel"], int]:
+  """Decodes all of the first audio track, in the format that `_demuxer` names."""
+  try:
+    import av
+  except ImportError as error:
+    raise InputError(
+      f'{name}: this format needs PyAV; pip install "jaxsvm[media]"'
+    ) from error
+  options = {"protocol_whitelist": "none", "format_whitelist": kind}
+  stream.seek(0)
+  try:
+    with av.open(
+      _Unnamed(stream), "r", kind, container_options=options, metadata_errors="ignore"
+    ) as container:
+      if not container.streams.audio:
+        raise InputError(f"{name}: has no audio track")
+      frames = container.decode(container.streams.audio[0])
+      blocks, rate = _gather(_as_floats(av, frames), name)
+      stated = None if kind in _UNTIMED else _stated_seconds(container)
+  except InputError:
+    raise
+  except (av.FFmpegError, ValueError, OverflowError) as error:
+    cause = getattr(error, "strerror", None) or error
+    raise InputError(f"{name}: truncated or damaged ({cause})") from error
+  seconds = sum(map(len, blocks)) / rate
+  if stated and seconds < stated - _SLACK_SECONDS:
+    raise InputError(f"{name}: truncated: holds {seconds:.2f} of {stated:.2f} s")
+  return np.concatenate(blocks), rate
+
+
+class _Unnamed:
+  """A stream without its name, on which a seek to an impossible place only fails."""
+
+  def __init__(self, stream: IO[bytes]) -> None:
+    self.read, self.tell, self._stream = stream.read, stream.tell, stream
+
+  def seek(self, offset: int, whence: int = 0) -> int:
+    try:
+      return self._stream.seek(offset, whence)
+    except (OSError, ValueError, OverflowError):
+      return -1
+
+
+def _as_floats(av: Any, frames: Iterator[Any]) -> Iterator[Any]:
+  """The frames as planar floats, at the rate and in the channels of the first."""
+  form, converter, target = None, None, None
+  for frame in frames:
+    target = target or (frame.layout, frame.rate)
+    if form != (form := (frame.format.name, frame.layout.name, frame.rate)):
+      yield from converter.resample(None) if converter else ()
+      converter = av.AudioResampler("fltp", *target)
+    assert converter
+    yield from converter.resample(frame)
+  yield from converter.resample(None) if converter else ()
+
+
+def _gather(frames: Iterator[Any], name: StrPath) -> tuple[list[np.ndarray], int]:
+  """Blocks of samples, with zeros where the sender paused, so that times stay true."""
+  blocks, count, rate, origin = [], 0, 0, None
+  for frame in frames:
+    rate, block = frame.rate, frame.to_ndarray().T
+    origin = frame.time if origin is None else origin
+    gap = 0 if frame.time is None else round((frame.time - origin) * rate) - count
+    gap *= gap > _SLACK_SECONDS * rate
+    count += gap + len(block)
+    if count * block.shape[1] > limits.MAX_AUDIO_SAMPLES:
+      raise InputError(
+        f"{name}: over the limit of {limits.MAX_AUDIO_SAMPLES:,} samples for this "
+        "format; save it as FLAC and list its segments"
+      )
+    blocks += [np.zeros((gap, block.shape[1]), np.float32)] * (gap > 0) + [block]
+  if not count:
+    raise InputError(f"{name}: holds no samples")
+  return blocks, rate
+
+
+def _stated_seconds(container: Any) -> float | None:
+  """The track's length as the header gives it. Browsers give none."""
+  track = container.streams.audio[0]
+  if track.duration and track.time_base:
+    return float(track.duration * track.time_base)
+  start = float((track.start_time or 0) * (track.time_base or 0))
+  tag = re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", track.metadata.get("DURATION", ""))
+  if tag:
+    return 3600 * float(tag[1]) + 60 * float(tag[2]) + float(tag[3]) - start
+  if container.duration and len(container.streams) == 1:
+    return container.duration / 1e6 - start
+  return None

@@ -1,16 +1,25 @@
 """Transcripts in any format: read by their content, written by their name's ending."""
 
+import collections
 import itertools
 import os
 import pathlib
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from jaxsvm.errors import InputError
-from jaxsvm.formats import ctm, files, json_lines, mlf, table, textgrid
+from jaxsvm.formats import audio, features, files, mlf, table, textgrid
 from jaxsvm.formats.files import StrPath
-from jaxsvm.formats.text import numbered_lines, read_text, warn_of_title
+from jaxsvm.formats.text import (
+  numbered_lines,
+  parse_number,
+  read_text,
+  to_number,
+  warn_of_title,
+)
 from jaxsvm.formats.words import (
+  SENTENCE_MARKS,
   Alternation,
   Marks,
   TimedWord,
@@ -23,6 +32,7 @@ from jaxsvm.formats.words import (
   ids_from_paths,
   nest,
   split_words,
+  timed_variant,
 )
 
 __all__ = [
@@ -43,6 +53,13 @@ _COMMENTS = (";;", "# ")
 _TRN_ID = re.compile(r"\(\s*([^()\s][^()]*?)(?<!\s)(?:\s+-\d+|\s+0)?\s*\)")
 _FESTIVAL = re.compile(r'\(\s*([^\s"]+)\s+"(.*)"\s*\)')
 _SNIFFED_LINES = 20
+_CTM_LINE = re.compile(r"\S+\s+\S+\s+(\d*\.\d+\s+\d*\.\d+|\*\s+\*)\s+\S+.*")
+_CTM_MARKS = Marks("<ALT_BEGIN>", "<ALT>", "<ALT_END>")
+# The format has no line for an utterance without words, so a comment keeps its id.
+_NO_WORDS = ";; no words in "
+_FILE_ENDINGS = (
+  audio.ENDINGS | features.ENDINGS | {".lab", ".rec", ".lat", ".slf", ".txt"}
+)
 
 
 def read_transcripts(path: StrPath) -> dict[str, Transcript]:
@@ -92,8 +109,8 @@ def _parse(text: str, name: StrPath) -> dict[str, Transcript]:
     return {
       ids_from_paths([os.fspath(name)])[0]: _parse_label_file([x for _, x in lines])
     }
-  if ending == ".ctm" or (opening and all(map(ctm.LINE.fullmatch, opening))):
-    return ctm.parse_ctm(text, name)
+  if ending == ".ctm" or (opening and all(map(_CTM_LINE.fullmatch, opening))):
+    return parse_ctm(text, name)
   if ending == ".stm":
     raise InputError(f"{name}: STM files are not supported; use trn or CTM")
   if lines and all(_FESTIVAL.fullmatch(line) for _, line in lines):
@@ -148,7 +165,7 @@ def _trn_entries(
 
 def id_text_entries(text: str, name: StrPath) -> Iterator[tuple[str, str, str]]:
   """Yields the place, id and text of each `id word ...` line, or row of a table."""
-  rows = json_lines.parse_rows(text, name)
+  rows = table.parse_json(text, name)
   if rows is None:
     rows = table.parse_table(text, name, ("path", "text"))
   if rows is None:
@@ -224,7 +241,7 @@ def _spelt(words: Iterable[TimedWord | Alternation]) -> Iterator[str]:
 def _format(transcripts: Transcripts, path: StrPath) -> Iterable[str]:
   match files.ending(path):
     case ".ctm":
-      return ctm.format_ctm(transcripts, path)
+      return format_ctm(transcripts, path)
     case ".mlf":
       return mlf.format_mlf(transcripts)
     case ".textgrid":
@@ -232,3 +249,161 @@ def _format(transcripts: Transcripts, path: StrPath) -> Iterable[str]:
     case ".trn":
       return (" ".join([*_spelt(w), f"({name})"]) for name, w in transcripts.items())
   return (" ".join(itertools.chain([n], _spelt(w))) for n, w in transcripts.items())
+
+
+class Tiers(NamedTuple):
+  """One utterance: its words, any phones of theirs, and its length."""
+
+  words: Sequence[TimedWord]
+  phones: Sequence[TimedWord]
+  seconds: float
+
+
+def is_folder(path: StrPath) -> bool:
+  return os.path.isdir(path) or os.fspath(path).endswith("/")
+
+
+def write_words(path: StrPath, utterances: Mapping[str, Tiers]) -> None:
+  """As `write_transcripts`, but a TextGrid also gets the phones, and the whole length.
+
+  Each of a folder's has the tiers `words` and `phones`. One file has a tier of words
+  called by each id, and after all of those the tiers of phones.
+  """
+  has_phones = any(x.phones for x in utterances.values())
+  if is_folder(path):
+    for name, one in utterances.items():
+      file = os.path.join(path, files.file_name(name, ".TextGrid"))
+      tiers = {textgrid.WORD_TIER: one.words}
+      tiers |= {textgrid.PHONE_TIER: one.phones} if has_phones else {}
+      _write_grid(file, tiers, one.seconds)
+  elif files.ending(path) == ".textgrid":
+    tiers = {name: one.words for name, one in utterances.items()}
+    for name, one in utterances.items() if has_phones else ():
+      is_alone = len(utterances) == 1 and name != textgrid.PHONE_TIER
+      tiers[textgrid.phone_tier(name, is_alone)] = one.phones
+    _write_grid(path, tiers, max((x.seconds for x in utterances.values()), default=0))
+  else:
+    write_transcripts(path, {name: one.words for name, one in utterances.items()})
+
+
+def write_phones(path: StrPath, utterances: Mapping[str, Tiers]) -> None:
+  """Writes the phones as a transcript. In an MLF, each word follows its first phone."""
+  phones = {name: one.phones for name, one in utterances.items()}
+  if files.ending(path) == ".mlf":
+    words = {name: one.words for name, one in utterances.items()}
+    files.write_lines(path, mlf.format_mlf(phones, above=words))
+  else:
+    write_transcripts(path, phones)
+
+
+def _write_grid(
+  path: StrPath, tiers: Mapping[str, Sequence[TimedWord]], seconds: float
+) -> None:
+  files.write_lines(path, textgrid.format_textgrid(tiers, path, seconds))
+
+
+def parse_ctm(text: str, name: StrPath) -> dict[str, Transcript]:
+  """Returns words in order of time, by `file`, or `file-channel` if it has several."""
+  recordings: dict[str, dict[str, list[TimedWord]]] = collections.defaultdict(dict)
+  for number, line in numbered_lines(text):
+    if line.startswith(_NO_WORDS):
+      recordings.setdefault(as_id(line.removeprefix(_NO_WORDS)), {})
+    elif not line.startswith((";;", "# ")):
+      fields = line.split()
+      word = _ctm_word(fields, f"{name}: line {number}")
+      words = recordings[fields[0]].setdefault(fields[1], [])
+      if word.word not in SENTENCE_MARKS:
+        words.append(word)
+  transcripts = {}
+  for recording, channels in recordings.items():
+    for channel, words in (channels or {"": []}).items():
+      utterance = f"{recording}-{channel}" if len(channels) > 1 else recording
+      transcripts[utterance] = _in_order(
+        nest(words, _CTM_MARKS, f"{name}: {utterance}")
+      )
+  return transcripts
+
+
+def _ctm_word(fields: list[str], place: str) -> TimedWord:
+  if len(fields) < 5:
+    raise InputError(f"{place}: expected file, channel, start, duration and word")
+  word = fields[4].replace("\\;", ";")
+  if word.upper() in _CTM_MARKS:
+    return TimedWord(word.upper())
+  if word == "@" and fields[2] == "*":
+    return TimedWord(word)
+  start = parse_number(fields[2], "the start", place)
+  duration = parse_number(fields[3], "the duration", place)
+  if duration < 0:
+    raise InputError(f"{place}: the duration is negative")
+  confidence = to_number(fields[5]) if len(fields) > 5 else None
+  return TimedWord(word, start, round(start + duration, 7), confidence)
+
+
+def _in_order(transcript: Transcript) -> Transcript:
+  """Sorts by start; an alternation whose first branch is empty stays where it is."""
+  starts = [0.0]
+  for item in transcript:
+    first = next((word for word in first_variant([item]) if word.has_times), None)
+    starts.append(starts[-1] if first is None else first.start)
+  pairs: list[tuple[float, TimedWord | Alternation]] = list(zip(starts[1:], transcript))
+  return tuple(item for _, item in sorted(pairs, key=lambda pair: pair[0]))
+
+
+def format_ctm(transcripts: Transcripts, name: StrPath) -> Iterator[str]:
+  """Yields the file's lines, sorted by id as sclite requires, all on channel 1."""
+  for utterance, transcript in sorted(transcripts.items()):
+    timed_variant(transcript, f"{name}: {utterance}")
+    if not transcript:
+      yield _NO_WORDS + utterance
+    for word in flatten(transcript, _CTM_MARKS):
+      start, end = round(word.start, 3), round(word.end, 3)
+      times = f"{start:.3f} {end - start:.3f}" if word.has_times else "* *"
+      spelling = as_id(word.word).replace(";", "\\;")
+      confidence = "" if word.confidence is None else f" {word.confidence:.3f}"
+      yield f"{utterance} 1 {times} {spelling}{confidence}"
+
+
+def match_ids(wanted: Iterable[str], offered: Iterable[str]) -> dict[str, str]:
+  """Pairs ids that are equal or, failing that, that only one another resemble.
+
+  Ids resemble each other if they differ in letter case, folder or file ending.
+  """
+  wanted, offered = list(wanted), list(offered)
+  partners: dict[str, str] = {}
+  for simplify in (str, str.lower, _stem, _folder_and_stem):
+    taken = set(partners.values())
+    ours = _unique((key for key in wanted if key not in partners), simplify)
+    theirs = _unique((key for key in offered if key not in taken), simplify)
+    partners |= {key: theirs[form] for form, key in ours.items() if form in theirs}
+  return (
+    partners
+    or _by_speakers(wanted, offered)
+    or {ours: theirs for theirs, ours in _by_speakers(offered, wanted).items()}
+  )
+
+
+def _by_speakers(plain: list[str], prefixed: list[str]) -> dict[str, str]:
+  """Pairs `u1` with `ann-u1`, as Kaldi folders have it, if all ids pair so."""
+  theirs = _unique(prefixed, lambda key: re.split("[-!]", key, maxsplit=1)[-1])
+  return theirs if theirs.keys() == set(plain) and len(theirs) > 1 else {}
+
+
+def _path_parts(key: str) -> list[str]:
+  stem, ending = os.path.splitext(key.lower())
+  return re.split(r"[/\\]", stem if ending in _FILE_ENDINGS else key.lower())
+
+
+def _stem(key: str) -> str:
+  return _path_parts(key)[-1]
+
+
+def _folder_and_stem(key: str) -> str:
+  return "_".join(_path_parts(key)[-2:])
+
+
+def _unique(keys: Iterable[str], simplify: Callable[[str], str]) -> dict[str, str]:
+  groups = collections.defaultdict(list)
+  for key in keys:
+    groups[simplify(key)].append(key)
+  return {form: group[0] for form, group in groups.items() if len(group) == 1}

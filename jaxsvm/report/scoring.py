@@ -9,8 +9,8 @@ from typing import NamedTuple
 from absl import logging
 
 from jaxsvm.errors import InputError
-from jaxsvm.formats.ids import match_ids
 from jaxsvm.formats.text import some_of
+from jaxsvm.formats.transcripts import match_ids
 from jaxsvm.formats.words import Alternation, TimedWord
 from jaxsvm.language.spelling import unpunctuated
 from jaxsvm.report.alignment import Pair, Words, align_with_confidences

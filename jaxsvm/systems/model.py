@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsvm.data.speech import Speech
-from jaxsvm.formats import htk_kinds, slf, word_networks
+from jaxsvm.formats import htk_parameters, slf, word_networks
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.hmm import HmmSet
 from jaxsvm.language import grammar as grammars
@@ -126,7 +126,7 @@ class Model:
   vts_by_default: bool = False
   correction: Correction | None = None
   verbatim: bool = True
-  feature_kind: htk_kinds.Target | None = None
+  feature_kind: htk_parameters.Target | None = None
   projection: Float[np.ndarray, "splice static dim"] | None = None
   calibration: "Calibration | None" = None
 

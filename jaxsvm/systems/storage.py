@@ -51,7 +51,7 @@ _MODULES = {
   "ScoreSpace": "scores",
   "Search": "systems.model",
   "Stack": "systems.stacking",
-  "Target": "formats.htk_kinds",
+  "Target": "formats.htk_parameters",
   "Verifier": "systems.confidence.verifier",
 }
 for _method in METHODS.values():

@@ -7,7 +7,7 @@ import pytest
 
 from jaxsvm.cli.main import run
 from jaxsvm.errors import InputError
-from jaxsvm.formats import dictionary, htk_kinds, mmf, slf
+from jaxsvm.formats import dictionary, htk_parameters, mmf, slf
 from jaxsvm.formats.htk_config import read_htk_config
 from jaxsvm.formats.htk_parameters import Parameters, read_parameters, write_parameters
 from jaxsvm.formats.transcripts import read_transcripts, read_words
@@ -104,11 +104,13 @@ def test_conversions_between_kinds():
     (Parameters(full, kind="MFCC_E_0_D_A"), "MFCC_E_D", full[:, [0, 1, 3, 4, 5, 7]]),
     (Parameters(statics, kind="PLP_E"), "PLP_E_D_N", np.delete(full[:, :8], 3, 1)),
   ]:
-    converted = htk_kinds.converted(source, htk_kinds.Target(target))
+    converted = htk_parameters.convert_kind(source, htk_parameters.Target(target))
     np.testing.assert_allclose(converted, expected, atol=1e-5)
   for kind in ("FBANK_0", "MFCC_E", "MFCC_0_Z"):
     with pytest.raises(InputError, match="cannot be made into"):
-      htk_kinds.converted(Parameters(statics, kind=kind), htk_kinds.Target("MFCC_0_D"))
+      htk_parameters.convert_kind(
+        Parameters(statics, kind=kind), htk_parameters.Target("MFCC_0_D")
+      )
 
 
 def test_configurations_are_read_as_hcopy_reads_them(caplog):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from jaxsvm import limits
 from jaxsvm.cli.main import run
 from jaxsvm.formats.arpa import write_arpa
-from jaxsvm.formats.lattice_folder import save_lattice
+from jaxsvm.formats.slf import save_lattice
 from jaxsvm.formats.transcripts import read_transcripts, read_words
 from jaxsvm.language.smoothing import estimate_ngram
 from jaxsvm.systems.search.lattice_rules import RULES, Rule, transcribe

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxsvm.data import distortions, mixing, splits, store
+from jaxsvm.data import augmentation, mixing, splits, store
 from jaxsvm.data.augmentation import Augmentation, Variation, make_copies
 from jaxsvm.data.corpus import read_corpus
 from jaxsvm.data.speech import load_speech
@@ -25,7 +25,7 @@ def same(first, second):
 
 @pytest.mark.parametrize("speed", [0.88, 1.0, 1.12])
 def test_a_tone_changes_in_pitch_length_and_level_as_asked(speed):
-  changed = distortions.filtered(TONE, RATE, np.full(6, 6.0), speed)
+  changed = augmentation.filtered(TONE, RATE, np.full(6, 6.0), speed)
   assert len(changed) == pytest.approx(RATE / speed, rel=0.01)
   peak = np.abs(np.fft.rfft(changed)).argmax() * RATE / len(changed)
   assert peak == pytest.approx(1000 * speed, rel=0.01)
@@ -36,7 +36,7 @@ def test_every_kind_of_noise_is_mixed_at_its_snr():
   random = np.random.default_rng(0)
   hiss = random.normal(size=300).astype(np.float32)
   for _ in range(20):
-    noise = distortions.random_noise(random, RATE, RATE, [hiss], [TONE, hiss])
+    noise = augmentation.random_noise(random, RATE, RATE, [hiss], [TONE, hiss])
     noise = mixing.noise_gain(TONE, noise, RATE, 10) * noise
     power = np.abs(np.fft.rfft(noise)[100:]) ** 2 * 2 / RATE**2
     assert 10 * np.log10(0.5 / power.sum()) == pytest.approx(10, abs=1)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxsvm.data import long_audio
+from jaxsvm.data import reading
 from jaxsvm.data.corpus import read_corpus
 from jaxsvm.data.speech import load_speech
 from jaxsvm.formats.audio import write_audio
@@ -15,7 +15,7 @@ def test_spans_give_the_features_of_the_whole(tmp_path, monkeypatch, rate, secon
   corpus, front_end = read_corpus(tmp_path), FrontEnd(8000, normalisation="utterance")
   (whole,) = load_speech(corpus, front_end)
   for name, value in ("_LONG_SAMPLES", 1), ("_LEAST_BYTES", 1), ("_SPAN_FRAMES", 200):
-    monkeypatch.setattr(long_audio, name, value)
-  assert long_audio.long_extent(corpus.utterances[0]) == (pytest.approx(seconds), rate)
+    monkeypatch.setattr(reading, name, value)
+  assert reading.long_extent(corpus.utterances[0]) == (pytest.approx(seconds), rate)
   (joined,) = load_speech(corpus, front_end)
   np.testing.assert_allclose(joined.features, whole.features, atol=2e-3)

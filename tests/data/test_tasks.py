@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxsvm.cli.main import run
-from jaxsvm.data.benchmarks import joining, sources
+from jaxsvm.data.benchmarks import sources, tasks
 from jaxsvm.data.corpus import load_audio, read_corpus
 from jaxsvm.formats.audio import read_audio, write_audio
 
@@ -29,11 +29,11 @@ def test_trimming_keeps_a_late_burst_and_drops_a_distant_click():
   samples = word()
   samples[400:420] = 0.5
   samples[6400:6560] += np.random.default_rng(1).normal(0, 0.02, 160)
-  assert len(joining.trim(samples, 8000)) / 8000 == pytest.approx(0.48, abs=0.025)
+  assert len(tasks.trim(samples, 8000)) / 8000 == pytest.approx(0.48, abs=0.025)
 
 
 def test_a_string_has_faint_ends_and_short_pauses():
-  string = joining.join([word()[3200:5600]] * 3, 8000, np.random.default_rng(0))
+  string = tasks.join([word()[3200:5600]] * 3, 8000, np.random.default_rng(0))
   assert 1.4 <= len(string) / 8000 <= 1.6
   for end in string[:2000], string[-2000:]:
     assert 20 * np.log10(end.std() / (0.3 / 2**0.5)) == pytest.approx(-50, abs=1)

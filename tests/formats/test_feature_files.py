@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxsvm.errors import InputError
-from jaxsvm.formats import features, htk_parameters, kaldi
+from jaxsvm.formats import features, htk_parameters
 
 MATRIX = np.random.default_rng(0).normal(size=(7, 3)).astype(np.float32)
 MATRIX[:, 2] = 5
@@ -89,7 +89,7 @@ def test_bad_npy(tmp_path, array, cause):
 
 
 def test_archive_round_trip_and_ranges(tmp_path):
-  kaldi.write_archive(
+  features.write_archive(
     tmp_path / "a.ark", [("x", -MATRIX), ("é", MATRIX)], tmp_path / "i"
   )
   location = (tmp_path / "i").read_text().splitlines()[1].removeprefix("é ")
@@ -98,7 +98,7 @@ def test_archive_round_trip_and_ranges(tmp_path):
     ("[1:3]", MATRIX[1:4]),
     ("[:,0:1]", MATRIX[:, :2]),
   ]:
-    read = features.read_features(*kaldi.split_location(location + suffix))
+    read = features.read_features(*features.split_location(location + suffix))
     np.testing.assert_array_equal(read, expected)
 
 
@@ -108,7 +108,7 @@ def test_archive_round_trip_and_ranges(tmp_path):
 def test_archive_that_claims_more_than_it_holds(tmp_path, rows, cause):
   (tmp_path / "a").write_bytes(b"\0BFM " + struct.pack("<bibi", 4, rows, 4, 13))
   with pytest.raises(InputError, match=cause):
-    kaldi.read_matrix(tmp_path / "a")
+    features.read_matrix(tmp_path / "a")
 
 
 @pytest.mark.parametrize(
@@ -120,8 +120,8 @@ def test_archive_that_claims_more_than_it_holds(tmp_path, rows, cause):
   ],
 )
 def test_archives_from_kaldi_agree_to_their_precision(shared, name, share_of_range):
-  plain = list(kaldi.read_archive(shared / "formats/kaldi/feats.ark"))
-  other = list(kaldi.read_archive(shared / "formats/kaldi" / name))
+  plain = list(features.read_archive(shared / "formats/kaldi/feats.ark"))
+  other = list(features.read_archive(shared / "formats/kaldi" / name))
   assert [offset for _, offset, _ in plain] == [13, 20737, 41981]
   for (key, _, expected), (other_key, _, matrix) in zip(plain, other, strict=True):
     span = np.ptp(expected, axis=0 if "compressed" in name else None)

@@ -11,7 +11,7 @@ import soundfile
 from jaxsvm.cli.main import run
 from jaxsvm.data.corpus import load_audio, read_corpus
 from jaxsvm.errors import InputError
-from jaxsvm.formats import audio, audio_bounds
+from jaxsvm.formats import audio, audio_repairs
 
 RATE = 16000
 TIMES = np.arange(2 * RATE) / RATE
@@ -115,7 +115,7 @@ def test_joined_files_are_read_as_one(kind, monkeypatch):
     len(first),
     len(first) + 3,
   ):  # A joint at a block's edge.
-    monkeypatch.setattr(audio_bounds, "_BLOCK_BYTES", block)
+    monkeypatch.setattr(audio_repairs, "_BLOCK_BYTES", block)
     np.testing.assert_allclose(read(content)[0], SIGNAL, atol=1e-4)
   np.testing.assert_allclose(read(content, 1, 1.5)[0], SIGNAL[16000:24000], atol=1e-4)
   for cut in (content[:-2000], first[:-2000] + rest[0]):
@@ -139,7 +139,7 @@ def test_joined_voice_notes_are_read_as_one(kind, codec):
 
 def test_a_long_file_is_searched_for_joints_once_until_it_changes(tmp_path):
   (path := tmp_path / "a.au").write_bytes(saved("AU", signal=np.tile(SIGNAL, 5)))
-  with mock.patch.object(audio_bounds, "joints", wraps=audio_bounds.joints) as search:
+  with mock.patch.object(audio_repairs, "joints", wraps=audio_repairs.joints) as search:
     for start in range(3):
       audio.read_audio(path, start, start + 1)
   assert search.call_count == 1

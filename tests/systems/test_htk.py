@@ -8,7 +8,7 @@ import pytest
 
 from jaxsvm.cli.main import run
 from jaxsvm.errors import InputError
-from jaxsvm.formats import htk_config, htk_names, mmf
+from jaxsvm.formats import htk_config, htk_lexicon, mmf
 from jaxsvm.formats.transcripts import read_transcripts
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.language import graphs
@@ -142,8 +142,8 @@ def test_word_internal_names_and_output_symbols(tmp_path):
 
 
 def test_cross_word_names(tmp_path):
-  triples = htk_names.cross_word_triphones([("a", "b"), ("c",)], "sil")
-  names = [*(htk_names.join(*x) for x in triples), "sil", "sp"]
+  triples = htk_lexicon.cross_word_triphones([("a", "b"), ("c",)], "sil")
+  names = [*(htk_lexicon.join(*x) for x in triples), "sil", "sp"]
   dictionary = "AB a b sp\nAB a b sil\nC c sp\n<s> [] sil"
   model = import_model(system(tmp_path, names, dictionary))
   found = models_of(model, names, "AB", "C").split()

@@ -1,11 +1,14 @@
 """Finds the recordings, transcripts and splits in copies of the benchmark corpora."""
 
+import dataclasses
 import hashlib
 import pathlib
 import re
 
 import numpy as np
+from absl import logging
 
+from jaxsvm.data.corpus import read_corpus
 from jaxsvm.data.mixing import audio_files, generator
 from jaxsvm.data.utterance import Utterance
 from jaxsvm.errors import InputError
@@ -37,6 +40,14 @@ _QUIET_PERCENTILE = 10
 
 
 Splits = dict[str, list[Utterance]]
+LANGUAGE_FILES = ("books.dic", "5k.arpa.gz", "20k.arpa.gz")
+_READERS = {
+  **dict.fromkeys(["226", "669", "6848"], "dev"),
+  **dict.fromkeys(["19", "2136", "3242", "5789"], "test"),
+  **dict.fromkeys(["32", "1737", "3664", "7312"], "unused"),
+}
+_PARTS = ("LibriSpeech/train-clean-5", "train-clean-5", ".")
+_CHAPTERS = "*/*/*.trans.txt"
 
 
 def find_root(source: pathlib.Path, corpus: str, *marks: str) -> pathlib.Path:
@@ -155,3 +166,31 @@ def commands(source: pathlib.Path) -> Splits:
   )
   split_of = {s: _SPLIT_CYCLE[i % len(_SPLIT_CYCLE)] for i, s in enumerate(speakers)}
   return {split: [c for c in clips if split_of[c.speaker] == split] for split in SPLITS}
+
+
+def _books_root(source: pathlib.Path) -> pathlib.Path:
+  marks = (str(pathlib.PurePosixPath(part, _CHAPTERS)) for part in _PARTS)
+  return find_root(source, "books", "train.tsv", *marks)
+
+
+def books(source: pathlib.Path) -> Splits:
+  """From the task's three manifests, or else from LibriSpeech's own folders."""
+  root = _books_root(source)
+  if (root / "train.tsv").exists():
+    return {split: list(read_corpus(root / f"{split}.tsv")) for split in SPLITS}
+  folder = next(root / x for x in _PARTS if any((root / x).glob(_CHAPTERS)))
+  splits: Splits = {split: [] for split in SPLITS}
+  for utterance in read_corpus(folder):
+    split = _READERS.get(utterance.speaker, "train")
+    if split in splits and utterance.words is not None:
+      words = tuple(word.lower() for word in utterance.words)
+      splits[split].append(dataclasses.replace(utterance, words=words))
+  return splits
+
+
+def language_files(source: pathlib.Path) -> list[pathlib.Path]:
+  """The dictionary and the trigrams, or those of them that the source has."""
+  paths = [_books_root(source) / name for name in LANGUAGE_FILES]
+  if absent := [path.name for path in paths if not path.exists()]:
+    logging.warning("%s has no %s; bring your own", source, ", ".join(absent))
+  return [path for path in paths if path.exists()]

@@ -4,13 +4,17 @@ import dataclasses
 import pathlib
 import shutil
 from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
 
 from jaxsvm.data import mixing
-from jaxsvm.data.benchmarks import books, joining, sources
+from jaxsvm.data.benchmarks import sources
 from jaxsvm.data.benchmarks.sources import Splits
 from jaxsvm.data.corpus import Utterance, write_kaldi_folder
 from jaxsvm.errors import InputError
 from jaxsvm.formats import audio, files
+from jaxsvm.formats.audio import Samples
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.text import some_of
 
@@ -26,6 +30,20 @@ CORPUS_OF_TASK = {
 RATE = 8000  # Of every task but an4 and books.
 _JOINED = ("strings", "digits")
 _LONGEST_NOISE_SECONDS = 120
+Item = TypeVar("Item")
+
+MOST_WORDS = 7
+_LONGEST_PAUSE_SECONDS = 0.1
+_END_SECONDS = 0.25
+_FADE_SECONDS = 0.002
+_BACKGROUND_DB = -50  # Relative to the active speech.
+_FAINTEST_BACKGROUND = 2**-15  # One step of 16-bit audio, so it survives rounding.
+_FRAME_SECONDS = 0.01
+_QUIET_PERCENTILE = 20
+_ABOVE_QUIET_DB = 8
+_BELOW_PEAK_DB = (10, 40)
+_LONGEST_CLOSURE_FRAMES = 20  # A stop's burst comes after a silence this long at most.
+_MARGIN_FRAMES = 3
 
 
 def _narrowband(path: pathlib.Path) -> audio.Samples:
@@ -43,20 +61,20 @@ def _word(clip: Utterance, folder: pathlib.Path) -> Utterance:
 
 
 def _strings(
-  clips: Sequence[Utterance], folder: pathlib.Path, trim: bool, rounds: int, seed: int
+  clips: Sequence[Utterance], folder: pathlib.Path, trims: bool, rounds: int, seed: int
 ) -> Iterator[Utterance]:
   """Joins each speaker's clips. A round is the same however many others there are."""
   for speaker in sorted({clip.speaker for clip in clips}):
     own = sorted((c for c in clips if c.speaker == speaker), key=lambda c: c.id)
     sounds = {clip: _narrowband(clip.path) for clip in own}
-    if trim:
-      sounds = {clip: joining.trim(sound, RATE) for clip, sound in sounds.items()}
+    if trims:
+      sounds = {clip: trim(sound, RATE) for clip, sound in sounds.items()}
     for turn in range(rounds):
       random = mixing.generator(seed, folder.name, speaker, turn)
-      for index, group in enumerate(joining.deal(own, random)):
+      for index, group in enumerate(deal(own, random)):
         name = f"{speaker}-{folder.name}-{turn}-{index:03}"
         path = folder / "audio" / files.file_name(name, ".wav")
-        string = joining.join([sounds[clip] for clip in group], RATE, random)
+        string = join([sounds[clip] for clip in group], RATE, random)
         audio.write_audio(path, string, RATE)
         words = tuple(word for clip in group for word in clip.words or ())
         yield Utterance(name, words, speaker, path)
@@ -68,7 +86,7 @@ def _read_source(task: str, source: pathlib.Path, seed: int) -> Splits:
   if task == "an4":
     splits = sources.an4(source, seed)
   elif task == "books":
-    splits = books.read_splits(source)
+    splits = sources.books(source)
   else:
     splits = sources.fsdd(source) if task == "digits" else sources.commands(source)
   if empty := [split for split, clips in splits.items() if not clips]:
@@ -100,7 +118,7 @@ def prepare(
     elif task in _JOINED:
       splits[split] = list(_strings(clips, folder, task == "strings", rounds, seed))
     write_kaldi_folder(folder, splits[split], keep_ids=True)
-  extras = books.language_files(source) if task == "books" else []
+  extras = sources.language_files(source) if task == "books" else []
   if task == "an4":
     extras = [sources.an4_root(source) / "etc" / x for x in ("an4.dic", "an4.lm")]
   for path in extras:
@@ -124,3 +142,47 @@ def prepare_noises(source: StrPath, output: StrPath) -> list[str]:
     samples = audio.resample(samples[: _LONGEST_NOISE_SECONDS * rate], rate, RATE)
     audio.write_audio(pathlib.Path(output, f"{name}.flac"), samples, RATE)
   return names
+
+
+def trim(samples: Samples, rate: int) -> Samples:
+  """Cuts the silence, and any distant click, from around one word.
+
+  A frame is loud if it is 8 dB above the quiet ones, with that threshold held 10 to 40
+  dB below the peak. The word is the group of nearby loud frames with the most energy.
+  """
+  powers = mixing.frame_powers(samples, rate, _FRAME_SECONDS)
+  highest, lowest = (powers.max() * 10 ** (-db / 10) for db in _BELOW_PEAK_DB)
+  threshold = np.percentile(powers, _QUIET_PERCENTILE) * 10 ** (_ABOVE_QUIET_DB / 10)
+  loud = np.flatnonzero(powers >= np.clip(threshold, lowest, highest))
+  groups = np.split(loud, np.flatnonzero(np.diff(loud) > _LONGEST_CLOSURE_FRAMES) + 1)
+  word = max(groups, key=lambda group: powers[group].sum())
+  first, end = max(word[0] - _MARGIN_FRAMES, 0), word[-1] + 1 + _MARGIN_FRAMES
+  size = round(_FRAME_SECONDS * rate)
+  return samples[first * size : end * size]
+
+
+def deal(items: Sequence[Item], random: np.random.Generator) -> Iterator[list[Item]]:
+  """Shuffles the items into groups of one to seven, using each once."""
+  order = random.permutation(len(items))
+  while len(order):
+    size = random.integers(1, MOST_WORDS + 1)
+    yield [items[index] for index in order[:size]]
+    order = order[size:]
+
+
+def _faded(samples: Samples, rate: int) -> Samples:
+  """Without an offset or abrupt ends, either of which would click at a join."""
+  steps = np.arange(1, len(samples) + 1)
+  ramp = np.minimum(steps, steps[::-1]) / (_FADE_SECONDS * rate)
+  return (samples - samples.mean()) * np.minimum(ramp, 1)
+
+
+def join(words: Sequence[Samples], rate: int, random: np.random.Generator) -> Samples:
+  """The words with pauses of 0 to 100 ms and 250 ms at each end, over faint noise."""
+  pauses = [*random.uniform(0, _LONGEST_PAUSE_SECONDS, len(words) - 1), _END_SECONDS]
+  pieces = [np.zeros(round(_END_SECONDS * rate))]
+  for word, pause in zip(words, pauses):
+    pieces += [_faded(word, rate), np.zeros(round(pause * rate))]
+  string = np.concatenate(pieces)
+  level = np.sqrt(mixing.active_power(string, rate)) * 10 ** (_BACKGROUND_DB / 20)
+  return string + random.normal(0, max(level, _FAINTEST_BACKGROUND), len(string))

@@ -10,10 +10,10 @@ from absl import logging
 from jaxtyping import Float
 
 from jaxsvm.errors import InputError
-from jaxsvm.formats import files, htk_config, htk_names, htk_strings, mmf
+from jaxsvm.formats import files, htk_config, htk_lexicon, htk_strings, mmf
 from jaxsvm.formats.arpa import write_arpa
 from jaxsvm.formats.files import StrPath
-from jaxsvm.formats.htk_names import Phones
+from jaxsvm.formats.htk_lexicon import Phones
 from jaxsvm.formats.text import some_of
 from jaxsvm.language.inventory import PAUSE, Inventory, word_position
 from jaxsvm.systems.htk import importing as layout
@@ -100,10 +100,10 @@ def _logical_models(
     raise InputError(f"{folder}: HTK's cross-word triphones need a silence model")
   logical = {phone: alone[phone] for pause in pauses for phone in pause}
   words = [x for x in spellings if x not in pauses]
-  for left, phone, right in htk_names.cross_word_triphones(words, pauses[0][0]):
+  for left, phone, right in htk_lexicon.cross_word_triphones(words, pauses[0][0]):
     centre, place = origins[phone]
     unit = units[origins[left][0], centre, origins[right][0], place]
-    logical[htk_names.join(left, phone, right)] = int(unit)
+    logical[htk_lexicon.join(left, phone, right)] = int(unit)
   return spellings, logical
 
 

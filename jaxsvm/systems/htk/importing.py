@@ -15,8 +15,8 @@ from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import Entry, read_entries
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.htk_config import is_for_audio, read_htk_config, read_target
-from jaxsvm.formats.htk_kinds import Target
-from jaxsvm.formats.htk_names import EXPANSIONS, Names
+from jaxsvm.formats.htk_lexicon import EXPANSIONS, Names
+from jaxsvm.formats.htk_parameters import Target
 from jaxsvm.formats.text import read_text
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.hmm import Gaussians, HmmSet
