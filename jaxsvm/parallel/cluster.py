@@ -167,6 +167,12 @@ def owns(index: int, array: Any) -> bool:
   return getattr(array, "owner", owner(index)) == jax.process_index()
 
 
+def own_run(count: int) -> list[int]:
+  """This process's run of `count` items, when each process takes an equal run."""
+  runs = np.array_split(np.arange(count), process_count())
+  return runs[jax.process_index() % len(runs)].tolist()
+
+
 @contextlib.contextmanager
 def alone() -> Iterator[None]:
   """Within this, passes send nothing, and must be given only what this process owns."""

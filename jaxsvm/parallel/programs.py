@@ -27,6 +27,11 @@ _CPU_OPTIONS: dict[float, dict[str, Any]] = {
   np.inf: _WIDE | {"xla_backend_optimization_level": 2},
 }
 
+# For code that runs a program of its own on several devices.
+devices = cluster.devices
+all_devices = cluster.all_devices
+exchanging = cluster.exchanging
+
 
 def place(tree: Any, devices: Devices, sharded: bool) -> Any:
   """Copies arrays to the devices: a share of the first axis to each, or the whole."""

@@ -2,6 +2,9 @@
 
 An example is a pytree of arrays whose first leaf has time as its first axis. Every
 axis is padded with zeros, and so is the batch: an all-zero example must add nothing.
+
+`Batches` runs JAX functions, and `map_host` and `Shares` run any other. All the
+processes of a run must make the same calls, and all get the same results.
 """
 
 import collections
@@ -9,8 +12,9 @@ import functools
 import itertools
 import math
 import operator
+import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -38,8 +42,14 @@ _CHUNK_FRAMES = 300_000
 # The result of a shorter example still takes as much memory as this many frames.
 _LEAST_FRAMES = 100
 _BLOCK_ROWS = 64
+_MOST_HOST_THREADS = 8
 
 T = TypeVar("T")
+U = TypeVar("U")
+
+# All that other packages need to know of the processes.
+is_writer = cluster.is_writer
+agreed = cluster.agreed
 
 
 class _Batch(NamedTuple):
@@ -72,6 +82,58 @@ def map_rows(function: Callable[[Any], Any], rows: Any) -> np.ndarray:
     block = jax.tree.map(operator.itemgetter(slice(first, first + _BLOCK_ROWS)), rows)
     outputs.append(function(buckets.pad_rows(block, _BLOCK_ROWS)))
   return np.concatenate(jax.device_get(outputs))[:count]
+
+
+def map_host(
+  work: Callable[[int], T], arrays: Sequence[Any], description: str
+) -> list[T]:
+  """Returns `work(index)` for each array, computed on threads where the array is."""
+  cores = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))(0)
+  threads = min(len(cores), _MOST_HOST_THREADS)
+
+  def work_on_share(indices: Sequence[int]) -> dict[int, T]:
+    done = in_order(work, indices, threads, ahead=2 * threads)
+    return dict(zip(indices, progress(done, description, len(indices))))
+
+  results = collections.ChainMap(*Shares(arrays).map(work_on_share))
+  return [results[index] for index in range(len(arrays))]
+
+
+class Shares(Generic[T]):
+  """Items dealt among the processes, each of which keeps its share between passes.
+
+  A pass that starts inside the work on a share stays within that process.
+  """
+
+  def __init__(
+    self,
+    arrays: Sequence[Any] | int,
+    prepare: Callable[[Sequence[int]], T] = lambda indices: cast(T, indices),
+  ) -> None:
+    """Deals the items, and prepares this process's share unless it has none.
+
+    Args:
+      arrays: One for each item, which goes to the process that can read it. Or else
+        a number of items that any process can read, which are dealt in runs.
+      prepare: Makes a share from the indices of its items. By default it is those.
+    """
+    if isinstance(arrays, int):
+      count, indices = arrays, cluster.own_run(arrays)
+    else:
+      count = len(arrays)
+      indices = [i for i, array in enumerate(arrays) if cluster.owns(i, array)]
+    with cluster.alone():
+      self._own = [prepare(indices)] if indices or not count else []
+
+  def map(self, work: Callable[[T], U]) -> list[U]:
+    """Returns `work(share)` for each share, in the order of the processes."""
+    with cluster.alone():
+      results = [work(share) for share in self._own]
+    return list(itertools.chain(*cluster.gather(results)))
+
+  def sum(self, work: Callable[[T], U]) -> U:
+    """Returns the sum over the shares of `work(share)`, a pytree of arrays."""
+    return jax.tree.map(lambda first, *rest: sum(rest, first), *self.map(work))
 
 
 class Batches:
