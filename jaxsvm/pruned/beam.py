@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsvm.pruned.compiled import Record, inner
+from jaxsvm.pruned import Record, inner
 from jaxsvm.pruned.traces import Traces, recombine
 from jaxsvm.pruned.tree import Transitions, Tree
 

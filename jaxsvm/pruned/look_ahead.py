@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxsvm.language.ngram import ROOT, SENTENCE_END, NGram
 from jaxsvm.lattice.graph import expand_ranges
-from jaxsvm.pruned.compiled import Record, inner
+from jaxsvm.pruned import Record, inner
 from jaxsvm.pruned.tree import INSIDE, Tree
 
 LOOK = np.dtype([("key", "i8"), ("total", "f4"), ("ahead", "f4"), ("history", "i8")])

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsvm.hmm.graph import LOG_ZERO
+from jaxsvm.pruned import Record, compiled, inner
 from jaxsvm.pruned.beam import Beam, advance, enter, index, leave, tightened
-from jaxsvm.pruned.compiled import Record, compiled, inner
 from jaxsvm.pruned.look_ahead import Successors, cached_look
 from jaxsvm.pruned.traces import START, Traces
 from jaxsvm.pruned.tree import INSIDE, Transitions, Tree

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsvm.pruned.compiled import compiled, inner
+from jaxsvm.pruned import compiled, inner
 from jaxsvm.pruned.look_ahead import Successors, look
 from jaxsvm.pruned.tree import Tree
 

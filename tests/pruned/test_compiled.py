@@ -2,7 +2,7 @@ import subprocess
 import sys
 
 CALLEE = """
-from jaxsvm.pruned.compiled import inner
+from jaxsvm.pruned import inner
 
 @inner
 def step(x):
@@ -10,7 +10,7 @@ def step(x):
 """
 CALLER = """
 from callee import step
-from jaxsvm.pruned.compiled import compiled
+from jaxsvm.pruned import compiled
 
 @compiled
 def run(x):

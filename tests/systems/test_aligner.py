@@ -7,7 +7,7 @@ import pytest
 
 from jaxsvm import hmm, systems
 from jaxsvm.data.speech import Recording
-from jaxsvm.pruned import gapped
+from jaxsvm.pruned import alignment
 from jaxsvm.systems import aligner, ml
 from jaxsvm.systems.search import anchoring, cutting, fit
 from tests import synthetic
@@ -53,8 +53,8 @@ def test_wrong_transcripts_are_the_suspects():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_gapped_search_equals_viterbi_on_the_same_graph(seed):
   rng = np.random.default_rng(seed)
-  fillers = np.r_[0, (gapped.GAP_STATES + rng.integers(1, 4, 6)).cumsum()]
-  size, opening, skipping = fillers[-1] + gapped.GAP_STATES, -2.0, -0.5
+  fillers = np.r_[0, (alignment.GAP_STATES + rng.integers(1, 4, 6)).cumsum()]
+  size, opening, skipping = fillers[-1] + alignment.GAP_STATES, -2.0, -0.5
   arcs = np.where(np.eye(size) + np.eye(size, k=1), 0, -np.inf)
   for filler in fillers[1:]:
     arcs[filler - 1, filler : filler + 3] = [opening, 0, 0][: size - filler]
@@ -67,9 +67,11 @@ def test_the_gapped_search_equals_viterbi_on_the_same_graph(seed):
     skipping * np.arange(7)[::-1],
   )
   scores = rng.normal(0, 2, (20, size)).astype(np.float32)
-  band = gapped.Band(np.arange(size, dtype=np.uint32), fillers, opening, skipping)
+  band = alignment.Band(np.arange(size, dtype=np.uint32), fillers, opening, skipping)
   expected = hmm.viterbi(hmm.dense_graph(start, arcs, final), scores, np.int32(20))
-  np.testing.assert_array_equal(gapped.best_states(band, scores, True), expected.states)
+  np.testing.assert_array_equal(
+    alignment.align_with_gaps(band, scores, True), expected.states
+  )
 
 
 def test_a_long_recording_aligns_past_missing_and_added_text(monkeypatch):

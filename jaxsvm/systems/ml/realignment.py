@@ -121,9 +121,9 @@ def iterate(
 
   It keeps only sums and sends only sums, so its memory does not grow with the corpus.
   """
-  from jaxsvm.pruned import cells  # Numba takes a while to import.
+  from jaxsvm.pruned import densities  # Numba takes a while to import.
 
-  sums, counts, lost = cells.Sums(model.hmms.gaussians), _no_counts(model), []
+  sums, counts, lost = densities.Sums(model.hmms.gaussians), _no_counts(model), []
   for chunk in chunks([speech[i] for i in host.owned([x.features for x in speech])]):
     with cluster.alone():
       contexts, counts = _best_paths(model, chunk, counts)

@@ -100,16 +100,16 @@ class _Transcript:
     return min(int(end), self.size)
 
   def search(self, first: int, scores: np.ndarray, audio_ends: bool) -> _Path:
-    from jaxsvm.pruned import gapped  # Numba takes a while to import.
+    from jaxsvm.pruned import alignment  # Numba takes a while to import.
 
     end, base = self.band_end(first), self._fillers[first]
     fillers = self._fillers[first : end + 1] - base
-    columns = self._columns[base : base + fillers[-1] + gapped.GAP_STATES]
-    band = gapped.Band(columns, fillers, _OPENING, _SKIPPING)
-    states = gapped.best_states(band, scores, audio_ends)
+    columns = self._columns[base : base + fillers[-1] + alignment.GAP_STATES]
+    band = alignment.Band(columns, fillers, _OPENING, _SKIPPING)
+    states = alignment.align_with_gaps(band, scores, audio_ends)
     owners = fillers.searchsorted(states, "right") - 1
     depths = states - fillers[owners]
-    frames = np.flatnonzero(depths >= gapped.GAP_STATES)
+    frames = np.flatnonzero(depths >= alignment.GAP_STATES)
     words, starts, counts = np.unique(owners[frames], True, return_counts=True)
     spans = np.c_[frames[starts], frames[starts] + counts]
     return _Path(first + words, spans, depths == 0, end == self.size)

@@ -34,9 +34,9 @@ def paths(
   read: Callable[[int, "Path"], T],
 ) -> list[T]:
   """`read(index, path)` for the best path of each example under some Gaussians."""
-  from jaxsvm.pruned import alignment  # Numba takes a while to import.
+  from jaxsvm.pruned import alignment, densities  # Numba takes a while to import.
 
-  mixtures = alignment.mixtures_of(hmms.gaussians)
+  mixtures = densities.mixtures_of(hmms.gaussians)
   transitions = np.asarray(hmms.log_transitions)
 
   def work(index: int) -> T:

@@ -13,7 +13,7 @@ from jaxsvm.discriminative import SignedMoments
 from jaxsvm.language.inventory import Inventory, word_position
 from jaxsvm.lattice.graph import expand_ranges
 from jaxsvm.parallel import cluster, host
-from jaxsvm.pruned import alignment, cells, tree
+from jaxsvm.pruned import alignment, densities
 from jaxsvm.systems.model import Model
 
 # A cell whose weight is below this share of the largest is left out.
@@ -75,8 +75,8 @@ class SparsePaths:
     self._origins = np.cumsum([0, *map(len, self._features)])
     units, spans = _units(inventory, tags)
     shared = (
-      alignment.mixtures_of(model.hmms.gaussians),
-      tree.transitions_of(np.asarray(model.hmms.log_transitions)),
+      densities.mixtures_of(model.hmms.gaussians),
+      np.array(model.hmms.log_transitions, np.float32),
       inventory.unit_pdfs.astype(np.int32),
       inventory.unit_matrix.astype(np.int32),
     )
@@ -84,7 +84,7 @@ class SparsePaths:
     def align(index: int) -> _Cells:
       rows, frames = self._rows[index], self._frames(index)
       own = np.c_[start[rows], end[rows], spans[kind[rows]]].astype(np.int64)
-      pdfs = cells.align_segments(*shared, units, own, frames)
+      pdfs = alignment.align_segments(*shared, units, own, frames)
       times = expand_ranges(start[rows], (end - start)[rows])
       keys, steps = np.unique_inverse(pdfs.astype(int) * len(frames) + times)
       return _Cells._make(
@@ -102,11 +102,13 @@ class SparsePaths:
   def scores(self, gaussians: hmm.Gaussians) -> Float[np.ndarray, " segment"]:
     """Each segment's summed emission scores."""
     tables = self._tables.read()
-    mixtures = alignment.mixtures_of(gaussians)
+    mixtures = densities.mixtures_of(gaussians)
 
     def work(index: int) -> np.ndarray:
       times, pdfs, _ = map(np.array, tables.cells[index])
-      return self._sum(index, cells.scores(mixtures, self._frames(index), times, pdfs))
+      return self._sum(
+        index, densities.scores(mixtures, self._frames(index), times, pdfs)
+      )
 
     return np.concatenate(host.map_owned(work, self._features, "scoring arcs"))[
       tables.path
@@ -119,7 +121,7 @@ class SparsePaths:
     frame_weights: Float[np.ndarray, " frame"] | None = None,
   ) -> SignedMoments:
     """The moments of all the paths, each counted with its signed weight."""
-    tables, sums = self._tables.read(), cells.Sums(hmms.gaussians)
+    tables, sums = self._tables.read(), densities.Sums(hmms.gaussians)
     weights = np.bincount(tables.path, weights)
     scales = tables.is_known * (1 if frame_weights is None else frame_weights)
     least = _NEGLIGIBLE * np.abs(weights).max()
