@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from sklearn.metrics import pairwise
 
 from jaxsvm import svm
+from jaxsvm.svm import least_squares
 
 Vectors = Float[np.ndarray, "example score"]
 Table = Float[np.ndarray, "example class"]
@@ -22,8 +23,6 @@ _MOST_LANDMARKS, _MOST_VALUES = 1536, 2**27
 _BLOCK_VALUES, _BLOCK_ROWS = 2**24, 2048
 # The penalties tried, against the mean weight. Vectors have unit mean square length.
 _PENALTIES = np.geomspace(1e-3, 10, 9)
-# Directions of the landmarks' Gram matrix that are weaker than this are rounding error.
-_LEAST_EIGENVALUE = 1e-6
 
 
 class Ridge(NamedTuple):
@@ -100,57 +99,12 @@ def fit(
   for rows in blocks(len(classes), size, count):
     gram[rows] = _gram(kernel, (vectors_of(rows) - centre) / scale, landmarks)
 
-  # Coordinates in which the norm of f is the Euclidean one (the Nystroem map).
-  eigenvalues, directions = np.linalg.eigh(gram[:count])
-  strong = eigenvalues > _LEAST_EIGENVALUE * max(eigenvalues[-1], 1)
-  whitening = directions[:, strong] / np.sqrt(eigenvalues[strong])
   targets = 2 * np.eye(classes.max() + 1)[classes] - 1
   penalties = _PENALTIES * weights.mean() if penalty is None else np.array([penalty])
-  solution = _solve(gram @ whitening, targets, weights, penalties)
-  slopes, intercepts, penalty, held_out = solution
-  coefficients = whitening @ slopes
+  solution = least_squares.solve_primal(gram, targets, weights, penalties)
+  coefficients, intercepts, penalty, held_out = solution
   if kernel.name != "linear":
     ridge = Ridge(kernel, coefficients, intercepts, penalty, landmarks, centre, scale)
     return ridge, held_out
-  coefficients = (landmarks.T @ coefficients.astype(np.float32)).astype(float) / scale
-  return Ridge(
-    kernel, coefficients, intercepts - centre @ coefficients, penalty
-  ), held_out
-
-
-def _solve(
-  points: Float[np.ndarray, "example dim"],
-  targets: Table,
-  weights: Float[np.ndarray, " example"],
-  penalties: Float[np.ndarray, " penalty"],
-) -> tuple[Float[np.ndarray, "dim class"], Float[np.ndarray, " class"], float, Table]:
-  """Weighted ridge regression: slopes, intercepts, penalty and held-out predictions.
-
-  Leaving an example out divides its residual by one less its leverage. One
-  eigendecomposition gives both at every penalty.
-  """
-  runs, dimension = blocks(len(points), 1), points.shape[1]
-  share = weights / weights.sum()
-  mean, mean_target = sum(share[r] @ points[r] for r in runs), share @ targets
-  scatter = np.zeros((dimension, dimension))
-  products = np.zeros((dimension, targets.shape[1]))
-  for rows in runs:
-    root = np.sqrt(weights[rows, None])
-    centred = root * (points[rows] - mean)
-    scatter += centred.T @ centred
-    products += centred.T @ (root * (targets[rows] - mean_target))
-  eigenvalues, directions = np.linalg.eigh(scatter)
-  inverses = 1 / (np.maximum(eigenvalues, 0) + penalties[:, None])
-  slopes = inverses[..., None] * (directions.T @ products)
-  residuals = np.empty((len(penalties), *targets.shape))
-  for rows in runs:
-    rotated = (points[rows] - mean) @ directions
-    leverage = weights[rows] * (inverses @ (rotated * rotated).T) + share[rows]
-    fitted = rotated @ slopes + mean_target
-    residuals[:, rows] = (targets[rows] - fitted) / np.maximum(1 - leverage, 1e-12)[
-      ..., None
-    ]
-  best = np.argmin((residuals * residuals).sum(2) @ weights)
-  chosen = directions @ slopes[best]
-  intercepts = mean_target - mean @ chosen
-  return chosen, intercepts, float(penalties[best]), targets - residuals[best]
+  slopes = (landmarks.T @ coefficients.astype(np.float32)).astype(float) / scale
+  return Ridge(kernel, slopes, intercepts - centre @ slopes, penalty), held_out

@@ -5,12 +5,12 @@ Speech Recognition", Eqs. 16 to 18 and 24.
 """
 
 import functools
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsvm.arrays import AnyArray
 from jaxsvm.hmm import graph as graphs
 from jaxsvm.hmm.model import Hmm, Statistics, statistics
 from jaxsvm.hmm.recursion import Transitions
@@ -21,8 +21,59 @@ from jaxsvm.scores.space import ScoreSpace
 _LINEAR_BELOW = 0.01
 
 
+def gaussian_derivatives(
+  count: Float[AnyArray, "*#gaussian #dim"],
+  first: Float[AnyArray, "*#gaussian dim"],
+  second: Float[AnyArray, "*#gaussian dim"],
+  variances: Float[AnyArray, "*#gaussian dim"],
+  scaling: str,
+) -> dict[str, Float[AnyArray, "*#gaussian dim"]]:
+  """Returns the gradient of log p in "means" and "variances", from the moments.
+
+  Like `softmax_derivatives` and `signed_roots`, it takes NumPy or JAX arrays.
+
+  Args:
+    count: The sum over frames of each Gaussian's posterior, gamma.
+    first: The sum of gamma (x - mean).
+    second: The sum of gamma (x - mean)^2.
+    variances: The Gaussians' variances.
+    scaling: As in `ScoreSpace`.
+  """
+  spread = 0.5 * (second / variances - count)
+  if scaling == "variance":
+    return {"means": first / variances, "variances": spread / variances}
+  return {"means": first / variances**0.5, "variances": spread}
+
+
+def softmax_derivatives(counts: AnyArray, probabilities: AnyArray) -> AnyArray:
+  """Returns observed less expected counts: the gradient in the last axis's logits."""
+  return counts - probabilities * counts.sum(-1, keepdims=True)
+
+
+def root_divisors(
+  scores: Float[AnyArray, "*batch score"],
+) -> Float[AnyArray, "*batch score"]:
+  """Returns what `signed_roots` divides each score by."""
+  sizes = abs(scores)
+  mean = sizes.sum(-1, keepdims=True) / max(scores.shape[-1], 1)
+  mean = mean + (mean == 0)
+  return mean * (sizes / mean + _LINEAR_BELOW) ** 0.5
+
+
+def signed_roots(
+  scores: Float[AnyArray, "*batch score"],
+) -> Float[AnyArray, "*batch score"]:
+  """Returns sign(x) sqrt(|x| / mean |x|), of unit mean square, made smooth at zero.
+
+  No few Gaussians can then outweigh the rest, and the scores keep their size in any
+  noise (Perronnin et al., "Improving the Fisher Kernel for Large-Scale Image
+  Classification").
+  """
+  return scores / root_divisors(scores)
+
+
 def _transition_derivatives(graph: graphs.Graph, counts: Transitions) -> Array:
-  """count(arc) - P(arc) x count(its source), for the arcs and then the exits."""
+  """Returns count(arc) - P(arc) x count(its source), for the arcs, then the exits."""
   source, _, weights = graphs.arcs(graph)
   source = jnp.concatenate([source, jnp.arange(len(graph.log_final))])
   mass = jnp.exp(jnp.concatenate([weights, graph.log_final]))
@@ -35,38 +86,21 @@ def _transition_derivatives(graph: graphs.Graph, counts: Transitions) -> Array:
 
 
 def _derivatives(space: ScoreSpace, hmm: Hmm, stats: Statistics) -> list[Array]:
-  """The gradient of log p in the order of `space.parameters`, in O(parameters).
+  """Returns the gradient of log p in the order of `space.parameters`.
 
   Weights and transitions are differentiated through a softmax, so that they stay
   normalised. Nothing is divided by the length.
   """
-  (count, first, second), variances = stats.moments, hmm.gaussians.variances
-  plain = space.scaling == "variance"
-  weights = jnp.exp(hmm.gaussians.log_weights)
-  spread = 0.5 * (second / variances - count[..., None])
-
-  def pool(x: Array) -> Array:
-    return x.sum(-2) if space.pooled else x
-
-  parts = {
-    "means": lambda: pool(first / (variances if plain else jnp.sqrt(variances))),
-    "variances": lambda: pool(spread / variances if plain else spread),
-    "weights": lambda: count - weights * count.sum(-1, keepdims=True),
-    "transitions": lambda: _transition_derivatives(hmm.graph, stats.transitions),
-  }
-  return [parts[name]() for name in space.parameters]
-
-
-def signed_roots(parts: Sequence[Array]) -> list[Array]:
-  """sign(x) sqrt(|x| / mean |x|), which has unit mean square, made smooth at zero.
-
-  No few Gaussians can then outweigh the rest, and the scores keep their size in any
-  noise (Perronnin et al., "Improving the Fisher Kernel for Large-Scale Image
-  Classification").
-  """
-  size = sum(jnp.abs(x).sum() for x in parts) / max(sum(x.size for x in parts), 1)
-  parts = [x / jnp.where(size > 0, size, 1) for x in parts]
-  return [x / jnp.sqrt(jnp.abs(x) + _LINEAR_BELOW) for x in parts]
+  (count, first, second), (_, variances, log_weights) = stats.moments, hmm.gaussians
+  parts = gaussian_derivatives(
+    count[..., None], first, second, variances, space.scaling
+  )
+  if space.pooled:
+    parts = {name: part.sum(-2) for name, part in parts.items()}
+  parts["weights"] = softmax_derivatives(count, jnp.exp(log_weights))
+  if "transitions" in space.parameters:
+    parts["transitions"] = _transition_derivatives(hmm.graph, stats.transitions)
+  return [parts[name] for name in space.parameters]
 
 
 @functools.partial(jax.jit, static_argnames="space")
@@ -94,10 +128,9 @@ def scores_of_statistics(
   parts = [x / divisor for x in _derivatives(space, hmm, stats)]
   if space.order == 2:
     parts.append(second_order.second_order_scores(hmm, frames, length, space))
-  parts = signed_roots(parts) if space.root else parts
   nothing = jnp.zeros(0, stats.log_likelihood.dtype)
   scores = jnp.concatenate([nothing, *map(jnp.ravel, parts)])
-  return stats.log_likelihood / divisor, scores
+  return stats.log_likelihood / divisor, signed_roots(scores) if space.root else scores
 
 
 @functools.partial(jax.jit, static_argnames="space")

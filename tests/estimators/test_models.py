@@ -98,6 +98,7 @@ def test_a_window_is_its_cosine_transform_with_the_ends_held():
 def test_the_ridge_and_its_held_out_decisions_are_those_of_refitting(size, monkeypatch):
   monkeypatch.setattr(ridge, "_MOST_LANDMARKS", 12 if size == 5 else 100)
   monkeypatch.setattr(ridge, "_BLOCK_ROWS", 7)
+  monkeypatch.setattr(svm.least_squares, "_BLOCK_ROWS", 7)
   random = np.random.default_rng(0)
   x, classes = np.float32(3 + random.normal(size=(20, size))), np.arange(20) % 3
   weights, targets = random.uniform(0.5, 2, 20), 2 * np.eye(3)[classes] - 1

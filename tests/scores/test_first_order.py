@@ -75,9 +75,9 @@ def test_signed_roots_have_unit_size_at_any_scale_and_finite_slopes():
   x = np.r_[np.random.default_rng(0).normal(size=50), 0]
   expected = np.sign(x) * np.sqrt(np.abs(x) / np.abs(x).mean())
   for scale in (1e-6, 1e6):
-    np.testing.assert_allclose(signed_roots([scale * x])[0], expected, atol=0.04)
+    np.testing.assert_allclose(signed_roots(scale * x), expected, atol=0.04)
   for point in (x, 0 * x):
-    assert np.isfinite(jax.jacobian(signed_roots)([point])).all()
+    assert np.isfinite(jax.jacobian(signed_roots)(point)).all()
 
 
 def test_pooled_scores_are_the_gradient_for_a_move_of_whole_states():

@@ -11,10 +11,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 from jaxtyping import Float, Int
 
 from jaxsvm.frontend import FrontEnd
+from jaxsvm.svm import least_squares
 from jaxsvm.systems.confidence.logistic import fit_logistic
 
 PARTS = 8
@@ -131,18 +131,13 @@ def _ridge(
   """The weights, and for each partition each example's scores without its group.
 
   With reversals the Gram matrix is [[A, B], [B, A]], which splits into A + B and A - B.
-  Leaving out a group g changes its scores to y_g - inverse(G^-1_gg) alpha_g, so no
-  refit is needed. The cost is O(examples^3).
   """
-  halves, held_out = [], [targets.copy() for _ in partitions]
-  for gram in kernels[0] + kernels[1], kernels[0] - kernels[1]:
-    gram[np.diag_indices(len(gram))] += _RIDGE
-    inverse = scipy.linalg.inv(gram, overwrite_a=True, check_finite=False)
-    halves.append(half := inverse @ targets / 2)
-    for scores, groups in zip(held_out, partitions):
-      for rows in (np.flatnonzero(groups == x) for x in np.unique(groups)):
-        scores[rows] -= np.linalg.solve(inverse[np.ix_(rows, rows)], half[rows])
-  return np.stack([halves[0] + halves[1], halves[0] - halves[1]]), held_out
+  halves, held_out = zip(
+    least_squares.solve_dual(kernels[0] + kernels[1], targets / 2, _RIDGE, partitions),
+    least_squares.solve_dual(kernels[0] - kernels[1], targets / 2, _RIDGE, partitions),
+  )
+  scores = [even + odd for even, odd in zip(*held_out)]
+  return np.stack([halves[0] + halves[1], halves[0] - halves[1]]), scores
 
 
 def fit_verifier(examples: Examples) -> Verifier | None:

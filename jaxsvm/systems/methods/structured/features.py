@@ -142,7 +142,7 @@ def _models(model: Model, space: SegmentSpace) -> _Models:
 
 @jax.vmap
 def _unit_roots(scores: Float[Array, " feature"]) -> Float[Array, " feature"]:
-  return signed_roots([scores])[0] / len(scores) ** 0.5
+  return signed_roots(scores) / len(scores) ** 0.5
 
 
 def _measure(
