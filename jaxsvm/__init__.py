@@ -36,4 +36,4 @@ __all__ = [
 def __getattr__(name: str) -> ModuleType:
   if name in __all__:
     return importlib.import_module(f"{__name__}.{name}")
-  raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+  return aliases.old_attributes(__name__)(name)

@@ -1,8 +1,9 @@
-"""Keeps the module paths of earlier releases working, for programs and for pickles.
+"""Keeps the module paths, names and keywords of earlier releases working.
 
-Importing an old path gives the module that took its place. Paths are within `jaxsvm`.
+Programs and pickles use them. Paths are within `jaxsvm`.
 """
 
+import functools
 import importlib
 import importlib.abc
 import importlib.machinery
@@ -10,8 +11,11 @@ import operator
 import sys
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
+T = TypeVar("T", bound=Callable[..., Any])
+
+# Each module that has gone, and those that hold its names now, with spaces between.
 MOVED = {
   "data.buckets": "parallel.buckets",
   "data.cluster": "parallel.cluster",
@@ -33,6 +37,7 @@ MOVED = {
   "language.htk_lexicon": "formats.htk_lexicon",
   "language.htk_names": "formats.htk_lexicon",
   "language.word_networks": "formats.word_networks",
+  "renaming": "aliases",
   "report.summaries": "cli.summaries",
   "systems.alignment": "systems.search.alignment",
   "systems.baum_welch": "systems.ml.baum_welch",
@@ -64,7 +69,7 @@ MOVED = {
   "systems.vts": "systems.adaptation.vts",
   "systems.word_scores": "systems.kernels.segment_scores",
 }
-# The names that an old module had and its successor lacks, as "module:name".
+# The names that a module had and that are not found so, as "module:name".
 RENAMED = {
   "systems.confusion": {
     "padded": "parallel.buckets:pad_rows",
@@ -95,16 +100,27 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     return importlib.machinery.ModuleSpec(name, self) if is_moved else None
 
   def exec_module(self, module: ModuleType) -> None:
+    """Gives the old module's one successor, or else a module with all its names."""
     path = module.__name__.removeprefix("jaxsvm.")
-    successor = _import(MOVED[path])
-    for old_name, place in RENAMED.get(path, {}).items():
-      home, name = place.split(":")
-      setattr(successor, old_name, operator.attrgetter(name)(_import(home)))
-    sys.modules[module.__name__] = successor
+    homes = [_import(home) for home in MOVED[path].split()]
+    if len(homes) == 1 and path not in RENAMED and not _was_package(path):
+      sys.modules[module.__name__] = homes[0]
+      return
+    names = vars(module)
+    names["__getattr__"] = old_attributes(module.__name__)
+    names.update({name: module.__getattr__(name) for name in RENAMED.get(path, ())})
+    for home in homes:
+      for name, value in vars(home).items():
+        if not name.startswith("__") and f"{path}.{name}" not in MOVED:
+          names.setdefault(name, value)
 
 
 def _import(path: str) -> ModuleType:
   return importlib.import_module(f"jaxsvm.{path}")
+
+
+def _was_package(path: str) -> bool:
+  return any(old.startswith(f"{path}.") for old in MOVED)
 
 
 def install() -> None:
@@ -113,13 +129,46 @@ def install() -> None:
     sys.meta_path.append(_Importer())
 
 
-def moved_submodules(package: str) -> Callable[[str], ModuleType]:
-  """A `__getattr__` that gives a package its old modules as attributes."""
+def old_attributes(module: str) -> Callable[[str], Any]:
+  """Returns a `__getattr__` that gives a module its old submodules and names."""
+  path = module.removeprefix("jaxsvm.")
 
-  def find(name: str) -> ModuleType:
-    path = f"{package.removeprefix('jaxsvm.')}.{name}"
-    if path not in MOVED:
-      raise AttributeError(f"module {package!r} has no attribute {name!r}")
-    return _import(path)
+  def find(name: str) -> Any:
+    if place := RENAMED.get(path, {}).get(name):
+      home, new_name = place.split(":")
+      return operator.attrgetter(new_name)(_import(home))
+    if (submodule := f"{module}.{name}".removeprefix("jaxsvm.")) in MOVED:
+      return _import(submodule)
+    if name == "__path__" and _was_package(path):
+      return []  # Python imports submodules only from a module that has this.
+    raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
   return find
+
+
+moved_submodules = old_attributes
+
+
+def formerly(**old_names: str) -> Callable[[T], T]:
+  """Lets a function or a NamedTuple also take the old names, given as new="old"."""
+  new_names = {old: new for new, old in old_names.items()}
+
+  def accept(function: Any) -> Any:
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+      old = {new_names[key]: keywords.pop(key) for key in new_names.keys() & keywords}
+      return function(*arguments, **keywords, **old)
+
+    return call
+
+  def decorate(target: Any) -> Any:
+    if not isinstance(target, type):
+      return accept(target)
+    record: Any = target
+    record.__new__ = staticmethod(accept(record.__new__))
+    record._replace = accept(record._replace)
+    for old, new in new_names.items():
+      setattr(record, old, property(operator.attrgetter(new)))
+    return record
+
+  return decorate

@@ -17,8 +17,8 @@ SMALL_TOOLS = (
   "batching",
   "errors",
   "limits",
-  "renaming",
   "threads",
+  "trees",
 )
 METHODS = sorted(
   f"systems.methods.{path.parent.name}"
@@ -39,7 +39,8 @@ def imports_of(package):
   paths = list(ROOT.joinpath(*package.split(".")).rglob("*.py"))
   assert paths, f"no package {package}"
   names = {name.removeprefix("jaxsvm.") for path in paths for name in imports(path)}
-  moved = {new for old, new in aliases.MOVED.items() if within(names, old)}
+  homes = (new.split() for old, new in aliases.MOVED.items() if within(names, old))
+  moved = {home for new in homes for home in new}
   return moved | names.difference(within(names, *aliases.MOVED))
 
 
