@@ -11,19 +11,20 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
+from jaxsvm import trees
+
 T = TypeVar("T")
 
-_ALIGNMENT = 64
 # A mapping holds a descriptor, and its pages count as the process's memory.
 _MOST_MAPPED = 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Layout:
-  """Where a pytree is in the file, and each leaf's shape, type and place there."""
+  """Where a pytree is in the file, and each leaf's place there."""
 
   structure: Any
-  leaves: list[tuple]
+  places: list[trees.Place]
   start: int
   size: int
 
@@ -44,7 +45,7 @@ class _File:
         stream.fileno(), layout.size, access=mmap.ACCESS_READ, offset=layout.start
       )
       leaves = (
-        np.ndarray(shape, dtype, mapped, at) for shape, dtype, at in layout.leaves
+        np.ndarray(shape, dtype, mapped, at) for shape, dtype, at in layout.places
       )
       return layout.structure.unflatten(leaves)
 
@@ -56,15 +57,14 @@ class Spooled(Generic[T]):
 
   def __init__(self, tree: T) -> None:
     self._file = (_File.latest and _File.latest()) or _File()
-    (arrays, structure), stream, leaves = jax.tree.flatten(tree), self._file.stream, []
+    arrays, structure = jax.tree.flatten(tree)
+    stream = self._file.stream
     with self._file.lock:
       start = stream.tell()
-      for array in map(np.asarray, arrays):
-        leaves.append((array.shape, array.dtype, stream.tell() - start))
-        stream.write(array.tobytes() + bytes(_ALIGNMENT - array.nbytes % _ALIGNMENT))
+      places = trees.write_arrays(stream, arrays)
       stream.write(bytes(-stream.tell() % mmap.ALLOCATIONGRANULARITY))
       stream.flush()
-      self._layout = _Layout(structure, leaves, start, stream.tell() - start)
+      self._layout = _Layout(structure, places, start, stream.tell() - start)
 
   def read(self) -> T:
     """The pytree, with read-only arrays that are mapped from the file."""

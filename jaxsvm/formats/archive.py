@@ -1,10 +1,8 @@
 """A versioned zip file of one JSON tree and the arrays in it. No pickle is involved.
 
-In `header.json`, {"array": n} stands for `n.npy`, {"dict": {...}} for a dictionary,
-{"type": name, "fields": {...}} for a dataclass or named tuple, and a list for a tuple.
+`header.json` holds the tree, as `jaxsvm.trees` encodes it, and `n.npy` its array n.
 """
 
-import dataclasses
 import io
 import json
 import math
@@ -16,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsvm import limits
+from jaxsvm import limits, trees
 from jaxsvm.errors import InputError
 from jaxsvm.formats import files
 from jaxsvm.formats.files import StrPath
@@ -44,26 +42,9 @@ def write_archive(
   path: StrPath, kind: str, version: int, tree: Any, name_of: Callable[[type], str]
 ) -> None:
   """Writes a tree atomically. The same tree always gives the same bytes."""
-  arrays: list[np.ndarray] = []
-
-  def encode(node: Any) -> Any:
-    if node is None or isinstance(node, str | bool | int | float):
-      return node
-    if isinstance(node, np.generic):
-      return node.item()
-    if hasattr(node, "__array__"):
-      arrays.append(np.asarray(node, order="C"))
-      return {"array": len(arrays) - 1}
-    if isinstance(node, dict):
-      return {"dict": {key: encode(value) for key, value in node.items()}}
-    if dataclasses.is_dataclass(node):
-      names = [field.name for field in dataclasses.fields(node)]
-    elif not (names := getattr(node, "_fields", [])):
-      return [encode(item) for item in node]
-    fields = {name: encode(getattr(node, name)) for name in names}
-    return {"type": name_of(type(node)), "fields": fields}
-
-  header = json.dumps({"format": kind, "version": version, "content": encode(tree)})
+  encoder = trees.Encoder(name_of)
+  content, arrays = encoder.encode(tree), encoder.arrays
+  header = json.dumps({"format": kind, "version": version, "content": content})
   if sum(x.nbytes for x in arrays) + len(header) > limits.MAX_MODEL_BYTES:
     raise InputError(
       f"{path}: would pass the limit of {limits.MAX_MODEL_BYTES:,} bytes"
@@ -89,7 +70,8 @@ def read_archive(
       with zipfile.ZipFile(stream) as archive:
         read = _member_reader(archive)
         header = json.loads(read(_HEADER)) if _HEADER in archive.namelist() else {}
-        return _decode(_content(header, kind, version), read, type_of)
+        decoder = trees.Decoder(lambda n: _read_array(read(f"{n}.npy")), type_of)
+        return decoder.decode(_content(header, kind, version))
     except InputError as error:
       raise InputError(f"{path}: {error}") from error
     except DAMAGE as error:
@@ -124,20 +106,6 @@ def _content(header: Any, kind: str, version: int) -> Any:
       "upgrade it"
     )
   return header["content"]
-
-
-def _decode(
-  node: Any, read: Callable[[str], bytes], type_of: Callable[[str], type]
-) -> Any:
-  if isinstance(node, list):
-    return tuple(_decode(item, read, type_of) for item in node)
-  if not isinstance(node, dict):
-    return node
-  if "array" in node:
-    return _read_array(read(f"{node['array']}.npy"))
-  items = node["dict"] if "dict" in node else node["fields"]
-  fields = {key: _decode(value, read, type_of) for key, value in items.items()}
-  return fields if "dict" in node else type_of(node["type"])(**fields)
 
 
 def _read_array(content: bytes) -> np.ndarray:

@@ -79,9 +79,9 @@ def test_only_data_is_sent(value):
 @pytest.mark.parametrize(
   "header",
   [
-    '["record","builtins","print","called"]',
-    '["record","jaxsvm.cli.main","run",["list"]]',
-    '["array","object",0]',
+    '[{"type":"builtins:print","fields":{"end":"called"}},[]]',
+    '[{"type":"jaxsvm.cli.main:run","fields":{}},[]]',
+    '[{"array":0},[[[0],"object",0]]]',
   ],
 )
 def test_only_data_is_received(header, capsys):
