@@ -17,7 +17,7 @@ from jaxsvm.data.store import Stored
 from jaxsvm.parallel import cluster, messages
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.scores import ScoreSpace
-from jaxsvm.structured.bundle import Bundle
+from jaxsvm.structured.cutting_plane import Bundle
 from jaxsvm.systems.acoustics import frames_of
 from jaxsvm.systems.confidence import training as calibration
 from jaxsvm.systems.job import Job, Part

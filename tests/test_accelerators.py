@@ -12,7 +12,7 @@ from jax._src import api
 
 from jaxsvm import svm, systems
 from jaxsvm.parallel import programs, runner
-from jaxsvm.structured import simplex
+from jaxsvm.structured.cutting_plane import solve_simplex
 from jaxsvm.systems.methods.deep import descent
 from jaxsvm.systems.methods.discriminative import lattices, training
 from jaxsvm.systems.ml import baum_welch
@@ -101,7 +101,7 @@ def kernel_svm():
 
 def quadratic_programme():
   arguments = np.eye(4, dtype="f"), np.arange(4, dtype="f"), np.ones(4, bool)
-  return lambda: simplex.solve_simplex(*arguments, np.full(4, 0.25, "f"), 1e-3)
+  return lambda: solve_simplex(*arguments, np.full(4, 0.25, "f"), 1e-3)
 
 
 def baum_welch_iteration():

@@ -19,7 +19,7 @@ from jaxsvm import (
 )
 from jaxsvm.hmm import search
 from jaxsvm.language import grammar, inventory, network
-from jaxsvm.structured import simplex
+from jaxsvm.structured.cutting_plane import solve_simplex
 from tests import synthetic
 from tests.hmm import oracles
 
@@ -102,7 +102,7 @@ CORE = {
   "lattice_sum": lambda _, x: _lattices(lattice.forward_backward, x),
   "lattice_max": lambda _, x: _lattices(lattice.viterbi, x),
   "joint_kernel": lambda _, x: _joint_kernel(x),
-  "simplex": lambda _, x: simplex.solve_simplex(x[:3], x[0], x[0] > 0, x[0] / 3, 1e-3),
+  "simplex": lambda _, x: solve_simplex(x[:3], x[0], x[0] > 0, x[0] / 3, 1e-3),
 }
 
 

@@ -2,13 +2,16 @@
 
 from jaxsvm import aliases
 from jaxsvm.discriminative.criteria import Criterion, objective
-from jaxsvm.discriminative.lattice_pairs import (
+from jaxsvm.discriminative.separation import (
+  Contrasts,
   LatticePair,
   PackedLatticePairs,
+  local_separation,
+  pack_contrasts,
   pack_lattice_pairs,
+  separation,
   split_lattice,
 )
-from jaxsvm.discriminative.separation import local_separation, separation
 from jaxsvm.discriminative.updates import (
   SignedMoments,
   descend,
@@ -16,8 +19,6 @@ from jaxsvm.discriminative.updates import (
   signed_moments,
 )
 
-Contrasts = PackedLatticePairs
-pack_contrasts = pack_lattice_pairs
 __getattr__ = aliases.moved_submodules(__name__)
 
 __all__ = [

@@ -10,14 +10,19 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.scipy.special import logit
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxsvm.discriminative.lattice_pairs import PackedLatticePairs
-from jaxsvm.discriminative.separation import local_separation, separation
+from jaxsvm.discriminative.separation import (
+  PackedLatticePairs,
+  local_separation,
+  separation,
+)
 from jaxsvm.errors import InputError
 from jaxsvm.renaming import formerly
 
 LOSSES = ("mmi", "mce", "utterance", "word", "frame")
+_TINY = 1e-5
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +35,7 @@ class Criterion:
       "label" is for `select_frames`, which works on frames and not on arcs.
     margin: rho, on an utterance's separation or on a word's or a frame's posterior.
     outlier: tau, on the same scale. What is not above it is left out.
-    slope: Of MCE's sigmoid.
+    slope: The slope of MCE's sigmoid.
   """
 
   loss: str = dataclasses.field(metadata={"static": True})
@@ -87,3 +92,29 @@ def objective(
     plain = separations if unboosted is None else separation(pairs, unboosted)
     losses = _hinge(criterion, separations, plain, separations)
   return -jnp.where(contested, losses, 0).sum()
+
+
+@jax.jit
+def select_frames(
+  criterion: Criterion,
+  posteriors: Float[ArrayLike, "*frame"],
+  unboosted: Float[ArrayLike, "*frame"],
+) -> tuple[Float[Array, ""], Float[Array, "*frame"]]:
+  """Minus the summed hinge loss, and the weight of each frame's MMI statistics.
+
+  A frame with posterior p has the separation d = log(p / (1 - p)) of Eq. 11. It loses
+  what d lacks of the margin's log odds, unless its posterior without boosting marks it
+  as an outlier. MMI's statistics at a frame are the gradient of log p in that frame's
+  own emission scores, so those of d are 1 / (1 - p) times them. The cost is linear.
+
+  This departs from the paper's Section 2.3. There an arc is right only at the
+  reference's exact times, so most frames are chosen for a boundary that is a little
+  off, and each one's gradient also moves the rest of its utterance. Here a frame counts
+  as wrong only as far as all paths give it labels that the transcript's paths do not,
+  and it moves nothing but itself.
+  """
+  posteriors = jnp.clip(posteriors, _TINY, 1 - _TINY)
+  margin = jnp.minimum(criterion.margin, 1 - _TINY)
+  selected = (posteriors < margin) & jnp.greater(unboosted, criterion.outlier)
+  losses = jnp.where(selected, logit(margin) - logit(posteriors), 0)
+  return -losses.sum(), selected / (1 - posteriors)

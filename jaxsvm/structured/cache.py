@@ -49,31 +49,23 @@ class Cache(NamedTuple):
   competitors: Outputs
   owner: Int[np.ndarray, " competitor"]
 
-
-def empty_cache() -> Cache:
-  return Cache(Outputs(np.zeros((0, 1), int), np.zeros(0)), np.zeros(0, int))
-
-
-@formerly(outputs="found")
-def extend(cache: Cache, references: Outputs, outputs: Outputs) -> Cache:
-  """Appends the outputs that are neither in the cache nor their own references."""
-  groups = references, cache.competitors, outputs
-  width = max(x.parts.shape[1] for x in groups)
-  parts = np.concatenate(
-    [
-      np.pad(x.parts, ((0, 0), (0, width - x.parts.shape[1])), constant_values=NO_PART)
-      for x in groups
-    ]
-  )
-  bias = np.concatenate([x.bias for x in groups])
-  examples = np.arange(len(references.bias))
-  owner = np.r_[examples, cache.owner, examples]
-  keys = np.column_stack([owner, parts, bias.view(np.int64)])
-  rows = keys.view(f"V{keys.itemsize * keys.shape[1]}").ravel()
-  firsts = np.sort(np.unique(rows, return_index=True)[1])
-  known = len(examples) + len(cache.owner)
-  kept = np.r_[len(examples) : known, firsts[firsts >= known]]
-  return Cache(Outputs(parts[kept], bias[kept]), owner[kept])
+  def extended(self, references: Outputs, outputs: Outputs) -> "Cache":
+    """Adds the outputs that are neither in the cache nor their own references."""
+    groups = references, self.competitors, outputs
+    width = max(x.parts.shape[1] for x in groups)
+    padding = [((0, 0), (0, width - x.parts.shape[1])) for x in groups]
+    parts = np.concatenate(
+      [np.pad(x.parts, y, constant_values=NO_PART) for x, y in zip(groups, padding)]
+    )
+    bias = np.concatenate([x.bias for x in groups])
+    examples = np.arange(len(references.bias))
+    owner = np.r_[examples, self.owner, examples]
+    keys = np.column_stack([owner, parts, bias.view(np.int64)])
+    rows = keys.view(f"V{keys.itemsize * keys.shape[1]}").ravel()
+    firsts = np.sort(np.unique(rows, return_index=True)[1])
+    known = len(examples) + len(self.owner)
+    kept = np.r_[len(examples) : known, firsts[firsts >= known]]
+    return Cache(Outputs(parts[kept], bias[kept]), owner[kept])
 
 
 class Constraints:
@@ -95,6 +87,7 @@ class Constraints:
     self._product = problem.product(self._parts) if len(self._parts) else None
 
   def weights(self, vector: Float[np.ndarray, " competitor"]) -> Weights:
+    """Returns a vector of the feature space as coefficients of parts."""
     coefficients = self._transposed @ vector
     return Weights(self._parts[coefficients != 0], coefficients[coefficients != 0])
 

@@ -13,22 +13,16 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from scipy import optimize
 
+from jaxsvm.arrays import matmul
 from jaxsvm.errors import InputError
 from jaxsvm.renaming import formerly
-from jaxsvm.structured.bundle import Bundle
-from jaxsvm.structured.cache import (
-  Cache,
-  Constraints,
-  Outputs,
-  Problem,
-  Weights,
-  empty_cache,
-  extend,
-)
+from jaxsvm.structured.cache import Cache, Constraints, Outputs, Problem, Weights
 
 MOST_SEARCHES = 50
 _MOST_PLANES_PER_SEARCH = 500
@@ -38,6 +32,10 @@ _CACHED_GAP = 0.2
 _PROGRAMME_GAP = 0.02
 # How far from the best weights towards the dual's a plane is cut.
 _REACH = 0.1
+# The slots for planes. One is dropped once it has had no multiplier for so many steps.
+CAPACITY, IDLE_STEPS = 96, 20
+_MOST_SIMPLEX_STEPS = 5000
+_LEAST_CURVATURE = 1e-12
 
 # Weights, as coefficients of the cached constraints, and their margins on them.
 Point = Float[np.ndarray, "2 competitor"]
@@ -49,7 +47,7 @@ class State(NamedTuple):
 
   Attributes:
     cache: The competing outputs.
-    planes: Those with a multiplier, as coefficients of the cached constraints.
+    planes: The planes with a multiplier, as coefficients of the cached constraints.
     multipliers: Their dual variables over C.
     best: The weights with the lowest objective, likewise as coefficients.
   """
@@ -76,9 +74,87 @@ class Solution(NamedTuple):
     return self.primal - self.duals[-1]
 
 
+class Bundle:
+  """A fixed number of slots for cutting planes, with their Gram matrix (Eqs. 5 and 6).
+
+  A plane is held as coefficients of the cached constraints, with its margins on them
+  all. So a new row of the Gram matrix, and the margins of any mixture of planes, need
+  no kernel. Slot 0 holds the plane of the references themselves, which is zero; with it
+  the dual variables, C times the multipliers here, sum to exactly C.
+  """
+
+  @formerly(multipliers="shares")
+  def __init__(
+    self,
+    constraints: Constraints,
+    planes: Float[np.ndarray, "plane competitor"],
+    multipliers: Float[np.ndarray, " plane"],
+  ) -> None:
+    """Starts from planes and multipliers that `active` once returned."""
+    self._constraints = constraints
+    slots = slice(1, 1 + len(planes))
+    self._planes, self._margins = np.zeros((2, CAPACITY, planes.shape[1]))
+    self._planes[slots], self._margins[slots] = planes, constraints.margins(planes)
+    gram = self._planes @ self._margins.T
+    self._gram = (gram + gram.T) / 2
+    self._losses = self._planes @ constraints.losses
+    self._multipliers = np.zeros(CAPACITY)
+    self._multipliers[0] = max(1 - multipliers.sum(), 0)
+    self._multipliers[slots] = multipliers
+    self._idle = np.where(np.arange(CAPACITY) <= len(planes), 0, IDLE_STEPS)
+
+  def active(
+    self,
+  ) -> tuple[Float[np.ndarray, "plane competitor"], Float[np.ndarray, " plane"]]:
+    """The planes in use, without the zero plane, and their multipliers."""
+    slots = 1 + np.flatnonzero(self._multipliers[1:])
+    return self._planes[slots], self._multipliers[slots]
+
+  def dual(self, c: float) -> float:
+    """The objective of Eq. 5, which is a lower bound on that of Eq. 4."""
+    duals = c * self._multipliers
+    return float(duals @ self._losses - duals @ self._gram @ duals / 2)
+
+  def solve(self, c: float, tolerance: float) -> Point:
+    """Raises the dual, and returns its weights (Eq. 9) and their margins."""
+    before, start = self.dual(c), self._multipliers
+    used = self._idle < IDLE_STEPS
+    mixture = solve_simplex(c * self._gram, self._losses, used, start, tolerance / c)
+    multipliers = np.asarray(mixture.multipliers, np.float64)
+    self._multipliers = multipliers / multipliers.sum()
+    if self.dual(c) < before:  # By rounding, in float32.
+      self._multipliers = start
+    self._idle = np.where(self._multipliers > 0, 0, self._idle + 1)
+    self._idle[0] = 0
+    duals = c * self._multipliers
+    return np.stack([duals @ self._planes, duals @ self._margins])
+
+  def add(self, plane: Float[np.ndarray, " competitor"]) -> None:
+    """Takes the slot that has been idle longest, or frees one by a merger."""
+    if self._multipliers[1:].all():
+      self._merge(*(1 + np.argsort(self._multipliers[1:])[:2]))
+    slot = 1 + int(np.where(self._multipliers > 0, -1, self._idle)[1:].argmax())
+    self._write(slot, plane, self._constraints.margins(plane[None])[0])
+
+  def _merge(self, freed: int, kept: int) -> None:
+    """A mixture of two planes is a plane too, and this one leaves the dual as it is."""
+    pair = [freed, kept]
+    total = self._multipliers[pair].sum()
+    mixture = self._multipliers[pair] / total
+    self._write(kept, mixture @ self._planes[pair], mixture @ self._margins[pair])
+    self._multipliers[pair] = 0, total
+
+  def _write(self, slot: int, plane: np.ndarray, margins: np.ndarray) -> None:
+    self._planes[slot], self._margins[slot] = plane, margins
+    self._gram[slot] = self._gram[:, slot] = self._planes @ margins
+    self._losses[slot] = plane @ self._constraints.losses
+    self._idle[slot] = 0
+
+
 def init() -> State:
-  """Zero weights and no planes."""
-  return State(empty_cache(), np.zeros((0, 0)), np.zeros(0), np.zeros(0))
+  """Returns the state with zero weights, an empty cache and no planes."""
+  cache = Cache(Outputs(np.zeros((0, 1), int), np.zeros(0)), np.zeros(0, int))
+  return State(cache, np.zeros((0, 0)), np.zeros(0), np.zeros(0))
 
 
 def solve(
@@ -101,7 +177,7 @@ def solve(
   state, duals = state or init(), list[float]()
   weights = Constraints(problem, state.cache, references).weights(state.best)
   for searches in range(1, MOST_SEARCHES + 1):
-    state = _grown(state, extend(state.cache, references, problem.search(weights)))
+    state = _grown(state, state.cache.extended(references, problem.search(weights)))
     constraints = Constraints(problem, state.cache, references)
     bundle = Bundle(constraints, state.planes, state.multipliers)
     best = np.stack([state.best, constraints.margins(state.best[None])[0]])
@@ -128,7 +204,7 @@ def _grown(state: State, cache: Cache) -> State:
 
 
 def _objective(constraints: Constraints, c: float, point: Point) -> float:
-  """Eq. 4 over the cached outputs."""
+  """Returns the objective of Eq. 4 over the cached outputs."""
   return float(point[0] @ point[1] / 2 + c * constraints.slacks(point[1]).mean())
 
 
@@ -161,3 +237,54 @@ def _cut(
       break
     bundle.add(constraints.most_violated(best[1] + _REACH * (point[1] - best[1])))
   return best
+
+
+@formerly(multipliers="shares")
+class Mixture(NamedTuple):
+  """Each plane's multiplier, and a bound on the objective's distance from its peak."""
+
+  multipliers: Float[Array, " plane"]
+  gap: Float[Array, ""]
+  steps: Int[Array, ""]
+
+
+@jax.jit
+@formerly(multipliers="shares")
+def solve_simplex(
+  gram: Float[ArrayLike, "plane plane"],
+  losses: Float[ArrayLike, " plane"],
+  used: Bool[ArrayLike, " plane"],
+  multipliers: Float[ArrayLike, " plane"],
+  tolerance: Float[ArrayLike, ""],
+) -> Mixture:
+  """Maximises a.losses - a.gram.a / 2 over a >= 0 with sum 1 (Eq. 5).
+
+  From `multipliers`, each step moves weight between the two planes that gain most, in
+  O(planes), so the objective never falls. Planes that are not `used` keep a multiplier
+  of zero, which lets one compilation serve a Gram matrix as it grows.
+  """
+  matrix, start = jnp.asarray(gram), jnp.asarray(multipliers)
+  diagonal = jnp.diag(matrix)
+
+  def gap(multipliers: Array, gradient: Array) -> Array:
+    return (multipliers * (jnp.where(used, gradient, -jnp.inf).max() - gradient)).sum()
+
+  def unfinished(state: tuple[Array, ...]) -> Array:
+    return (gap(*state[:2]) > tolerance) & (state[2] < _MOST_SIMPLEX_STEPS)
+
+  def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    multipliers, gradient, steps = state
+    taker = jnp.where(used, gradient, -jnp.inf).argmax()
+    rise = jnp.maximum(gradient[taker] - gradient, 0)
+    curvature = diagonal[taker] + diagonal - 2 * matrix[taker]
+    curvature = jnp.maximum(curvature, _LEAST_CURVATURE)
+    moves = jnp.minimum(rise / curvature, multipliers)
+    giver = (moves * (rise - curvature * moves / 2)).argmax()
+    move = moves[giver]
+    multipliers = multipliers.at[giver].add(-move).at[taker].add(move)
+    return multipliers, gradient - move * (matrix[taker] - matrix[giver]), steps + 1
+
+  gradient = jnp.asarray(losses) - matmul(matrix, start)
+  first: tuple[Array, ...] = start, gradient, jnp.int32(0)
+  solved, gradient, steps = jax.lax.while_loop(unfinished, step, first)
+  return Mixture(solved, gap(solved, gradient), steps)

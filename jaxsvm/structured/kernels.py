@@ -1,8 +1,8 @@
 """The joint kernel, and the scores that it gives to segments.
 
 Zhang and Gales, "Kernelized Log Linear Models for Continuous Speech Recognition",
-Eqs. 10, 11, 13 and 14. Segments are dealt into tiles that each hold one label, so that
-the kernel is evaluated only where labels agree, a tile by a tile.
+Eqs. 10, 11, 13 and 14. Segments are sorted into groups of one size that each hold one
+label, so that the kernel is a matmul of two groups whose labels agree.
 """
 
 import dataclasses
@@ -20,10 +20,10 @@ from jaxsvm.arrays import AnyArray, matmul
 from jaxsvm.structured.cache import Product
 from jaxsvm.svm.kernels import Kernel, from_products, gram, squares
 
-TILE = 128
-_TILES_PER_BLOCK = 16
+GROUP_SIZE = 128
+_GROUPS_PER_BLOCK = 16
 _ROWS_AT_ONCE = 16
-_FEWEST_TILES = 64
+_FEWEST_GROUPS = 64
 _LINEAR = Kernel()
 
 
@@ -72,18 +72,18 @@ class Expansion(NamedTuple):
 
   Attributes:
     weights: The sum itself, for the features under the linear kernel.
-    support: The other features of the segments with a coefficient, in tiles.
-    coefficients: Zero where a tile is not full.
-    bounds: Label l has the tiles from `bounds[l]` up to `bounds[l + 1]`.
+    support: The other features of the segments with a coefficient, in groups.
+    coefficients: Zero where a group is not full.
+    bounds: Label l has the groups from `bounds[l]` up to `bounds[l + 1]`.
   """
 
   weights: Float[AnyArray, "label row linear"]
-  support: Float[AnyArray, "tile place static"]
-  coefficients: Float[AnyArray, "tile row place"]
+  support: Float[AnyArray, "group place static"]
+  coefficients: Float[AnyArray, "group row place"]
   bounds: Int[AnyArray, " bound"]
 
   def trimmed(self) -> "Expansion":
-    """Without the spare tiles."""
+    """Returns the expansion without its spare groups."""
     used = slice(max(self.bounds[-1], 1))
     return self._replace(
       support=self.support[used], coefficients=self.coefficients[used]
@@ -91,19 +91,19 @@ class Expansion(NamedTuple):
 
 
 class Block(NamedTuple):
-  """A fixed number of tiles of segments."""
+  """A fixed number of groups of segments."""
 
-  features: Float[AnyArray, "tile place feature"]
-  labels: Int[AnyArray, " tile"]
+  features: Float[AnyArray, "group place feature"]
+  labels: Int[AnyArray, " group"]
 
 
-def _deal(
+def _places(
   labels: Int[np.ndarray, " segment"], count: int
 ) -> tuple[Int[np.ndarray, " segment"], Int[np.ndarray, " bound"]]:
-  """Each segment's place among all tiles, and the bounds of each label's tiles."""
+  """Each segment's place among all groups, and the bounds of each label's groups."""
   sizes = np.bincount(labels, minlength=count)
-  bounds = np.r_[0, np.cumsum(-(-sizes // TILE))]
-  gaps = TILE * bounds[:-1] - (sizes.cumsum() - sizes)
+  bounds = np.r_[0, np.cumsum(-(-sizes // GROUP_SIZE))]
+  gaps = GROUP_SIZE * bounds[:-1] - (sizes.cumsum() - sizes)
   places = np.empty(len(labels), int)
   places[np.argsort(labels, kind="stable")] = np.arange(len(labels))
   return places + gaps[labels], bounds.astype(np.int32)
@@ -115,7 +115,7 @@ def expand(
   coefficients: Float[np.ndarray, "row segment"],
   labels: int,
 ) -> Expansion:
-  """Sums what is linear and tiles the rest, for the segments with a coefficient."""
+  """Sums what is linear and groups the rest, for the segments with a coefficient."""
   rows, dtype = len(coefficients), segments.features.dtype
   row, segment = np.nonzero(coefficients)
   entries = coefficients[row, segment], (segments.labels[segment] * rows + row, segment)
@@ -123,50 +123,52 @@ def expand(
   weights = kernel.split(mixing @ segments.features)[1]
   static = kernel.split(segments.features)[0]
   kept = np.flatnonzero(coefficients.any(0) & bool(static.shape[1]))
-  places, bounds = _deal(segments.labels[kept], labels)
-  tiles = _FEWEST_TILES if static.shape[1] else 1
-  while tiles < bounds[-1]:  # Spare tiles cost no time, and keep the compilations few.
-    tiles *= 4
-  support = np.zeros((tiles, TILE, static.shape[1]), dtype)
-  values = np.zeros((tiles, rows, TILE), dtype)
-  tile, place = np.divmod(places, TILE)
-  support[tile, place], values[tile, :, place] = static[kept], coefficients[:, kept].T
-  return Expansion(
-    weights.reshape(labels, rows, weights.shape[1]), support, values, bounds
-  )
+  places, bounds = _places(segments.labels[kept], labels)
+  groups = _FEWEST_GROUPS if static.shape[1] else 1
+  while groups < bounds[-1]:  # Spare groups cost no time, and save compilations.
+    groups *= 4
+  support = np.zeros((groups, GROUP_SIZE, static.shape[1]), dtype)
+  values = np.zeros((groups, rows, GROUP_SIZE), dtype)
+  group, place = np.divmod(places, GROUP_SIZE)
+  support[group, place], values[group, :, place] = static[kept], coefficients[:, kept].T
+  weights = weights.reshape(labels, rows, weights.shape[1])
+  return Expansion(weights, support, values, bounds)
 
 
-class Tiling:
+class BlockLayout:
   """The order in which `score_block` visits some segments."""
 
   def __init__(self, labels: Int[np.ndarray, " segment"]) -> None:
-    self._places, bounds = _deal(labels, 0)
-    tiles = bounds[-1] + -bounds[-1] % _TILES_PER_BLOCK
-    members, tile_labels = np.zeros(tiles * TILE, int), np.zeros(tiles, np.int32)
+    self._places, bounds = _places(labels, 0)
+    groups = bounds[-1] + -bounds[-1] % _GROUPS_PER_BLOCK
+    members, group_labels = (
+      np.zeros(groups * GROUP_SIZE, int),
+      np.zeros(groups, np.int32),
+    )
     members[self._places] = np.arange(len(labels))
-    tile_labels[self._places // TILE] = labels
-    self._members = members.reshape(-1, _TILES_PER_BLOCK, TILE)
-    self._labels = tile_labels.reshape(-1, _TILES_PER_BLOCK)
+    group_labels[self._places // GROUP_SIZE] = labels
+    self._members = members.reshape(-1, _GROUPS_PER_BLOCK, GROUP_SIZE)
+    self._labels = group_labels.reshape(-1, _GROUPS_PER_BLOCK)
 
   def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each block, the segment in each place and the label of each tile."""
+    """For each block, the segment in each place and the label of each group."""
     return zip(self._members, self._labels)
 
   def collect(self, scores: list[AnyArray]) -> Float[np.ndarray, "row segment"]:
     """Puts the scores of the blocks back in the order of the segments."""
-    tile, place = np.divmod(self._places, TILE)
-    return np.concatenate(scores)[tile, :, place].T
+    group, place = np.divmod(self._places, GROUP_SIZE)
+    return np.concatenate(scores)[group, :, place].T
 
 
 @functools.partial(jax.jit, static_argnames="kernel")
 def score_block(
   kernel: JointKernel, expansion: Expansion, block: Block
-) -> Float[Array, "tile row place"]:
+) -> Float[Array, "group row place"]:
   """The arc scores of Eq. 14, in O(support of the same label x features) for each."""
   weights, support, coefficients, bounds = expansion
 
-  def score_tile(tile: tuple[Array, Array]) -> Array:
-    (x, rest), label = kernel.split(tile[0]), tile[1]
+  def score_group(group: tuple[Array, Array]) -> Array:
+    (x, rest), label = kernel.split(group[0]), group[1]
     scores = matmul(rest, weights[label].T).T
     if not x.shape[1]:
       return scores
@@ -180,7 +182,7 @@ def score_block(
 
     return jax.lax.fori_loop(bounds[label], bounds[label + 1], add, scores)
 
-  return jax.lax.map(score_tile, tuple(block))
+  return jax.lax.map(score_group, tuple(block))
 
 
 def gram_product(kernel: JointKernel, segments: Segments, labels: int) -> Product:
@@ -188,14 +190,14 @@ def gram_product(kernel: JointKernel, segments: Segments, labels: int) -> Produc
 
   The linear kernel goes through the primal weights, in time linear in the segments.
   """
-  tiling = Tiling(segments.labels)
+  layout = BlockLayout(segments.labels)
   blocks = [
-    jax.device_put(Block(segments.features[rows], label)) for rows, label in tiling
+    jax.device_put(Block(segments.features[rows], label)) for rows, label in layout
   ]
 
   def multiply_some(coefficients: np.ndarray) -> np.ndarray:
     expansion = jax.device_put(expand(kernel, segments, coefficients, labels))
-    return tiling.collect([score_block(kernel, expansion, x) for x in blocks])
+    return layout.collect([score_block(kernel, expansion, x) for x in blocks])
 
   def multiply(coefficients: np.ndarray) -> np.ndarray:
     rows, size = coefficients.shape

@@ -9,7 +9,7 @@ from scipy import optimize
 
 from jaxsvm import structured
 from jaxsvm.errors import InputError
-from jaxsvm.structured import bundle, simplex
+from jaxsvm.structured import cutting_plane
 
 OUTPUTS = list(itertools.product(range(2), repeat=3))
 
@@ -109,17 +109,17 @@ def test_kernel_training_agrees_with_the_primal():
 
 
 def test_a_full_bundle_merges_planes_and_still_converges(monkeypatch):
-  monkeypatch.setattr(bundle, "CAPACITY", 5)
+  monkeypatch.setattr(cutting_plane, "CAPACITY", 5)
   machine = structured.fit_features(examples(), features, decode, 3.0, 1e-3)
   assert machine.objective == pytest.approx(enumerated(examples(), 3.0)[1], rel=1e-3)
   assert np.diff(machine.duals).min() > -1e-10
 
 
 def test_the_growing_programme_is_compiled_once():
-  simplex.solve_simplex.clear_cache()
+  cutting_plane.solve_simplex.clear_cache()
   machine = structured.fit_features(examples(), features, decode, 50.0)
   assert len(machine.duals) > 10
-  assert simplex.solve_simplex._cache_size() == 1
+  assert cutting_plane.solve_simplex._cache_size() == 1
 
 
 def test_nothing_to_learn_gives_zero_weights():
@@ -145,7 +145,7 @@ def test_bad_input_is_named(data, function, c, message):
 def test_simplex_projects_a_point():
   """With the identity as the Gram matrix, the solution is max(losses - level, 0)."""
   losses, used = np.array([0.9, 0.5, -1, 7]), np.arange(4) < 3
-  found = simplex.solve_simplex(np.eye(4), losses, used, np.eye(4)[2], 1e-7)
+  found = cutting_plane.solve_simplex(np.eye(4), losses, used, np.eye(4)[2], 1e-7)
   np.testing.assert_allclose(found.multipliers, [0.7, 0.3, 0, 0], atol=1e-6)
-  export = jax.export.export(simplex.solve_simplex, platforms=["tpu", "cuda"])
+  export = jax.export.export(cutting_plane.solve_simplex, platforms=["tpu", "cuda"])
   assert export(np.eye(4), losses, used, np.eye(4)[2], 1e-7).platforms

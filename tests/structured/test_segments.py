@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from jaxsvm import hmm, svm
 from jaxsvm.report.errors import count_errors
 from jaxsvm.structured import JointKernel, Segments, joint_kernel, kernels
-from jaxsvm.structured.likelihoods import make_bank, segment_log_likelihoods
-from jaxsvm.structured.losses import arc_losses
+from jaxsvm.structured.segments import arc_losses, make_bank, segment_log_likelihoods
 from tests.svm.mercer import assert_mercer
 
 SQUARE = svm.Kernel("polynomial", gamma=1.0)

@@ -8,7 +8,7 @@ import pytest
 
 from jaxsvm import discriminative, frontend, hmm, noise, systems
 from jaxsvm.discriminative import updates
-from jaxsvm.discriminative.frame_selection import select_frames
+from jaxsvm.discriminative.criteria import select_frames
 from jaxsvm.errors import InputError
 from jaxsvm.language import graphs
 from jaxsvm.language.inventory import context_free, initial_matrix

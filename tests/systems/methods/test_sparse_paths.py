@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxsvm import hmm, systems
-from jaxsvm.discriminative.lattice_pairs import arc_frames
+from jaxsvm.discriminative.separation import arc_frames
 from jaxsvm.systems import tuning
 from jaxsvm.systems.methods.discriminative.fixed_paths import FixedPaths
 from jaxsvm.systems.methods.discriminative.sparse_paths import SparsePaths

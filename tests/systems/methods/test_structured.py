@@ -10,8 +10,8 @@ from scipy import optimize, special
 
 from jaxsvm import hmm, svm
 from jaxsvm.errors import InputError
-from jaxsvm.structured import JointKernel, cutting_plane, derivatives, kernels
-from jaxsvm.structured.thinning import thin
+from jaxsvm.structured import JointKernel, cutting_plane, kernels, segments
+from jaxsvm.structured.segments import thin
 from jaxsvm.systems import StructuredOptions, load_model, recognise, save_model, tuning
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.kernels import segment_scores
@@ -151,14 +151,14 @@ def test_features_are_likelihoods_and_their_derivatives():
   np.testing.assert_allclose(data.ratios[row], values - values.max(), atol=1e-3)
   slopes = jax.tree.map(lambda x: x[word] / (end - start), slopes.gaussians)
   shifts = (slopes.means * np.sqrt(models.gaussians.variances[word])).sum(1)
-  size = 3 * derivatives.REGIONS
+  size = 3 * segments.REGIONS
   means, weights, variances = np.split(data.segments.features[row, 6:], [size, -size])
   scalings = (slopes.variances * models.gaussians.variances[word]).sum(1)
   variances = variances.reshape(-1, 3)[[0, 2, 5]]
-  np.testing.assert_allclose(variances, derivatives.MEAN_SCALE * scalings, atol=1e-2)
+  np.testing.assert_allclose(variances, segments.MEAN_SCALE * scalings, atol=1e-2)
   means = means.reshape(-1, 3)[[0, 2, 5]]
-  np.testing.assert_allclose(means, derivatives.MEAN_SCALE * shifts, atol=1e-3)
-  expected = derivatives.WEIGHT_SCALE * slopes.log_weights.ravel()
+  np.testing.assert_allclose(means, segments.MEAN_SCALE * shifts, atol=1e-3)
+  expected = segments.WEIGHT_SCALE * slopes.log_weights.ravel()
   np.testing.assert_allclose(weights, expected, atol=1e-3)
 
 

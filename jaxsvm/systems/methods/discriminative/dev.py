@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from jaxsvm.data.speech import Speech
-from jaxsvm.discriminative.lattice_pairs import arc_frames
+from jaxsvm.discriminative.separation import arc_frames
 from jaxsvm.systems import tuning
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import decoding

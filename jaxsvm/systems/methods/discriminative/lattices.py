@@ -15,8 +15,8 @@ from jaxsvm import discriminative, hmm
 from jaxsvm.data.speech import Speech
 from jaxsvm.data.spool import Spooled
 from jaxsvm.discriminative import Criterion, SignedMoments
-from jaxsvm.discriminative.frame_selection import select_frames
-from jaxsvm.discriminative.lattice_pairs import LatticePair, arc_frames
+from jaxsvm.discriminative.criteria import select_frames
+from jaxsvm.discriminative.separation import LatticePair, arc_frames
 from jaxsvm.language.inventory import Inventory
 from jaxsvm.language.smoothing import estimate_ngram
 from jaxsvm.lattice import NO_WORD, Lattice

@@ -22,8 +22,7 @@ from jaxsvm.parallel.runner import Batches
 from jaxsvm.structured import JointKernel, Segments, kernels
 from jaxsvm.structured.cache import NO_PART
 from jaxsvm.structured.kernels import Block, Expansion
-from jaxsvm.structured.losses import arc_losses
-from jaxsvm.structured.thinning import thin
+from jaxsvm.structured.segments import arc_losses, thin
 from jaxsvm.systems.methods.structured.features import SegmentSpace, measure
 from jaxsvm.systems.methods.structured.lattices import SegmentLattices, arc_table
 from jaxsvm.systems.model import Model
@@ -105,8 +104,8 @@ class Examples:
     return np.concatenate([_losses(self.model, *pair) for pair in pairs])
 
   @functools.cached_property
-  def _blocks(self) -> tuple[kernels.Tiling, Batches]:
-    tiling = kernels.Tiling(self.segments.labels)
+  def _blocks(self) -> tuple[kernels.BlockLayout, Batches]:
+    tiling = kernels.BlockLayout(self.segments.labels)
     blocks = [Block(_Rows(self.segments.features, x), y) for x, y in tiling]
     return tiling, Batches(blocks, "scoring arcs", passes=2, rows=1)
 

@@ -24,8 +24,14 @@ from jaxsvm.parallel import buckets
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.scores.first_order import signed_roots
 from jaxsvm.structured import Segments
-from jaxsvm.structured.derivatives import HIDDEN_REGIONS, REGIONS, all_derivatives
-from jaxsvm.structured.likelihoods import Bank, make_bank, segment_log_likelihoods
+from jaxsvm.structured.segments import (
+  HIDDEN_REGIONS,
+  REGIONS,
+  Bank,
+  all_derivatives,
+  make_bank,
+  segment_log_likelihoods,
+)
 from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
 from jaxsvm.systems.emissions import Corrected, Emissions, emissions_of, hidden_width
 from jaxsvm.systems.kernels.segment_scores import graphs_alone

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxsvm.data.speech import Speech
 from jaxsvm.parallel import runner
 from jaxsvm.structured import JointKernel
-from jaxsvm.structured.kernels import TILE, Expansion
+from jaxsvm.structured.kernels import GROUP_SIZE, Expansion
 from jaxsvm.systems import model_checks as checks
 from jaxsvm.systems.methods.structured.examples import Examples, describe
 from jaxsvm.systems.methods.structured.features import SegmentSpace, feature_count
@@ -55,8 +55,8 @@ class LogLinear:
       and self.kernel.width == self.space.width
       and not (self.fixed_segments and self.space.derivatives)
       and weights.shape == (labels, 1, len(linear))
-      and support.shape == (len(coefficients), TILE, len(static))
-      and coefficients.shape[1:] == (1, TILE)
+      and support.shape == (len(coefficients), GROUP_SIZE, len(static))
+      and coefficients.shape[1:] == (1, GROUP_SIZE)
       and bounds.shape == (labels + 1,)
       and checks.within(bounds, 0, len(support) + 1)
     )
