@@ -319,11 +319,12 @@ def _decode_with_pyav(
       f'{name}: this format needs PyAV; pip install "jaxsvm[media]"'
     ) from error
   options = {"protocol_whitelist": "none", "format_whitelist": kind}
+  settings: dict[str, Any] = {"container_options": options}
+  if int(av.__version__.partition(".")[0]) < 19:  # Those fail on tags not in UTF-8.
+    settings["metadata_errors"] = "ignore"
   stream.seek(0)
   try:
-    with av.open(
-      _Unnamed(stream), "r", kind, container_options=options, metadata_errors="ignore"
-    ) as container:
+    with av.open(_Unnamed(stream), "r", kind, **settings) as container:
       if not container.streams.audio:
         raise InputError(f"{name}: has no audio track")
       frames = container.decode(container.streams.audio[0])

@@ -33,10 +33,11 @@ def read(content, *span):
   return audio.decode_audio(io.BytesIO(content), "a", *span)
 
 
-def encoded(kind, codec, **options):
+def encoded(kind, codec, title="", **options):
   av, content = pytest.importorskip("av"), io.BytesIO()
   with av.open(content, "w", kind, options=options) as container:
     track = container.add_stream(codec, rate=RATE, layout="mono")
+    container.metadata["title"] = track.metadata["title"] = title
     frame = av.AudioFrame.from_ndarray(SIGNAL[None], "flt", "mono")
     frame.rate, frame.pts = RATE, 0
     container.mux([*track.encode(frame), *track.encode(None)])
@@ -167,6 +168,14 @@ def test_phone_and_browser_formats(kind, codec, options, monkeypatch):
     monkeypatch.setitem(sys.modules, "av", None)
     with pytest.raises(InputError, match=r"jaxsvm\[media\]"):
       read(content)
+
+
+@pytest.mark.parametrize(("kind", "codec"), [("ipod", "aac"), ("webm", "libopus")])
+def test_a_tag_that_is_not_utf8_does_no_harm(kind, codec):
+  content = encoded(kind, codec, title="Caf# du coin")
+  assert b"Caf#" in content
+  damaged = content.replace(b"Caf#", b"Caf\xe9")
+  np.testing.assert_array_equal(read(damaged)[0], read(content)[0])
 
 
 @pytest.mark.parametrize(
