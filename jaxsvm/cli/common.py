@@ -33,12 +33,12 @@ def define_paths(values: flags.FlagValues, required: bool, **texts: str) -> None
 
 
 def define_transcripts_flag(values: flags.FlagValues) -> None:
-  """For a command that needs the words of `--data`."""
+  """Defines the flag that says where the words and label files of `--data` are."""
   define_paths(
     values,
     False,
     transcripts="A file or folder of them, if --data has none. For a folder that can "
-    "be read in two ways: .txt, .lab, .TextGrid or subfolders.",
+    "be read in two ways: .txt, .lab, .TextGrid, subfolders or none.",
   )
 
 
@@ -133,7 +133,7 @@ def with_lexicon(values: flags.FlagValues, model: Model) -> Model:
   return model
 
 
-def start(values: flags.FlagValues) -> Corpus:
+def start(values: flags.FlagValues, needs_words: bool = True) -> Corpus:
   """Sets up the processes and devices, and lists `--data`."""
   address = values.coordinator, values.processes, values.process_id
   if values.distributed or address != (None, None, None):
@@ -141,11 +141,10 @@ def start(values: flags.FlagValues) -> Corpus:
     if not cluster.is_writer():
       logging.set_verbosity(logging.ERROR)
   cluster.use_devices(values.devices or None)
-  needs_words = "transcripts" in values
   return read_corpus(
     values.data,
     allow_commands=values.allow_commands,
-    transcripts=values.transcripts if needs_words else None,
+    transcripts=values.transcripts,
     needs_words=needs_words,
   )
 

@@ -108,7 +108,7 @@ def _convert_corpus(values: flags.FlagValues) -> None:
   elif files.ending(values.output) in _TABLES:
     corpus.write_manifest(values.output, source)
   else:
-    corpus.write_kaldi_folder(values.output, source)
+    corpus.write_kaldi_folder(values.output, source, keep_ids=values.keep_ids)
 
 
 def _convert_transcripts(values: flags.FlagValues) -> None:
@@ -208,6 +208,7 @@ def define_flags(values: flags.FlagValues) -> None:
     "period", None, "HTK output's seconds per frame.", 1e-7, 100, **here
   )
   flags.DEFINE_string("transcripts", None, "A corpus's, if they are apart.", **here)
+  flags.DEFINE_bool("keep_ids", False, "Keep ids that Kaldi cannot sort.", **here)
   flags.DEFINE_bool("allow_commands", False, "Run the commands in wav.scp.", **here)
   for name, text in _HTK_PATHS.items():
     flags.DEFINE_string(name, None, text, **here)

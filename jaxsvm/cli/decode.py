@@ -79,6 +79,7 @@ def define_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_enum(
     "rule", "map", lattice_rules.RULES, "How to pick the words from a lattice.", values
   )
+  common.define_transcripts_flag(values)
   common.define_corpus_flags(values)
 
 
@@ -134,7 +135,7 @@ def _configured(values: flags.FlagValues) -> Model:
 
 def run(values: flags.FlagValues) -> None:
   common.check_output(values.output)
-  corpus = common.start(values)
+  corpus = common.start(values, needs_words=False)
   model = _configured(values)
   speech = common.speech_for(values, corpus, model)
   results = recognition.recognise_each(

@@ -25,11 +25,12 @@ from jaxsvm.systems.model import DEFAULT_FRAME_SECONDS
 def define_flags(values: flags.FlagValues) -> None:
   common.define_paths(values, True, data=common.DATA, output="The folder to write.")
   common.define_front_end_flags(values)
+  common.define_transcripts_flag(values)
   common.define_corpus_flags(values)
 
 
 def run(values: flags.FlagValues) -> None:
-  corpus = common.start(values)
+  corpus = common.start(values, needs_words=False)
   if values.htk_config and not any(x.has_audio for x in corpus):
     if cluster.is_writer():
       export.write_converted(corpus, values.output, read_target(values.htk_config))

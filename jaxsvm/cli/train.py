@@ -139,7 +139,9 @@ def run(values: flags.FlagValues) -> None:
   if values.other_speech:
     if not values.calibrate:
       raise InputError("--other_speech is for confidences; drop --nocalibrate")
-    other = read_corpus(values.other_speech, allow_commands=values.allow_commands)
+    other = read_corpus(
+      values.other_speech, allow_commands=values.allow_commands, needs_words=False
+    )
   init = common.load_model(values, values.init) if values.init else None
   lexicon = _lexicon(values, corpus)
   language = read_arpa(values.lm) if values.lm else None

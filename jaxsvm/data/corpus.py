@@ -6,6 +6,8 @@ import pathlib
 import re
 from collections.abc import Iterator
 
+from absl import logging
+
 from jaxsvm.data import folder, kaldi_folder, labelling, manifest
 from jaxsvm.data.kaldi_folder import write_kaldi_folder
 from jaxsvm.data.manifest import write_manifest
@@ -25,7 +27,7 @@ __all__ = [
   "write_manifest",
 ]
 
-
+_KEYWORDS = (*labelling.ENDINGS, folder.SUBFOLDERS, folder.NONE)
 _SNIFFED_BYTES = 4096
 # The start of a path, or HTK's `name=`: a line that has it does not open with an id.
 _NOT_AN_ID = re.compile(r"""["']?([/\\~]|\.\.?[/\\]|[A-Za-z]:[/\\])|[^\s=]+=""")
@@ -66,37 +68,48 @@ def read_corpus(
       a folder of audio or feature files; a list of such files; or just one.
     allow_commands: Whether a wav.scp may hold shell commands, which loading then runs.
     transcripts: A file or folder of them, in place of any that the corpus has. Or the
-      ending of those beside the recordings, such as ".lab"; or "subfolders".
-    needs_words: Whether transcripts that can be read in two ways are an error.
-      Otherwise the utterances then have none.
+      ending of those beside the recordings, such as ".lab"; "subfolders"; or "none".
+    needs_words: Whether the words matter. If not, transcripts that can be read in two
+      ways are left out in silence, and folders such as `speaker1` are not labels.
   """
   if not os.path.exists(path):
     raise InputError(f"{path}: no such file or folder")
-  place, choice = pathlib.Path(path), transcripts and os.fspath(transcripts)
-  if choice and (ending := "." + choice.lower().lstrip("*.")) in labelling.ENDINGS:
-    choice = choice if os.path.exists(choice) else ending
-  is_elsewhere = choice and choice not in (*labelling.ENDINGS, folder.SUBFOLDERS)
+  place, choice = pathlib.Path(path), _choice(transcripts)
   indexes = [x for name in kaldi_folder.INDEXES if os.path.exists(x := place / name)]
   if place.is_dir() and not indexes:
-    utterances, layout, *_ = folder.read_folder(place, choice or None, needs_words)
+    utterances, layout, *_ = folder.read_folder(place, choice, needs_words)
   elif choice == folder.SUBFOLDERS:
     raise InputError(f"{path}: --transcripts={choice} needs a folder of recordings")
   else:
     utterances, layout = _listed(indexes[0] if indexes else place, allow_commands)
-    if choice and is_elsewhere:
+    if choice == folder.NONE:
+      utterances = [dataclasses.replace(x, words=None) for x in utterances]
+    elif choice and choice not in _KEYWORDS:
       utterances = labelling.with_transcripts(utterances, choice)
-    elif needs_words and (choice or all(x.words is None for x in utterances)):
-      whole = [x for x in utterances if x.start is None and x.end is None]
-      if found := labelling.beside(whole, [choice] if choice else labelling.ENDINGS):
-        utterances = labelling.with_companions(utterances, found)
-        layout += ", with transcripts beside the recordings"
+    elif choice or (needs_words and all(x.words is None for x in utterances)):
+      labelled = labelling.with_files_beside(utterances, choice, path)
+      layout += ", with transcripts beside the recordings" * bool(labelled)
+      utterances = labelled or utterances
   if not utterances:
     wanted = "wav.scp, feats.scp or audio files" if place.is_dir() else "utterances"
     raise InputError(f"{path}: holds no {wanted}")
-  if needs_words and (choice or not indexes):
-    labelling.warn_of_untranscribed(utterances, path)
-  layout += f", with the transcripts in {choice}" * bool(is_elsewhere)
+  missing = [x.id for x in utterances if x.words is None]
+  if needs_words and (choice or not indexes) and 0 < len(missing) < len(utterances):
+    logging.warning("%s: no transcript for %s", path, text.some_of(missing))
+  if choice and choice not in _KEYWORDS:
+    layout += f", with the transcripts in {choice}"
   return Corpus(os.fspath(path), tuple(utterances), layout)
+
+
+def _choice(transcripts: StrPath | None) -> str | None:
+  """Returns one of `_KEYWORDS`, however it was spelt, or else the path as text."""
+  if not transcripts:
+    return None
+  choice = os.fspath(transcripts)
+  if os.path.exists(choice):
+    return os.path.join(".", choice) if choice == folder.NONE else choice
+  ending = "." + choice.lower().lstrip("*.")
+  return ending if ending in labelling.ENDINGS else choice
 
 
 def _listed(path: pathlib.Path, allow_commands: bool) -> tuple[list[Utterance], str]:

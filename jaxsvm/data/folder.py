@@ -1,4 +1,8 @@
-"""A folder of recordings: finds where its transcripts and its speakers' names are."""
+"""A folder of recordings: finds where its transcripts and its speakers' names are.
+
+The words may be in files, or be the names of the subfolders. Files that cover most of
+the recordings and agree with each other win. Otherwise the subfolders do.
+"""
 
 import collections
 import dataclasses
@@ -16,12 +20,14 @@ from jaxsvm.data.labelling import AmbiguityError, gist
 from jaxsvm.data.utterance import Utterance
 from jaxsvm.errors import InputError
 from jaxsvm.formats import files, transcripts
-from jaxsvm.formats.text import quietly, some_of
+from jaxsvm.formats.text import quietly, read_text, some_of
 from jaxsvm.formats.words import add_once, as_id, ids_from_paths, split_words
 
-SUBFOLDERS = "subfolders"
+# Values of --transcripts.
+SUBFOLDERS, NONE = "subfolders", "none"
 BY_SUBFOLDER = "subfolders that are named for what is said"
 
+_LIBRISPEECH = "LibriSpeech's layout"
 # Folders that name neither a word nor a speaker.
 _CONTAINER = re.compile(
   r"(train(ing)?|test(ing)?|dev|eval|val|valid(ation)?)([-_].*)?|(wave?s?|flac|mp3)[\d_].*"
@@ -53,7 +59,7 @@ class Reading(NamedTuple):
 
 
 def recordings(folder: pathlib.Path, names: list[str]) -> list[Utterance]:
-  """Untranscribed utterances, whose speakers are named by their folders."""
+  """Returns untranscribed utterances, whose speakers are named by their folders."""
   spelt = list(map(listing.readable, names))
   nests = [[y for y in x.split("/")[:-1] if not _CONTAINER.fullmatch(y)] for x in spelt]
   shared = len(list(itertools.takewhile(lambda x: len(set(x)) == 1, zip(*nests))))
@@ -74,94 +80,183 @@ def recordings(folder: pathlib.Path, names: list[str]) -> list[Utterance]:
 
 
 def read_folder(folder: pathlib.Path, choice: str | None, needs_words: bool) -> Reading:
-  """Takes a folder in the one way that fits it, and names the files that are left out.
+  """Takes a folder in the way that fits it best, and names the files left out.
 
   Args:
     folder: With audio or feature files at any depth.
-    choice: `SUBFOLDERS`, the ending of the files beside the recordings, or a path.
-    needs_words: Whether to raise `AmbiguityError` where several ways fit. Otherwise
-      the recordings are then returned without words.
+    choice: `SUBFOLDERS`, `NONE`, the ending of the files beside the recordings, or the
+      path of the transcripts.
+    needs_words: Whether the words matter. If not, doubts about them are not raised.
   """
   names = list(listing.walk(folder))
   media = listing.media(names)
-  bare = recordings(folder, media)
-  others = [os.fspath(folder / x) for x in sorted({*names} - {*media})]
-  if not bare:
+  found = _Folder(folder, media, sorted({*names} - {*media}))
+  if not media:
     return Reading([], "")
-  by_subfolder = _by_subfolder(bare, media)
-  if choice == SUBFOLDERS:
-    reading = by_subfolder
-  elif choice and choice not in labelling.ENDINGS:
-    inside = [
-      x for x in others if os.path.abspath(x).startswith(os.path.abspath(choice))
-    ]
-    reading = Reading(labelling.with_transcripts(bare, choice), "a folder", "", inside)
-  else:
-    try:
-      found = list(_readings(folder, bare, others, [choice] if choice else None))
-      reading = _only(folder, found, bare, None if choice else by_subfolder)
-    except AmbiguityError:
-      if needs_words:
-        raise
-      return Reading(bare, "a folder of recordings")
+  try:
+    reading = found.chosen(choice) if choice else found.guessed(needs_words)
+  except AmbiguityError as question:
+    if not needs_words:
+      return Reading(found.bare, "a folder of recordings")
+    if choice or not found.has_word_names:
+      raise
+    reading = found.labelled_instead(str(question))
   used = set(reading.sources)
-  if unused := [os.path.relpath(x, folder) for x in others if x not in used]:
+  if unused := [os.path.relpath(x, folder) for x in found.others if x not in used]:
     unused.sort(key=lambda name: files.ending(name) in (*_LISTS, *labelling.ENDINGS))
     logging.warning("%s: left out the files %s", folder, some_of(unused))
+  if reading.layout == BY_SUBFOLDER:
+    return reading
   return reading._replace(utterances=_without_words_as_speakers(reading.utterances))
 
 
+class _Folder:
+  """A folder's files, and the ways to read them.
+
+  Attributes:
+    bare: The recordings, without words.
+    others: The paths of the other files.
+    has_word_names: Whether some subfolder is not named like `speaker1` or `train`.
+  """
+
+  def __init__(self, path: pathlib.Path, media: list[str], others: list[str]) -> None:
+    self._path = path
+    self.bare = recordings(path, media)
+    self.others = [os.fspath(path / name) for name in others]
+    tops = [listing.readable(x).partition("/")[0] if "/" in x else None for x in media]
+    labelled = [
+      Utterance(x.id, None if top is None else split_words(top), path=x.path)
+      for x, top in zip(self.bare, tops)
+    ]
+    self._by_subfolder = Reading(labelled, BY_SUBFOLDER, SUBFOLDERS)
+    self._labels = sorted({" ".join(x.words) for x in labelled if x.words})
+    self.has_word_names = not all(
+      _SPEAKER.fullmatch(x) or _CONTAINER.fullmatch(x) for x in self._labels
+    )
+
+  def chosen(self, choice: str) -> Reading:
+    """Returns the reading that a value of --transcripts asks for."""
+    if choice == SUBFOLDERS:
+      return self._by_subfolder
+    if choice == NONE:
+      whole = self._by_subfolder.utterances if self.has_word_names else self.bare
+      utterances = [dataclasses.replace(x, words=None) for x in whole]
+      return Reading(utterances, "a folder of recordings", NONE, self.others)
+    if choice in labelling.ENDINGS:
+      return self._beside([choice]) or self._untranscribed([])
+    source = os.path.abspath(choice)
+    inside = [x for x in self.others if os.path.abspath(x).startswith(source)]
+    return Reading(
+      labelling.with_transcripts(self.bare, choice), "a folder", "", inside
+    )
+
+  def guessed(self, needs_words: bool) -> Reading:
+    """Returns the reading that no other contradicts, or raises `AmbiguityError`."""
+    found = list(self._readings())
+    sure = [
+      x for x in found if not os.path.isfile(x.choice) or _is_authoritative(x.choice)
+    ]
+    best = max(sure, key=lambda x: x.transcribed, default=None)
+    share = best.transcribed / len(self.bare) if best else 0
+    if self.has_word_names and share <= 0.5:
+      agreeing = [x for x in found if _agree(x, self._by_subfolder, 0.5)]
+      if len(agreeing) == len(found):
+        return self._by_subfolder
+    if not (best or self.has_word_names):
+      if needs_words and self._labels:
+        return self._labelled_for_want_of_others(found)
+      return self._untranscribed(found)
+    is_enough = share >= 0.5 or not self.has_word_names
+    if best and is_enough and all(x is best or _agree(x, best, 1) for x in sure):
+      self._warn_of_other_reading(best, needs_words)
+      return best
+    choices = [x.choice for x in sure or found]
+    if any(map(manifest.is_manifest, choices)):
+      ask = f"give one of {some_of(choices)} as the data"
+    else:
+      ask = "give " + " or ".join(f"--transcripts={x}" for x in choices[:_MOST_LISTS])
+    raise AmbiguityError(
+      f"{self._path}: cannot tell which transcripts are meant; {ask}"
+    )
+
+  def labelled_instead(self, doubt: str) -> Reading:
+    """Returns the reading by subfolders, with a warning of what else was possible."""
+    logging.warning(
+      "%s. For now the words are the subfolders' names, %s; --transcripts=%s says so",
+      *(doubt, some_of(self._labels), SUBFOLDERS),
+    )
+    return self._by_subfolder
+
+  def _labelled_for_want_of_others(self, found: list[Reading]) -> Reading:
+    """Folders such as `speaker1` give the words, and still name the speakers."""
+    ask = f"--transcripts={found[0].choice if found else 'FILE'}"
+    reading = self.labelled_instead(
+      f"{self._path}: has no transcripts, and its subfolders seem to name speakers or "
+      f"parts; if so, give {ask}"
+    )
+    utterances = [
+      dataclasses.replace(x, words=labelled.words)
+      for x, labelled in zip(self.bare, reading.utterances)
+    ]
+    return reading._replace(utterances=utterances)
+
+  def _untranscribed(self, found: list[Reading]) -> Reading:
+    hint = " or ".join(f"--transcripts={x.choice}" for x in found)
+    layout = "a folder with no transcripts" + f"; is {hint} meant?" * bool(hint)
+    return Reading(self.bare, layout)
+
+  def _warn_of_other_reading(self, taken: Reading, needs_words: bool) -> None:
+    labelling.warn_of_segments(taken.utterances, self._path, taken.choice)
+    may_be_labelled = self.has_word_names or len(self._labels) > 1
+    if not (needs_words and may_be_labelled) or taken.layout == _LIBRISPEECH:
+      return
+    if not _agree(taken, self._by_subfolder, 1):
+      logging.warning(
+        "%s: read as %s (--transcripts=%s); if the words are the subfolders' names, "
+        "%s, give --transcripts=%s",
+        *(self._path, taken.layout, taken.choice, some_of(self._labels), SUBFOLDERS),
+      )
+
+  def _beside(self, endings: Sequence[str]) -> Reading | None:
+    """Returns the reading in which a recording has a transcript file of its own."""
+    found = labelling.companions((x.path for x in self.bare), self.others, endings)
+    if not found:
+      return None
+    used = [name for group in found.values() for name in group]
+    kinds = sorted({files.ending(name) for name in used})
+    layout = f"recordings with a {' or '.join(kinds)} file each"
+    return Reading(labelling.with_companions(self.bare, found), layout, kinds[0], used)
+
+  def _readings(self) -> Iterator[Reading]:
+    """Yields every way of finding words but by the names of subfolders."""
+    others = self.others
+    if reading := self._beside(labelling.ENDINGS):
+      others = sorted({*others} - {*reading.sources})
+      if any(x.words for x in reading.utterances) or not self.has_word_names:
+        yield reading
+    if chapters := [x for x in others if x.lower().endswith(".trans.txt")]:
+      yield _from_chapters(chapters, self.bare)
+    places = {os.fspath(self._path), os.fspath(self._path / "etc"), ""}
+    near = [x for x in others if os.path.dirname(x) in places]
+    candidates = dict.fromkeys([*filter(_is_metadata, others), *near])
+    lists = [x for x in candidates if files.ending(x) in _LISTS and x not in chapters]
+    for name in sorted(lists, key=lambda x: not _is_authoritative(x))[:_MOST_LISTS]:
+      with quietly():
+        reading = _from_list(name, self.bare)
+      if reading:
+        yield reading
+
+
 def _without_words_as_speakers(utterances: list[Utterance]) -> list[Utterance]:
-  named = [x for x in utterances if x.words]
-  alike = sum(gist(x.speaker.split("_")) == gist(x.words or ()) for x in named[::7])
-  if 2 * alike <= len(named[::7]):
+  sample = [x for x in utterances if x.words][::7]
+  alike = sum(gist(x.speaker.split("_")) == gist(x.words or ()) for x in sample)
+  if 2 * alike <= len(sample):
     return utterances
   return [dataclasses.replace(x, speaker="") for x in utterances]
 
 
-def _by_subfolder(bare: list[Utterance], media: list[str]) -> Reading:
-  tops = [listing.readable(x).partition("/")[0] if "/" in x else None for x in media]
-  utterances = [
-    Utterance(x.id, None if top is None else split_words(top), path=x.path)
-    for x, top in zip(bare, tops)
-  ]
-  return Reading(utterances, BY_SUBFOLDER, SUBFOLDERS)
-
-
-def _readings(
-  folder: pathlib.Path,
-  bare: list[Utterance],
-  others: list[str],
-  endings: list[str] | None,
-) -> Iterator[Reading]:
-  """Every way of finding words but by the names of subfolders."""
-  paths = (x.path for x in bare)
-  if found := labelling.companions(paths, others, endings or labelling.ENDINGS):
-    used = [name for group in found.values() for name in group]
-    kinds = sorted({files.ending(name) for name in used})
-    layout = f"recordings with a {' or '.join(kinds)} file each"
-    yield Reading(labelling.with_companions(bare, found), layout, kinds[0], used)
-    others = sorted({*others} - {*used})
-  if endings:
-    return
-  if chapters := [x for x in others if x.lower().endswith(".trans.txt")]:
-    by_id = {k: v for x in chapters for k, v in transcripts.read_words(x).items()}
-    utterances = [
-      dataclasses.replace(
-        x, speaker=x.id.partition("-")[0] if "-" in x.id else x.speaker
-      )
-      for x in labelling.with_words(bare, by_id)
-    ]
-    yield Reading(utterances, "LibriSpeech's layout", "FILE", chapters)
-  each = [x for x in others if os.path.basename(x).lower().startswith("metadata.")]
-  places = {os.fspath(folder), os.fspath(folder / "etc"), ""}
-  near = [x for x in others if os.path.dirname(x) in places]
-  lists = [x for x in dict.fromkeys(each + near) if files.ending(x) in _LISTS]
-  for name in sorted(lists, key=lambda x: not _is_authoritative(x))[:_MOST_LISTS]:
-    with quietly():
-      reading = _from_list(name, bare)
-    if reading and name not in chapters:
-      yield reading
+def _is_metadata(name: str) -> bool:
+  return os.path.basename(name).lower().startswith("metadata.")
 
 
 def _is_authoritative(name: str) -> bool:
@@ -170,23 +265,24 @@ def _is_authoritative(name: str) -> bool:
   return bool(is_named) or manifest.is_manifest(name)
 
 
+def _from_chapters(chapters: list[str], bare: list[Utterance]) -> Reading:
+  by_id = {k: v for x in chapters for k, v in transcripts.read_words(x).items()}
+  utterances = [
+    dataclasses.replace(x, speaker=x.id.partition("-")[0]) if "-" in x.id else x
+    for x in labelling.with_words(bare, by_id)
+  ]
+  return Reading(utterances, _LIBRISPEECH, "FILE", chapters)
+
+
 def _from_list(name: str, bare: list[Utterance]) -> Reading | None:
-  """The recordings with the words that a manifest or transcript file has for any."""
+  """Returns the recordings with the words that a manifest or transcript file has."""
   try:
-    if not manifest.is_manifest(name):
-      utterances = labelling.with_words(bare, transcripts.read_words(name))
+    if manifest.is_manifest(name):
+      utterances = _with_rows(bare, manifest.read_manifest(name))
     else:
-      rows = manifest.read_manifest(name)
-      listed = {os.path.abspath(x.path): x for x in rows}
-      utterances = []
-      for x in bare:
-        row = listed.get(os.path.abspath(x.path), x)
-        speaker = x.speaker if row.speaker == row.id else row.speaker
-        utterances.append(dataclasses.replace(x, words=row.words, speaker=speaker))
-      if any(x.start is not None for x in rows):
-        utterances = rows + [x for x in bare if os.path.abspath(x.path) not in listed]
+      utterances = labelling.with_words(bare, transcripts.read_words(name))
   except InputError as error:
-    if os.path.basename(name).lower().startswith("metadata."):
+    if _is_metadata(name) and _mentions_most(name, bare):
       raise AmbiguityError(str(error)) from error
     return None
   if not any(x.words for x in utterances):
@@ -195,49 +291,30 @@ def _from_list(name: str, bare: list[Utterance]) -> Reading | None:
   return Reading(utterances, layout, name, [name])
 
 
+def _with_rows(bare: list[Utterance], rows: list[Utterance]) -> list[Utterance]:
+  listed = {os.path.abspath(x.path): x for x in rows}
+  if any(x.start is not None for x in rows):
+    return rows + [x for x in bare if os.path.abspath(x.path) not in listed]
+  utterances = []
+  for x in bare:
+    row = listed.get(os.path.abspath(x.path), x)
+    speaker = x.speaker if row.speaker == row.id else row.speaker
+    utterances.append(dataclasses.replace(x, words=row.words, speaker=speaker))
+  return utterances
+
+
+def _mentions_most(name: str, bare: list[Utterance]) -> bool:
+  """Whether a file that cannot be read as transcripts may be damaged ones."""
+  try:
+    tokens = set(re.findall(r"[\w-]+", read_text(name, quiet=True)))
+  except InputError:
+    return False
+  return 2 * sum(x.path.stem in tokens for x in bare) > len(bare)
+
+
 def _agree(one: Reading, other: Reading, share: float) -> bool:
   """Whether `other` has the same words for that share of what `one` transcribes."""
   theirs = {x.id: x.words for x in other.utterances if x.words is not None}
   ours = [x for x in one.utterances if x.words is not None]
   same = sum(x.id in theirs and gist(x.words or ()) == gist(theirs[x.id]) for x in ours)
   return same >= share * len(ours)
-
-
-def _only(
-  folder: pathlib.Path,
-  found: list[Reading],
-  bare: list[Utterance],
-  by_subfolder: Reading | None,
-) -> Reading:
-  """The reading that the others do not contradict."""
-  sure = [
-    x for x in found if not os.path.isfile(x.choice) or _is_authoritative(x.choice)
-  ]
-  names = (
-    {" ".join(x.words) for x in by_subfolder.utterances if x.words}
-    if by_subfolder
-    else ()
-  )
-  are_words = not all(_SPEAKER.fullmatch(x) or _CONTAINER.fullmatch(x) for x in names)
-  is_open = are_words and not any(2 * x.transcribed > len(bare) for x in sure)
-  if by_subfolder and is_open and all(_agree(x, by_subfolder, 0.5) for x in found):
-    return by_subfolder
-  if not found or not (sure or are_words):
-    offers = [x.choice for x in found] + [SUBFOLDERS] * bool(names)
-    hint = " or ".join(f"--transcripts={x}" for x in offers)
-    return Reading(
-      bare, "a folder with no transcripts" + f"; is {hint} meant?" * bool(hint)
-    )
-  if sure:
-    best = max(sure, key=lambda x: x.transcribed)
-    is_most = 2 * best.transcribed >= len(bare) or not are_words
-    if is_most and all(x is best or _agree(x, best, 1) for x in sure):
-      return best
-  choices = [x.choice for x in sure or found] + [SUBFOLDERS] * are_words
-  if any(map(manifest.is_manifest, choices)):
-    tables = [x for x in choices if x != SUBFOLDERS]
-    ask = f"give one of {some_of(tables)} as the data"
-    ask += f", or add --transcripts={SUBFOLDERS}" * are_words
-  else:
-    ask = "give " + " or ".join(f"--transcripts={x}" for x in choices[:_MOST_LISTS])
-  raise AmbiguityError(f"{folder}: cannot tell which transcripts are meant; {ask}")

@@ -162,7 +162,8 @@ def _with_speakers_in_ids(
       renamed.append(dataclasses.replace(utterance, id=name))
     if _sort_by_speaker(renamed := sorted(renamed, key=lambda u: u.id)):
       logging.warning(
-        "%s: Kaldi needs ids that sort by speaker, so they are now like %s",
+        "%s: Kaldi needs ids that sort by speaker, so they are now like %s; "
+        "--keep_ids, or keep_ids=True, leaves them as they were",
         *(folder, quoted(renamed[0].id)),
       )
       return renamed
@@ -198,7 +199,11 @@ def _source_lists(utterances: list[Utterance]) -> dict[str, list[str]]:
 
 
 def _end(utterance: Utterance) -> float:
-  samples, rate, _ = load_sound(utterance)
+  """Returns the time at which the recording ends, or Kaldi's -1 if it is not here."""
+  try:
+    samples, rate, _ = load_sound(utterance)
+  except InputError:
+    return -1
   return round((utterance.start or 0) + len(samples) / rate, 6)
 
 

@@ -104,17 +104,27 @@ def companions(
   return found
 
 
-def beside(utterances: Sequence[Utterance], endings: Sequence[str]) -> Companions:
-  """The `companions` in the folders of the recordings themselves."""
-  folders = {x.path.parent for x in utterances if x.command is None and not x.address}
-  found: Companions = {}
+def with_files_beside(
+  utterances: Sequence[Utterance], ending: str | None, name: StrPath
+) -> list[Utterance] | None:
+  """Gives the recordings of the list `name` any transcripts in their own folders."""
   members = collections.defaultdict(list)
-  for utterance in utterances:
-    members[utterance.path.parent].append(utterance.path)
-  for folder in filter(os.path.isdir, folders):
+  for x in utterances:
+    if (x.start, x.end, x.command, x.address) == (None,) * 4:
+      members[x.path.parent].append(x.path)
+  found: Companions = {}
+  for folder in filter(os.path.isdir, members):
     names = [os.fspath(folder / name) for name in os.listdir(folder)]
-    found |= companions(members[folder], names, endings)
-  return found
+    found |= companions(members[folder], names, [ending] if ending else ENDINGS)
+  if not found:
+    return None
+  labelled = with_companions(utterances, found)
+  if not ending:
+    first = next(iter(found.values()))[0]
+    warn_of_segments(
+      [x for x in labelled if x.path in found], name, files.ending(first)
+    )
+  return labelled
 
 
 def _turns(names: list[str], stem: str, legacy: set[str]) -> list[Turn]:
@@ -220,14 +230,6 @@ def _is_one_transcript(path: StrPath, utterance: Utterance) -> bool:
   return not (is_keyed or match_ids([utterance.id], openings))
 
 
-def warn_of_untranscribed(utterances: Sequence[Utterance], name: StrPath) -> None:
-  """Names the utterances with no transcript, unless none has one."""
-  if (
-    0 < len(missing := [x.id for x in utterances if x.words is None]) < len(utterances)
-  ):
-    logging.warning("%s: no transcript for %s", name, some_of(missing))
-
-
 def parse_turns(text: str, name: StrPath, stem: str = "") -> list[Turn]:
   """Returns one turn for the whole recording `stem`, or one for each timed sentence."""
   if files.ending(name) == ".textgrid" or text.lstrip().startswith(textgrid.HEADER):
@@ -307,3 +309,18 @@ def _from_tier(
     if are_words or not said or (len(said) == 1 and margins[0] <= _MARGIN_SECONDS):
       return [_without_pauses(said, speaker)]
   return [Turn(split_words(x.word), speaker, x.start, x.end) for x in said]
+
+
+def warn_of_segments(
+  utterances: Sequence[Utterance], name: StrPath, choice: str
+) -> None:
+  """Warns if files that nobody asked for, which `choice` names, cut recordings up."""
+  if segments := [x.id for x in utterances if x.start is not None]:
+    source = (
+      f"its label files (--transcripts={choice})" if choice in ENDINGS else choice
+    )
+    logging.warning(
+      "%s: only the spans in %s are used, under ids such as %s; for the whole "
+      "recordings, give --transcripts=none",
+      *(name, source, quoted(segments[0])),
+    )

@@ -23,7 +23,10 @@ def original(name: str) -> str:
 
 def _groups(speech: Speech, least_speakers: int) -> list[list[int]]:
   """The utterances of each speaker, or each one with its copies, in a hashed order."""
-  by_speaker = len({original(x.speaker) for x in speech}) >= least_speakers
+  # Where the task is to name the speaker, one who is held out could never be named.
+  are_labels = all(x.words == (original(x.speaker),) for x in speech)
+  speakers = {original(x.speaker) for x in speech}
+  by_speaker = len(speakers) >= least_speakers and not are_labels
   groups = collections.defaultdict(list)
   for index, recording in enumerate(speech):
     groups[original(recording.speaker if by_speaker else recording.id)].append(index)

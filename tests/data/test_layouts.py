@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jaxsvm.cli.main import run
-from jaxsvm.data import references
+from jaxsvm.data import references, splits
 from jaxsvm.data.corpus import (
   load_audio,
   load_features,
@@ -17,9 +17,11 @@ from jaxsvm.data.corpus import (
   write_kaldi_folder,
   write_manifest,
 )
+from jaxsvm.data.speech import Recording
 from jaxsvm.errors import InputError
 from jaxsvm.formats import audio, htk_parameters
 
+LABELLED = {"1": ("no", None), "2": ("no", None), "3": ("yes", None)}
 SAVED_AS = [
   ("utf-8", "\n"),
   ("utf-8-sig", "\r\n"),
@@ -202,36 +204,127 @@ def test_the_text_of_one_recording_and_ids_that_do_not_match():
 
 
 @pytest.mark.parametrize(
-  ("texts", "question", "answer", "first"),
+  ("texts", "other", "first"),
   [
-    ({"c/no/1.txt": "a", "c/no/1.lab": "b"}, "--transcripts=.lab", ".lab", "b"),
-    (
-      {"c/no/1.txt": "too noisy"},
-      "=.txt or --transcripts=subfolders",
-      "subfolders",
-      "no",
-    ),
-    ({"c/out.txt": "1 a\n2 b\n3 c"}, "--transcripts=c/out.txt", "c/out.txt", "a"),
+    ({"c/no/1.txt": "a", "c/no/1.lab": "b"}, ".lab", "b"),
+    ({"c/no/1.txt": "too noisy"}, ".txt", "too noisy"),
+    ({"c/out.txt": "1 a\n2 b\n3 c"}, "c/out.txt", "a"),
   ],
 )
-def test_a_folder_with_two_readings_is_asked_about(texts, question, answer, first):
+def test_doubtful_files_leave_a_folder_its_labels(texts, other, first, caplog):
   save("c/no/1.wav", "c/no/2.wav", "c/yes/3.wav", files=texts)
-  with pytest.raises(InputError, match=question):
+  assert len(read_corpus("c", needs_words=False)) == 3 and not caplog.text
+  assert said("c") == said("c", transcripts="subfolders") == LABELLED
+  assert f"--transcripts={other}" in caplog.messages[0]
+  assert "'no', 'yes'; --transcripts=subfolders" in caplog.messages[0]
+  assert said("c", transcripts=other)["1"][0] == first
+  assert references.read_references("c", other).transcripts["1"][0].word in first
+
+
+@pytest.mark.parametrize(
+  "texts",
+  [
+    {"c/metadata.json": '{"name": "my clips", "version": 1}'},
+    {"c/metadata.json": '{\n  "name": "my clips",\n  "tags": ["a"]\n}'},
+    {"c/no/metadata.json": '[{"microphone": "usb"}]'},
+    {"c/metadata.json": '{"no/1.wav": {"snr": 3}, "no/2.wav": {"snr": 9}}'},
+    {"c/metadata.csv": "path,seconds\nno/1.wav,1\nno/2.wav,1"},
+    {"c/metadata.txt": "Recorded in May.\nRecorded at home."},
+    {"c/metadata.data": "\0\1\2"},
+    {"c/README.txt": "Clips of two words.", "c/no/notes.txt": "Redo these."},
+    dict.fromkeys(["c/no/1.txt", "c/no/2.txt", "c/yes/3.txt"], ""),
+  ],
+)
+def test_files_that_cannot_be_transcripts_leave_a_folder_its_labels(texts):
+  save("c/no/1.wav", "c/no/2.wav", "c/yes/3.wav", files=texts)
+  assert said("c") == LABELLED
+  assert run(["convert", "--input=c", "--output=m.csv"]) == 0
+  assert said("m.csv") == LABELLED
+
+
+def test_notes_beside_every_clip_are_taken_with_a_warning(caplog):
+  notes = dict.fromkeys(["c/no/1.txt", "c/no/2.txt", "c/yes/3.txt"], "at home")
+  save("c/no/1.wav", "c/no/2.wav", "c/yes/3.wav", files=notes)
+  assert said("c", transcripts=".txt")["1"] == ("at home", "no") and not caplog.text
+  assert said("c") == said("c", transcripts=".txt")
+  (warning,) = caplog.messages
+  assert "--transcripts=.txt" in warning and "--transcripts=subfolders" in warning
+
+
+def test_damaged_transcripts_are_refused_where_subfolders_are_no_labels():
+  text = "file_name,text\nwavs/a.wav,go\nwavs/b.wav,left, then right"
+  save("c/wavs/a.wav", "c/wavs/b.wav", files={"c/metadata.csv": text})
+  with pytest.raises(InputError, match="line 3: more cells"):
     read_corpus("c")
-  assert said("c", transcripts=answer)["1"][0] == first
-  assert references.read_references("c", answer).transcripts["1"][0].word == first
-  assert len(read_corpus("c", needs_words=False)) == 3
 
 
-def test_what_subfolders_are_named_for(capsys):
+@pytest.mark.parametrize(
+  "names", [("speaker1", "speaker2"), ("p225", "p226"), ("test", "train")]
+)
+def test_folders_named_like_speakers_are_labels_for_want_of_others(names, caplog):
+  save(f"s/{names[0]}/1.wav", f"s/{names[1]}/2.wav", files={"s/metadata.json": "{}"})
+  unlabelled = read_corpus("s", needs_words=False)
+  assert all(x.words is None for x in unlabelled) and "subfolders" not in caplog.text
+  assert [x.words for x in read_corpus("s")] == [(name,) for name in names]
+  assert "--transcripts=FILE" in caplog.text and "=subfolders" in caplog.text
+  assert [x.speaker for x in read_corpus("s")] == [x.speaker for x in unlabelled]
+  assert list(references.read_references("s").transcripts) == ["1", "2"]
+
+
+def test_speakers_who_are_the_labels_are_not_held_out_whole():
+  speech = [
+    Recording(f"{name}{i}", np.zeros((9, 1)), (name,), name)
+    for name in "abcdef"
+    for i in range(20)
+  ]
+  assert len({x.speaker for x in splits.hold_out(speech)[1]}) > 3
+
+
+@pytest.mark.parametrize(
+  ("name", "text"),
+  [
+    ("c/r.txt", "0.200000\t0.600000\tgo\n"),
+    ("c/r.TextGrid", grid(text=[(0, 0.2, ""), (0.2, 0.6, "go"), (0.6, 9, "")])),
+  ],
+)
+def test_label_files_cut_recordings_with_a_warning(name, text, caplog):
+  save(files={name: text})
+  audio.write_audio("c/r.wav", np.random.default_rng(0).normal(0, 0.1, 8000), 8000)
+  for data, needs_words in ("c", False), ("c", True), ("c/r.wav", True):
+    caplog.clear()
+    assert list(said(data, needs_words=needs_words)) == ["r-0000200"]
+    assert (
+      "'r-0000200'; for the whole recordings, give --transcripts=none" in caplog.text
+    )
+    caplog.clear()
+    assert list(said(data, transcripts=name[3:])) == ["r-0000200"]
+    assert said(data, transcripts="none") == {"r": (None, None)} and not caplog.text
+  assert run(["features", "--data=c", "--output=f", "--transcripts=none"]) == 0
+  assert os.listdir("f") == ["r.htk"]
+
+
+def test_ids_are_renamed_only_for_kaldis_order_and_can_be_kept(caplog):
+  rows = "path,speaker\n0_ann_7.wav,ann\n0_bob_7.wav,bob\n"
+  save(files={"sorted.csv": rows, "m.csv": rows + "1_ann_7.wav,ann"})
+  for name, flags, first in [
+    ("sorted.csv", [], "0_ann_7"),
+    ("m.csv", ["--keep_ids"], "0_ann_7"),
+    ("m.csv", [], "ann-0_ann_7"),
+  ]:
+    assert "--keep_ids" not in caplog.text
+    assert run(["convert", f"--input={name}", "--output=out/", *flags]) == 0
+    assert next(iter(said("out"))) == first
+  assert "--keep_ids" in caplog.text
+  save(files={"open.csv": "path,start\nabsent.wav,2"})
+  write_kaldi_folder("open", read_corpus("open.csv"))
+  assert pathlib.Path("open/segments").read_text().split()[2:] == ["2.0", "-1"]
+
+
+def test_what_subfolders_are_named_for():
   texts = {"w/no/1.txt": "No!", "w/yes/2.txt": "Yes.", "v/hyp.txt": "1 no\n2 no"}
   save("w/no/1.wav", "w/yes/2.wav", "v/no/1.wav", "v/yes/2.wav", files=texts)
   assert said("w") == {"1": ("No!", None), "2": ("Yes.", None)}
   assert said("v") == {"1": ("no", None), "2": ("yes", None)}
-  save("s/speaker1/1.wav", "s/speaker2/2.wav")
-  assert said("s") == {"1": (None, "speaker1"), "2": (None, "speaker2")}
-  assert run(["train", "--data=s", "--model=m"]) == 1
-  assert "--transcripts=subfolders" in capsys.readouterr().err
 
 
 def test_namesakes_of_other_formats_and_a_list_that_may_be_output(caplog):
