@@ -16,11 +16,11 @@ from jaxsvm.data.speech import Speech
 from jaxsvm.hmm import gaussians as mixtures
 from jaxsvm.neural.correction import STRIDE
 from jaxsvm.parallel import buckets, programs
-from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of
 from jaxsvm.systems.methods.deep import examples
 from jaxsvm.systems.methods.deep.descent import BATCH
 from jaxsvm.systems.methods.deep.objective import CHUNK, Objective
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.scorer import Acoustics, Frames
 
 # The loss reads log-likelihoods at this scale.
 _ACOUSTIC_SCALE = 0.2
@@ -45,7 +45,7 @@ class Linear(NamedTuple):
 
 def train(model: Model, speech: Speech, objective: Objective, steps: int) -> Model:
   """The model with a linear correction, after Adam on random chunks of the speech."""
-  acoustics, random = acoustics_of(model), np.random.default_rng(0)
+  acoustics, random = model.scorer.acoustics, np.random.default_rng(0)
   aligned = [x for x in zip(speech, examples.alignments(model, speech)) if len(x[1])]
   adam = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps))
 

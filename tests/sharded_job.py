@@ -18,12 +18,12 @@ from jaxsvm.parallel import cluster, messages
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.scores import ScoreSpace
 from jaxsvm.structured.cutting_plane import Bundle
-from jaxsvm.systems.acoustics import frames_of
 from jaxsvm.systems.confidence import training as calibration
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.kernels import segment_scores
 from jaxsvm.systems.methods.discriminative import fixed_paths, lattices
 from jaxsvm.systems.ml import baum_welch
+from jaxsvm.systems.scorer import frames_of
 from tests import synthetic
 
 MODEL = pathlib.Path(__file__).parent / "models" / "v1-ml.model"

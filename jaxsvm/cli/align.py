@@ -91,6 +91,7 @@ def run(values: flags.FlagValues) -> None:
       f"{values.model}: has whole words and no phones; train with --lexicon"
     )
   speech = common.speech_for(values, corpus, model)
+  model = model.for_frames_of(speech)
   model = written_text.with_verbatim(model, values.verbatim, speech)
   with common.naming(corpus.name):
     aligned = aligner.force_align(model, speech, values.gaps)

@@ -138,6 +138,7 @@ def run(values: flags.FlagValues) -> None:
   corpus = common.start(values, needs_words=False)
   model = _configured(values)
   speech = common.speech_for(values, corpus, model)
+  model = model.for_frames_of(speech)
   results = recognition.recognise_each(
     model,
     speech,

@@ -19,7 +19,6 @@ from jaxsvm.formats import files
 from jaxsvm.formats.htk_config import read_target
 from jaxsvm.formats.htk_parameters import write_parameters
 from jaxsvm.parallel import cluster, runner
-from jaxsvm.systems.model import DEFAULT_FRAME_SECONDS
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -36,7 +35,7 @@ def run(values: flags.FlagValues) -> None:
       export.write_converted(corpus, values.output, read_target(values.htk_config))
     return
   front_end = common.front_end_for(values, corpus)
-  period = front_end.frame_seconds if front_end else DEFAULT_FRAME_SECONDS
+  usual = front_end and front_end.frame_seconds
   kind = front_end.htk_kind if front_end else "USER"
   speech = load_speech(
     corpus,
@@ -48,4 +47,5 @@ def run(values: flags.FlagValues) -> None:
   for recording in runner.progress(speech, "writing"):
     if getattr(recording.features, "owner", 0) == jax.process_index():
       path = os.path.join(values.output, files.file_name(recording.id, ".htk"))
+      period = getattr(recording.features, "period", None) or usual
       write_parameters(path, np.asarray(recording.features), period, kind)

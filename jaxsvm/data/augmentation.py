@@ -21,7 +21,7 @@ from jaxsvm.data.utterance import load_sound
 from jaxsvm.errors import InputError, check_range
 from jaxsvm.formats import audio
 from jaxsvm.formats.audio import Samples
-from jaxsvm.frontend import FrontEnd
+from jaxsvm.frontend import FeatureExtractor, as_cepstral
 
 __all__ = ["Augmentation", "Variation", "make_copies"]
 
@@ -94,7 +94,7 @@ def utterance_of(recording: Recording) -> Utterance | None:
 
 def make_copies(
   speech: Speech,
-  front_end: FrontEnd,
+  front_end: FeatureExtractor,
   count: int,
   augmentation: Augmentation = Augmentation(),
   variation: Variation = Variation(),
@@ -132,6 +132,11 @@ def make_copies(
     step = math.ceil(len(originals) / _VOICES)
     voices = [_voice(utterance, rate) for _, utterance in originals[::step]]
 
+  cepstral = as_cepstral(front_end)
+  window = (
+    cepstral.window_samples if cepstral else round(front_end.frame_seconds * rate)
+  )
+
   def distort(copy: Utterance, samples: Samples) -> Samples:
     random = mixing.generator(seed, "channel", copy.speaker if by_speaker else copy.id)
     speed = 1 + random.uniform(-1, 1) * variation.speed
@@ -144,7 +149,7 @@ def make_copies(
       gain = mixing.noise_gain(samples, noise, rate, random.uniform(*variation.snrs))
       samples = samples + (gain or 0) * noise
     # Speeding up must not leave less than one frame.
-    return np.pad(samples, (0, max(front_end.window_samples - len(samples), 0)))
+    return np.pad(samples, (0, max(window - len(samples), 0)))
 
   return load_speech(Corpus("the augmented copies", copies), front_end, distort=distort)
 

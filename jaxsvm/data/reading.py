@@ -19,7 +19,7 @@ from jaxsvm.errors import InputError
 from jaxsvm.formats import audio, files, htk_parameters, sound_files
 from jaxsvm.formats.htk_parameters import Parameters
 from jaxsvm.formats.text import some_of
-from jaxsvm.frontend import FrontEnd, trajectories
+from jaxsvm.frontend import FeatureExtractor, FrontEnd, trajectories
 
 Distortion = Callable[[Utterance, np.ndarray], np.ndarray]
 
@@ -39,7 +39,7 @@ _CONTEXT_FRAMES = 100
 class Wanted(NamedTuple):
   """The features to give; see `load_speech`."""
 
-  front_end: FrontEnd | None
+  front_end: FeatureExtractor | None
   dimension: int | None
   kind: htk_parameters.Target | None
   fill_silence: bool
@@ -54,6 +54,7 @@ class Reader:
 
   def __init__(self, wanted: Wanted, store: Store, distort: Distortion | None) -> None:
     self._wanted, self._store, self._distort = wanted, store, distort
+    self._cepstral = frontend.as_cepstral(wanted.front_end)
     self._rates: collections.Counter[int] = collections.Counter()
     self._remarks: dict[str, list[str]] = collections.defaultdict(list)
     self.uncentred: set[str] = set()
@@ -65,7 +66,9 @@ class Reader:
     for index, utterance in utterances:
       try:
         if not utterance.has_audio:
-          yield index, self._store.add(utterance, self._stored(utterance))
+          source = load_parameters(utterance)
+          stored = self._store.add(utterance, self._converted(utterance, source))
+          yield index, dataclasses.replace(stored, period=source.period)
         elif cached := self._store.find(utterance):
           yield index, cached
         elif (features := self._if_long(utterance)) is not None:
@@ -90,7 +93,8 @@ class Reader:
       notice = (
         f"resampled {count} recordings from {rate} Hz to {front_end.sample_rate} Hz"
       )
-      if rate / 2 < (1 - _HARMLESS_LOSS) * front_end.band[1]:
+      highest = self._cepstral.band[1] if self._cepstral else front_end.sample_rate / 2
+      if rate / 2 < (1 - _HARMLESS_LOSS) * highest:
         notice += (
           f". Warning: they have no sound above {rate / 2:g} Hz, where the model "
           "expects some, so errors may double or worse. Train a model for them with "
@@ -99,8 +103,8 @@ class Reader:
       logging.warning("%s: %s", name, notice)
 
   def _target(self, source: Parameters) -> htk_parameters.Target | None:
-    front_end, dimension, stated, _ = self._wanted
-    if front_end:
+    _, dimension, stated, _ = self._wanted
+    if front_end := self._cepstral:
       kind = front_end.htk_kind
       if front_end.normalisation == "speaker" and "_Z" not in source.kind:
         kind = kind.removesuffix("_Z")
@@ -111,9 +115,8 @@ class Reader:
       return stated
     return htk_parameters.with_deltas_to_fill(source, dimension) if dimension else None
 
-  def _stored(self, utterance: Utterance) -> np.ndarray:
+  def _converted(self, utterance: Utterance, source: Parameters) -> np.ndarray:
     """A file's features. Those of no stated kind are taken to be the right ones."""
-    source = load_parameters(utterance)
     target, size = self._target(source), source.features.shape[1]
     if not target or target.kind == "USER":
       return source.features
@@ -131,7 +134,7 @@ class Reader:
 
   def _if_long(self, utterance: Utterance) -> np.ndarray | None:
     """The features of a recording that is too long to read at once."""
-    front_end = self._wanted.front_end
+    front_end = self._cepstral
     if not front_end or self._distort or not (found := long_extent(utterance)):
       return None
     seconds, rate = found
@@ -154,26 +157,33 @@ class Reader:
     if rate != front_end.sample_rate:
       self._rates[rate] += 1
       samples = audio.resample(samples, rate, front_end.sample_rate)
-    if not front_end.frame_count(len(samples)):
+    period = round(front_end.frame_seconds * front_end.sample_rate)
+    cepstral = self._cepstral
+    count = cepstral.frame_count(len(samples)) if cepstral else len(samples) // period
+    if not count:
       raise InputError(f"{utterance.path}: is shorter than one frame")
     lead, trail = (int(x / front_end.frame_seconds) for x in seconds)
     if not self._distort:
       return samples, (lead, trail)
-    count = front_end.frame_count(len(samples))
     first, last = sounding(
       Stored(None, (count, 0), padding=(lead, trail)), TRAINING_MARGIN
     )
-    shift = front_end.shift_samples
-    kept = samples[first * shift : len(samples) - (count - last) * shift]
+    kept = samples[first * period : len(samples) - (count - last) * period]
     return self._distort(utterance, kept), (0, 0)
 
   def _extract(self, waiting: list[tuple]) -> Iterator[tuple[int, Stored | str]]:
     if not waiting or (front_end := self._wanted.front_end) is None:
       return
-    matrices = frontend.extract(front_end, [x[2] for x in waiting])
-    for (index, utterance, _, padding), values in zip(waiting, matrices):
-      if any(padding) and front_end.normalisation == "utterance":
-        statics = values[:, : front_end.spectral_dimension]
+    matrices = front_end.extract([x[2] for x in waiting])
+    for (index, utterance, _, padding), matrix in zip(waiting, matrices, strict=True):
+      values, cepstral = np.asarray(matrix, np.float32), self._cepstral
+      if values.shape[1:] != (front_end.dimension,):
+        raise InputError(
+          f"{utterance.path}: the front end must give [time, {front_end.dimension}] "
+          f"features, not {list(values.shape)}"
+        )
+      if any(padding) and cepstral and cepstral.normalisation == "utterance":
+        statics = values[:, : cepstral.spectral_dimension]
         span = sounding(Stored(None, values.shape, padding=padding))
         statics -= statics[slice(*span)].mean(axis=0)
       if np.isfinite(values).all():

@@ -19,7 +19,7 @@ from jaxsvm.errors import InputError
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.htk_parameters import Target
 from jaxsvm.formats.text import some_lines
-from jaxsvm.frontend import FrontEnd
+from jaxsvm.frontend import FeatureExtractor, as_cepstral
 from jaxsvm.parallel import cluster, runner
 
 # How many recordings are opened to find a corpus's usual sample rate.
@@ -78,6 +78,16 @@ def checksums(speech: Speech) -> list[int]:
   return [by_index[index] for index in range(len(speech))]
 
 
+def stated_period(speech: Speech) -> float | None:
+  """The commonest frame period that the recordings' feature files state, if any do."""
+  periods = (getattr(x.features, "period", None) for x in speech)
+  counts = collections.Counter(filter(None, periods))
+  if counts and max(counts) > 1.01 * min(counts):
+    listed = ", ".join(f"{1000 * x:.3g} ms in {n}" for x, n in counts.most_common())
+    logging.warning("The frame periods differ, and times use the first: %s", listed)
+  return max(counts, key=counts.__getitem__, default=None)
+
+
 def usual_rate(corpus: Corpus) -> int | None:
   """The commonest sample rate among some recordings, or None for feature files."""
   rates: collections.Counter[int] = collections.Counter()
@@ -96,7 +106,7 @@ def usual_rate(corpus: Corpus) -> int | None:
 
 def load_speech(
   corpus: Corpus,
-  front_end: FrontEnd | None,
+  front_end: FeatureExtractor | None,
   *,
   dimension: int | None = None,
   cache: StrPath | None = None,
@@ -110,13 +120,15 @@ def load_speech(
     corpus: Audio, or feature files. HTK files get any deltas and `_Z` that they lack.
     front_end: For audio. Recordings at other rates are resampled, with a notice.
     dimension: What the features must have; by default, whatever most of them have.
-    cache: A folder that keeps features between runs.
+    cache: A folder that keeps features between runs, if they are cepstra.
     distort: Changes each waveform, at the front end's rate. No cache is then used.
     kind: What HTK feature files are converted to, if there is no front end.
     fill_silence: Whether digital silence becomes the recording's background noise.
   """
   wanted = Wanted(front_end, dimension, kind, fill_silence)
-  reader = Reader(wanted, Store(wanted, None if distort else cache), distort)
+  cepstral = as_cepstral(front_end)
+  is_cached = not distort and front_end is cepstral
+  reader = Reader(wanted, Store(wanted, cache if is_cached else None), distort)
   mine = [x for x in enumerate(corpus) if cluster.owner(x[0]) == jax.process_index()]
   features_of = dict(reader.read(runner.progress(mine, "features")))
   if not distort:  # The originals have had their notices.
@@ -125,8 +137,8 @@ def load_speech(
   shapes: dict[int, Any] = cluster.merge(
     {i: getattr(x, "shape", x) for i, x in features_of.items()}
   )
-  paddings = cluster.merge(
-    {i: x.padding for i, x in features_of.items() if isinstance(x, Stored)}
+  details = cluster.merge(
+    {i: (x.padding, x.period) for i, x in features_of.items() if isinstance(x, Stored)}
   )
   sizes = collections.Counter(x[1] for x in shapes.values() if isinstance(x, tuple))
   dimension = dimension or max(sizes, key=sizes.__getitem__, default=0)
@@ -140,16 +152,18 @@ def load_speech(
         f"{utterance.path}: its features have {shape[1]} dimensions, not {dimension}"
       )
     else:
-      stored: Any = features_of.get(index, Stored(None, shape, padding=paddings[index]))
+      padding, period = details[index]
+      elsewhere = Stored(None, shape, padding=padding, period=period)
+      stored: Any = features_of.get(index, elsewhere)
       source = utterance if front_end and utterance.has_audio else None
       stored = dataclasses.replace(stored, owner=cluster.owner(index), utterance=source)
       speech.append(Recording(utterance.id, stored, utterance.words, utterance.speaker))
       is_raw = source or uncentred[index]
-      if is_raw and front_end and front_end.normalisation == "speaker":
+      if is_raw and cepstral and cepstral.normalisation == "speaker":
         to_centre.add(utterance.id)
   report_skipped(skipped, len(corpus))
-  if front_end and to_centre:
-    speech = _centre_speakers(speech, to_centre, front_end.spectral_dimension)
+  if cepstral and to_centre:
+    speech = _centre_speakers(speech, to_centre, cepstral.spectral_dimension)
   return speech
 
 

@@ -38,6 +38,7 @@ class Stored:
     folder: Keeps a temporary folder alive.
     utterance: The audio that the whole matrix came from, for augmentation.
     padding: The frames at each end that stand for digital silence.
+    period: The seconds between frames, if they came from a file that states them.
   """
 
   source: pathlib.Path | np.ndarray | None
@@ -49,6 +50,7 @@ class Stored:
   folder: Any = None
   utterance: Utterance | None = None
   padding: tuple[int, int] = (0, 0)
+  period: float | None = None
   dtype = np.dtype(np.float32)
 
   def __len__(self) -> int:

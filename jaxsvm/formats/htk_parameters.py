@@ -32,11 +32,15 @@ _INT16_RANGE = 2**15 - 1
 _CHECKSUM_MODULUS = 36897
 
 
+# The seconds between frames that are assumed where nothing states them.
+USUAL_PERIOD = 0.01
+
+
 class Parameters(NamedTuple):
   """The content of a parameter file."""
 
   features: Float[np.ndarray, "time dim"]
-  period: float = 0.01  # Seconds from one frame to the next.
+  period: float | None = None  # Seconds between frames, if the file says.
   kind: str = "USER"  # Such as "MFCC_D_A_0", without the storage marks _C and _K.
 
 
@@ -152,7 +156,7 @@ def _compress(features: np.ndarray) -> bytes:
 def write_parameters(
   path: StrPath,
   features: Float[np.ndarray, "time dim"],
-  period: float = 0.01,
+  period: float | None = None,
   kind: str = "USER",
 ) -> None:
   """Writes big-endian features; `_C` in `kind` compresses and `_K` adds a checksum."""
@@ -166,7 +170,7 @@ def write_parameters(
     frames, frame_bytes, body = frames + _SCALE_FRAMES, 2 * dim, _compress(features)
   else:
     frame_bytes, body = 4 * dim, features.astype(">f4").tobytes()
-  ticks = round(period * TICKS_PER_SECOND)
+  ticks = round((USUAL_PERIOD if period is None else period) * TICKS_PER_SECOND)
   with files.atomic_write(path) as stream:
     stream.write(struct.pack(">iihH", frames, ticks, frame_bytes, code) + body)
     if code & _CHECKSUMMED:

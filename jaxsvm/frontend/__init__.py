@@ -1,6 +1,6 @@
 """Waveforms to cepstra, in the styles of HTK and of ETSI ES 201 108."""
 
-from jaxsvm.frontend.blocks import extract
+from jaxsvm.frontend.blocks import FeatureExtractor, as_cepstral, extract
 from jaxsvm.frontend.cepstra import features
 from jaxsvm.frontend.matrices import CepstralTransform, cepstral_transform
 from jaxsvm.frontend.settings import FrontEnd
@@ -8,8 +8,10 @@ from jaxsvm.frontend.trajectories import add_deltas, normalise_speaker, subtract
 
 __all__ = [
   "CepstralTransform",
+  "FeatureExtractor",
   "FrontEnd",
   "add_deltas",
+  "as_cepstral",
   "cepstral_transform",
   "extract",
   "features",

@@ -6,6 +6,7 @@ packed end to end into blocks of a fixed size, with no padding between them.
 
 import collections
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -20,6 +21,36 @@ _BLOCKS_IN_FLIGHT = 4
 _PIECE_SAMPLES = 1 << 20
 
 _static_features = jax.jit(cepstra.static_features, static_argnums=0)
+
+
+class FeatureExtractor(Protocol):
+  """Any front end: it turns samples into frames, and states their period.
+
+  `FrontEnd` is the one that makes cepstra. With another, all works but what needs
+  cepstra: VTS, mean normalisation, the rejection of steady noise and export to HTK.
+  """
+
+  @property
+  def sample_rate(self) -> int:
+    """The rate of the waveforms that it takes, in Hz."""
+
+  @property
+  def dimension(self) -> int:
+    """The number of values in a frame."""
+
+  @property
+  def frame_seconds(self) -> float:
+    """The time from one frame to the next."""
+
+  def extract(
+    self, waveforms: Sequence[Real[np.ndarray, " _sample"]]
+  ) -> list[Float[np.ndarray, "_time dim"]]:
+    """Returns the frames of each waveform, whose samples are floats in [-1, 1]."""
+
+
+def as_cepstral(front_end: FeatureExtractor | None) -> FrontEnd | None:
+  """Returns the front end if it makes cepstra or filterbanks, and otherwise None."""
+  return front_end if isinstance(front_end, FrontEnd) else None
 
 
 def _pieces(front_end: FrontEnd, waveform: np.ndarray) -> Iterator[np.ndarray]:

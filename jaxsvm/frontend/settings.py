@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jaxsvm.errors import InputError
@@ -180,6 +180,12 @@ class FrontEnd:
     }
     base = "FBANK" if self.fbank else "MFCC"
     return base + "".join(name for name, present in qualifiers.items() if present)
+
+  def extract(self, waveforms: Sequence[Any]) -> list[Any]:
+    """Returns `frontend.extract(self, waveforms)`."""
+    from jaxsvm.frontend import blocks
+
+    return blocks.extract(self, waveforms)
 
   def frame_count(self, samples: Any) -> Any:
     """Whole frames in that many samples: an int, or an array of them."""

@@ -7,7 +7,7 @@ runs it on one of the `STRIDE` phases, and decoding on all of them.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsvm.arrays import AnyArray
 from jaxsvm.errors import InputError
-from jaxsvm.neural.network import ConvNet, Network
+from jaxsvm.neural.network import Network
 
 STRIDE = 3
 # A step's output in units of a frame's log-likelihood, as an LM scale is for words.
@@ -117,8 +117,13 @@ class Correction(NamedTuple):
     base: Float[AnyArray, "time pdf"],
     length: Int[ArrayLike, ""],
   ) -> Float[Array, "time width"]:
-    """The last hidden layer of a `ConvNet`, at every frame."""
-    if not isinstance(self.network, ConvNet):
-      raise InputError("only a ConvNet has a hidden layer to take scores from")
+    """The network's last hidden layer, at every frame."""
+    if not self.hidden_width:
+      raise InputError("this network has no hidden layer to take scores from")
     rows = self.encoder.rows(features, base, length)
-    return self.encoder.at_every_frame(self.network.hidden, rows)
+    return self.encoder.at_every_frame(cast(Any, self.network).hidden, rows)
+
+  @property
+  def hidden_width(self) -> int:
+    """The width of `hidden`; 0 unless the network has `hidden` and `hidden_width`."""
+    return getattr(self.network, "hidden_width", 0)

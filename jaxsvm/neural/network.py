@@ -50,6 +50,17 @@ class ConvNet(NamedTuple):
   blocks: tuple[Affine, ...]
   last: Affine
 
+  @property
+  def hidden_width(self) -> int:
+    return len(self.first.bias)
+
+  def fits(self, inputs: int, outputs: int) -> bool:
+    """Whether its layers join up, from this many inputs to this many outputs."""
+    width, layers = self.hidden_width, (self.first, *self.blocks, self.last)
+    sizes = (width, inputs), *[(width, 3 * width)] * len(self.blocks), (outputs, width)
+    found = [(layer.weights.shape, layer.bias.shape) for layer in layers]
+    return found == [(size, size[:1]) for size in sizes]
+
   def hidden(self, inputs: Float[Array, "time input"]) -> Float[Array, "time width"]:
     """What the output layer reads, with a mean square of 1 at each frame."""
     return self._columns(inputs).T

@@ -32,7 +32,8 @@ def copies_of(
     return []
   if not (model.vts or augmentation.noises):
     variation = variation._replace(noisy=0.0)
-  by_speaker = model.speaker_adaptive or model.front_end.normalisation == "speaker"
+  normalisation = getattr(model.front_end, "normalisation", None)
+  by_speaker = model.speaker_adaptive or normalisation == "speaker"
   return make_copies(
     speech, model.front_end, count, augmentation, variation, by_speaker
   )

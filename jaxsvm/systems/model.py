@@ -2,15 +2,19 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
+from absl import logging
 from jaxtyping import Float
 
-from jaxsvm.data.speech import Speech
+from jaxsvm import frontend
+from jaxsvm.data.speech import Speech, stated_period
 from jaxsvm.formats import htk_parameters, slf, word_networks
-from jaxsvm.frontend import FrontEnd
+from jaxsvm.frontend import FeatureExtractor, FrontEnd
 from jaxsvm.hmm import HmmSet
 from jaxsvm.language import grammar as grammars
 from jaxsvm.language.inventory import Inventory
@@ -20,16 +24,20 @@ from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice
 from jaxsvm.neural import Correction
 from jaxsvm.noise import Mismatch
+from jaxsvm.systems.plan import Plan
+from jaxsvm.systems.scorer import (
+  Acoustics,
+  Emissions,
+  EmissionsLayer,
+  Layer,
+  NetworkLayer,
+  Scorer,
+)
 
-if TYPE_CHECKING:
-  from jaxsvm.systems.confidence.calibration import Calibration
-  from jaxsvm.systems.emissions import Emissions
-
-# The frame period that is assumed for features that came from files.
-DEFAULT_FRAME_SECONDS = 0.01
+FORMAT_VERSION = 3
 DISCRIMINATIVE_CURVE = "discriminative objective"
 # The pronunciations up to which a search is exact unasked: connected, and isolated.
-_MOST_EXACT = 400, 5000
+MOST_EXACT = 400, 5000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,18 +108,22 @@ class Model:
     speech_level: That of the training speech, against which VTS guesses a gain.
     vts_by_default: Whether VTS is on unasked, so that training takes speech as clean.
     word_network: What `with_word_network` set. Model files cannot hold one.
-    emissions: What `with_emissions` set. Model files cannot hold them either.
     feature_kind: What HTK feature files are converted to, if there is no front end.
     verbatim: Whether transcripts are taken as they stand, punctuation and all.
-    correction: The network that corrects the Gaussians' scores in a deep model.
     projection: Takes the statics of spliced frames to the Gaussians' features, as the
       first step of adaptation.
+    layers: What `scorer` puts on top of the Gaussians, such as a deep model's network.
+      The arguments and properties `correction` and `emissions` each stand for one.
+    feature_period: The seconds between frames, if they come from feature files.
+    plan: The choices that its last training made; None for an older or imported model.
+    trained_in_format: The model format of the release that trained it. A model of
+      format 1 writes the columns and tiers that it wrote then.
   """
 
   inventory: Inventory
   hmms: HmmSet
   variance_floor: Float[np.ndarray, " dim"]
-  front_end: FrontEnd | None = None
+  front_end: FeatureExtractor | None = None
   language: NGram | None = None
   search: Search = Search()
   vts: Mismatch | None = None
@@ -121,22 +133,69 @@ class Model:
   curves: dict[str, tuple[float, ...]] = dataclasses.field(default_factory=dict)
   speaker_adaptive: bool = False
   word_network: grammars.Grammar | None = None
-  emissions: "Emissions | None" = None
+  emissions: dataclasses.InitVar[Emissions | None]
   speech_level: float | None = None
   vts_by_default: bool = False
-  correction: Correction | None = None
+  correction: dataclasses.InitVar[Correction | None]
   verbatim: bool = True
   feature_kind: htk_parameters.Target | None = None
   projection: Float[np.ndarray, "splice static dim"] | None = None
-  calibration: "Calibration | None" = None
+  calibration: Any = None
+  layers: tuple[Layer, ...] = ()
+  feature_period: float | None = None
+  plan: Plan | None = None
+  trained_in_format: int = FORMAT_VERSION
+
+  def __post_init__(self, emissions: Any, correction: Any) -> None:
+    """Turns the two arguments into layers. Left out, each defaults to its property."""
+    layers = self.layers
+    if correction is not Model.correction and correction is not self.correction:
+      others = tuple(x for x in layers if x.is_generative)
+      layers = (NetworkLayer(correction), *others) if correction else others
+    if emissions is not Model.emissions and emissions is not self.emissions:
+      others = tuple(x for x in layers if not x.is_generative)
+      layers = others if emissions is None else (*others, EmissionsLayer(emissions))
+    object.__setattr__(self, "layers", layers)
 
   def __setstate__(self, state: dict[str, Any]) -> None:
-    """Drops a pickle's cached network, which an earlier release built differently."""
-    vars(self).update({name: x for name, x in state.items() if name != "network"})
+    """Builds a pickle's model anew, since earlier releases had other fields."""
+    fields = {name: x for name, x in state.items() if name != "network"}
+    if "trained_in_format" not in fields:
+      fields["trained_in_format"] = 2 if "verbatim" in fields else 1
+    vars(self).update(vars(Model(**fields)))
 
   def replace(self, **changes: Any) -> "Model":
     """A copy with some fields changed."""
-    return dataclasses.replace(self, **changes)
+    fields = {x.name: getattr(self, x.name) for x in dataclasses.fields(self)}
+    return Model(**fields | changes)
+
+  @property
+  def scorer(self) -> Scorer:
+    """The frame scores that it decodes and aligns with."""
+    acoustics = Acoustics(self.hmms)
+    if self.vts and (cepstra := self.cepstral_front_end):
+      mismatch = jax.tree.map(np.float32, self.vts)
+      acoustics = Acoustics(self.hmms, frontend.cepstral_transform(cepstra), mismatch)
+    prepared = (layer.prepared() for layer in self.layers)
+    return Scorer(acoustics, tuple(filter(None, prepared)))
+
+  @property  # type: ignore[no-redef]
+  def correction(self) -> Correction | None:
+    """The network that corrects the Gaussians' scores, if this is a deep model."""
+    return self._in_layers("correction")
+
+  @property  # type: ignore[no-redef]
+  def emissions(self) -> Emissions | None:
+    """The user's own scores, if `with_emissions` set any."""
+    return self._in_layers("emissions")
+
+  def _in_layers(self, name: str) -> Any:
+    return next((getattr(x, name) for x in self.layers if hasattr(x, name)), None)
+
+  @property
+  def cepstral_front_end(self) -> FrontEnd | None:
+    """The front end, if it makes cepstra or filterbanks, whose layout is known."""
+    return frontend.as_cepstral(self.front_end)
 
   @property
   def dimension(self) -> int:
@@ -144,7 +203,15 @@ class Model:
 
   @property
   def frame_seconds(self) -> float:
-    return self.front_end.frame_seconds if self.front_end else DEFAULT_FRAME_SECONDS
+    """The time from one frame to the next."""
+    usual = (
+      self.front_end.frame_seconds if self.front_end else htk_parameters.USUAL_PERIOD
+    )
+    return self.feature_period or usual
+
+  def frames_in(self, seconds: float) -> int:
+    """The nearest whole number of frames to a duration, and at least one."""
+    return max(round(seconds / self.frame_seconds), 1)
 
   @property
   def is_discriminative(self) -> bool:
@@ -163,7 +230,7 @@ class Model:
     """Whether the first pass is a beam search. That of a grammar never is."""
     if self.word_network:
       return False
-    is_large = len(self.inventory.pronunciations) > _MOST_EXACT[self.search.isolated]
+    is_large = len(self.inventory.pronunciations) > MOST_EXACT[self.search.isolated]
     return is_large if self.search.exact is None else not self.search.exact
 
   @property
@@ -191,14 +258,42 @@ class Model:
     fixed = word_networks.grammar_of(network, self.inventory, exact)
     return self.replace(word_network=fixed, language=None, rescorer=None)
 
-  def with_emissions(self, emissions: "Emissions") -> "Model":
+  def with_emissions(self, emissions: Emissions) -> "Model":
     """A copy for decoding with your own scores, without adaptation or second pass."""
     plain = self.replace(vts=None, speaker_adaptive=False, rescorer=None)
-    return plain.replace(emissions=emissions, correction=None, projection=None)
+    return plain.replace(layers=(EmissionsLayer(emissions),), projection=None)
+
+  def for_frames_of(self, speech: Speech) -> "Model":
+    """A copy with the frame period that feature files state, which gives the times."""
+    period = stated_period(speech)
+    if period is None or math.isclose(period, self.frame_seconds, rel_tol=0.01):
+      return self
+    if self.front_end or self.feature_period:
+      logging.warning(
+        "The features come every %.3g ms, and the model was trained on %.3g ms",
+        *(1000 * period, 1000 * self.frame_seconds),
+      )
+    return self.replace(feature_period=period)
+
+  def with_layer(self, layer: Layer) -> "Model":
+    """A copy whose scorer has one more layer, on top."""
+    return self.replace(layers=(*self.layers, layer))
+
+  def without_network(self) -> "Model":
+    """A copy whose scorer is `scorer.generative`."""
+    return self.replace(layers=self.scorer.generative.layers)
 
   def words(self, segments: Sequence[Segment]) -> tuple[str, ...]:
     """The words of some segments, without the pauses."""
     return tuple(self.inventory.words[x.word] for x in segments if x.word >= 0)
+
+
+def plan_of(model: Model) -> Plan:
+  """The model's plan or, if it has none, the one that its own settings imply."""
+  if model.plan:
+    return model.plan
+  expects_noise = model.vts is not None and not model.vts_by_default
+  return Plan(large_vocabulary=model.is_pruned, expects_noise=expects_noise)
 
 
 @functools.lru_cache(maxsize=4)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsvm.errors import InputError
@@ -11,12 +12,13 @@ from jaxsvm.frontend import FrontEnd
 from jaxsvm.hmm import Gaussians, Hmm, HmmSet
 from jaxsvm.language.inventory import PAUSE, Inventory, Pronunciation
 from jaxsvm.language.ngram import NGram
-from jaxsvm.neural import ConvNet, Correction, Encoder
+from jaxsvm.neural import Correction, Encoder
 from jaxsvm.noise import Mismatch
 from jaxsvm.scores import ScoreSpace
 from jaxsvm.scores.pairs import PairSvms
 from jaxsvm.systems.kernels.segment_scores import score_size
 from jaxsvm.systems.model import Model, Search
+from jaxsvm.systems.plan import Plan
 
 _WRONG_KIND = "a part is missing or of the wrong kind"
 
@@ -92,20 +94,16 @@ def pairs_fit(
   )
 
 
-def _correction_fits(correction: Any, model: Model) -> bool:
-  network, encoder, weight = correction
-  layers = network.first, *network.blocks, network.last
-  width, count = len(network.first.bias), len(encoder.gains)
-  pdfs, dimension = model.pdf_count, model.dimension
-  sizes = (width, encoder.input_size), *[(width, 3 * width)] * len(network.blocks)
+def _layer_fits(layer: Any, model: Model) -> bool:
+  network, encoder, weight = layer.correction
+  pdfs, dimension, count = model.pdf_count, model.dimension, len(encoder.gains)
   return (
-    (type(correction), type(network), type(encoder)) == (Correction, ConvNet, Encoder)
-    and [(x.weights.shape, x.bias.shape) for x in layers]
-    == [(size, size[:1]) for size in (*sizes, (pdfs, width))]
+    (type(layer.correction), type(encoder)) == (Correction, Encoder)
+    and network.fits(encoder.input_size, pdfs)
     and [x.shape for x in encoder] == [(dimension,), (dimension,), (pdfs,), (count,)]
     and within(encoder.classes, 0, count)
     and finite(encoder.mean, encoder.precision, encoder.gains)
-    and all(finite(*layer) for layer in layers)
+    and all(np.isfinite(x).all() for x in jax.tree.leaves(network))
     and np.ndim(weight) == 0
     and 0 <= weight <= 1
   )
@@ -121,7 +119,8 @@ def _has_right_kinds(model: Model) -> bool:
     (model.front_end, FrontEnd | None),
     (model.language, NGram | None),
     (model.word_network, type(None)),
-    (model.emissions, type(None)),
+    (model.plan, Plan | None),
+    (model.trained_in_format, int),
     (model.search, Search),
     (model.search.isolated, bool),
     (model.search.exact, bool | None),
@@ -200,8 +199,8 @@ def _rules(model: Model) -> Iterator[tuple[Any, str]]:
   absent = inventory.unit_pdfs < 0
   stray = (absent & reached[inventory.unit_matrix]).any() or absent[:, 0].any()
   yield not stray, "a transition leads to a state that it does not hold"
-  deep = model.correction
-  yield deep is None or _correction_fits(deep, model), "its network does not fit it"
+  yield all(_layer_fits(x, model) for x in model.layers), "its network does not fit it"
+  yield 0 < model.frame_seconds < math.inf, "its frame period is not valid"
   kind = model.feature_kind
   yield kind is None or kind.is_valid(), "its kind of features is not valid"
   fitted = model.calibration

@@ -131,7 +131,7 @@ def _configured(init: Model, start: Start, speech: Speech, isolated: bool) -> Mo
 
 def _with_usual_penalty(model: Model) -> Model:
   is_whole_words = all(len(x.phones) == 1 for x in model.inventory.pronunciations)
-  if is_whole_words and model.front_end and not model.search.word_penalty:
+  if is_whole_words and model.cepstral_front_end and not model.search.word_penalty:
     return model.with_search(word_penalty=_WHOLE_WORD_PENALTY)
   return model
 

@@ -15,14 +15,13 @@ from absl import logging
 from jaxsvm.errors import InputError
 from jaxsvm.formats import archive
 from jaxsvm.formats.files import StrPath
-from jaxsvm.neural import ConvNet
 from jaxsvm.parallel import cluster
 from jaxsvm.systems.methods import METHODS
-from jaxsvm.systems.model import Model
+from jaxsvm.systems.model import FORMAT_VERSION, Model
 from jaxsvm.systems.model_checks import check_model
 
 T = TypeVar("T")
-VERSION = 2
+VERSION = FORMAT_VERSION
 _MODEL = "jaxsvm model"
 _CHECKPOINT = "jaxsvm checkpoint"
 # All that a file may hold. A class's name and its fields' names are part of the format:
@@ -44,7 +43,11 @@ _MODULES = {
   "Kernel": "svm",
   "Metric": "scores",
   "Mismatch": "noise",
+  "MlOptions": "systems.plan",
   "Model": "systems.model",
+  "NamedNetwork": "systems.networks",
+  "NetworkLayer": "systems.scorer",
+  "Plan": "systems.plan",
   "NGram": "language.ngram",
   "PairSvms": "scores.pairs",
   "Pronunciation": "language.inventory",
@@ -70,16 +73,27 @@ def _type_of(name: str) -> type:
 
 def _name_of(kind: type) -> str:
   if kind.__name__ not in _MODULES:
-    raise TypeError(f"a model file cannot hold a {kind.__name__}")
+    raise InputError(f"a model file cannot hold a {kind.__name__}")
   return kind.__name__
+
+
+def _obstacle_to_saving(model: Model) -> str | None:
+  """Names a part of the model that only lasts as long as the program."""
+  if model.word_network:
+    return "a grammar; save the model without it, and give the grammar when decoding"
+  if model.front_end and not model.cepstral_front_end:
+    return "a front end of your own; save model.replace(front_end=None)"
+  if model.emissions is not None:
+    return "emissions of your own"
+  if model.correction and type(model.correction.network).__name__ not in _MODULES:
+    return "a network of your own, unless `register_network` named it before training"
+  return None
 
 
 def save_model(path: StrPath, model: Model) -> None:
   """Replaces `path` only once the whole model is on disk."""
-  if model.emissions is not None:
-    raise InputError(f"{path}: a model file cannot hold emissions of your own")
-  if model.correction and not isinstance(model.correction.network, ConvNet):
-    raise InputError(f"{path}: a model file cannot hold a network of your own")
+  if obstacle := _obstacle_to_saving(model):
+    raise InputError(f"{path}: a model file cannot hold {obstacle}")
   if cluster.is_writer():
     archive.write_archive(path, _MODEL, VERSION, model, _name_of)
 

@@ -101,7 +101,7 @@ def train(
   changes_hmms = method == "ml" or options_class(method) is options_class("mmi")
   if init and init.correction and changes_hmms:
     logging.warning("The initial model's network is dropped, since its HMMs change")
-    init = init.replace(correction=None)
+    init = init.without_network()
   if init and not keep_rescorers:
     init = init.replace(rescorer=None)
   if method != "ml" and options is None:

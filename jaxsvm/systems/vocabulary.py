@@ -1,7 +1,7 @@
 """Words as they come: those that the lexicon, the LM or a trained model lacks."""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,8 @@ from jaxsvm.formats.text import some_of
 from jaxsvm.language import vocabulary
 from jaxsvm.language.inventory import Lexicon, fold
 from jaxsvm.language.ngram import SENTENCE_END, SENTENCE_START, NGram
-from jaxsvm.systems.acoustics import Frames
-from jaxsvm.systems.emissions import Emissions, emissions_of
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.scorer import Frames, Layer, Scorer
 
 Transcribed = Iterable[Recording | Utterance]
 
@@ -69,14 +68,16 @@ def check_language(language: NGram, words: list[str]) -> None:
     logging.warning("The language model takes as <unk> %s", some_of(missing))
 
 
-class _WithGarbage(NamedTuple):
-  """Any emissions, and last the mean of the densities of their speech states."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _GarbageLayer(Layer):
+  """Scores the last pdf, which is new, by the mean density of the speech states."""
 
-  emissions: Emissions
   is_speech: Bool[np.ndarray, " pdf"]
 
-  def scores(self, frames: Frames) -> Float[Array, "time pdf+1"]:
-    scores = self.emissions.scores(frames)
+  def scores(self, below: Scorer, frames: Frames) -> Float[Array, "time pdf+1"]:
+    known = below.acoustics.of_pdfs(jnp.arange(len(self.is_speech)))
+    scores = below._replace(acoustics=known).scores(frames)
     total = jax.nn.logsumexp(scores, 1, keepdims=True, where=self.is_speech)
     return jnp.concatenate([scores, total - jnp.log(self.is_speech.sum())], 1)
 
@@ -103,10 +104,7 @@ def with_garbage(model: Model) -> Model:
     hmms=model.hmms._replace(gaussians=gaussians),
     rescorer=None,
   )
-  if model.correction or model.emissions is not None:
-    emissions = _WithGarbage(emissions_of(model), is_speech)
-    return new.replace(emissions=emissions, correction=None)
-  return new
+  return new.with_layer(_GarbageLayer(is_speech)) if model.layers else new
 
 
 def for_transcripts(model: Model, speech: Transcribed, quiet: bool = False) -> Model:

@@ -3,7 +3,7 @@ import numpy as np
 
 from experiments import linear_correction
 from jaxsvm import hmm
-from jaxsvm.systems.acoustics import Acoustics, Frames
+from jaxsvm.systems.scorer import Acoustics, Frames
 
 
 def test_the_correction_is_the_first_order_effect_of_moving_the_means():

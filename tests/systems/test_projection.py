@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxsvm import hmm
 from jaxsvm.data.speech import Recording
-from jaxsvm.systems.acoustics import frames_of
 from jaxsvm.systems.adaptation import fmllr, projection
+from jaxsvm.systems.scorer import frames_of
 from jaxsvm.systems.search.alignment import sentence_of
 from tests import synthetic
 

@@ -10,9 +10,9 @@ from jaxsvm.data.speech import Recording
 from jaxsvm.errors import InputError
 from jaxsvm.language import inventory
 from jaxsvm.systems import ml, storage, tuning
-from jaxsvm.systems.acoustics import Acoustics, frames_of
 from jaxsvm.systems.kernels.segment_scores import stack_padded
 from jaxsvm.systems.ml import baum_welch
+from jaxsvm.systems.scorer import Acoustics, frames_of
 from jaxsvm.systems.search import decoding
 from jaxsvm.systems.search.alignment import sentence_of
 from tests import synthetic

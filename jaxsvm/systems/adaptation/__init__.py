@@ -11,7 +11,7 @@ def adapt(model: Model, speech: Speech, transcribed: bool = False) -> Speech:
   Only training and alignment may set `transcribed`, which reads the transcripts. VTS
   works on the features as they are, so it takes the place of speaker transforms.
   """
-  model = model.replace(correction=None)  # The Gaussians are what is fitted.
+  model = model.without_network()  # The Gaussians are what is fitted.
   if model.vts or all(x.adapted for x in speech):
     return vts.adapt(model, speech, for_training=transcribed)
   if model.projection is not None:

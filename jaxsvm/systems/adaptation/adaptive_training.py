@@ -15,9 +15,9 @@ from jaxsvm.data.speech import Speech
 from jaxsvm.hmm import embedded, reestimation
 from jaxsvm.hmm.embedded import Totals, Wiring
 from jaxsvm.systems import copies
-from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
 from jaxsvm.systems.job import Job
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.scorer import Acoustics, Frames, frames_of
 from jaxsvm.systems.search.alignment import sentence_batches, sentence_of
 
 CURVE = "compensated log-likelihood per frame"
@@ -62,7 +62,7 @@ def reestimate(
   lengths = np.array([len(x.features) for x in speech])
   curve = list(model.curves.get(CURVE, ()))
   for _ in range(iterations):
-    totals, scores = batches.reduce(_expectation, acoustics_of(model))
+    totals, scores = batches.reduce(_expectation, model.scorer.acoustics)
     fits = np.isfinite(scores)
     curve.append(float(np.array(scores, float)[fits].sum() / lengths[fits].sum()))
     old = model.hmms.gaussians

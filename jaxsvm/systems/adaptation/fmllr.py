@@ -24,8 +24,8 @@ from jaxsvm.hmm.graph import LOG_ZERO
 from jaxsvm.hmm.model import gaussian_posteriors
 from jaxsvm.language import graphs
 from jaxsvm.parallel import runner
-from jaxsvm.systems.acoustics import Acoustics, Frames, frames_of
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.scorer import Acoustics, Frames, frames_of
 from jaxsvm.systems.search import alignment, beam_alignment, decoding
 
 # Each speaker also gets this many imaginary frames that need no transform.

@@ -26,14 +26,18 @@ def with_noise_gaussians(model: Model) -> Model:
   Training without VTS gives it no frames, so it is the lightest again afterwards.
   """
   inventory, gaussians = model.inventory, jax.tree.map(np.array, model.hmms.gaussians)
-  if model.vts is None or model.front_end is None or gaussians.means.shape[1] < 2:
+  if (
+    model.vts is None
+    or model.cepstral_front_end is None
+    or gaussians.means.shape[1] < 2
+  ):
     return model
   units = np.unique(inventory.units[:, sorted(pause_phones(inventory))])
   pdfs = np.setdiff1d(inventory.unit_pdfs[units], -1)
   means, variances, log_weights = gaussians
   order = log_weights[pdfs].argsort(1)
   lightest, heaviest = order[:, 0], order[:, -1]
-  flat = np.sum(frontend.cepstral_transform(model.front_end).matrix, 1)
+  flat = np.sum(frontend.cepstral_transform(model.cepstral_front_end).matrix, 1)
   statics = means[pdfs, heaviest, : len(flat)] - _DEPTH * flat
   means[pdfs, lightest] = np.pad(statics, ((0, 0), (0, model.dimension - len(flat))))
   variances[pdfs, lightest] = variances[pdfs, heaviest]

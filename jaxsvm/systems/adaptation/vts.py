@@ -21,8 +21,8 @@ from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
 from jaxsvm.noise.level import with_gain
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.scorer import Acoustics, Frames, frames_of
 from jaxsvm.systems.search import decoding
 
 # The noise is fitted to this many of an utterance's most occupied Gaussians, or to
@@ -49,13 +49,13 @@ def with_vts(model: Model, mismatch: noise.Mismatch = noise.MAGNITUDE) -> Model:
 
   A clean model without a language model also gets a word penalty that suits noise.
   """
-  if model.front_end is None:
+  if model.cepstral_front_end is None:
     raise InputError(
-      "VTS needs the front end's cepstral transform, and this model has no front end"
+      "VTS needs a cepstral transform, and this model has no front end that has one"
     )
   if model.projection is not None:
     raise InputError("VTS needs cepstra, and LDA mixes them; train with --splice=0")
-  frontend.cepstral_transform(model.front_end)
+  frontend.cepstral_transform(model.cepstral_front_end)
   if not (0 < mismatch.gamma < np.inf and -1 < mismatch.alpha < np.inf):
     raise InputError(f"VTS needs gamma above 0 and alpha above -1, not {mismatch}")
   if model.vts is None and model.language is None:
@@ -83,7 +83,7 @@ def start_noise(model: Model, speech: Speech) -> list[Recording]:
   examples = [frames_of(x._replace(noise=None)) for x in speech]
   batches = Batches(examples, "finding noise", width=0.25)
   level = None if model.speech_level is None else np.float32(model.speech_level)
-  transform = acoustics_of(model).transform
+  transform = model.scorer.acoustics.transform
   return _with_noises(speech, batches.map(_initial, transform, level))
 
 
@@ -94,10 +94,10 @@ def _level(transform: frontend.CepstralTransform, frames: Frames) -> Float[Array
 
 def with_speech_level(model: Model, speech: Speech) -> Model:
   """The model with the median level of its training speech, if VTS could use it."""
-  if model.front_end is None:
+  if model.cepstral_front_end is None:
     return model
   try:
-    transform = frontend.cepstral_transform(model.front_end)
+    transform = frontend.cepstral_transform(model.cepstral_front_end)
   except InputError:
     return model
   sample = list(map(frames_of, speech[:: len(speech) // _LEVEL_SAMPLE + 1]))
@@ -152,7 +152,9 @@ def _collect(model: Model, speech: Speech, runs: int) -> list[_Occupied]:
     for start, end, word in own
   ]
   batches = Batches(examples, "aligning", width=2, cost=_COST * runs)
-  moments = iter(batches.map(_segment_moments, acoustics_of(model), finish=_occupied))
+  moments = iter(
+    batches.map(_segment_moments, model.scorer.acoustics, finish=_occupied)
+  )
   parts = (list(itertools.islice(moments, len(x))) for x in spans)
   rows = _GAUSSIANS // 2 if model.search.isolated else _GAUSSIANS
   return [_most_occupied(x, rows, model.dimension) for x in parts]
@@ -182,7 +184,7 @@ def refine_noise(model: Model, speech: Speech) -> list[Recording]:
   for part in parts:
     problems = list(zip(_collect(model, part, len(parts)), (x.noise for x in part)))
     batches = Batches(problems, "fitting noise", width=4, cost=_COST * len(parts))
-    noises += batches.map(_reestimate, acoustics_of(model))
+    noises += batches.map(_reestimate, model.scorer.acoustics)
   return _with_noises(speech, noises)
 
 

@@ -81,7 +81,7 @@ class Calibration:
 def _verifier_fits(verifier: Verifier, model: Model) -> bool:
   frame = np.zeros((1, model.dimension))
   part, count = (
-    supervectors(model.front_end, frame, []).shape[2:],
+    supervectors(model.cepstral_front_end, frame, []).shape[2:],
     len(verifier.examples),
   )
   arrays = verifier.centre, verifier.scale, verifier.examples, verifier.weights

@@ -49,7 +49,7 @@ def gather(
 ) -> list[Evidence]:
   """Aligns adapted speech to its decoded words, and measures each of them."""
   spoken = [x._replace(words=model.words(y.segments)) for x, y in zip(speech, decoded)]
-  paths = alignment.state_paths(model.replace(correction=None), spoken)
+  paths = alignment.state_paths(model.without_network(), spoken)
   fits = fit.frame_fits(model, speech, paths)
 
   def measure(index: int) -> Evidence:
@@ -65,7 +65,7 @@ def gather(
     features = np.asarray(speech[index].features)
     visits = visits or [np.array([x.start, max(x.end, x.start + 1)]) for x in words]
     return Evidence(
-      labels, cues, verifier.supervectors(model.front_end, features, visits)
+      labels, cues, verifier.supervectors(model.cepstral_front_end, features, visits)
     )
 
   return host.map_owned(measure, [x.features for x in speech], "weighing words")

@@ -32,7 +32,7 @@ def without_steady(
   exempt = model.calibration.steady_words
   words = [[x for x in result.segments if x.word >= 0] for result in decoded]
   spans = [[(x.start, x.end) for x in row] for row in words]
-  steady = steadiness.steady_spans(model.front_end, speech, spans)
+  steady = steadiness.steady_spans(model.cepstral_front_end, speech, spans)
   return [
     _without(result, (flag and x.word not in exempt for x, flag in zip(row, flags)))
     for result, row, flags in zip(decoded, words, steady)

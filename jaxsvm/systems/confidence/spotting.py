@@ -5,17 +5,17 @@ is decoded only where it fits nearly as well as any sequence of states.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsvm.errors import InputError
-from jaxsvm.systems.acoustics import Frames
 from jaxsvm.systems.confidence.calibration import default_calibration
-from jaxsvm.systems.emissions import Emissions, emissions_of
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.scorer import Frames, Layer, Scorer
 
 # For each frame of other speech. It is generous to words, since confidences follow.
 _FILLER_COST = 4.5
@@ -23,13 +23,16 @@ _FILLER_COST = 4.5
 _UNKNOWN_SHARE = 0.8
 
 
-class _WithFiller(NamedTuple):
-  emissions: Emissions
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _FillerLayer(Layer):
+  """Lets the states of pauses score as the best state does, less a cost."""
+
   silent: Bool[Any, " pdf"]
   cost: Float[Any, ""]
 
-  def scores(self, frames: Frames) -> Float[Array, "time pdf"]:
-    scores = self.emissions.scores(frames)
+  def scores(self, below: Scorer, frames: Frames) -> Float[Array, "time pdf"]:
+    scores = below.scores(frames)
     filler = scores.max(1, keepdims=True) - self.cost
     return jnp.where(self.silent, jnp.maximum(scores, filler), scores)
 
@@ -42,7 +45,7 @@ def spotter(model: Model) -> Model:
       "spotting needs a silence model, which then holds the other speech"
     )
   calibration = model.calibration or default_calibration(model)
+  model = model.with_layer(_FillerLayer(silent, np.float32(_FILLER_COST)))
   return model.with_search(isolated=False).replace(
-    emissions=_WithFiller(emissions_of(model), silent, np.float32(_FILLER_COST)),
     calibration=dataclasses.replace(calibration, unknown_share=_UNKNOWN_SHARE),
   )

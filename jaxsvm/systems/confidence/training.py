@@ -101,7 +101,7 @@ def _check_transcripts(model: Model, speech: Speech, keep: bool) -> list[_Aligne
   """Warns of transcripts that fit badly. May return the alignments of the rest."""
   # Training takes such speech to be clean, so it needs no noise model.
   clean = model.replace(vts=None) if model.vts_by_default else model
-  plain, aligned = clean.replace(correction=None), []
+  plain, aligned = clean.without_network(), []
   fits: dict[str, float] = {}
   speech = alignment.alignable(model.inventory, speech, quiet=True)
   for chunk in chunks(adaptation.adapt(plain, speech, transcribed=True)):
@@ -212,7 +212,9 @@ def _examples(
   def vectors_of(index: int) -> np.ndarray:
     row, recording = sources[index]
     visits = [aligned[row][2][column] for column in chosen[row]]
-    return supervectors(model.front_end, np.asarray(recording.features), visits)
+    return supervectors(
+      model.cepstral_front_end, np.asarray(recording.features), visits
+    )
 
   vectors = host.map_owned(vectors_of, [x.features for _, x in sources], "examples")
   by_speaker = len({x.speaker for x, _, _ in aligned}) >= _LEAST_SPEAKERS
@@ -244,7 +246,9 @@ def _steady_words(model: Model, speech: Speech) -> tuple[int, ...]:
     (word, x[i]) for word, x in alone.items() for i in _evenly(len(x), _STEADY_SAMPLE)
   ]
   spans = [[(0, len(x.features))] for _, x in sample]
-  steady = steadiness.steady_spans(model.front_end, [x for _, x in sample], spans)
+  steady = steadiness.steady_spans(
+    model.cepstral_front_end, [x for _, x in sample], spans
+  )
   votes: dict[Any, float] = collections.defaultdict(float)
   for (word, _), (is_steady,) in zip(sample, steady):
     votes[word] += is_steady - _STEADY_SHARE

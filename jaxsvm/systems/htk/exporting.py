@@ -37,7 +37,9 @@ def export_model(folder: StrPath, model: Model) -> None:
   def path(name: str) -> str:
     return os.path.join(folder, name)
 
-  config = model.front_end and htk_config.config_lines(model.front_end)
+  config = model.cepstral_front_end and htk_config.config_lines(
+    model.cepstral_front_end
+  )
   for name, part in ((layout.CONFIG, config), (layout.LANGUAGE, model.language)):
     if not part and os.path.exists(path(name)):
       raise InputError(f"{path(name)}: is another model's; export to a new folder")
@@ -56,7 +58,10 @@ def export_model(folder: StrPath, model: Model) -> None:
 
 
 def _write_settings(config: str, others: str, model: Model) -> None:
-  settings, front_end = {"search": dataclasses.asdict(model.search)}, model.front_end
+  settings, front_end = (
+    {"search": dataclasses.asdict(model.search)},
+    model.cepstral_front_end,
+  )
   if front_end and (lines := htk_config.config_lines(front_end)):
     lines += _CROSS_WORD_SETTINGS * model.inventory.has_context
     files.write_lines(config, lines + [_LITERAL_WORDS] * bool(model.language))
@@ -135,7 +140,7 @@ def _model_set(model: Model, names: dict[int, str]) -> mmf.ModelSet:
     hmms[name] = mmf.Definition(pdfs, matrices.setdefault(key, len(matrices)))
   logs = np.where(inventory.topology, model.hmms.log_transitions, -np.inf)
   stated = model.feature_kind.kind if model.feature_kind else "USER"
-  kind = model.front_end.htk_kind if model.front_end else stated
+  kind = model.cepstral_front_end.htk_kind if model.cepstral_front_end else stated
   tables = [_matrix(logs[index], size) for index, size in matrices]
   return mmf.ModelSet(hmms, states, tables, kind, model.variance_floor)
 

@@ -24,11 +24,8 @@ from jaxsvm.parallel.runner import Batches
 from jaxsvm.scores.first_order import scores_of_statistics
 from jaxsvm.scores.hidden import pooled_hidden
 from jaxsvm.scores.pairs import ClassScores
-from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of
-from jaxsvm.systems.emissions import Corrected, emissions_of, hidden_width
 from jaxsvm.systems.model import Model
-
-Source = Acoustics | Corrected
+from jaxsvm.systems.scorer import Frames, Scorer
 
 # Scoring a frame under this many Gaussians costs about one frame of Baum-Welch.
 _GAUSSIANS_PER_UNIT_OF_WORK = 200
@@ -78,23 +75,15 @@ def classes_of(model: Model) -> tuple[int, ...]:
 
 def with_hidden(space: scores.ScoreSpace, model: Model) -> scores.ScoreSpace:
   """The space with the hidden layer of the model's network, if it has one."""
-  return dataclasses.replace(space, hidden=hidden_width(model))
-
-
-def source_of(model: Model) -> Source:
-  """What `class_scores` needs of a model."""
-  emissions = emissions_of(model)
-  return emissions if isinstance(emissions, Corrected) else acoustics_of(model)
+  return dataclasses.replace(space, hidden=model.scorer.hidden_width)
 
 
 def class_scores(
-  acoustics: Source, models: hmm.Hmm, space: scores.ScoreSpace, frames: Frames
+  scorer: Scorer, models: hmm.Hmm, space: scores.ScoreSpace, frames: Frames
 ) -> ClassScores:
   """One segment under each of the stacked models, compensated for its noise."""
-  hidden = None
-  if isinstance(acoustics, Corrected):
-    hidden = acoustics.hidden(frames) if space.hidden else None
-    acoustics = acoustics.acoustics
+  acoustics = scorer.acoustics
+  hidden = scorer.hidden(frames) if space.hidden else None
   noisy = models._replace(gaussians=acoustics.compensate(models.gaussians, frames))
   stats = stacked_statistics(noisy, frames.features, frames.length)
   if space.clean:
@@ -140,7 +129,7 @@ def score_all(
 ) -> list[ClassScores]:
   """`class_scores` for each segment, with derivatives of the given type."""
   batches = score_batches(models, segments, runs=2)  # To tune, and then to refit.
-  return batches.map(_stored_scores, dtype, source_of(model), models, space)
+  return batches.map(_stored_scores, dtype, model.scorer.up_to_network, models, space)
 
 
 def score_groups(

@@ -1,7 +1,7 @@
 """Maximum-likelihood training: flat start, Baum-Welch, mixtures and tied triphones."""
 
-from jaxsvm.systems.ml.options import MlOptions
 from jaxsvm.systems.ml.training import flat_start, retrain, train_ml
+from jaxsvm.systems.plan import MlOptions
 from jaxsvm.systems.vocabulary import check_lexicon
 
 __all__ = ["MlOptions", "check_lexicon", "flat_start", "retrain", "train_ml"]

@@ -15,9 +15,9 @@ from jaxsvm.hmm.embedded import Totals, Wiring
 from jaxsvm.hmm.model import batch_statistics
 from jaxsvm.language.inventory import Inventory
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.acoustics import Acoustics, Frames, frames_of
 from jaxsvm.systems.adaptation.pauses import pause_phones
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.scorer import Acoustics, Frames, frames_of
 from jaxsvm.systems.search.alignment import sentence_batches, sentence_of
 from jaxsvm.systems.storage import Checkpoints
 

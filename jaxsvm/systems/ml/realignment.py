@@ -13,10 +13,10 @@ from jaxsvm.errors import InputError
 from jaxsvm.hmm import reestimation
 from jaxsvm.language.inventory import Inventory
 from jaxsvm.parallel import cluster, host
-from jaxsvm.systems.acoustics import frames_of
 from jaxsvm.systems.ml import triphones
 from jaxsvm.systems.ml.baum_welch import CURVE
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.scorer import frames_of
 from jaxsvm.systems.search import beam_alignment
 from jaxsvm.systems.search.alignment import sentence_of
 

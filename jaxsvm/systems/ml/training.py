@@ -23,8 +23,8 @@ from jaxsvm.systems import adaptation, vocabulary
 from jaxsvm.systems.adaptation.pauses import with_noise_gaussians
 from jaxsvm.systems.ml import mixtures, triphones, viterbi
 from jaxsvm.systems.ml.baum_welch import Trainer
-from jaxsvm.systems.ml.options import MlOptions
 from jaxsvm.systems.model import Model, Search
+from jaxsvm.systems.plan import MlOptions
 from jaxsvm.systems.search.alignment import alignable
 from jaxsvm.systems.storage import Checkpoints
 
@@ -200,6 +200,7 @@ def train_ml(
     options = dataclasses.replace(options, triphones=False)
   isolated = all(len(x.words or ()) == 1 for x in speech)
   model = model.replace(front_end=front_end, search=Search(isolated=isolated))
+  model = model.for_frames_of(speech)
   if viterbi.is_suited(model, speech, options):
     return viterbi.train(model, speech, options, checkpoints, bool(lexicon))
   first = _shortest(model.inventory, speech) if lexicon else speech

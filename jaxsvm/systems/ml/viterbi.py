@@ -17,13 +17,13 @@ from jaxsvm.data.speech import Speech
 from jaxsvm.language import tying
 from jaxsvm.language.inventory import PAUSE, Inventory
 from jaxsvm.systems import adaptation
-from jaxsvm.systems.acoustics import frames_of
 from jaxsvm.systems.adaptation import projection
 from jaxsvm.systems.ml import mixtures, triphones
 from jaxsvm.systems.ml.baum_welch import CURVE
-from jaxsvm.systems.ml.options import MlOptions
 from jaxsvm.systems.ml.realignment import Alignment, iterate, realigned
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.plan import MlOptions
+from jaxsvm.systems.scorer import frames_of
 from jaxsvm.systems.search import beam_alignment
 from jaxsvm.systems.search.alignment import sentence_of
 from jaxsvm.systems.storage import Checkpoints
@@ -147,7 +147,7 @@ def _projected(
   model: Model, aligned: Alignment, options: MlOptions
 ) -> tuple[Model, Alignment]:
   """Moves the features, and a flat start, to the space of LDA and semi-tied axes."""
-  front_end, width = model.front_end, 1 + 2 * (options.splice or _SPLICE)
+  front_end, width = model.cepstral_front_end, 1 + 2 * (options.splice or _SPLICE)
   statics = front_end.static_dimension if front_end else model.dimension
   is_usual = front_end is not None and not options.frozen and options.splice is None
   if not (is_usual or options.splice) or width * statics < model.dimension:

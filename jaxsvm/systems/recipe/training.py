@@ -32,7 +32,7 @@ def describe(model: Model) -> str:
 def _with_second_pass(job: Job) -> Model:
   """Pairwise SVMs for a few isolated words, and a structured SVM for anything else."""
   parts = job.final, job.trial
-  final, trial = (Part(x.model.replace(correction=None), x.speech) for x in parts)
+  final, trial = (Part(x.model.without_network(), x.speech) for x in parts)
   job = job._replace(final=final, trial=final if job.trial is job.final else trial)
   words = len(final.model.inventory.words)
   if not final.model.search.isolated:

@@ -22,9 +22,8 @@ from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice, make_lattice
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.systems import written_text
-from jaxsvm.systems.acoustics import Acoustics, Frames, frames_of
-from jaxsvm.systems.emissions import Emissions, emissions_of, scores_of_pdfs
 from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.scorer import Frames, Scorer, frames_of
 from jaxsvm.systems.search import beam_alignment
 
 # Frames times states of one alignment: five minutes of speech against its transcript.
@@ -100,14 +99,14 @@ def alignable(
 
 
 def state_path(
-  emissions: Emissions,
+  scorer: Scorer,
   log_transitions: Float[Array, "matrix slot slot"],
   example: tuple[Frames, Wiring],
 ) -> tuple[Int[Array, " time"], Float[Array, " time"]]:
   """The best state at each frame, and the score of emitting from it and leaving it."""
   frames, wiring = example
   graph = embedded.graph_of(log_transitions, wiring)
-  scores = scores_of_pdfs(emissions, frames, wiring.pdfs)[:, wiring.column]
+  scores = scorer.scores_of_pdfs(frames, wiring.pdfs)[:, wiring.column]
   states = hmm.viterbi(graph, scores, frames.length).states
   source, target, weights = arcs(graph)
   taken = (states[:, None] == source) & (jnp.roll(states, -1)[:, None] == target)
@@ -140,8 +139,8 @@ def viterbi_paths(
     states, scores = path
     return read(index, states[states >= 0], scores[states >= 0])
 
-  shared = emissions_of(model), model.hmms.log_transitions
-  if isinstance(shared[0], Acoustics) and beam_alignment.is_worthwhile(examples):
+  shared = model.scorer, model.hmms.log_transitions
+  if model.scorer.is_gaussian and beam_alignment.is_worthwhile(examples):
     return beam_alignment.paths(
       model.hmms, examples, lambda i, path: read(i, path.states, path.scores)
     )

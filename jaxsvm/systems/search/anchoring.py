@@ -19,10 +19,9 @@ from jaxsvm.data import store
 from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.language import graphs
 from jaxsvm.parallel import buckets, host, programs
-from jaxsvm.systems.acoustics import Frames, frames_of
 from jaxsvm.systems.adaptation import projection, vts
-from jaxsvm.systems.emissions import Emissions
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.scorer import Emissions, Frames, frames_of
 from jaxsvm.systems.search import fit
 
 _BLOCK_FRAMES, _WINDOW_FRAMES = 1024, 4000
@@ -205,13 +204,13 @@ def place(model: Model, speech: Speech) -> list[Placement]:
       owners.append(index)
       features = recording.features[first : first + _BLOCK_FRAMES]
       blocks.append(recording._replace(features=features))
-  if model.front_end and model.front_end.normalisation != "none":
-    blocks = _centred(blocks, owners, model.front_end.spectral_dimension)
+  if model.cepstral_front_end and model.cepstral_front_end.normalisation != "none":
+    blocks = _centred(blocks, owners, model.cepstral_front_end.spectral_dimension)
   blocks = (vts.start_noise if model.vts else projection.project)(model, blocks)
   blocks_of = collections.defaultdict(list)
   for index, block in zip(owners, blocks):
     blocks_of[index].append(block)
-  emissions = fit.generative_emissions(fit.coarsened(model))
+  emissions = fit.coarsened(model).scorer.generative
   shared = emissions, model.inventory.silent_pdfs(model.pdf_count)
   score = programs.bind(_against_filler, shared, (jax.local_devices()[0],), np.inf)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsvm.hmm.embedded import HmmSet, Wiring
 from jaxsvm.parallel import host
-from jaxsvm.systems.acoustics import Frames
+from jaxsvm.systems.scorer import Frames
 
 if TYPE_CHECKING:
   from jaxsvm.pruned.alignment import Path

@@ -8,9 +8,8 @@ from jaxsvm import limits
 from jaxsvm.data.speech import Speech
 from jaxsvm.errors import InputError
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.acoustics import Frames, frames_of
-from jaxsvm.systems.emissions import Emissions, emissions_of
 from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.scorer import Emissions, Frames, frames_of
 
 # Enough to make each utterance a batch of its own, and to keep few in memory.
 _WIDTH = 64
@@ -49,7 +48,7 @@ def first_pass(model: Model, speech: Speech, lattices: bool) -> list[Decoded]:
     return searcher.decode(scores, transitions, weights, density, model.frame_seconds)
 
   batches = Batches(list(map(frames_of, speech)), "decoding", width=_WIDTH, cost=0.2)
-  results = batches.map(_scores, emissions_of(model), finish=finish)
+  results = batches.map(_scores, model.scorer, finish=finish)
   frames = sum(len(x.features) for x in speech)
   if 2 * (tightened := sum(x.tightened for x in results)) > frames:
     logging.log_first_n(

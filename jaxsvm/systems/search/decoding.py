@@ -13,9 +13,8 @@ from jaxsvm.language.trellis import Segment, Traceback
 from jaxsvm.lattice import Lattice
 from jaxsvm.lattice.search import best_path
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.acoustics import Frames, frames_of
-from jaxsvm.systems.emissions import Emissions, emissions_of
 from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.scorer import Emissions, Frames, frames_of
 from jaxsvm.systems.search import beam_decoding
 
 # A frame of a network of this many states costs about one frame of Baum-Welch.
@@ -79,7 +78,7 @@ def first_pass(
   cost = runs * max(gaussians / width, _COST_OF_A_STATE * (1 + lattices))
   return Batches(list(map(frames_of, speech)), "decoding", width=width, cost=cost).map(
     _search,
-    emissions_of(model),
+    model.scorer,
     network.weigh(model.hmms.log_transitions, *weights),
     lattices or higher_order,
     finish=finish,

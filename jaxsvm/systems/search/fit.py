@@ -17,9 +17,8 @@ from jaxsvm.data.speech import Speech
 from jaxsvm.formats.text import some_of
 from jaxsvm.hmm import Gaussians
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.acoustics import Acoustics, Frames, frames_of
-from jaxsvm.systems.emissions import Emissions, emissions_of
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.scorer import Emissions, Frames, frames_of
 from jaxsvm.systems.search.alignment import StatePath
 
 # Scoring a frame under this many Gaussians costs about one frame of Baum-Welch.
@@ -44,11 +43,6 @@ class FrameFit(NamedTuple):
 
   shortfall: Float[Any, " time"]
   above_silence: Float[Any, " time"]
-
-
-def generative_emissions(model: Model) -> Emissions:
-  """A model's scores without its network, which tells states apart but fits nothing."""
-  return emissions_of(model.replace(correction=None))
 
 
 def coarsened(model: Model) -> Model:
@@ -93,7 +87,7 @@ def frame_fits(
     return FrameFit._make(x[:count].copy() for x in fit)
 
   batches = Batches(examples, "measuring fit", width=max(cost, 1))
-  shared = generative_emissions(model), silent, stride
+  shared = model.scorer.generative, silent, stride
   return batches.map(_frame_fit, *shared, finish=finish)
 
 
@@ -108,7 +102,7 @@ def fit_scores(
   inventory, frames = model.inventory, sum(len(x.features) for x in speech)
   silent = inventory.silent_pdfs(model.pdf_count)
   word_of = np.array([x.word for x in inventory.pronunciations])
-  has_no_context = isinstance(generative_emissions(model), Acoustics)
+  has_no_context = model.scorer.generative.is_gaussian
   stride = _STRIDE if has_no_context and frames > _LONG_FRAMES * len(speech) else 1
 
   def score(path: StatePath, fit: FrameFit) -> float:

@@ -39,10 +39,10 @@ def once(
 
   Only a pruned search is slow enough to be worth the disk.
   """
-  if not (_FOLDER.get() and model.is_pruned) or model.emissions is not None:
+  if not (_FOLDER.get() and model.is_pruned) or model.scorer.generative.layers:
     return compute()
   decisive = model.replace(method="", speakers=(), curves={}, verbatim=False)
-  decisive = decisive.replace(calibration=None)
+  decisive = decisive.replace(calibration=None, plan=None)
   parts = storage.contents(decisive), [x.words for x in speech], checksums(speech)
   key = storage.fingerprint(*parts, [x.noise for x in speech], kind)
   rows = storage.Checkpoints(_FOLDER.get(), key).once(

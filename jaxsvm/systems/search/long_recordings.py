@@ -16,10 +16,9 @@ from jaxsvm.data import store
 from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.lattice.editing import concatenate
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.acoustics import Frames, frames_of
 from jaxsvm.systems.adaptation import projection, vts
-from jaxsvm.systems.emissions import Emissions, emissions_of
 from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.scorer import Emissions, Frames, frames_of
 
 LONGEST_PIECE = 3072  # Frames.
 # A cut is the middle of the most silent run of this many frames within its reach.
@@ -60,7 +59,7 @@ def _cuts(model: Model, recording: Recording) -> list[int]:
     blocks = vts.start_noise(model, blocks)
   blocks = projection.project(model, blocks)
   batches = Batches(list(map(frames_of, blocks)), "finding pauses")
-  parts = batches.map(_pause_evidence, emissions_of(model), silent)
+  parts = batches.map(_pause_evidence, model.scorer, silent)
   evidence = np.concatenate([x[: len(y.features)] for x, y in zip(parts, blocks)])
   evidence = np.convolve(evidence, np.ones(_PAUSE_FRAMES), "same")
   cuts, shortest = [0], LONGEST_PIECE // 4
@@ -84,7 +83,7 @@ def _spans(model: Model, speech: Speech) -> list[tuple[int, int]]:
   """The frames of each recording that are worth decoding."""
   whole, front_end = (
     [store.sounding(x.features, _MARGIN) for x in speech],
-    model.front_end,
+    model.cepstral_front_end,
   )
   if not (model.vts and front_end) or all(x.noise is not None for x in speech):
     return whole

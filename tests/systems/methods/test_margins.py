@@ -11,12 +11,12 @@ from jaxsvm import frontend, hmm, noise
 from jaxsvm.errors import InputError
 from jaxsvm.estimators import GenerativeKernelSVC
 from jaxsvm.systems import storage
-from jaxsvm.systems.acoustics import Acoustics, Frames
 from jaxsvm.systems.job import Part
 from jaxsvm.systems.kernels import segment_scores
 from jaxsvm.systems.methods.pairwise import margins as margin_training
 from jaxsvm.systems.methods.pairwise import training as pairwise_training
 from jaxsvm.systems.methods.pairwise.training import SvmOptions
+from jaxsvm.systems.scorer import Acoustics, Frames
 from tests import synthetic
 
 

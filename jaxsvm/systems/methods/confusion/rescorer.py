@@ -22,13 +22,12 @@ from jaxsvm.parallel import runner
 from jaxsvm.scores import ScoreSpace
 from jaxsvm.scores.pairs import ClassScores, PairSvms, contests
 from jaxsvm.systems import model_checks as checks
-from jaxsvm.systems.acoustics import Frames, frames_of
-from jaxsvm.systems.emissions import hidden_width
 from jaxsvm.systems.job import Part
 from jaxsvm.systems.kernels import segment_scores
 from jaxsvm.systems.methods.confusion import sets as confusion_sets
 from jaxsvm.systems.methods.confusion.sets import Pair, Sets
 from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.scorer import Frames, frames_of
 
 COMBINATIONS = ("sum", "threshold", "dimension")
 _LINEAR = svm.Kernel()
@@ -175,7 +174,7 @@ class Confusion:
       and len(scorer.words) == len(scorer.models.graph.log_start)
       and np.shape(self.pairs) == svms.classes.shape
       and checks.within(self.pairs, PAUSE, len(model.inventory.words))
-      and scorer.space.hidden in (0, hidden_width(model))
+      and scorer.space.hidden in (0, model.scorer.hidden_width)
       and checks.pairs_fit(scorer.models, scorer.space, svms, model.dimension, extra=1)
     )
 

@@ -21,9 +21,8 @@ from jaxsvm.language.graphs import Sentence
 from jaxsvm.neural.correction import STRIDE, Encoder
 from jaxsvm.neural.network import GAP
 from jaxsvm.parallel import runner
-from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
-from jaxsvm.systems.emissions import network_features
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.scorer import Acoustics, Frames, frames_of
 from jaxsvm.systems.search import alignment
 
 UNKNOWN = -1
@@ -90,7 +89,7 @@ def pdf_classes(model: Model) -> Int[np.ndarray, " pdf"]:
 
 def _feature_sums(frames: Frames) -> Float[Array, "3 dim"]:
   """The count and the mean of the features, and their sum of squares about it."""
-  features = network_features(frames)
+  features = frames.network_features
   real = jnp.arange(len(features))[:, None] < frames.length
   mean = jnp.where(real, features, 0).sum(0) / jnp.maximum(frames.length, 1)
   squares = jnp.where(real, jnp.square(features - mean), 0).sum(0)
@@ -133,7 +132,7 @@ def _rows(acoustics: Acoustics | None, encoder: Encoder, frames: Frames) -> Arra
   else:  # Every class is as likely. XLA would take seconds to fold constant zeros.
     base = jnp.tile(0 * frames.features[:, :1], len(encoder.gains))
     encoder = encoder._replace(classes=np.arange(len(encoder.gains)))
-  rows = encoder.rows(network_features(frames), base, frames.length)
+  rows = encoder.rows(frames.network_features, base, frames.length)
   return rows.astype(jnp.float16)
 
 
@@ -147,7 +146,9 @@ class Examples:
     self.pieces: list[Piece] = []
     self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES, prefix="jaxsvm-")  # noqa: SIM115
     self._classes, self._width = len(encoder.gains), encoder.row_size
-    self._statics = model.front_end.static_dimension if model.front_end else 0
+    self._statics = (
+      model.cepstral_front_end.static_dimension if model.cepstral_front_end else 0
+    )
     if model.projection is not None:  # It leaves no deltas.
       self._statics = len(encoder.mean)
     aligned = [x for x in zip(speech, alignments(model, speech)) if len(x[1])]
@@ -156,7 +157,7 @@ class Examples:
     ends, first = np.cumsum([len(pdfs) for _, pdfs in aligned]), 0
     starts = np.flatnonzero(np.diff(ends // _CHUNK_FRAMES, prepend=-1)).tolist()
     width = max(model.hmms.gaussians.log_weights.size / 1000, 1)
-    acoustics = acoustics_of(model) if base_scores else None
+    acoustics = model.scorer.acoustics if base_scores else None
     for start, end in zip(runner.progress(starts, "scoring"), [*starts[1:], None]):
       frames = [frames_of(recording) for recording, _ in aligned[start:end]]
       batches = runner.Batches(frames, "scoring", width=width, cost=len(starts))

@@ -26,7 +26,8 @@ class DeepOptions:
       default it does, except for over 400 tied triphone states without VTS.
     correction_weight: From 0, the HMMs alone, to 1, the network alone.
     network: From Python, `network(key, inputs, outputs)` makes a network of your own: a
-      callable pytree from [time, inputs] to [time, outputs]. It cannot be saved.
+      callable pytree from [time, inputs] to [time, outputs]. To save it, first call
+      `register_network`; its name then serves here too.
   """
 
   effort: float = 1.0
@@ -38,7 +39,7 @@ class DeepOptions:
   learning_rate: float = 6e-3
   base_scores: bool | None = None
   correction_weight: float | None = None
-  network: Callable[..., Any] | None = dataclasses.field(
+  network: Callable[..., Any] | str | None = dataclasses.field(
     default=None, metadata={"flag": False}
   )
 

@@ -22,6 +22,7 @@ from jaxsvm.systems.methods.deep.examples import Examples, is_large
 from jaxsvm.systems.methods.deep.objective import objective_for
 from jaxsvm.systems.methods.deep.options import DeepOptions
 from jaxsvm.systems.model import Model, Search
+from jaxsvm.systems.networks import make_network
 
 CURVE = "loss of the network"
 # The usual steps, width and copies for this many frames, which is half an hour.
@@ -73,7 +74,7 @@ def _untrained(
   if options.network is None:
     make = jax.jit(neural.conv_net, static_argnums=(1, 2, 3, 4))
     return make(key, inputs, pdfs, width, options.depth)
-  network = options.network(key, inputs, pdfs)
+  network = make_network(options.network, key, inputs, pdfs)
   sample = jax.ShapeDtypeStruct((BATCH, inputs), np.float32)
   if (shape := jax.eval_shape(lambda x: network(x), sample).shape) != (BATCH, pdfs):
     raise InputError(

@@ -25,8 +25,8 @@ from jaxsvm.language import graphs
 from jaxsvm.lattice.graph import expand_ranges
 from jaxsvm.parallel import buckets
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.scorer import Acoustics, Frames, frames_of
 from jaxsvm.systems.search import alignment
 
 _PIECE_FRAMES = 64
@@ -133,7 +133,7 @@ class FixedPaths:
     _, kept, self._path, _ = np.unique_all(keys)
     recording, start, end, _ = rows[kept].T
     pdfs = _align(model, speech, wirings, rows[kept])
-    self._acoustics, self._lengths = acoustics_of(model), end - start
+    self._acoustics, self._lengths = model.scorer.acoustics, end - start
     self._firsts = self._lengths.cumsum() - self._lengths
 
     cuts = [range(0, len(x.features), _PIECE_FRAMES) for x in speech]

@@ -21,9 +21,9 @@ from jaxsvm import hmm, scores, svm
 from jaxsvm.scores import margin
 from jaxsvm.scores.pairs import ClassScores, pair_scores
 from jaxsvm.scores.space import parameter_count
-from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of
 from jaxsvm.systems.kernels import pair_svms, segment_scores
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.scorer import Acoustics, Frames, Scorer
 
 _MOVING = scores.ScoreSpace(margin.MOVING, "deviation")
 
@@ -95,9 +95,9 @@ def _pull_back(
 
   def scores_at(step: Array) -> ClassScores:
     moved = _moved(models, step, floor)
-    return jax.vmap(lambda x: segment_scores.class_scores(acoustics, moved, space, x))(
-      batch[0]
-    )
+    return jax.vmap(
+      lambda x: segment_scores.class_scores(Scorer(acoustics), moved, space, x)
+    )(batch[0])
 
   scored, transpose = jax.vjp(scores_at, step)
   gradients = jax.tree.map(lambda x, y: x.astype(y.dtype), batch[1], scored)
@@ -140,7 +140,7 @@ def train(
     gradient: Any = np.zeros(step.shape)
     if trial < steps and margin.improves(jax.device_get(descent), value, gap):
       batches = segment_scores.score_batches(models, list(zip(segments, gradients)))
-      shared = acoustics_of(model), models, step, floor, space
+      shared = model.scorer.acoustics, models, step, floor, space
       gradient = batches.reduce(_pull_back, *shared)[0]
     gradient = gradient.astype(np.float32)
     descent = margin.judge(descent, margin.Trial(step, value, gap, gradient))

@@ -20,10 +20,9 @@ from jaxsvm.language.trellis import Segment
 from jaxsvm.parallel import cluster, programs, runner
 from jaxsvm.scores import pairs
 from jaxsvm.systems import model_checks as checks
-from jaxsvm.systems.acoustics import Frames, frames_of
-from jaxsvm.systems.emissions import Corrected, hidden_width
 from jaxsvm.systems.kernels import segment_scores
 from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.scorer import Frames, Scorer, frames_of
 from jaxsvm.systems.search import alignment
 
 Terms = Float[np.ndarray, "segment 2 pair"]  # The SVMs' outputs, and the scaled ratios.
@@ -63,7 +62,7 @@ class Pairwise:
       and isinstance(self.kernel, svm.Kernel)
       and checks.finite(self.epsilon)
       and self.context_frames >= 0
-      and self.space.hidden in (0, hidden_width(model))
+      and self.space.hidden in (0, model.scorer.hidden_width)
       and checks.pairs_fit(self.models, self.space, self.svms, model.dimension)
     )
 
@@ -95,8 +94,8 @@ class Pairwise:
 
     The ratio of a deep model is that of its corrected scores.
     """
-    source, pdfs = segment_scores.source_of(model), None
-    if isinstance(source, Corrected):
+    source, pdfs = model.scorer.up_to_network, None
+    if not source.is_gaussian:
       firsts = [model.inventory.variants[word][0] for word in self.classes]
       pdfs = segment_scores.graphs_alone(model, firsts, self.context_frames > 0)[1]
       pdfs = pdfs[:, : self.models.graph.log_start.shape[1]]
@@ -152,7 +151,7 @@ def _votes(block: tuple[Array, Array]) -> tuple[None, Int[Array, " segment"]]:
 
 
 def _terms(
-  source: segment_scores.Source,
+  source: Scorer,
   pdfs: Int[Array, "model state"] | None,
   models: hmm.Hmm,
   space: scores.ScoreSpace,

@@ -21,13 +21,13 @@ from jaxsvm.language.inventory import PAUSE
 from jaxsvm.parallel.buckets import stack_padded
 from jaxsvm.scores import ScoreSpace, pairs
 from jaxsvm.systems import copies, stacking, tuning
-from jaxsvm.systems.acoustics import Frames, frames_of
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.kernels import pair_svms, segment_scores
 from jaxsvm.systems.methods.pairwise import margins
 from jaxsvm.systems.methods.pairwise.options import SvmOptions
 from jaxsvm.systems.methods.pairwise.rescorer import Pairwise
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.scorer import Frames, frames_of
 from jaxsvm.systems.search import alignment
 
 MAX_WORDS = 64

@@ -32,11 +32,10 @@ from jaxsvm.structured.segments import (
   make_bank,
   segment_log_likelihoods,
 )
-from jaxsvm.systems.acoustics import Acoustics, Frames, acoustics_of, frames_of
-from jaxsvm.systems.emissions import Corrected, Emissions, emissions_of, hidden_width
 from jaxsvm.systems.kernels.segment_scores import graphs_alone
 from jaxsvm.systems.methods.structured.lattices import Table
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.scorer import Frames, Scorer, frames_of
 
 # In a larger vocabulary, only the commonest words give likelihood features.
 MOST_WORDS = 24
@@ -134,7 +133,10 @@ def feature_count(model: Model, space: SegmentSpace) -> int:
     return space.width
   states = graphs_alone(model, _spoken(model, space))[1].shape[1]
   mixes = model.hmms.gaussians.log_weights.shape[1]
-  sizes = {"weights": states * mixes, "hidden": HIDDEN_REGIONS * hidden_width(model)}
+  sizes = {
+    "weights": states * mixes,
+    "hidden": HIDDEN_REGIONS * model.scorer.hidden_width,
+  }
   usual = REGIONS * model.dimension
   return space.width + sum(sizes.get(name, usual) for name in space.derivatives)
 
@@ -152,17 +154,16 @@ def _unit_roots(scores: Float[Array, " feature"]) -> Float[Array, " feature"]:
 
 
 def _measure(
-  emissions: Emissions | None,
-  acoustics: Acoustics,
+  scorer: Scorer,
   models: _Models,
   space: SegmentSpace,
   example: tuple[Frames, Int[Array, "segment 3"]],
 ) -> tuple[Float[Array, "segment model"], Float[Array, "segment feature"]]:
-  frames, table = example
+  (frames, table), acoustics = example, scorer.acoustics
   gaussians = acoustics.compensate(acoustics.hmms.gaussians, frames)
   components = mixtures.component_scores(gaussians, frames.features)
   densities, responsibilities = mixtures.mix(components)
-  scores = densities if emissions is None else emissions.scores(frames)
+  scores = densities if scorer.is_gaussian else scorer.scores(frames)
   scores -= scores.max(1, keepdims=True)  # Alike for all models, and kinder to float32.
   totals = segment_log_likelihoods(models.bank, scores, table[:, 1], table[:, 2])
   best = jnp.nan_to_num(totals.max(1, keepdims=True), neginf=0)
@@ -177,9 +178,7 @@ def _measure(
     parts += [jnp.log(spread), jnp.maximum(best / lengths, _FLOOR) / _RATIO_UNIT]
   if models.graphs is not None:
     word_models = gaussians, models.graphs, models.pdfs
-    hidden = None
-    if isinstance(emissions, Corrected) and "hidden" in space.derivatives:
-      hidden = emissions.hidden(frames)
+    hidden = scorer.hidden(frames) if "hidden" in space.derivatives else None
     derivatives = all_derivatives(
       *word_models, frames.features, scores, responsibilities, table, hidden
     )
@@ -217,10 +216,7 @@ def measure(
     model.hmms.gaussians.log_weights.size / _GAUSSIANS_PER_UNIT, _WORK_PER_FRAME
   )
   batches = Batches(examples, "scoring segments", width=width)
-  # The Gaussians' own scores come with the derivatives.
-  emissions = emissions_of(model)
-  others = None if isinstance(emissions, Acoustics) else emissions
-  shared = others, acoustics_of(model), _models(model, space), space
+  shared = model.scorer, _models(model, space), space
   rows = batches.reduce(_measure_batch, *shared, finish=trim)[1]
   ratios, features = map(np.concatenate, zip(*rows))
   return ratios, Segments(np.concatenate(tables)[:, 0], features)

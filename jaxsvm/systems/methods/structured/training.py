@@ -16,7 +16,6 @@ from jaxsvm.data import splits
 from jaxsvm.data.speech import Speech
 from jaxsvm.structured import JointKernel, joint_kernel
 from jaxsvm.systems import copies, stacking, tuning
-from jaxsvm.systems.emissions import hidden_width
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.methods.structured import criteria
 from jaxsvm.systems.methods.structured.examples import (
@@ -181,7 +180,7 @@ def tune(
 def train(job: Job, options: StructuredOptions = StructuredOptions()) -> Model:
   """The starting model with a structured SVM, or a log-linear model, on top."""
   derivatives = options.derivatives
-  if derivatives and options.hidden_scores and hidden_width(job.final.model):
+  if derivatives and options.hidden_scores and job.final.model.scorer.hidden_width:
     derivatives += ("hidden",)
   space = segment_space(*job.final, derivatives, options.root)
   frames = sum(len(recording.features) for recording in job.final.speech)

@@ -1,6 +1,13 @@
-"""The options of `--method=ml`."""
+"""The plan of a training run: every choice that depends on the data, made once.
+
+`planning` makes it before any training. It is logged, stored in the model and shown by
+`jaxsvm info`, and the code that trains reads it instead of measuring the job again.
+"""
 
 import dataclasses
+from typing import Any
+
+from absl import logging
 
 from jaxsvm.errors import check_range
 
@@ -50,3 +57,35 @@ class MlOptions:
   def __post_init__(self) -> None:
     positive = "states mixtures tied_states iterations variance_floor"
     check_range(self, positive, not_negative="splice")
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+  """How a model is trained.
+
+  Attributes:
+    hmm_options: The user's, with the algorithm, units and adaptation filled in.
+    large_vocabulary: Whether there are too many pronunciations to search exactly.
+      Lattices then come from a beam search, and methods take settings to suit them.
+    holds_out: Whether speakers are split off for tuning, and rejoin for a last fit.
+    expects_noise: Whether the model is meant to work in noise.
+    voice_copies: The copies of each utterance that stand in for unheard speakers.
+    adaptive_training: Whether noisy speech first re-estimates the HMMs through VTS.
+    settings: What the method chose for itself from the size of the HMMs and the data.
+    reasons: A plain sentence for each choice.
+  """
+
+  hmm_options: MlOptions = MlOptions()
+  large_vocabulary: bool = False
+  holds_out: bool = False
+  expects_noise: bool = False
+  voice_copies: int = 0
+  adaptive_training: bool = False
+  settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+  reasons: tuple[str, ...] = ()
+
+  def with_settings(self, reason: str, **settings: Any) -> "Plan":
+    """Logs a method's choices, and returns the plan with them."""
+    logging.info("Plan: %s", reason)
+    settings, reasons = self.settings | settings, (*self.reasons, reason)
+    return dataclasses.replace(self, settings=settings, reasons=reasons)
