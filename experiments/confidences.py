@@ -16,7 +16,7 @@ from jaxsvm.data import mixing
 from jaxsvm.data.corpus import Corpus
 from jaxsvm.data.speech import Recording, Speech, load_speech
 from jaxsvm.formats.words import TimedWord
-from jaxsvm.report import confidence_plots, confidences, plots, scoring
+from jaxsvm.report import confidences, plots, scoring
 from jaxsvm.systems import adaptation, recognition
 from jaxsvm.systems.confidence import spotting, training
 from jaxsvm.systems.job import Job, Part
@@ -174,7 +174,7 @@ def calibration(space: common.Workspace) -> None:
       rows.append(
         [f"`{task}`", *counts, name, *(f"{quality[x]:.3f}" for x in ("nce", "auc"))]
       )
-    confidence_plots.reliability_diagram(judged, ax).set_title(task)
+    plots.reliability_diagram(judged, ax).set_title(task)
   plots.save(axes[0], space.work / "reliability.png")
   header = "Task", "Words", "Wrong", "Measure", "NCE", "Area under the ROC curve"
   space.report("calibration", common.table(header, rows))

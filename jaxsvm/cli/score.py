@@ -22,7 +22,7 @@ from jaxsvm.data.references import (
 from jaxsvm.errors import InputError
 from jaxsvm.formats.text import some_of
 from jaxsvm.formats.words import Transcript
-from jaxsvm.report import confidences, errors, hints, scoring
+from jaxsvm.report import confidences, errors, scoring
 from jaxsvm.report.significance import Interval
 
 _SUMMARY = (
@@ -100,7 +100,7 @@ def run(values: flags.FlagValues) -> None:
     )
 
   scores = score(1)
-  for hint in hints.hints(scores, values.normalise, values.characters):
+  for hint in scoring.hints(scores, values.normalise, values.characters):
     logging.warning("%s", hint)
   report: dict[str, Any] = _summary(scores)
   systems = {values.hyp: scores}
@@ -132,13 +132,13 @@ def _summary(scores: scoring.Scores) -> dict[str, Any]:
 
 
 def _plot(systems: Mapping[str, scoring.Scores], path: str) -> None:
-  from jaxsvm.report import confidence_plots, plots  # Matplotlib is slow to import.
+  from jaxsvm.report import plots  # Matplotlib is slow to import.
 
   if not (judged := {name: x.judged for name, x in systems.items() if x.judged}):
     raise InputError(
       f"{min(systems)}: has no confidences to draw; decode to a .ctm file"
     )
-  plots.save(confidence_plots.both(judged), path)
+  plots.save(plots.both(judged), path)
 
 
 def _comparison(

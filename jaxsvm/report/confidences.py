@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 # A wrong word at confidence 1 would otherwise cost infinitely many bits.
-_LEAST_DOUBT = 1e-7
+_LEAST_PROBABILITY = 1e-7
 _BIN_EDGES = (0.1, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99)
 
 
@@ -38,7 +38,7 @@ class Detection(NamedTuple):
 
   @property
   def area(self) -> float:
-    """Under the ROC curve: the chance that a right word outranks a wrong one."""
+    """The area under the ROC curve: how often a right word outranks a wrong one."""
     return float(np.trapezoid(1 - self.misses, self.false_alarms))
 
   @property
@@ -51,7 +51,7 @@ def judged(confidences: Sequence[float], right: Sequence[bool]) -> Judged:
 
 
 def normalised_cross_entropy(words: Judged) -> float:
-  """NIST's NCE: 1 - H(right | confidence) / H(right).
+  """Returns NIST's NCE: 1 - H(right | confidence) / H(right).
 
   It is 1 for perfect confidences, 0 for giving every word the share that are right, and
   below 0 for anything worse.
@@ -59,13 +59,14 @@ def normalised_cross_entropy(words: Judged) -> float:
 
   def entropy(confidences: np.ndarray) -> float:
     chances = np.where(words.right, confidences, 1 - confidences)
-    return float(-np.log(chances.clip(_LEAST_DOUBT, 1 - _LEAST_DOUBT)).sum())
+    chances = chances.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+    return float(-np.log(chances).sum())
 
   return 1 - entropy(words.confidences) / entropy(words.right.mean(keepdims=True))
 
 
 def detection(words: Judged) -> Detection:
-  """The detection error trade-off, in O(words log words)."""
+  """Returns the detection error trade-off, in O(words log words)."""
   levels, rank = np.unique(-words.confidences, return_inverse=True)
   hits, alarms = (
     np.r_[0, np.bincount(rank, x).cumsum()] / x.sum()
@@ -79,7 +80,7 @@ def reliability(
 ) -> tuple[
   Float[np.ndarray, " bin"], Float[np.ndarray, " bin"], Int[np.ndarray, " bin"]
 ]:
-  """For each band of confidence in use: its mean, the share right, and the count."""
+  """Returns each band of confidence's mean, its share of right words, and its size."""
   _, band, counts = np.unique(
     np.digitize(words.confidences, _BIN_EDGES), return_inverse=True, return_counts=True
   )
@@ -88,7 +89,7 @@ def reliability(
 
 
 def summary(words: Judged) -> dict[str, float | None]:
-  """The measures by name; None unless there are both right and wrong words."""
+  """Returns the measures by name; each is None without both right and wrong words."""
   if not words.has_both:
     return dict.fromkeys(("nce", "auc", "eer"))
   curve = detection(words)

@@ -1,4 +1,4 @@
-"""Pictures of alignments, lattices, confusions and training.
+"""Pictures of alignments, lattices, confusions, training and confidences.
 
 Each function draws on the given matplotlib `Axes`, or else on a new figure that pyplot
 does not know of, and returns the axes. `save(ax, path)` writes their figure.
@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
@@ -21,6 +22,8 @@ from jaxsvm.errors import InputError
 from jaxsvm.formats import files
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.lattice import NO_WORD, Alternative, Lattice, arc_log_posteriors, best_path
+from jaxsvm.report import confidences
+from jaxsvm.report.confidences import Judged
 
 # Users' words are never read as mathematics or TeX.
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -35,6 +38,8 @@ _LEAST_LABELLED_POSTERIOR = 0.04
 _CHARACTERS_PER_INCH = 11
 _DOTS_PER_INCH = 110
 _INCHES_PER_SECOND = 2.5
+_SIDE = 4.0  # Of a square picture, in inches.
+_PERCENTS = np.array([0.2, 1, 5, 20, 50, 80, 95])  # The ticks of a DET curve.
 
 
 def _axes(ax: Axes | None, width: float, height: float) -> Axes:
@@ -42,7 +47,7 @@ def _axes(ax: Axes | None, width: float, height: float) -> Axes:
 
 
 def check_ending(path: files.StrPath) -> str:
-  """The picture format that a file's name asks for."""
+  """Returns the picture format that a file's name asks for."""
   ending = files.ending(path)[1:]
   if ending not in FigureCanvasBase.get_supported_filetypes():
     raise InputError(f"{path}: a picture's name should end in .png, .pdf or .svg")
@@ -60,7 +65,7 @@ def save(ax: Axes, path: files.StrPath) -> None:
 def _spectrogram(
   samples: Float[np.ndarray, " sample"], rate: int
 ) -> Float[np.ndarray, "frequency time"]:
-  """Decibels below the peak, in columns centred from the first sample to the last."""
+  """Returns decibels below the peak, in columns from the first sample to the last."""
   size = round(_WINDOW_SECONDS * rate)
   shift = max(round(_SHIFT_SECONDS * rate), len(samples) // _MOST_COLUMNS)
   padded = np.pad(np.asarray(samples, np.float32), size // 2 + 1)
@@ -129,7 +134,7 @@ def _lanes(spans: Iterable[tuple[float, float]]) -> list[int]:
 def _merged_arcs(
   graph: Lattice, scores: Float[np.ndarray, " arc"], most: int
 ) -> list[tuple[float, float, int, float, bool]]:
-  """Start, end, word, posterior and whether on the best path; those arcs first."""
+  """Lists arcs' start, end, word, posterior and whether best; best path first."""
   keys = np.c_[graph.times[graph.source], graph.times[graph.target], graph.word]
   keys, merged = np.unique(keys, axis=0, return_inverse=True)
   mass = np.bincount(merged, np.exp(arc_log_posteriors(graph, scores)))
@@ -229,9 +234,9 @@ def confusion_matrix(
   names, counts = _count_pairs(reference_labels, predicted_labels)
   side = min(2 + 0.3 * len(names), 12)
   ax, right = _axes(ax, side, side), np.eye(len(names), dtype=bool)
-  for cells, colours in ((right, "Blues"), (~right, "Oranges")):
-    shown = np.ma.masked_equal(counts * cells, 0)
-    ax.imshow(shown, colours, vmin=0, vmax=1.7 * max((counts * cells).max(), 1))
+  for part, colours in ((right, "Blues"), (~right, "Oranges")):
+    shown = np.ma.masked_equal(counts * part, 0)
+    ax.imshow(shown, colours, vmin=0, vmax=1.7 * max((counts * part).max(), 1))
   if len(names) <= _MOST_COUNTED_LABELS:
     for row, column in np.argwhere(counts):
       ax.text(column, row, str(counts[row, column]), size=8, **_CENTRED)
@@ -263,3 +268,58 @@ def training_curves(
     panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     panel.grid(alpha=0.3)
   return ax
+
+
+def _confidence_axes(systems: Mapping[str, Judged], ax: Axes | None) -> Axes:
+  for name, words in systems.items():
+    if not words.has_both:
+      raise InputError(f"{name}: a curve needs confidences of right and of wrong words")
+  ax = _axes(ax, _SIDE, _SIDE)
+  ax.grid(alpha=0.3)
+  return ax
+
+
+def _legend(ax: Axes, names: list[str], place: Any) -> None:
+  legend = ax.legend(ax.lines[-len(names) :], names, loc=place, fontsize=8)
+  legend.set_in_layout(False)  # A long file name would squeeze the axes to nothing.
+  for text in legend.texts:
+    text.set_parse_math(False)
+
+
+def detection_curve(systems: Mapping[str, Judged], ax: Axes | None = None) -> Axes:
+  """Draws each DET curve on normal-deviate axes, with a dot at threshold 0.5."""
+  ax, ticks = _confidence_axes(systems, ax), scipy.special.ndtri(_PERCENTS / 100)
+  for words in systems.values():
+    curve = confidences.detection(words)
+    x, y = scipy.special.ndtri(
+      np.clip([curve.false_alarms, curve.misses], 1e-4, 0.9999)
+    )
+    ax.plot(x, y, marker="o", markevery=[int((curve.thresholds >= 0.5).sum()) - 1])
+  for axis in ax.xaxis, ax.yaxis:
+    axis.set_ticks(ticks, [f"{x:g}" for x in _PERCENTS])
+  ax.set(xlim=ticks[[0, -1]], xlabel="Wrong words kept (%)")
+  ax.set(ylim=ticks[[0, -1]], ylabel="Right words dropped (%)")
+  _legend(ax, list(systems), "upper right")
+  return ax
+
+
+def reliability_diagram(systems: Mapping[str, Judged], ax: Axes | None = None) -> Axes:
+  """Draws how often words are right against their confidence, sized by their count."""
+  ax = _confidence_axes(systems, ax)
+  ax.plot([0, 1], [0, 1], ":", color="grey")
+  for words in systems.values():
+    means, shares, counts = confidences.reliability(words)
+    (line,) = ax.plot(means, shares)
+    ax.scatter(
+      means, shares, 150 * np.sqrt(counts / counts.sum()), color=line.get_color()
+    )
+  ax.set(xlabel="Confidence", ylabel="Share of words that are right")
+  _legend(ax, list(systems), "upper left")
+  return ax
+
+
+def both(systems: Mapping[str, Judged]) -> Axes:
+  """Draws the detection curves beside the reliability diagram."""
+  left, right = Figure((2 * _SIDE, _SIDE), layout="constrained").subplots(1, 2)
+  reliability_diagram(systems, right)
+  return detection_curve(systems, left)

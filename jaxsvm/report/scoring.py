@@ -9,17 +9,29 @@ from typing import NamedTuple
 from absl import logging
 
 from jaxsvm.errors import InputError
+from jaxsvm.formats.slf import MARKERS
 from jaxsvm.formats.text import some_of
 from jaxsvm.formats.transcripts import match_ids
 from jaxsvm.formats.words import Alternation, TimedWord
 from jaxsvm.language.spelling import unpunctuated
-from jaxsvm.report.alignment import Pair, Words, align_with_confidences
 from jaxsvm.report.confidences import Judged, judged
-from jaxsvm.report.errors import Counts, count_pairs
+from jaxsvm.report.errors import (
+  Counts,
+  Pair,
+  Words,
+  align_with_confidences,
+  count_pairs,
+)
 from jaxsvm.report.significance import Comparison, paired_bootstrap
 
 _LINE_WIDTH = 88
 _HYPHEN = re.compile(r"(?<=.)-(?![^<[]*[]>]$)")  # But not in <door-slam>.
+_MARKS = frozenset(x.lower() for x in MARKERS | {"silence", "[silence]", "spn"})
+# Thai, Lao, Myanmar, Khmer, kana and Han, whose words have no spaces between them.
+_UNSPACED = re.compile(
+  "[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff]{4}"
+)
+_WORTH_A_HINT = 0.25  # Of the errors, or of the words.
 
 
 class Scores(NamedTuple):
@@ -102,7 +114,7 @@ def _units(
   characters: bool,
   keywords: Collection[str],
 ) -> Callable[[str], list[str]]:
-  """The function from a token to what is scored for it."""
+  """Returns the function from a token to what is scored for it."""
   spell = str if case_sensitive else str.casefold if normalise else str.lower
   dropped, kept = (
     {spell(unicodedata.normalize("NFC", word)) for word in x}
@@ -136,7 +148,7 @@ def _respell(
 def compare(
   baseline: Scores, system: Scores, speakers: Mapping[str, str]
 ) -> Comparison:
-  """The system's gain over the baseline, drawing speakers where they are known."""
+  """Returns the system's gain over the baseline, drawing speakers where known."""
   before, after = baseline.counts(), system.counts()
   return paired_bootstrap(
     [counts.errors for counts in before],
@@ -147,7 +159,7 @@ def compare(
 
 
 def summary(scores: Scores) -> dict[str, float]:
-  """The totals, by name."""
+  """Returns the totals of words, errors and utterances, by name."""
   counts = scores.counts()
   total = sum(counts, Counts())
   return {
@@ -169,15 +181,37 @@ def format_alignment(pairs: Iterable[Pair]) -> Iterator[str]:
   rows = heads
   for said, heard in pairs:
     mark = "I" if said is None else "D" if heard is None else "S" * (said != heard)
-    cells = (said or "*", heard or "*", mark)
-    width = max(map(_width, cells))
+    texts = (said or "*", heard or "*", mark)
+    width = max(map(_width, texts))
     if rows is not heads and _width(rows[0]) + width >= _LINE_WIDTH:
       yield from map(str.rstrip, rows)
       rows = heads
-    rows = [f"{row} {c}{' ' * (width - _width(c))}" for row, c in zip(rows, cells)]
+    rows = [f"{row} {c}{' ' * (width - _width(c))}" for row, c in zip(rows, texts)]
   yield from map(str.rstrip, rows)
 
 
 def _width(text: str) -> int:
-  """Columns on a terminal, where East Asian characters take two."""
+  """Returns a text's columns on a terminal, where East Asian characters take two."""
   return len(text) + sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+
+
+def _bare(word: str | None) -> str:
+  return "".join(unpunctuated(word or "")).casefold()
+
+
+def hints(scores: Scores, normalised: bool, characters: bool) -> Iterator[str]:
+  """Yields a line for each flag that would mend many errors of mere spelling."""
+  pairs = [pair for each in scores.alignments.values() for pair in each]
+  wrong = [(said, heard) for said, heard in pairs if said != heard]
+  if marks := sorted({x for pair in wrong for x in pair if x and x.lower() in _MARKS}):
+    yield f"Silence marks are counted as words; --ignore={','.join(marks)} drops them"
+  written = sum(
+    _bare(said) == _bare(heard) or not _bare(said or "x") for said, heard in wrong
+  )
+  if not normalised and written > _WORTH_A_HINT * len(wrong):
+    share = "Most" if 2 * written > len(wrong) else "Many"
+    yield f"{share} errors are only punctuation; --normalise drops it"
+  words = [said for said, _ in pairs if said]
+  unspaced = sum(bool(_UNSPACED.search(word)) for word in words)
+  if not characters and unspaced > _WORTH_A_HINT * len(words):
+    yield "The text has few spaces between its words; --characters counts characters"

@@ -1,21 +1,26 @@
 """Score-spaces: fixed-length vectors that a generative model gives to sequences."""
 
-from jaxsvm.scores.augmented import Augmented
-from jaxsvm.scores.classifier import AugmentedClassifier, augmented_from_svm
+from jaxsvm import aliases
+from jaxsvm.scores.augmented import Augmented, AugmentedClassifier, augmented_from_svm
 from jaxsvm.scores.first_order import fisher_scores, generative_scores
-from jaxsvm.scores.higher_order import derivative_tensor, hessian_vector_product
 from jaxsvm.scores.likelihood_training import AugmentedFit, fit_augmented
 from jaxsvm.scores.margin import MarginFit, train_margin
-from jaxsvm.scores.metric import (
+from jaxsvm.scores.normaliser import Normaliser, log_density, log_normaliser
+from jaxsvm.scores.pairs import (
   Metric,
   fisher_ratios,
   fit_metric,
   select_dimensions,
   whiten,
 )
-from jaxsvm.scores.normaliser import Normaliser, log_density, log_normaliser
-from jaxsvm.scores.second_order import hessian
+from jaxsvm.scores.second_order import (
+  derivative_tensor,
+  hessian,
+  hessian_vector_product,
+)
 from jaxsvm.scores.space import ScoreSpace, displace
+
+__getattr__ = aliases.moved_submodules(__name__)
 
 __all__ = [
   "Augmented",

@@ -1,10 +1,12 @@
 """Augmented GMMs and HMMs: a base model tilted along its own scores.
 
-Gales and Layton, "Training Augmented Models using SVMs", Sections 2.2 to 2.4.
+Gales and Layton, "Training Augmented Models using SVMs", Sections 2.2 to 2.4. A linear
+SVM in a generative score-space is a ratio of two such models (Eqs. 19 to 25).
 """
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,7 @@ from jaxsvm.hmm.gaussians import Gaussians
 from jaxsvm.hmm.graph import floating
 from jaxsvm.hmm.model import Hmm
 from jaxsvm.scores.first_order import fisher_scores
+from jaxsvm.scores.pairs import Metric, whiten
 from jaxsvm.scores.space import ScoreSpace, by_parameter, parameter_count
 
 
@@ -39,7 +42,7 @@ class Augmented:
 
   @classmethod
   def of(cls, base: Hmm, space: ScoreSpace = ScoreSpace()) -> "Augmented":
-    """The model with alpha = 0, which is the base model itself."""
+    """Returns the model with alpha = 0, which is the base model itself."""
     frames = jax.ShapeDtypeStruct((1, base.gaussians.means.shape[-1]), jnp.float32)
     scores = jax.eval_shape(lambda x: fisher_scores(base, x, 1, space)[1], frames)
     return cls(base, jnp.zeros(scores.shape, scores.dtype), space)
@@ -48,7 +51,7 @@ class Augmented:
   def unnormalised(
     self, frames: Float[ArrayLike, "time dim"], length: Int[ArrayLike, ""]
   ) -> Float[Array, ""]:
-    """The log density without tau, at the cost of the scores; -inf if no path fits."""
+    """Returns the log density without tau, at the scores' cost; -inf without a path."""
     space = dataclasses.replace(self.space, normalise_length=False)
     log_likelihood, scores = fisher_scores(self.base, frames, length, space)
     if (alpha := floating(self.alpha)).shape != scores.shape:
@@ -71,7 +74,7 @@ class Augmented:
 
 
 def parabola(model: Augmented) -> tuple[Array, Array, Array]:
-  """The value, gradient and curvatures of one frame's log density at the first mean.
+  """Returns a frame's log density, its gradient and curvatures, at the first mean.
 
   For one Gaussian they are all of it: its scores are at most quadratic in each
   dimension, and never multiply two dimensions.
@@ -83,7 +86,7 @@ def parabola(model: Augmented) -> tuple[Array, Array, Array]:
 
 
 def _first_order_tilts(model: Augmented) -> tuple[Array, Array, Array]:
-  """The weights of z, of (z^2 - 1) / 2 and of 1 in a frame's score under a Gaussian."""
+  """Returns the weights of z, (z^2 - 1) / 2 and 1 in each Gaussian's frame score."""
   _, variances, log_weights = model.base.gaussians
   alpha = model.alpha[: parameter_count(model.base, model.space)]
   parts = by_parameter(model.base, alpha, model.space)
@@ -97,7 +100,7 @@ def _first_order_tilts(model: Augmented) -> tuple[Array, Array, Array]:
 
 
 def flattening(model: Augmented, length: ArrayLike) -> Float[Array, "state mix dim"]:
-  """A bound on the fraction of each Gaussian's precision that the augmentation cancels.
+  """Bounds the fraction of each Gaussian's precision that the augmentation cancels.
 
   The log density is the posterior mean over paths of log p(x, path) + alpha . g, plus a
   bounded entropy. So tau is finite if every path's Gaussians keep some precision. The
@@ -120,7 +123,7 @@ def flattening(model: Augmented, length: ArrayLike) -> Float[Array, "state mix d
 
 
 def envelope(model: Augmented, length: ArrayLike) -> Hmm:
-  """An HMM whose tails are at least as wide as the model's; its weights are unscaled.
+  """Returns an HMM with tails at least as wide as the model's, and unscaled weights.
 
   Each Gaussian is tilted as if it alone had made its frames. For first-order scores of
   the Gaussians, this is the augmented model itself wherever posteriors are 0 or 1.
@@ -137,3 +140,86 @@ def envelope(model: Augmented, length: ArrayLike) -> Hmm:
     log_weights + constant + gain,
   )
   return model.base._replace(gaussians=tilted)
+
+
+class AugmentedClassifier(NamedTuple):
+  """Bayes' rule between two augmented models (Eq. 20).
+
+  Attributes:
+    first: The model of the class with label +1.
+    second: The model of the class with label -1.
+    bias: b, which stands for the priors and the normalisers (Eq. 21).
+    scale: alpha_0 of Eq. 25, the SVM's weight on the log-likelihood ratio. The paper
+      takes it to be positive. If it is not, the two models have swapped classes.
+  """
+
+  first: Augmented
+  second: Augmented
+  bias: Float[Array, ""]
+  scale: Float[Array, ""]
+
+  @jax.jit
+  def decision(
+    self, frames: Float[ArrayLike, "time dim"], length: Int[ArrayLike, ""]
+  ) -> Float[Array, ""]:
+    """Returns the SVM's output, scale x (log first - log second + bias).
+
+    The log ratio is divided by the length if the space says so. It needs no normaliser,
+    so the models need not be densities. If only one can produce the sequence, its class
+    wins by an infinite margin; if neither can, the result is NaN.
+    """
+    one, two = (x.unnormalised(frames, length) for x in (self.first, self.second))
+    ratio = (one - two) / self.first.space.divisor(length)
+    return jnp.where(jnp.isfinite(ratio), self.scale * (ratio + self.bias), ratio)
+
+
+def augmented_from_svm(
+  first: Hmm,
+  second: Hmm,
+  space: ScoreSpace,
+  metric: Metric,
+  weights: Float[ArrayLike, " kept"],
+  bias: Float[ArrayLike, ""],
+  dimensions: Int[ArrayLike, " kept"] | None = None,
+) -> AugmentedClassifier:
+  """Reads a linear SVM as two augmented models.
+
+  By Eqs. 24 and 25, alpha_0 [1, alpha_1, -alpha_2] = G^-1 sum_i a_i y_i score_i.
+  The print has no minus sign, as its scores negate the second model's derivatives and
+  `generative_scores` does not. The bias also takes back the metric's centring.
+
+  Args:
+    first: The first model given to `generative_scores`.
+    second: The second model.
+    space: Their score-space.
+    metric: What the scores were whitened with.
+    weights: The SVM's weights: `(solution.alpha * labels) @ whitened`.
+    bias: The SVM's bias.
+    dimensions: The dimensions kept by `select_dimensions`, if it was used.
+
+  Raises:
+    InputError: The SVM gives the ratio no weight, as in a Fisher score-space, and so
+      is not a ratio of augmented models. Under a transform, alpha is not finite.
+  """
+  sizes = [Augmented.of(x, space).alpha.size for x in (first, second)]
+  weights = floating(weights)
+  kept = jnp.arange(1 + sum(sizes)) if dimensions is None else jnp.asarray(dimensions)
+  if not weights.shape == metric.mean.shape == kept.shape:
+    raise InputError(
+      f"expected weights and a metric for {kept.size} scores, but got shapes "
+      f"{weights.shape} and {metric.mean.shape}"
+    )
+  gradient = jax.grad(lambda x: (whiten(metric, x) * weights).sum())(metric.mean)
+  raw = jnp.zeros(1 + sum(sizes), gradient.dtype).at[kept].set(gradient)
+  scale = raw[0]
+  if not isinstance(scale, jax.core.Tracer) and scale == 0:
+    raise InputError(
+      "the SVM gives the log-likelihood ratio no weight, so it is not a ratio of "
+      "augmented models; are the two base models the same?"
+    )
+  return AugmentedClassifier(
+    Augmented(first, raw[1 : 1 + sizes[0]] / scale, space),
+    Augmented(second, -raw[1 + sizes[0] :] / scale, space),
+    (bias - (gradient * metric.mean).sum()) / scale,
+    scale,
+  )

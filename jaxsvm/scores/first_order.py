@@ -11,14 +11,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsvm.arrays import AnyArray
+from jaxsvm.hmm import gaussians as mixtures
 from jaxsvm.hmm import graph as graphs
 from jaxsvm.hmm.model import Hmm, Statistics, statistics
-from jaxsvm.hmm.recursion import Transitions
+from jaxsvm.hmm.recursion import Transitions, forward_backward
 from jaxsvm.scores import second_order
 from jaxsvm.scores.space import ScoreSpace
 
 # A true root would have an infinite derivative at the many scores that are zero.
 _LINEAR_BELOW = 0.01
+# A state that is hardly visited pools to near zero, as if it had so many empty frames.
+_PRIOR_FRAMES = 1.0
 
 
 def gaussian_derivatives(
@@ -110,7 +113,7 @@ def fisher_scores(
   length: Int[ArrayLike, ""],
   space: ScoreSpace = ScoreSpace(),
 ) -> tuple[Float[Array, ""], Float[Array, " score"]]:
-  """log p and its gradient, the Fisher vector, at the cost of one E-step.
+  """Returns log p and its gradient, the Fisher vector, at the cost of one E-step.
 
   Both are divided by the length if the space asks for it. A sequence that the model
   cannot produce gives -inf and zeros. A space of order 2 appends the upper triangle of
@@ -123,7 +126,7 @@ def fisher_scores(
 def scores_of_statistics(
   space: ScoreSpace, frames: ArrayLike, length: ArrayLike, hmm: Hmm, stats: Statistics
 ) -> tuple[Array, Array]:
-  """`fisher_scores`, given the E-step."""
+  """Returns what `fisher_scores` does, given the statistics of the E-step."""
   divisor = space.divisor(length)
   parts = [x / divisor for x in _derivatives(space, hmm, stats)]
   if space.order == 2:
@@ -141,7 +144,7 @@ def generative_scores(
   length: Int[ArrayLike, ""],
   space: ScoreSpace = ScoreSpace(),
 ) -> Float[Array, " score"]:
-  """[log p_1 - log p_2, derivatives of log p_1, derivatives of log p_2] (Eq. 16).
+  """Returns [log p_1 - log p_2, gradient of log p_1, gradient of log p_2] (Eq. 16).
 
   The second model's derivatives are not negated, as they are in Eq. 15 of Gales and
   Layton, "Training Augmented Models using SVMs". Kernels are the same either way.
@@ -149,3 +152,25 @@ def generative_scores(
   one, of_one = fisher_scores(first, frames, length, space)
   two, of_two = fisher_scores(second, frames, length, space)
   return jnp.concatenate([(one - two)[None], of_one, of_two])
+
+
+def pooled_hidden(
+  hmms: Hmm,
+  frames: Float[ArrayLike, "time dim"],
+  hidden: Float[ArrayLike, "time width"],
+  length: Int[ArrayLike, ""],
+) -> Float[Array, "model state width"]:
+  """Returns sum_t gamma_ts h_t / (1 + sum_t gamma_ts), under each of stacked models.
+
+  If a network scores frame t in state s by w_s . h_t, then d log p / d w_s is
+  sum_t gamma_ts h_t. So these are Fisher scores in the weights of its output layer.
+  It costs a forward-backward pass, and is zero for a model that does not fit.
+  """
+  frames, hidden = (mixtures.blank_padding(x, length) for x in (frames, hidden))
+  joined = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), hmms.gaussians)
+  scores = mixtures.emission_scores(joined, frames)
+  scores = scores.reshape(-1, *hmms.graph.log_start.shape)
+  posteriors = jax.vmap(forward_backward, (0, 1, None))(hmms.graph, scores, length)
+  gamma = posteriors.occupancies
+  sums = jnp.einsum("mts,tw->msw", gamma, hidden, precision="highest")
+  return sums / (_PRIOR_FRAMES + gamma.sum(1)[..., None])

@@ -32,9 +32,9 @@ class AugmentedFit(NamedTuple):
   """The best model, and the mean log density of a training sequence.
 
   Attributes:
-    model: From the best start. It passes `is_density` at the training lengths.
-    log_likelihood: Under that model, with a finer normaliser than training used.
-    curves: Before each step of each start.
+    model: The best start's. It passes `is_density` at the training lengths.
+    log_likelihood: The mean under that model, with a finer normaliser than training's.
+    curves: The mean before each step of each start.
   """
 
   model: Augmented
@@ -49,9 +49,9 @@ class _Data(NamedTuple):
 
 
 def _log_likelihood(
-  model: Augmented, data: _Data, key: PRNGKeyArray, how: normaliser.Plan
+  model: Augmented, data: _Data, key: PRNGKeyArray, how: normaliser.Integration
 ) -> Array:
-  """The mean over the sequences that the base model can produce."""
+  """Returns the mean log density of the sequences that the base model can produce."""
   lengths = jnp.asarray(data.lengths)
   log_tau = normaliser.integrate(model, key, lengths, how).log_value[data.place]
   values = jax.vmap(model.unnormalised)(data.frames, lengths[data.place])
@@ -81,7 +81,7 @@ def _fit(
   moving: ScoreSpace,
   optimizer: "optax.GradientTransformation",
   steps: int,
-  how: normaliser.Plan,
+  how: normaliser.Integration,
 ) -> AugmentedFit:
   def built(point: Any) -> Augmented:
     return Augmented(displace(model.base, point[0], moving), point[1], model.space)
@@ -104,7 +104,9 @@ def _fit(
     noise = spread * jax.random.normal(keys[0], zero.shape, zero.dtype)
     point = allowed((noise.astype(zero.dtype), model.alpha.astype(zero.dtype)))
     (point, _), curve = jax.lax.scan(step, (point, optimizer.init(point)), keys[1:])
-    finer = normaliser.Plan(how.method, _JUDGING_POINTS * how.points, how.longest)
+    finer = normaliser.Integration(
+      how.method, _JUDGING_POINTS * how.points, how.longest
+    )
     fitted = built(point)
     return AugmentedFit(fitted, _log_likelihood(fitted, data, key, finer), curve)
 
@@ -136,15 +138,15 @@ def fit_augmented(
   Args:
     model: Where to start, such as `Augmented.of(base, space)`.
     frames: Padded sequences, or single frames.
-    lengths: Of the sequences, if they are padded. Not traced.
-    parameters: Those of the base model that may move.
-    steps: Of each start.
+    lengths: The sequences' lengths, if they are padded. Not traced.
+    parameters: Which parameters of the base model may move.
+    steps: How many steps each start takes.
     starts: How many to take the best of.
-    spread: Of the displacements, in the units of "deviation" scaling.
+    spread: The size of the displacements, in the units of "deviation" scaling.
     optimizer: By default Adam, with a rate that falls from 0.1 to 0.
     method: As for `log_normaliser`.
     points: As for `log_normaliser`.
-    key: For the starts and for sampling; by default a fixed one.
+    key: Seeds the starts and the sampling; by default a fixed one.
   """
   if steps < 1 or starts < 1:
     raise InputError(f"steps and starts must be at least 1, not {steps} and {starts}")
@@ -159,7 +161,7 @@ def fit_augmented(
       "Gaussian; leave the variances out of the space"
     )
   batch, lengths = normaliser.as_batch(frames, lengths)
-  how = normaliser.plan(base, lengths, method, points)
+  how = normaliser.choose_integration(base, lengths, method, points)
   data = _Data(batch, *np.unique(np.asarray(lengths), return_inverse=True))
   moving = ScoreSpace(parameters, "deviation")
   spreads = spread * (np.arange(starts if parameter_count(base, moving) else 1) > 0)

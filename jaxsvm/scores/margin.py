@@ -17,10 +17,10 @@ from jaxsvm import svm
 from jaxsvm.arrays import AnyArray, matmul
 from jaxsvm.errors import InputError
 from jaxsvm.hmm.model import Hmm
-from jaxsvm.scores.classifier import AugmentedClassifier, augmented_from_svm
+from jaxsvm.scores.augmented import AugmentedClassifier, augmented_from_svm
 from jaxsvm.scores.first_order import generative_scores
-from jaxsvm.scores.metric import fit_metric, whiten
 from jaxsvm.scores.normaliser import as_batch
+from jaxsvm.scores.pairs import fit_metric, whiten
 from jaxsvm.scores.space import ScoreSpace, displace, no_step
 from jaxsvm.svm import checks
 
@@ -53,7 +53,7 @@ class Descent(NamedTuple):
 
 
 def begin(origin: Any) -> Descent:
-  """A descent whose first proposal is `origin`, a pytree of zeros, and is accepted."""
+  """Starts a descent, whose first proposal is `origin`, a pytree of zeros."""
   zero = jnp.zeros((), jax.tree.leaves(origin)[0].dtype)
   best = Trial(origin, zero + jnp.inf, zero, origin)
   return Descent(best, zero + _FIRST_REACH / _GROWTH)
@@ -61,7 +61,7 @@ def begin(origin: Any) -> Descent:
 
 @jax.jit
 def propose(descent: Descent) -> Any:
-  """The point down the gradient at which no parameter moves by more than the reach."""
+  """Returns the point down the gradient where no parameter moves beyond the reach."""
   point, _, _, gradient = descent.best
   largest = jnp.stack([jnp.abs(x).max() for x in jax.tree.leaves(gradient)]).max()
   rate = descent.reach / jnp.where(largest > 0, largest, 1)
@@ -85,7 +85,7 @@ def judge(descent: Descent, trial: Trial) -> Descent:
 
 
 def _whitened(scores: Array, real: Array, full: bool) -> Array:
-  """`whiten`, up to a rotation. Unlike eigh, Cholesky always has a gradient."""
+  """Whitens, up to a rotation. Unlike eigh, Cholesky always has a gradient."""
   whitened = jnp.where(real[:, None], whiten(fit_metric(scores, real), scores), 0)
   if not full:
     return whitened
@@ -103,7 +103,7 @@ def dual_optimum(
   full_metric: bool = False,
   alpha: Float[Array, " example"] | None = None,
 ) -> tuple[Float[Array, ""], svm.DualSolution]:
-  """Eq. 13 under the metric of Eq. 17, differentiable in scores. 0 labels padding."""
+  """Solves Eq. 13 under Eq. 17's metric, differentiably in scores. 0 labels padding."""
   whitened = _whitened(scores, labels != 0, full_metric)
   still = jax.lax.stop_gradient(whitened)
   solution = svm.solve(kernel, still, labels, c, tolerance=_TOLERANCE, alpha=alpha)
@@ -194,14 +194,14 @@ def train_margin(
 
   Args:
     first: The base model of the class with label +1, usually an ML one.
-    second: That of the class with label -1. It must differ from `first`.
+    second: The base model of the class with label -1. It must differ from `first`.
     frames: Padded sequences, or single frames.
     labels: +1, -1, or 0 for padding.
-    lengths: Of the sequences, if they are padded.
+    lengths: The sequences' lengths, if they are padded.
     space: The derivatives; `ScoreSpace(())` is the log-likelihood ratio alone (Eq. 26).
     c: The cost of a margin error.
     steps: How many moves to try. With 0, only the SVM is trained.
-    parameters: Those of the base models that may move.
+    parameters: Which parameters of the base models may move.
     full_metric: Whether to decorrelate the scores as well as scale them.
   """
   if steps < 0 or not parameters:

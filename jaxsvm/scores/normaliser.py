@@ -34,7 +34,7 @@ class Normaliser(NamedTuple):
 
   Attributes:
     log_value: +inf unless `is_density`.
-    error: Of `log_value`: the standard error of sampling, the change in quadrature on
+    error: That of `log_value`: sampling's standard error, the change in quadrature on
       dropping every other point, or 0 for the closed form.
     is_density: See `Augmented.is_density`.
   """
@@ -45,15 +45,17 @@ class Normaliser(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
-  """The static part of an integration."""
+class Integration:
+  """How to integrate: the method, its number of points, and the longest length."""
 
   method: str
   points: int
   longest: int
 
 
-def plan(base: Hmm, lengths: Any, method: str | None, points: int | None) -> Plan:
+def choose_integration(
+  base: Hmm, lengths: Any, method: str | None, points: int | None
+) -> Integration:
   """Checks a choice of method, or makes the most exact one."""
   states, mixes, dim = base.gaussians.means.shape
   able = states * mixes == 1, states == 1 and dim in _GRID_POINTS, True
@@ -70,7 +72,7 @@ def plan(base: Hmm, lengths: Any, method: str | None, points: int | None) -> Pla
     points = _GRID_POINTS[dim] if method == "quadrature" else _SAMPLES
   if points < 2:
     raise InputError(f"a normaliser needs at least 2 points, not {points}")
-  return Plan(method, points, int(np.max(lengths)))
+  return Integration(method, points, int(np.max(lengths)))
 
 
 def _each(function: Any, sequences: Array) -> Array:
@@ -87,7 +89,7 @@ def _closed_form(model: Augmented) -> tuple[Array, Array]:
 
 
 def _quadrature(model: Augmented, points: int) -> tuple[Array, Array]:
-  """The trapezoid rule, which converges geometrically on smooth, vanishing tails."""
+  """Integrates by the trapezoid rule, which converges geometrically on smooth tails."""
   both = model.base.gaussians, envelope(model, 1).gaussians
   means, variances, weights = jax.lax.stop_gradient(
     [jnp.concatenate(x, 1)[0] for x in zip(*both)]
@@ -106,7 +108,7 @@ def _quadrature(model: Augmented, points: int) -> tuple[Array, Array]:
 def _draw(
   hmm: Hmm, key: PRNGKeyArray, length: Array, count: int, time: int
 ) -> tuple[Float[Array, "count time dim"], Float[Array, ""]]:
-  """Sequences of one length, and the log of the model's total weight at that length."""
+  """Draws sequences of one length; also returns the model's log weight at it."""
   means, variances, log_weights = hmm.gaussians
   scores = jnp.tile(jax.nn.logsumexp(log_weights, 1), (time, 1))
   paths = forward_backward(hmm.graph, scores, length)
@@ -130,7 +132,7 @@ def _draw(
 def _sampling(
   model: Augmented, key: PRNGKeyArray, length: Array, points: int, time: int
 ) -> tuple[Array, Array]:
-  """Importance sampling, half from the base model and half from the envelope.
+  """Integrates by importance sampling, from the base model and the envelope equally.
 
   The envelope keeps the weights' variance finite. The base model helps where the
   envelope has moved Gaussians to where they have no posterior.
@@ -153,9 +155,9 @@ def _sampling(
 
 
 def _of_mixture(
-  model: Augmented, key: PRNGKeyArray, lengths: Array, how: Plan
+  model: Augmented, key: PRNGKeyArray, lengths: Array, how: Integration
 ) -> tuple[Array, Array]:
-  """A GMM's frames are independent, so one frame's integral serves every length."""
+  """Integrates a GMM. Its frames are independent, so one integral serves any length."""
   if how.method == "closed_form":
     value, error = _closed_form(model)
   elif how.method == "quadrature":
@@ -171,9 +173,9 @@ def _of_mixture(
 
 @functools.partial(jax.jit, static_argnames="how")
 def integrate(
-  model: Augmented, key: PRNGKeyArray, lengths: Int[Array, " length"], how: Plan
+  model: Augmented, key: PRNGKeyArray, lengths: Int[Array, " length"], how: Integration
 ) -> Normaliser:
-  """The normaliser at each length. Its gradient holds the points still."""
+  """Returns the normaliser at each length. Its gradient holds the points still."""
   if len(model.base.gaussians.means) == 1:
     value, error = _of_mixture(model, key, lengths, how)
   else:
@@ -193,7 +195,7 @@ def log_normaliser(
   points: int | None = None,
   key: PRNGKeyArray | None = None,
 ) -> Normaliser:
-  """log tau for sequences of a length, or of each of several (Eq. 4).
+  """Returns log tau for sequences of a length, or of each of several (Eq. 4).
 
   Args:
     model: The augmented model.
@@ -203,7 +205,7 @@ def log_normaliser(
     points: How many to evaluate the model at, in all.
     key: For sampling; by default a fixed one.
   """
-  how = plan(model.base, length, method, points)
+  how = choose_integration(model.base, length, method, points)
   lengths, place = np.unique(np.asarray(length), return_inverse=True)
   estimates = integrate(model, jax.random.key(0) if key is None else key, lengths, how)
   return jax.tree.map(lambda x: x[place.reshape(np.shape(length))], estimates)
@@ -234,7 +236,7 @@ def log_density(
   lengths: Int[ArrayLike, " example"] | None = None,
   **integration: Any,
 ) -> Float[Array, " example"]:
-  """Eq. 2 for a batch of padded sequences, or of single frames.
+  """Returns the log of Eq. 2 for a batch of padded sequences, or of single frames.
 
   The keywords are those of `log_normaliser`.
 

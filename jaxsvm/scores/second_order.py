@@ -9,10 +9,13 @@ of paths,
 The print has only the covariance, and sums it over the joint posteriors of all pairs
 of times. Here the score of the earlier frames, given the current state, is carried
 along instead. Frames are taken a chunk at a time, so no array is time x parameters.
+
+Products with the Hessian, and higher orders (Eq. 3), use automatic differentiation.
 """
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,9 +27,16 @@ from jaxsvm.errors import InputError
 from jaxsvm.hmm import gaussians as mixtures
 from jaxsvm.hmm import joint
 from jaxsvm.hmm.gaussians import Gaussians, Moments
-from jaxsvm.hmm.model import Hmm
+from jaxsvm.hmm.graph import floating
+from jaxsvm.hmm.model import Hmm, log_likelihood
 from jaxsvm.hmm.recursion import forward_backward
-from jaxsvm.scores.space import ScoreSpace, parameter_count
+from jaxsvm.scores.space import (
+  ScoreSpace,
+  by_parameter,
+  displace,
+  no_step,
+  parameter_count,
+)
 
 TRUE_DERIVATIVES = ScoreSpace(normalise_length=False)
 # Frames in a chunk: enough to keep a matmul busy, where there is one.
@@ -45,19 +55,19 @@ class _Posterior(NamedTuple):
 
 
 def _joined(space: ScoreSpace, *parts: Array) -> Float[Array, "*batch state mix own"]:
-  """The space's choice among a Gaussian's mean, variance and weight entries."""
+  """Joins those of a Gaussian's mean, variance and weight entries in the space."""
   named = dict(zip(("means", "variances", "weights"), parts))
   return jnp.concatenate([named[x] for x in space.parameters], -1)
 
 
 def _units(space: ScoreSpace, gaussians: Gaussians) -> Float[Array, "state mix dim"]:
-  """The change of log variance in a unit step; its root, of the mean in deviations."""
+  """Returns how far a unit step moves a log variance; its root moves a mean's z."""
   variances = gaussians.variances
   return 1 / variances if space.scaling == "variance" else jnp.ones_like(variances)
 
 
 def _frame_scores(space: ScoreSpace, gaussians: Gaussians, frames: Array) -> Array:
-  """Each frame's gradient in the parameters of each Gaussian, were it from that one."""
+  """Returns each frame's gradient in each Gaussian's parameters, were it from there."""
   z = (frames[:, None, None] - gaussians.means) * jax.lax.rsqrt(gaussians.variances)
   unit, one = _units(space, gaussians), jnp.ones_like(z[..., :1])
   return _joined(space, z * jnp.sqrt(unit), 0.5 * (z * z - 1) * unit, one)
@@ -66,7 +76,7 @@ def _frame_scores(space: ScoreSpace, gaussians: Gaussians, frames: Array) -> Arr
 def _expected_curvature(
   space: ScoreSpace, gaussians: Gaussians, moments: Moments
 ) -> Array:
-  """E[gradient of g] within each Gaussian: a matrix, or only its diagonal."""
+  """Returns E[gradient of g] within each Gaussian: a matrix, or only its diagonal."""
   count, unit = moments.occupancy[..., None], _units(space, gaussians)
   squares = moments.second / gaussians.variances
   spread = 0.5 * count - squares if space.scaling == "variance" else -0.5 * squares
@@ -84,7 +94,7 @@ def _expected_curvature(
 
 
 def _places(space: ScoreSpace, dim: int) -> dict[str, np.ndarray]:
-  """Where each kind of parameter is among those of one Gaussian."""
+  """Returns where each kind of parameter is among those of one Gaussian."""
   sizes = [1 if x == "weights" else dim for x in space.parameters]
   return dict(zip(space.parameters, np.split(np.arange(sum(sizes)), np.cumsum(sizes))))
 
@@ -102,7 +112,7 @@ def _carry_all(history: Array, frame: tuple[Array, ...]) -> tuple[Array, Array]:
 
 
 def _carry_own(history: Any, frame: tuple[Array, ...]) -> tuple[Any, Array]:
-  """`_carry_all` for each state's own parameters, where no path returns to a state."""
+  """Does `_carry_all` for each state's own parameters, if no path returns to it."""
   (deviation, mean), (origins, occupancies, score) = history, frame
   stay, gamma = jnp.diagonal(origins)[:, None, None], occupancies[:, None, None]
   past, now = stay * deviation - (1 - stay) * mean, (1 - gamma) * score
@@ -202,7 +212,7 @@ def hessian(
   *,
   most_bytes: int = joint.MOST_BYTES,
 ) -> Float[Array, "..."]:
-  """Second derivatives of log p, by default in the means. Zero if no path fits.
+  """Returns second derivatives of log p, by default in the means; 0 if no path fits.
 
   With P parameters, K of them in each Gaussian, and S states, a frame costs O(P^2) for
   "full", O(P K) for "block" and O(P) for "diagonal". Each costs O(P S^2) more if it is
@@ -233,7 +243,7 @@ def hessian(
 def second_order_scores(
   hmm: Hmm, frames: ArrayLike, length: ArrayLike, space: ScoreSpace
 ) -> Float[Array, " score"]:
-  """Eq. 3's vec(Hessian) / 2, with each two mirrored entries added into one."""
+  """Returns Eq. 3's vec(Hessian) / 2, with each two mirrored entries added into one."""
   gaussian = dataclasses.replace(space, parameters=space.gaussian_parameters)
   matrix = hessian(hmm, frames, length, gaussian, space.hessian)
   if space.hessian == "diagonal":
@@ -241,3 +251,61 @@ def second_order_scores(
   row, column = np.triu_indices(matrix.shape[-1])
   upper = matrix[..., row, column]
   return jnp.where(row == column, 0.5 * upper, upper).ravel()
+
+
+def _gradient(
+  hmm: Hmm, frames: ArrayLike, length: ArrayLike, space: ScoreSpace
+) -> Callable[[Array], Array]:
+  def moved(step: Array) -> Array:
+    value = log_likelihood(displace(hmm, step, space), frames, length)
+    return value / space.divisor(length)
+
+  return jax.grad(moved)
+
+
+@functools.partial(jax.jit, static_argnames="space")
+def hessian_vector_product(
+  hmm: Hmm,
+  frames: Float[ArrayLike, "time dim"],
+  length: Int[ArrayLike, ""],
+  vector: Float[ArrayLike, " parameter"],
+  space: ScoreSpace = TRUE_DERIVATIVES,
+) -> Float[Array, " parameter"]:
+  """Returns the full Hessian times a vector, at the cost of a few E-steps.
+
+  The space may have any parameters, transitions included.
+  """
+  zero = no_step(hmm, space)
+  by_parameter(hmm, vector, space)  # Checks the shape.
+  direction = floating(vector).astype(zero.dtype)
+  return jax.jvp(_gradient(hmm, frames, length, space), (zero,), (direction,))[1]
+
+
+@functools.partial(jax.jit, static_argnames=("order", "space", "most_bytes"))
+def derivative_tensor(
+  hmm: Hmm,
+  frames: Float[ArrayLike, "time dim"],
+  length: Int[ArrayLike, ""],
+  order: int,
+  space: ScoreSpace = TRUE_DERIVATIVES,
+  *,
+  most_bytes: int = joint.MOST_BYTES,
+) -> Float[Array, "*parameter"]:
+  """Returns all derivatives of log p of one order, for a small model.
+
+  With P parameters this costs about (2 P)^(order - 1) E-steps, in time and in memory.
+  Eq. 3 divides the result by order!, and this function does not.
+
+  Raises:
+    InputError: The order is below 1, or the work needs more than `most_bytes`.
+  """
+  if order < 1:
+    raise InputError(f"the order of a derivative must be at least 1, not {order}")
+  zero, derivative = no_step(hmm, space), _gradient(hmm, frames, length, space)
+  one_pass = max(zero.size, len(floating(frames)) * hmm.gaussians.log_weights.size)
+  shape = [zero.size] * (order - 1) + [one_pass]
+  advice = "use hessian or hessian_vector_product, or fewer parameters"
+  joint.check_fits("a work array", shape, zero, most_bytes, advice)
+  for _ in range(order - 1):
+    derivative = jax.jacfwd(derivative)
+  return derivative(zero)

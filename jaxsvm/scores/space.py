@@ -38,7 +38,7 @@ class ScoreSpace:
     clean: Whether noise-compensated models are differentiated in the parameters of the
       clean ones, which matters only where there is a compensation to go through.
     hidden: The width of a deep model's hidden layer, if that is pooled by each state
-      and follows the derivatives; see `scores.hidden`. `fisher_scores` leaves it out.
+      and follows the derivatives; see `pooled_hidden`. `fisher_scores` leaves it out.
   """
 
   parameters: tuple[str, ...] = ("means",)
@@ -71,7 +71,7 @@ class ScoreSpace:
     return tuple(x for x in self.parameters if x != "transitions")
 
   def divisor(self, length: ArrayLike) -> ArrayLike:
-    """What the scores of a sequence are divided by."""
+    """Returns what the scores of a sequence are divided by."""
     return jnp.maximum(length, 1) if self.normalise_length else 1
 
 
@@ -84,12 +84,12 @@ def _shapes(hmm: Hmm, space: ScoreSpace) -> dict[str, tuple[int, ...]]:
 
 
 def parameter_count(hmm: Hmm, space: ScoreSpace) -> int:
-  """The number of first derivatives."""
+  """Returns the number of first derivatives."""
   return sum(map(math.prod, _shapes(hmm, space).values()))
 
 
 def no_step(hmm: Hmm, space: ScoreSpace) -> Float[Array, " parameter"]:
-  """The step that `displace` leaves a model unchanged by."""
+  """Returns the step of zeros, with which `displace` leaves a model unchanged."""
   dtype = jnp.result_type(hmm.gaussians.means, float)
   return jnp.zeros(parameter_count(hmm, space), dtype)
 
@@ -132,7 +132,7 @@ def _displace_graph(graph: Graph, step: Array) -> Graph:
 def displace(
   hmm: Hmm, step: Float[ArrayLike, " parameter"], space: ScoreSpace = ScoreSpace()
 ) -> Hmm:
-  """The model after a step along the axes of a score-space.
+  """Returns the model after a step along the axes of a score-space.
 
   Scores of every order are the derivatives of its log-likelihood in `step`, at zero.
   Weights and transitions move through a softmax, and so stay normalised.

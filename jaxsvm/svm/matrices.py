@@ -2,8 +2,8 @@
 
 All have the same methods, and need finite values even in their padding:
 
-- `empty_cache()` and `fetch(cache, chosen, promise)`, which makes the chosen rows
-  readable, and may add the most promising others;
+- `empty_cache()` and `fetch(cache, chosen, priorities)`, which makes the chosen rows
+  readable, and may add the others of highest priority;
 - `block(cache, chosen)`, which is K[chosen, chosen];
 - `combine(cache, chosen, weights)`, which is weights @ K[chosen];
 - `times(cache, beta)`, which is K @ beta;
@@ -11,16 +11,21 @@ All have the same methods, and need finite values even in their padding:
 """
 
 import dataclasses
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsvm.arrays import matmul
-from jaxsvm.svm import kernels
+from jaxsvm.svm import checks, kernels
 
 BLOCK = 128  # Rows read in one step.
+# JAX's CPU backend adopts host memory with this alignment. It copies any other, several
+# times more slowly than NumPy does.
+ALIGNMENT = 64
 
 Chosen = Int[Array, " block"]
 Weights = Float[Array, " block"]
@@ -34,7 +39,7 @@ class _Uncached:
   def empty_cache(self) -> None:
     return None
 
-  def fetch(self, cache: None, chosen: Chosen, promise: Vector) -> None:
+  def fetch(self, cache: None, chosen: Chosen, priorities: Vector) -> None:
     return None
 
 
@@ -119,11 +124,11 @@ class Computed:
     rows = jnp.zeros((self.cached_blocks * self._width, len(self.x)), self.x.dtype)
     return Cache(rows, jnp.full(len(self.x), -1, jnp.int32), jnp.int32(0))
 
-  def fetch(self, cache: Cache, chosen: Chosen, promise: Vector) -> Cache:
+  def fetch(self, cache: Cache, chosen: Chosen, priorities: Vector) -> Cache:
     def refill(cache: Cache) -> Cache:
       start, end = cache.cursor, cache.cursor + self._width
       slots = jnp.where((cache.slots >= start) & (cache.slots < end), -1, cache.slots)
-      rank = finite_rank(promise).at[chosen].set(jnp.inf)
+      rank = finite_rank(priorities).at[chosen].set(jnp.inf)
       _, new = jax.lax.top_k(jnp.where(slots < 0, rank, -jnp.inf), self._width)
       return Cache(
         jax.lax.dynamic_update_slice_in_dim(cache.rows, self._rows(new), start, 0),
@@ -159,3 +164,48 @@ def finite_rank(values: Vector) -> Vector:
 
 
 Matrix = Stored | Linear | Computed
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+  size = math.prod(shape) * dtype.itemsize
+  memory = np.zeros(size + ALIGNMENT, np.uint8)
+  start = -memory.ctypes.data % ALIGNMENT
+  return memory[start : start + size].view(dtype).reshape(shape)
+
+
+@jax.jit
+def _without_padding(gram: Array, labels: Array) -> Array:
+  return jnp.where((labels[:, None] != 0) & (labels[None, :] != 0), gram, 0)
+
+
+def place_gram(values: Any, labels: Any) -> Float[Array, "example example"]:
+  """Puts a Gram matrix on the device, with its padding zeroed."""
+  if checks.is_traced(values, labels):
+    return _without_padding(values, labels)
+  if isinstance(values, jax.Array):
+    return values if labels.all() else _without_padding(values, labels)
+  placed = _aligned_zeros(values.shape, values.dtype)
+  placed[:] = values
+  placed[labels == 0] = placed[:, labels == 0] = 0
+  return jax.device_put(placed)
+
+
+def place_features(
+  x: Any, labels: Any, *, centre: bool, size: int | None = None
+) -> Float[Array, "example dimension"]:
+  """Puts features on the device, with their padding zeroed.
+
+  If `centre`, their mean is subtracted. Concrete features are padded to `size` rows.
+  """
+  if checks.is_traced(x, labels):
+    real = (labels != 0)[:, None]
+    x = jnp.where(real, x, 0)
+    return jnp.where(real, x - x.sum(axis=0) / real.sum(), 0) if centre else x
+  placed = _aligned_zeros((size or len(x), x.shape[1]), x.dtype)
+  used = placed[: len(x)]
+  used[:] = x
+  used[labels == 0] = 0
+  if centre:
+    used -= used.sum(axis=0) / np.count_nonzero(labels)
+    used[labels == 0] = 0
+  return jax.device_put(placed)

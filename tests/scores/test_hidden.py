@@ -2,7 +2,7 @@ import jax
 import numpy as np
 
 from jaxsvm import hmm
-from jaxsvm.scores.hidden import pooled_hidden
+from jaxsvm.scores.first_order import pooled_hidden
 
 
 def test_pooled_activations_are_the_gradient_in_an_output_layer():

@@ -21,8 +21,7 @@ from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
 from jaxsvm.parallel.buckets import stack_padded
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.scores.first_order import scores_of_statistics
-from jaxsvm.scores.hidden import pooled_hidden
+from jaxsvm.scores.first_order import pooled_hidden, scores_of_statistics
 from jaxsvm.scores.pairs import ClassScores
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.scorer import Frames, Scorer
