@@ -1,35 +1,30 @@
 """Decodes the scores of one utterance by beam search, to its best path and lattice."""
 
 import functools
+import heapq
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxsvm.language.inventory import PAUSE, Inventory
 from jaxsvm.language.ngram import SENTENCE_END, SENTENCE_START, NGram, NGramTable
 from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import NO_WORD, Lattice, make_lattice
-from jaxsvm.pruned import look_ahead, search, traces
-from jaxsvm.pruned.beam import BINS, FRAME, HYPOTHESIS, Beam
-from jaxsvm.pruned.search import Weights
-from jaxsvm.pruned.tree import Transitions, build_tree
+from jaxsvm.pruned import compiled
+from jaxsvm.pruned.search import START, Settings, Traces, search
+from jaxsvm.pruned.tree import Successors, Tree, build_tree, look_ahead, successors_of
 
-# The tables of one utterance hold at most 200 MB each.
-_MOST_ENDS, _MOST_MERGES = 2**23, 2**24
-_CACHED_LOOKS = 2**17
-# A frame's new hypotheses may outnumber those that it keeps by this factor.
-_ROOM = 4
 # If no path reaches the end of a word at the last frame, the beams are widened so.
 _WIDENINGS = (1, 2, 4)
 
 
 class Result(NamedTuple):
-  """No segments and no lattice, if no path fits.
+  """What a search found: no segments and no lattice, if no path fits.
 
   Attributes:
     segments: The best words and pauses.
-    lattice: If one was asked for.
+    lattice: The competing words, if they were asked for.
     tightened: The frames at which `max_active` narrowed the beam.
   """
 
@@ -39,20 +34,18 @@ class Result(NamedTuple):
 
 
 def _word_loop(words: tuple[str, ...]) -> NGram:
+  """Allows any number of words, at no cost."""
   names = tuple(dict.fromkeys([*words, SENTENCE_START, SENTENCE_END]))
   zeros = np.zeros(len(names))
-  return NGram.from_tables(
-    names, [NGramTable(np.arange(len(names))[:, None], zeros, zeros)]
-  )
+  unigrams = NGramTable(np.arange(len(names))[:, None], zeros, zeros)
+  return NGram.from_tables(names, [unigrams])
 
 
 def _one_word(language: NGram) -> NGram:
   """Allows only sentences of one word, at their probabilities."""
   size = len(language.words)
-  words, (start, end) = (
-    np.arange(size),
-    language.indices([SENTENCE_START, SENTENCE_END]),
-  )
+  words = np.arange(size)
+  start, end = language.indices([SENTENCE_START, SENTENCE_END])
   first, states = language.advance(np.full(size, language.start_state), words)
   scores = np.r_[first, language.advance(states, np.full(size, end))[0]]
   pairs = np.c_[np.r_[np.full(size, start), words], np.r_[words, np.full(size, end)]]
@@ -60,6 +53,69 @@ def _one_word(language: NGram) -> NGram:
   unigrams = NGramTable(words[:, None], np.full(size, -np.inf), np.zeros(size))
   bigrams = NGramTable(pairs, scores, np.zeros(len(pairs)))
   return NGram.from_tables(language.words, [unigrams, bigrams])
+
+
+@compiled
+def _best_arcs(
+  tree: Tree,
+  language: Successors,
+  traces: Traces,
+  last: Int[np.ndarray, " last"],
+  behind: Float[np.ndarray, " last"],
+  beam: float,
+  most: int,
+) -> Float[np.ndarray, "arc 4"]:
+  """Walks back from the last word ends, taking the arcs of the best paths first.
+
+  Of the arcs into a word end from one word and history, only the best is taken: the
+  word-pair approximation.
+
+  Args:
+    tree: The tree that was searched.
+    language: The search's language model.
+    traces: The tables that the search filled.
+    last: The word ends at which a path may finish.
+    behind: How far each of them is behind the best.
+    beam: How far behind the best path an arc's own best may be.
+    most: The most arcs.
+
+  Returns:
+    Each arc's source, its target or -1 for the finish, its loss against the best arc
+    into that target, and its log probability.
+  """
+  ends, merges = traces.ends, traces.merges
+  is_expanded = np.zeros(traces.tally[0].ends, np.bool_)
+  seen_by = np.zeros(traces.tally[0].merges, np.int32)
+  arcs, count = np.empty((most, 4)), 0
+  waiting = [(behind[i], last[i], -1, 0.0) for i in range(len(last))]
+  heapq.heapify(waiting)
+  while waiting and count < most and waiting[0][0] <= beam:
+    deficit, source, target, loss = heapq.heappop(waiting)
+    history = ends[source].history
+    if target < 0:
+      score = language.final[history]
+    else:
+      score = look_ahead(tree, language, history, ends[target].branch)[0]
+    arcs[count, 0], arcs[count, 1], arcs[count, 2] = source, target, loss
+    arcs[count, 3] = score
+    count += 1
+    if is_expanded[source] or source == START:
+      continue
+    is_expanded[source] = True
+    paths, before = [(0.0, np.int64(ends[source].trace))], [-1]
+    while paths:
+      loss, trace = heapq.heappop(paths)
+      while trace < 0 and seen_by[~trace] != source:
+        seen_by[~trace], merge = source, merges[~trace]
+        if deficit + loss + merge.lead <= beam:
+          heapq.heappush(paths, (loss + merge.lead, np.int64(merge.loser)))
+        trace = np.int64(merge.winner)
+      if trace >= 0:
+        word = np.int64(ends[trace].history) * len(tree.branches) + ends[trace].branch
+        if word not in before:
+          before.append(word)
+          heapq.heappush(waiting, (deficit + loss, trace, source, loss))
+  return arcs[:count]
 
 
 class Decoder:
@@ -73,81 +129,51 @@ class Decoder:
     known = language.shared_indices(inventory.words)
     word = np.array([x.word for x in inventory.pronunciations])
     searched = (word == PAUSE) | ((known[word] >= 0) & (word != inventory.garbage))
-    self._inventory, self._word = inventory, word
-    self._tree = build_tree(inventory, np.flatnonzero(searched).tolist())
-    spoken = self._tree.leaves[word[self._tree.leaves] != PAUSE]
-    self._language = look_ahead.successors_of(
-      self._tree, language, known[word[spoken]], inventory.priors[spoken]
-    )
-    tree = self._tree
-    copy = np.arange(len(tree.matrix)).repeat(np.diff(tree.takes))
-    self._may_finish = np.isin(
-      np.arange(len(tree.matrix)), copy[tree.contexts == tree.edge]
-    )
+    tree = build_tree(inventory, np.flatnonzero(searched).tolist())
+    self._inventory, self._word, self._tree = inventory, word, tree
+    spoken = tree.leaves[word[tree.leaves] != PAUSE]
+    priors = inventory.priors[spoken]
+    self._language = successors_of(tree, language, known[word[spoken]], priors)
+    copies = np.arange(len(tree.matrix))
+    owners = copies.repeat(np.diff(tree.first_context))
+    self._may_finish = np.isin(copies, owners[tree.contexts == tree.edge])
 
   def decode(
     self,
     scores: Float[np.ndarray, "time pdf"],
-    transitions: Transitions,
-    weights: Weights,
+    log_transitions: Float[np.ndarray, "matrix slot slot"],
+    settings: Settings,
     arcs_per_frame: float,
     frame_seconds: float,
   ) -> Result:
     """Searches, and makes a lattice if `arcs_per_frame`, its most, is not 0."""
+    tree, language = self._tree, self._language
     scores = np.require(scores, np.float32, ["C", "W"])
     if not arcs_per_frame:
-      weights = weights._replace(lattice_beam=0.0)
+      settings = settings._replace(lattice_beam=0.0)
     for factor in _WIDENINGS:
-      wider = weights._replace(
-        beam=factor * weights.beam, max_active=factor * weights.max_active
+      wider = settings._replace(
+        beam=factor * settings.beam, max_active=factor * settings.max_active
       )
-      tables, tightened = self._search(scores, transitions, wider)
-      last, totals = self._finishes(tables, len(scores), weights.language_scale)
+      traces, tightened = search(tree, language, log_transitions, wider, scores)
+      last, totals = self._finishes(traces, len(scores), settings.language_scale)
       if len(last):
         break
     else:
       return Result([], None, tightened)
     most = 1 + int(max(arcs_per_frame, 1) * len(scores))
-    regrets = totals.max() - totals
-    arcs = traces.read_arcs(
-      self._tree, self._language, tables, last, regrets, weights.lattice_beam, most
+    behind = totals.max() - totals
+    arcs = _best_arcs(tree, language, traces, last, behind, settings.lattice_beam, most)
+    segments, lattice = self._read(
+      traces, arcs, settings, frame_seconds, arcs_per_frame
     )
-    segments, lattice = self._read(tables, arcs, weights, frame_seconds, arcs_per_frame)
     return Result(segments, lattice, tightened)
 
-  def _search(
-    self, scores: np.ndarray, transitions: Transitions, weights: Weights
-  ) -> tuple[traces.Traces, int]:
-    tree, (length, pdfs) = self._tree, scores.shape
-    first_phones = int(tree.branches[tree.pauses]["end_child"])
-    room, slots = _ROOM * (weights.max_active + first_phones), tree.pdfs.shape[1] + 1
-    beam = Beam(
-      np.empty(room, HYPOTHESIS),
-      np.empty((room + 1, slots), np.float32),  # The last row is for working.
-      np.zeros((room + 1, slots), np.int32),
-      np.empty(room, HYPOTHESIS),
-      np.zeros(1 << int(room + BINS).bit_length(), np.int32),
-      np.zeros(_CACHED_LOOKS, look_ahead.LOOK),
-      np.zeros(pdfs + 1, np.float32),
-      np.zeros(pdfs + 1, np.float32),
-      np.zeros(1, FRAME),
-    )
-    tables = traces.Traces(
-      np.zeros(_MOST_ENDS, traces.END),
-      np.empty(_MOST_MERGES if weights.lattice_beam else 0, traces.MERGE),
-      np.zeros(1, traces.TALLY),
-      np.zeros(length + 1),
-    )
-    count = search.search(
-      tree, self._language, transitions, weights, beam, tables, scores
-    )
-    return tables, count
-
   def _finishes(
-    self, tables: traces.Traces, length: int, scale: float
+    self, traces: Traces, length: int, scale: float
   ) -> tuple[np.ndarray, np.ndarray]:
-    """The word ends at which the utterance may finish, and their whole scores."""
-    ends = tables.ends[: tables.tally[0]["ends"]]
+    """Returns the word ends at which the utterance may finish, and their scores."""
+    ends = traces.ends[: traces.tally[0]["ends"]]
     last = 1 + np.flatnonzero(ends["time"][1:] == length)
     final = self._language.final[ends["history"][last]]
     fits = self._may_finish[ends["copy"][last]] & (final > -np.inf)
@@ -155,31 +181,31 @@ class Decoder:
 
   def _read(
     self,
-    tables: traces.Traces,
+    traces: Traces,
     arcs: Float[np.ndarray, "arc 4"],
-    weights: Weights,
+    settings: Settings,
     frame_seconds: float,
     wants_lattice: float,
   ) -> tuple[list[Segment], Lattice | None]:
     """Gives arcs their words, tags and acoustic scores. The last node is the finish."""
     tree, loss, language = self._tree, arcs[:, 2], arcs[:, 3]
     numbers, nodes = np.unique(arcs[:, :2].astype(int), return_inverse=True)
-    ends, (source, target) = tables.ends[numbers[1:]], (nodes.reshape(-1, 2) - 1).T
+    ends, (source, target) = traces.ends[numbers[1:]], (nodes.reshape(-1, 2) - 1).T
     branches, is_word = tree.branches[ends["branch"]], target >= 0
-    totals = ends["score"] + tables.offsets[ends["time"]]
-    pronunciation = branches["pronunciation"][target]
+    totals = ends["score"] + traces.offsets[ends["time"]]
+    pronunciation = branches["pronunciation"][target].astype(int)
     word = np.where(is_word, self._word[pronunciation], NO_WORD)
-    paid = weights.language_scale * language + weights.word_penalty * (word != NO_WORD)
-    acoustic = np.where(is_word, totals[target] - loss - totals[source] - paid, 0)
-    left = np.where(source == traces.START, tree.edge, branches["gives"][source])
-    right = tree.contexts[tree.takes[ends["copy"][target]]]
-    tag = np.where(
-      is_word, self._inventory.tag(pronunciation.astype(int), left, right), -1
+    paid = settings.language_scale * language + settings.word_penalty * (
+      word != NO_WORD
     )
+    acoustic = np.where(is_word, totals[target] - loss - totals[source] - paid, 0)
+    left = np.where(source == START, tree.edge, branches["context"][source])
+    right = tree.contexts[tree.first_context[ends["copy"][target]]]
+    tag = np.where(is_word, self._inventory.tag(pronunciation, left, right), -1)
 
     best_into = dict(zip(target[::-1].tolist(), range(len(target) - 1, -1, -1)))
     path = [best_into[-1]]
-    while source[path[-1]] != traces.START:
+    while source[path[-1]] != START:
       path.append(best_into[source[path[-1]]])
     times = ends["time"]
     columns = word, times[source], times[target], tag, acoustic
@@ -195,8 +221,8 @@ class Decoder:
       language,
       tag=tag,
       vocabulary=self._inventory.words,
-      language_scale=weights.language_scale,
-      word_penalty=weights.word_penalty,
+      language_scale=settings.language_scale,
+      word_penalty=settings.word_penalty,
     )
 
 

@@ -11,7 +11,7 @@ from jaxsvm.errors import InputError
 from jaxsvm.language import inventory
 from jaxsvm.language.rescoring import apply_language_model
 from jaxsvm.language.smoothing import estimate_ngram
-from jaxsvm.pruned import decoder, tree
+from jaxsvm.pruned import decoder, search
 from jaxsvm.systems.search import alignment, beam_alignment, decoding
 from tests import synthetic
 from tests.systems.test_decoding import FRAMES, SENTENCES, random_model, sentence_score
@@ -111,7 +111,7 @@ def test_lattices_carry_the_whole_ngram_and_each_arc_s_own_score():
 def test_full_tables_tighten_the_beam_and_a_short_recording_has_no_path(
   monkeypatch, caplog
 ):
-  monkeypatch.setattr(decoder, "_MOST_MERGES", 50)
+  monkeypatch.setattr(search, "_MOST_MERGES", 50)
   model = with_many_words(np.random.default_rng(3), 2)
   model = model.with_search(exact=False, max_active=20)
   *found, empty = decoding.first_pass(model, [*noise(6, 32), *noise(1, 0)], True)
@@ -125,8 +125,8 @@ def test_impossible_states_are_searched_as_very_unlikely_ones():
   scores = rng.normal(size=(30, model.pdf_count))
   scores[10, ::2] = scores[11, 1::2] = -np.inf  # No state is possible at both frames.
   searcher = decoder.Decoder(model.inventory, model.language, False)
-  transitions = tree.transitions_of(model.hmms.log_transitions)
-  weights = decoder.Weights(1.0, 0.0, 1e3, 10.0, 3000)
+  transitions = model.hmms.log_transitions
+  weights = search.Settings(1.0, 0.0, 1e3, 10.0, 3000)
   hard, soft = (
     [x[:4] for x in searcher.decode(table, transitions, weights, 0, 0.01).segments]
     for table in (scores, np.maximum(scores, -1e4))

@@ -23,7 +23,7 @@ def _scores(emissions: Emissions, frames: Frames) -> Float[Array, "time pdf"]:
 
 def first_pass(model: Model, speech: Speech, lattices: bool) -> list[Decoded]:
   """Searches each recording within the model's beams, under its whole LM."""
-  from jaxsvm.pruned import decoder, tree  # Numba takes a while to import.
+  from jaxsvm.pruned import decoder, search  # Numba takes a while to import.
 
   longest = max((len(x.features) for x in speech), default=0)
   if longest * model.pdf_count > limits.MAX_FRAME_SCORES:
@@ -32,7 +32,7 @@ def first_pass(model: Model, speech: Speech, lattices: bool) -> list[Decoded]:
       "with a segments file"
     )
   settings, scale = model.search, float(model.search.language_scale)
-  weights = decoder.Weights(
+  weights = search.Settings(
     scale,
     float(settings.word_penalty),
     float(settings.search_beam * max(scale, _LEAST_BEAM_SCALE)),
@@ -40,7 +40,7 @@ def first_pass(model: Model, speech: Speech, lattices: bool) -> list[Decoded]:
     int(min(settings.max_active, limits.MAX_ACTIVE)),
   )
   searcher = decoder.decoder_for(model.inventory, model.language, settings.isolated)
-  transitions = tree.transitions_of(np.asarray(model.hmms.log_transitions))
+  transitions = np.asarray(model.hmms.log_transitions)
   density = settings.arcs_per_frame * lattices
 
   def finish(index: int, scores: np.ndarray) -> decoder.Result:
