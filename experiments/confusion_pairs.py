@@ -14,9 +14,8 @@ from experiments import common, held_out
 from experiments.held_out import TASK, HeldOut
 from jaxsvm.data import splits
 from jaxsvm.data.speech import Speech
-from jaxsvm.language.ngram import NGram
+from jaxsvm.language.ngram import NGram, estimate_ngram
 from jaxsvm.language.rescoring import apply_language_model
-from jaxsvm.language.smoothing import estimate_ngram
 from jaxsvm.lattice import Lattice
 from jaxsvm.systems import tuning
 from jaxsvm.systems.methods.confusion import rescorer as confusion

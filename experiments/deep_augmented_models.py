@@ -23,7 +23,7 @@ from jaxsvm import systems
 from jaxsvm.data import mixing, splits
 from jaxsvm.data.augmentation import Augmentation
 from jaxsvm.data.speech import Speech
-from jaxsvm.language.smoothing import estimate_ngram
+from jaxsvm.language.ngram import estimate_ngram
 from jaxsvm.systems import adaptation, starting, training, tuning
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.methods.deep import objective

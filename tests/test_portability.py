@@ -18,7 +18,7 @@ from jaxsvm import (
   svm,
 )
 from jaxsvm.hmm import search
-from jaxsvm.language import grammar, inventory, network
+from jaxsvm.language import inventory, network
 from jaxsvm.structured.cutting_plane import solve_simplex
 from tests import synthetic
 from tests.hmm import oracles
@@ -31,7 +31,7 @@ SECOND_ORDER = scores.ScoreSpace(("means", "variances"))
 def _search(emissions):
   matrices = dict.fromkeys("abc", inventory.initial_matrix(2))
   words, transitions = inventory.context_free(synthetic.LEXICON, matrices)
-  weighed = network.WordNetwork(words, grammar.word_loop(3)).weigh(transitions, 1, 0)
+  weighed = network.WordNetwork(words, network.word_loop(3)).weigh(transitions, 1, 0)
   return search.search(search.reverse(weighed), jax.numpy.tile(emissions, 3))
 
 

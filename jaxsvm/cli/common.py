@@ -12,7 +12,7 @@ from jaxsvm.data.speech import Recording, load_speech, usual_rate
 from jaxsvm.errors import InputError
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.formats.htk_config import is_for_audio, read_htk_config
-from jaxsvm.language.vocabulary import SPELLING, is_spelt
+from jaxsvm.language.inventory import SPELLING, is_spelt
 from jaxsvm.parallel import cluster
 from jaxsvm.systems import storage, vocabulary
 from jaxsvm.systems.adaptation import vts

@@ -24,8 +24,8 @@ from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.formats.htk_config import read_target
 from jaxsvm.formats.text import quietly, some_of
 from jaxsvm.frontend import cepstral_transform
-from jaxsvm.language import spelling, vocabulary
-from jaxsvm.language.inventory import Lexicon
+from jaxsvm.language import spelling
+from jaxsvm.language.inventory import SPELLING, Lexicon, spelling_lexicon
 from jaxsvm.systems import ml, storage, training, written_text
 from jaxsvm.systems.search import lattice_cache
 
@@ -115,13 +115,13 @@ def _dev(values: flags.FlagValues, corpus: Corpus) -> Corpus:
 
 
 def _lexicon(values: flags.FlagValues, corpus: Corpus) -> Lexicon | None:
-  if values.lexicon != vocabulary.SPELLING:
+  if values.lexicon != SPELLING:
     return read_dictionary(values.lexicon) if values.lexicon else None
   texts = [x.words for x in corpus if x.words]
   words = (
     {x for y in texts for x in y} if values.verbatim else spelling.vocabulary_of(texts)
   )
-  if not (lexicon := vocabulary.spelling_lexicon(sorted(words))):
+  if not (lexicon := spelling_lexicon(sorted(words))):
     raise InputError(f"{corpus.name}: its transcripts have no letters to spell with")
   return lexicon
 

@@ -18,8 +18,8 @@ from jaxsvm import limits
 from jaxsvm.errors import InputError
 from jaxsvm.formats import slf
 from jaxsvm.formats.text import some_of
-from jaxsvm.language.grammar import Grammar
 from jaxsvm.language.inventory import PAUSE, Inventory
+from jaxsvm.language.network import Grammar
 
 _NULL = -1
 # The best score of each (pronunciation, node) that can come next, and that of ending.

@@ -64,7 +64,7 @@ def context_blocks(
 
 @functools.lru_cache(maxsize=2**10)
 def _transitions(inventory: Inventory, matrix: int) -> list[tuple[int, int, int]]:
-  """A matrix's (from, to, factor), with -1 for the entry and the exit."""
+  """Lists a matrix's (from, to, factor), with -1 for the entry and the exit."""
   size = inventory.topology.shape[1]
   return [
     ((i + 1) % size - 1, (j + 1) % size - 1, 1 + (matrix * size + i) * size + j)
@@ -109,9 +109,8 @@ def _add_unit(
   pdfs = [pdf for pdf in inventory.unit_pdfs[unit].tolist() if pdf >= 0]
   graph.pdfs.extend(pdfs)
   graph.places.extend((position, slot) for slot in range(len(pdfs)))
-  for source, target, factor in _transitions(
-    inventory, int(inventory.unit_matrix[unit])
-  ):
+  matrix = int(inventory.unit_matrix[unit])
+  for source, target, factor in _transitions(inventory, matrix):
     for state, factors, contexts in heads if source < 0 else [(first + source, (), ())]:
       factors = (*factors, factor)
       if target < 0:
@@ -143,9 +142,9 @@ def make_wiring(
       table[row * size + port.state] = port.factors
   jumps = []
   for source, target, factors in arcs:
-    cell = (2 + target - source) * size + target
-    if 0 <= target - source < _BANDS and not table[cell]:
-      table[cell] = factors
+    place = (2 + target - source) * size + target
+    if 0 <= target - source < _BANDS and not table[place]:
+      table[place] = factors
     else:
       jumps.append((source, target))
       table.append(factors)
@@ -158,14 +157,14 @@ def make_wiring(
 
 
 def tag_wiring(inventory: Inventory, tag: int) -> Wiring:
-  """The graph of one pronunciation in one context: an arc of a decoder's lattice."""
+  """Builds the graph of one pronunciation in one context, as on a lattice's arc."""
   pronunciation, left, right = inventory.untag(tag)
   graph = word_graph(inventory, pronunciation, (left,), (right,))
   return make_wiring(graph.pdfs, graph.arcs, graph.entries, graph.exits)
 
 
 def padded_wiring(inventory: Inventory, tag: int) -> Wiring:
-  """`tag_wiring`, with an optional state of any silence at each end of a word."""
+  """Builds `tag_wiring`, with an optional state of silence at each end of a word."""
   pronunciation, left, right = inventory.untag(tag)
   word = word_graph(inventory, pronunciation, (left,), (right,))
   edge = (inventory.edge_phone,)
@@ -193,7 +192,7 @@ def padded_wiring(inventory: Inventory, tag: int) -> Wiring:
 
 @functools.lru_cache(maxsize=2**12)
 def sentence(inventory: Inventory, words: tuple[int, ...]) -> Sentence:
-  """The graph of a transcript: any pronunciations, with optional pauses between."""
+  """Builds a transcript's graph: any pronunciations, with optional pauses between."""
   pauses, edge = inventory.variants[PAUSE], inventory.edge_phone
   every = tuple(range(len(inventory.units)))
   slots = [pauses[:1]]  # Even slots are optional.
@@ -234,19 +233,14 @@ def sentence(inventory: Inventory, words: tuple[int, ...]) -> Sentence:
   finals = [tail for tail, _ in tails if tail.state >= 0 and edge in tail.contexts]
   table = np.array(labels or [(0, 0, 0, 0)], np.int32)
   wiring = make_wiring(pdfs or [0], arcs, starts, finals)
-  return Sentence(
-    wiring,
-    table[:, 0],
-    table[:, 1],
-    table[:, 2:],
-    _fewest_frames(len(pdfs), arcs, starts, finals),
-  )
+  fewest = _fewest_frames(len(pdfs), arcs, starts, finals)
+  return Sentence(wiring, table[:, 0], table[:, 1], table[:, 2:], fewest)
 
 
 def _fewest_frames(
   size: int, arcs: list[Arc], starts: list[Port], finals: list[Port]
 ) -> float:
-  """Breadth-first search; infinite if there is no path."""
+  """Returns the length of the shortest path, which is infinite if there is none."""
   successors: list[list[int]] = [[] for _ in range(size)]
   for source, target, _ in arcs:
     successors[source].append(target)

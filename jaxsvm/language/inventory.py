@@ -3,10 +3,12 @@
 A whole-word recogniser is the case in which each word is its own single phone.
 """
 
+import collections
 import dataclasses
 import functools
+import itertools
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,8 @@ from jaxsvm.errors import InputError
 PAUSE = -1  # The word of a silence or a short pause.
 SILENCE = "sil"
 SHORT_PAUSE = "sp"
+GARBAGE = "<unk>"  # The name of the garbage word, and of its one phone.
+SPELLING = "spelling"  # What `--lexicon` takes in place of a file.
 TOPOLOGIES = ("chain", "skip", "ergodic")
 WORD_POSITIONS = 4
 _WORDS_NAMED = 10
@@ -33,6 +37,30 @@ _SILENCE_MATRIX = (
 Lexicon = Mapping[str, Sequence[Sequence[str]]]
 
 
+def fold(word: str) -> str:
+  """Returns a spelling without its differences of letter case or Unicode form."""
+  return unicodedata.normalize("NFC", word).casefold()
+
+
+def listed(words: Sequence[str]) -> str:
+  """Names the first few of some words, for a message."""
+  more = f" ({len(words)} in all)" if len(words) > _WORDS_NAMED else ""
+  return ", ".join(words[:_WORDS_NAMED]) + more
+
+
+class WordIndex:
+  """Finds a word by its spelling, else in any letter case if only one word fits."""
+
+  def __init__(self, words: Sequence[str]) -> None:
+    folded = [fold(word) for word in words]
+    counts = collections.Counter(folded)
+    self.exact = {word: i for i, word in enumerate(words)}
+    self._folded = {word: i for i, word in enumerate(folded) if counts[word] == 1}
+
+  def find(self, word: str) -> int | None:
+    return self.exact[word] if word in self.exact else self._folded.get(fold(word))
+
+
 class Pronunciation(NamedTuple):
   """A word, or `PAUSE`, and its phones, as indices."""
 
@@ -46,8 +74,8 @@ class Inventory:
 
   Attributes:
     words: The vocabulary.
-    phones: Their names.
-    pronunciations: Of the words, and of silence and then any short pause.
+    phones: The names of the phones.
+    pronunciations: Those of the words, and of silence and then any short pause.
     units: The unit of each phone between two others, at each `word_position`. The
       axes of whatever is ignored have size 1. Pauses and the ends of an utterance
       count as `edge_phone` in a context.
@@ -57,8 +85,8 @@ class Inventory:
     aliases: The pronunciations of each name in an HTK dictionary that is a silence, or
       that prints one of `words` instead of itself.
     garbage: The word that stands for any unknown one. It is aligned, never recognised.
-    log_priors: Of the first pronunciations, each against its word's likeliest. They
-      are added to the LM's scores, and any later pronunciation has 0.
+    log_priors: The log probability of a pronunciation over its word's likeliest, which
+      is added to the LM's score. Any pronunciations past the array's end have 0.
   """
 
   words: tuple[str, ...]
@@ -91,90 +119,79 @@ class Inventory:
 
   @functools.cached_property
   def priors(self) -> Float[np.ndarray, " pronunciation"]:
-    """`log_priors`, for every pronunciation."""
+    """The `log_priors`, padded to every pronunciation."""
     given = np.zeros(0) if self.log_priors is None else self.log_priors
     return np.pad(given, (0, len(self.pronunciations) - len(given)))
 
   def priors_of_tags(self, tags: Int[np.ndarray, " arc"]) -> Float[np.ndarray, " arc"]:
-    """The prior of each arc of a decoder's lattice; a null arc's is 0."""
+    """Returns the prior of each arc of a decoder's lattice; a null arc's is 0."""
     return np.where(tags >= 0, self.priors[self.untag(tags)[0]], 0)
 
   @property
   def edge_phone(self) -> int:
-    pauses = self.variants[PAUSE]
-    return (
-      self.pronunciations[pauses[0]].phones[0] if pauses and self.has_context else 0
-    )
+    """The context that pauses and the ends of an utterance give."""
+    pauses = self.variants[PAUSE] if self.has_context else []
+    return self.pronunciations[pauses[0]].phones[0] if pauses else 0
 
   def silent_pdfs(self, size: int) -> Bool[np.ndarray, " pdf"]:
-    """Which of `size` mixtures belong to pauses."""
+    """Marks which of `size` mixtures belong to pauses."""
     phones = [x for i in self.variants[PAUSE] for x in self.pronunciations[i].phones]
     pdfs = self.unit_pdfs[np.unique(self.units[:, phones])]
     return np.isin(np.arange(size), pdfs)
 
   def ends(self, pronunciation: int) -> tuple[int, int]:
-    """The contexts that a pronunciation gives to the words before and after it."""
+    """Returns the contexts that a pronunciation gives the words before and after it."""
     word, phones = self.pronunciations[pronunciation]
     if word == PAUSE or not self.has_context:
       return self.edge_phone, self.edge_phone
     return phones[0], phones[-1]
 
   def tag(self, pronunciation: Any, left: Any, right: Any) -> Any:
-    """One number for a pronunciation in context, as the decoder's lattices carry it."""
+    """Numbers a pronunciation in context, as the decoder's lattices carry it."""
     return (pronunciation * len(self.units) + left) * len(self.units) + right
 
   def tags_in_sequence(self, pronunciations: Sequence[int]) -> list[int]:
-    """The tag of each pronunciation between its neighbours."""
+    """Returns the tag of each pronunciation between its neighbours."""
     firsts = [*(self.ends(x)[0] for x in pronunciations), self.edge_phone]
     lasts = [self.edge_phone, *(self.ends(x)[1] for x in pronunciations)]
     return list(map(self.tag, pronunciations, lasts, firsts[1:]))
 
   def untag(self, tag: Any) -> tuple[Any, Any, Any]:
-    """The pronunciation and the left and right contexts of a tag."""
+    """Returns the pronunciation and the left and right contexts of a tag."""
     rest, right = divmod(tag, len(self.units))
     return *divmod(rest, len(self.units)), right
 
   def find(self, word: str) -> int | None:
-    """A word's index: by its spelling, else in any letter case if unambiguous."""
-    return self._spellings.get(word, self._spellings.get((fold(word),)))
+    """Returns the index of a word or of its alias, as `WordIndex` matches them."""
+    return self._word_index.find(word)
 
   def indices(self, words: Sequence[str]) -> tuple[int, ...]:
-    """The index of each word, by `find` or else that of any `garbage` word."""
+    """Returns the index of each word, by `find` or else that of any `garbage` word."""
     index_of = {word: self.find(word) for word in words}
     missing = [word for word, index in index_of.items() if index is None]
     if missing and self.garbage is None:
-      more = f" ({len(missing)} in all)" * (len(missing) > _WORDS_NAMED)
-      named = ", ".join(missing[:_WORDS_NAMED])
-      raise InputError(f"the model lacks the words {named}{more}")
+      raise InputError(f"the model lacks the words {listed(missing)}")
     index_of |= dict.fromkeys(missing, self.garbage)
     return tuple(index for word in words if (index := index_of[word]) is not None)
 
   @functools.cached_property
-  def _spellings(self) -> dict[str | tuple[str], int | None]:
-    spellings: dict[str | tuple[str], int | None] = {}
-    for index, word in enumerate(self.words):
-      spellings[word] = index
-      spellings[fold(word),] = None if (fold(word),) in spellings else index
+  def _word_index(self) -> WordIndex:
+    index = WordIndex(self.words)
     for name, (first, *_) in self.aliases.items():
       if self.pronunciations[first].word != PAUSE:
-        spellings.setdefault(name, self.pronunciations[first].word)
-    return spellings
+        index.exact.setdefault(name, self.pronunciations[first].word)
+    return index
 
 
 def word_position(index: Any, phones: Any) -> Any:
-  """0 inside a word, 1 at its start, 2 at its end, and 3 for a word of one phone."""
+  """Returns 0 inside a word, 1 at its start, 2 at its end, and 3 for both at once."""
   return (index == 0) + 2 * (index == phones - 1)
-
-
-def fold(word: str) -> str:
-  """The form in which spellings that differ only in case or Unicode form are equal."""
-  return unicodedata.normalize("NFC", word).casefold()
 
 
 def initial_matrix(
   states: int, topology: str = "chain"
 ) -> Float[np.ndarray, "slot slot"]:
-  """Transition probabilities, with the entry row and the exit column last.
+  """Returns transition probabilities, with the entry row and the exit column last.
 
   Every topology starts near the chain, which tells apart the states of a flat start.
   """
@@ -196,12 +213,12 @@ def stack_matrices(
 ) -> Float[np.ndarray, "matrix slot slot"]:
   """Pads probability matrices to one size, keeping entry and exit last; takes logs."""
   size = max(map(len, matrices))
-  stacked = np.zeros((len(matrices), size, size), np.float32)
+  stacked = np.zeros((len(matrices), size, size), matrices[0].dtype)
   for padded, matrix in zip(stacked, matrices):
     slots = np.r_[: len(matrix) - 1, size - 1]
     padded[np.ix_(slots, slots)] = matrix
   with np.errstate(divide="ignore"):
-    return np.log(stacked)
+    return np.log(stacked).astype(np.float32)
 
 
 def context_free(
@@ -233,7 +250,7 @@ def context_free(
       name += "_"
     phones.append(name)
     tables.append(matrix)
-  log_transitions = stack_matrices(tables)
+  log_transitions = stack_matrices([np.asarray(x, np.float32) for x in tables])
   sizes = np.array([len(matrix) - 1 for matrix in tables])
   slots = np.arange(sizes.max())
   pdfs = np.where(slots < sizes[:, None], (sizes.cumsum() - sizes)[:, None] + slots, -1)
@@ -250,3 +267,97 @@ def context_free(
     log_transitions > -np.inf,
   )
   return inventory, log_transitions
+
+
+def letters(word: str) -> tuple[str, ...]:
+  """Returns a word's letters, marks and digits, in lower case; none for `[a label]`.
+
+  Hangul syllables come apart into their letters.
+  """
+  if word[:1] + word[-1:] in ("<>", "[]", "{}"):
+    return ()
+  parts = (
+    unicodedata.normalize("NFD", x) if "가" <= x <= "힣" else x for x in fold(word)
+  )
+  return tuple(x for x in "".join(parts) if unicodedata.category(x)[0] in "LMN")
+
+
+def spelling_lexicon(words: Iterable[str]) -> dict[str, list[tuple[str, ...]]]:
+  """Makes a lexicon whose phones are letters. Words without any are left out."""
+  return {word: [spelt] for word in words if (spelt := letters(word))}
+
+
+def is_spelt(inventory: Inventory) -> bool:
+  """Whether the pronunciations are those of `spelling_lexicon`.
+
+  Those after the pauses do not count: `with_entries` added them later.
+  """
+  trained = [*itertools.takewhile(lambda x: x.word != PAUSE, inventory.pronunciations)]
+  return all(
+    letters(inventory.words[word]) == tuple(inventory.phones[x] for x in phones)
+    for word, phones in trained
+    if word != inventory.garbage
+  ) and any(len(x.phones) > 1 for x in trained)
+
+
+def with_entries(inventory: Inventory, lexicon: Lexicon) -> tuple[Inventory, list[str]]:
+  """Appends words and pronunciations, so that all indices and tags keep their meaning.
+
+  A phone is matched by name, else in any letter case, else without its stress digit.
+
+  Returns:
+    The new inventory, and the words left out for want of one of their phones.
+  """
+  number = {fold(name): index for index, name in enumerate(inventory.phones)}
+  number |= {name: index for index, name in enumerate(inventory.phones)}
+
+  def find(phone: str) -> int:
+    names = phone, fold(phone), fold(phone).rstrip("012")
+    return next((number[name] for name in names if name in number), -1)
+
+  words, entries = list(inventory.words), dict.fromkeys(inventory.pronunciations)
+  left_out = []
+  for name, variants in lexicon.items():
+    spoken = [x for x in (tuple(map(find, y)) for y in variants) if x and min(x) >= 0]
+    if (word := inventory.find(name)) is None:
+      if not spoken:
+        left_out.append(name)
+        continue
+      word = len(words)
+      words.append(name)
+    entries |= dict.fromkeys(Pronunciation(word, phones) for phones in spoken)
+  if len(entries) == len(inventory.pronunciations):
+    return inventory, left_out
+  new = dataclasses.replace(
+    inventory, words=tuple(words), pronunciations=tuple(entries)
+  )
+  return new, left_out
+
+
+def with_garbage_word(inventory: Inventory, pdf: int) -> Inventory:
+  """Adds a garbage word of one new phone, all of whose states emit from `pdf`.
+
+  It takes the transitions of the first word's first phone. To its neighbours it sounds
+  like a pause.
+  """
+  size = len(inventory.phones)
+  phone = next(x.phones[0] for x in inventory.pronunciations if x.word != PAUSE)
+  like = inventory.units[0, phone, 0, 0]
+  contexts = [*range(size), inventory.edge_phone] if inventory.has_context else [0]
+  units = inventory.units[np.ix_(contexts, [*range(size), phone], contexts)]
+  units[:, size] = len(inventory.unit_pdfs)
+  pdfs = np.where(inventory.unit_pdfs[like] >= 0, pdf, -1)
+  name = GARBAGE
+  while name in (*inventory.words, *inventory.phones):
+    name += "_"
+  word = len(inventory.words)
+  return dataclasses.replace(
+    inventory,
+    words=(*inventory.words, name),
+    phones=(*inventory.phones, name),
+    pronunciations=(*inventory.pronunciations, Pronunciation(word, (size,))),
+    units=units,
+    unit_pdfs=np.vstack([inventory.unit_pdfs, pdfs]).astype(np.int32),
+    unit_matrix=np.append(inventory.unit_matrix, inventory.unit_matrix[like]),
+    garbage=word,
+  )

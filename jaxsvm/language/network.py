@@ -1,4 +1,7 @@
-"""Builds the decoding network: every word in every context, joined by a grammar."""
+"""The network of the exact search: every word in every context, joined by a grammar.
+
+The grammar is a back-off automaton with as few states as it needs.
+"""
 
 import functools
 import itertools
@@ -12,12 +15,93 @@ from jaxsvm.errors import InputError
 from jaxsvm.hmm import embedded
 from jaxsvm.hmm.search import Arcs, Network
 from jaxsvm.language import graphs
-from jaxsvm.language.grammar import Grammar
 from jaxsvm.language.inventory import PAUSE, Inventory
+from jaxsvm.language.ngram import Bigram
 from jaxsvm.lattice.graph import expand_ranges
 
+# The most bigrams that are added to stop a back-off from undercutting a listed one.
+_MOST_ADDED_BIGRAMS = 200_000
 # Up to this many pairs of exits and entries, all their links are tabulated.
 _MOST_TABULATED_LINKS = 2**22
+
+
+class Grammar(NamedTuple):
+  """log P(w | state) is the larger of a listed pair and back_off[state] + unigram[w].
+
+  Attributes:
+    state: The state after each word, and last the state at the start.
+    unigram: The log probability of each word after backing off.
+    back_off: The log weight of backing off from each state.
+    final: The log probability of ending in each state.
+    pairs: The listed pairs, as state x words + word, sorted.
+    log_probability: The score of each listed pair.
+    originals: For a word network, the pronunciation that each "word" above is a copy
+      of. Otherwise None, and the words are the vocabulary's.
+    free_pauses: Whether a pause may come before or after any word.
+  """
+
+  state: Int[np.ndarray, " word+1"]
+  unigram: Float[np.ndarray, " word"]
+  back_off: Float[np.ndarray, " state"]
+  final: Float[np.ndarray, " state"]
+  pairs: Int[np.ndarray, " pair"] = np.zeros(0, np.int64)
+  log_probability: Float[np.ndarray, " pair"] = np.zeros(0)
+  originals: Int[np.ndarray, " word"] | None = None
+  free_pauses: bool = True
+
+  def scores(
+    self, state: Int[np.ndarray, "*#query"], word: Int[np.ndarray, "*#query"]
+  ) -> Float[np.ndarray, "*query"]:
+    """Returns log P(word | state), broadcast."""
+    backed_off = self.back_off[state] + self.unigram[word]
+    if not len(self.pairs):
+      return backed_off
+    keys = state * len(self.unigram) + word
+    places = np.minimum(self.pairs.searchsorted(keys), len(self.pairs) - 1)
+    listed = np.where(self.pairs[places] == keys, self.log_probability[places], -np.inf)
+    return np.maximum(listed, backed_off)
+
+
+def one_word(words: int) -> Grammar:
+  """Allows exactly one word, all equally likely."""
+  state = np.r_[np.ones(words, int), 0]
+  return Grammar(state, np.zeros(words), np.array([0, -np.inf]), np.array([-np.inf, 0]))
+
+
+def word_loop(words: int) -> Grammar:
+  """Allows any number of words, at no cost."""
+  return Grammar(np.zeros(words + 1, int), np.zeros(words), np.zeros(1), np.zeros(1))
+
+
+def from_bigram(bigram: Bigram) -> Grammar:
+  """Merges the histories that list no successor and otherwise behave alike."""
+  size = len(bigram.unigram) - 1
+  history, word, listed = bigram.history, bigram.word, bigram.log_probability
+  back_off = bigram.back_off.astype(float)
+  final = back_off + bigram.unigram[size]
+  final[history[word == size]] = listed[word == size]
+  history, word, listed = (x[word < size] for x in (history, word, listed))
+
+  undercut = np.unique(
+    history[listed < back_off[history] + bigram.unigram[word] - 1e-6]
+  )
+  if 0 < len(undercut) * size <= _MOST_ADDED_BIGRAMS:
+    rows = back_off[undercut, None] + bigram.unigram[:size]
+    moved = np.isin(history, undercut)
+    rows[undercut.searchsorted(history[moved]), word[moved]] = listed[moved]
+    history = np.r_[history[~moved], undercut.repeat(size)]
+    word = np.r_[word[~moved], np.tile(np.arange(size), len(undercut))]
+    listed = np.r_[listed[~moved], rows.ravel()]
+    back_off[undercut] = -np.inf
+
+  own = np.where(np.isin(np.arange(size + 1), history), np.arange(size + 1), -1)
+  _, first, state = np.unique(
+    np.c_[own, back_off, final], axis=0, return_index=True, return_inverse=True
+  )
+  pairs = state[history].astype(np.int64) * size + word
+  order = pairs.argsort()
+  unigram, back_off, final = bigram.unigram[:size], back_off[first], final[first]
+  return Grammar(state, unigram, back_off, final, pairs[order], listed[order])
 
 
 class Ports(NamedTuple):
@@ -30,8 +114,8 @@ class Ports(NamedTuple):
     word: Its word, or `PAUSE`.
     copy: The grammar's number for it, or `PAUSE` if it is a free pause.
     history: The grammar's state after the word.
-    gives: The context that it gives its neighbour.
-    takes: The contexts that it accepts from its neighbour.
+    context: The context that it gives its neighbour.
+    accepts: The contexts that it accepts from its neighbour.
   """
 
   state: Int[np.ndarray, " port"]
@@ -40,8 +124,8 @@ class Ports(NamedTuple):
   word: Int[np.ndarray, " port"]
   copy: Int[np.ndarray, " port"]
   history: Int[np.ndarray, " port"]
-  gives: Int[np.ndarray, " port"]
-  takes: Bool[np.ndarray, "port context"]
+  context: Int[np.ndarray, " port"]
+  accepts: Bool[np.ndarray, "port context"]
 
 
 class WordNetwork:
@@ -73,8 +157,8 @@ class WordNetwork:
         pdfs += graph.pdfs
         arcs += [(base + i, base + j, factors) for i, j, factors in graph.arcs]
         ports = graph.entries, graph.exits
-        for rows, side, gives in zip(sides, ports, inventory.ends(index)):
-          label = index, word, copy, history, gives
+        for rows, side, context in zip(sides, ports, inventory.ends(index)):
+          label = index, word, copy, history, context
           rows += [(base + x.state, x.factors, *label, x.contexts) for x in side]
     label = -1, PAUSE, PAUSE, grammar.state[-1], inventory.edge_phone
     sides[1].append((0, (), *label, every))
@@ -82,7 +166,7 @@ class WordNetwork:
     self._priors = inventory.priors[self.entries.pronunciation]
     self.start = len(sides[1]) - 1
     self._wiring = graphs.make_wiring(pdfs, arcs, [], [])
-    ends = self.exits.takes[:, inventory.edge_phone]
+    ends = self.exits.accepts[:, inventory.edge_phone]
     self.final = np.where(ends, grammar.final[self.exits.history], -np.inf)
 
   @property
@@ -92,7 +176,7 @@ class WordNetwork:
   def links(
     self, exits: Int[np.ndarray, "*#link"], entries: Int[np.ndarray, "*#link"]
   ) -> Float[np.ndarray, "*link"]:
-    """The grammar's log probability of going from an exit to an entry, broadcast."""
+    """Returns the log probability of going from an exit to an entry, broadcast."""
     if self._table is not None:
       return self._table[exits, entries]
     return self._links(exits, entries)
@@ -103,7 +187,7 @@ class WordNetwork:
     language_scale: float,
     word_penalty: float,
   ) -> Network:
-    """The arrays that `hmm.search` takes, with the insertion penalty between words."""
+    """Returns the arrays that `hmm.search` takes, with a penalty on entering a word."""
     table = np.asarray(log_transitions, np.float32)
     weight = functools.partial(embedded.weight, table)
     wiring, first_entry = self._wiring, self.start + 1
@@ -130,7 +214,8 @@ class WordNetwork:
 
   def _links(self, exits: np.ndarray, entries: np.ndarray) -> np.ndarray:
     out, into = self.exits, self.entries
-    fits = out.takes[exits, into.gives[entries]] & into.takes[entries, out.gives[exits]]
+    fits = out.accepts[exits, into.context[entries]]
+    fits &= into.accepts[entries, out.context[exits]]
     history, word = out.history[exits], into.copy[entries]
     may_pause = (history == into.history[entries]) & (
       (out.word[exits] != PAUSE) | (exits == self.start)
@@ -146,17 +231,17 @@ class WordNetwork:
     return self._links(exits[:, None], entries) if small else None
 
   def _direct_links(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The links of listed bigrams and those into pauses."""
+    """Returns the links of listed bigrams and those into pauses."""
     history, word = np.divmod(self.grammar.pairs, len(self.grammar.unigram))
     pair, listed = _join(word, self.entries.copy)
     pauses = np.flatnonzero(self.entries.copy == PAUSE)
     entries = np.r_[listed, pauses]
     history = np.r_[history[pair], self.entries.history[pauses]]
     # An entry meets only the exits that take its phone, which are few of a word's.
-    port, taken = np.nonzero(self.exits.takes)
-    contexts = self.exits.takes.shape[1]
+    port, taken = np.nonzero(self.exits.accepts)
+    contexts = self.exits.accepts.shape[1]
     row, match = _join(
-      history * contexts + self.entries.gives[entries],
+      history * contexts + self.entries.context[entries],
       self.exits.history[port] * contexts + taken,
     )
     exits = port[match]
@@ -169,7 +254,7 @@ class WordNetwork:
     """Exits -> alike exits -> (last phone, first phone) -> alike entries -> entries."""
     out, into, contexts = self.exits, self.entries, len(self.inventory.units)
     (out_kinds, out_kind), (in_kinds, in_kind) = (
-      np.unique(np.c_[x.gives, x.takes], axis=0, return_inverse=True)
+      np.unique(np.c_[x.context, x.accepts], axis=0, return_inverse=True)
       for x in (out, into)
     )
     sizes = len(out.state), len(into.state), len(out_kinds), contexts**2, len(in_kinds)
@@ -200,7 +285,7 @@ def scaled(log_probability: np.ndarray, scale: float) -> np.ndarray:
 
 
 def _unreachable(inventory: Inventory, grammar: Grammar) -> set[int | None]:
-  """The garbage word, and those to which the grammar gives no probability."""
+  """Returns the garbage word, and those to which the grammar gives no probability."""
   if grammar.originals is not None:
     return set()
   unlisted = np.flatnonzero(grammar.unigram == -np.inf)
@@ -209,7 +294,7 @@ def _unreachable(inventory: Inventory, grammar: Grammar) -> set[int | None]:
 
 
 def _copies(grammar: Grammar, pronunciation: int, word: int) -> list[tuple[int, int]]:
-  """Each copy of a pronunciation, with the grammar's state after it."""
+  """Returns each copy of a pronunciation, with the grammar's state after it."""
   if word == PAUSE and grammar.free_pauses:
     return [(PAUSE, state) for state in range(len(grammar.final))]
   if grammar.originals is None:
@@ -220,15 +305,16 @@ def _copies(grammar: Grammar, pronunciation: int, word: int) -> list[tuple[int, 
 
 def _ports(rows: list[tuple], contexts: int) -> Ports:
   state, factors, *labels, accepted = zip(*rows)
-  takes = np.zeros((len(rows), contexts), bool)
-  for row, columns in zip(takes, accepted):
+  accepts = np.zeros((len(rows), contexts), bool)
+  for row, columns in zip(accepts, accepted):
     row[list(columns)] = True
   table = graphs.factor_table(factors)
-  return Ports._make([np.array(state, np.int32), table, *map(np.array, labels), takes])
+  states = np.array(state, np.int32)
+  return Ports._make([states, table, *map(np.array, labels), accepts])
 
 
 def _join(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-  """All pairs of places (i, j) with left[i] == right[j]."""
+  """Returns all pairs of places (i, j) with left[i] == right[j]."""
   order = right.argsort(kind="stable")
   low, high = (right[order].searchsorted(left, side) for side in ("left", "right"))
   return np.arange(len(left)).repeat(high - low), order[expand_ranges(low, high - low)]

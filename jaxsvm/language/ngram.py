@@ -1,6 +1,5 @@
 """Back-off n-gram language models of any order, held as a trie in flat arrays."""
 
-import collections
 import dataclasses
 import functools
 from collections.abc import Iterable, Sequence
@@ -11,14 +10,14 @@ import scipy
 from jaxtyping import Float, Int
 
 from jaxsvm.errors import InputError
-from jaxsvm.language.inventory import fold
+from jaxsvm.language.inventory import WordIndex, listed
 
 SENTENCE_START = "<s>"
 SENTENCE_END = "</s>"
 UNKNOWN = "<unk>"
 ROOT = 0  # The entry of the empty history.
 _ABSENT = -1
-_WORDS_NAMED = 10
+_START = 0  # The index of `<s>` in a model that `estimate_ngram` makes.
 # `<unk>` lends its probability to at most this many words of a search.
 _MOST_UNKNOWN = 100
 
@@ -44,12 +43,6 @@ class Bigram(NamedTuple):
   word: Int[np.ndarray, " bigram"]
   log_probability: Float[np.ndarray, " bigram"]
 
-  def dense(self) -> Float[np.ndarray, "history word"]:
-    """Returns log P(word | history) for every pair."""
-    table = self.back_off[:, None] + self.unigram
-    table[self.history, self.word] = self.log_probability
-    return table
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class NGram:
@@ -62,8 +55,8 @@ class NGram:
     words: The vocabulary, with `<s>` and `</s>`.
     history: The entry that holds all but the last word of each entry.
     word: Each entry's last word.
-    log_probability: Natural logs.
-    back_off: Natural logs; zero at the highest order.
+    log_probability: Each entry's score, as a natural log.
+    back_off: Each entry's log weight as a history; zero at the highest order.
   """
 
   words: tuple[str, ...]
@@ -106,14 +99,12 @@ class NGram:
     indices = np.array([self._index(word) for word in words], np.int64)
     unknown = self._index(UNKNOWN)
     if unknown == _ABSENT and (indices == _ABSENT).any():
-      missing = self.missing(words)
-      more = f" ({len(missing)} in all)" if len(missing) > _WORDS_NAMED else ""
-      named = ", ".join(missing[:_WORDS_NAMED])
-      raise InputError(f"the language model has no <unk> and lacks {named}{more}")
+      missing = listed(self.missing(words))
+      raise InputError(f"the language model has no <unk> and lacks {missing}")
     return np.where(indices == _ABSENT, unknown, indices)
 
   def shared_indices(self, words: Sequence[str]) -> Int[np.ndarray, " word"]:
-    """As `indices`, for a search: -1 for a word that the model lacks, and for markers.
+    """Matches words for a search, with -1 for those that the model lacks, and markers.
 
     Many words with all the probability of `<unk>` would swamp the rest, so only a few
     may have it.
@@ -125,7 +116,7 @@ class NGram:
     return np.where(np.isin(indices, markers), _ABSENT, indices)
 
   def with_unigrams(self, words: Sequence[str], log_probability: float) -> "NGram":
-    """A copy with more words, which any history reaches by backing off."""
+    """Returns a copy with more words, which any history reaches by backing off."""
     unigrams, *others = self.tables()
     size = len(self.words) + len(words)
     unigrams = NGramTable(
@@ -157,7 +148,7 @@ class NGram:
   def sentence_scores(
     self, words: Int[np.ndarray, " word"]
   ) -> Float[np.ndarray, " word+1"]:
-    """`log_probabilities` of word indices. -1 scores -inf, and empties the history."""
+    """Scores word indices and then `</s>`. -1 scores -inf, and empties the history."""
     words = np.r_[words, self.indices([SENTENCE_END])]
     states, is_known = np.full(len(words), self.start_state), words != _ABSENT
     for _ in range(self.order):  # Each round gives every state one more word.
@@ -220,13 +211,8 @@ class NGram:
       columns.append((unique // len(words), unique % len(words), probability, back_off))
       size += len(unique)
     history, word, probability, back_off = map(np.concatenate, zip(*columns))
-    model = cls(
-      tuple(words),
-      history.astype(np.int32),
-      word.astype(np.int32),
-      probability,
-      back_off,
-    )
+    history, word = history.astype(np.int32), word.astype(np.int32)
+    model = cls(tuple(words), history, word, probability, back_off)
     for span in model._orders[1:]:
       unlisted = span.start + np.flatnonzero(np.isnan(probability[span]))
       if len(unlisted):
@@ -235,17 +221,12 @@ class NGram:
     return model
 
   def _index(self, word: str) -> int:
-    exact, folded = self._spellings
-    return exact[word] if word in exact else folded.get(fold(word), _ABSENT)
+    index = self._word_index.find(word)
+    return _ABSENT if index is None else index
 
   @functools.cached_property
-  def _spellings(self) -> tuple[dict[str, int], dict[str, int]]:
-    folded = [fold(word) for word in self.words]
-    counts = collections.Counter(folded)
-    return (
-      {word: i for i, word in enumerate(self.words)},
-      {word: i for i, word in enumerate(folded) if counts[word] == 1},
-    )
+  def _word_index(self) -> WordIndex:
+    return WordIndex(self.words)
 
   @functools.cached_property
   def _keys(self) -> Int[np.ndarray, " entry"]:
@@ -296,3 +277,64 @@ class NGram:
       weight[unlisted] += self.back_off[states[unlisted]]
       states[unlisted] = shorter[states[unlisted]]
     return weight + self.log_probability[entries], entries
+
+
+def estimate_ngram(
+  sentences: Iterable[Sequence[str]], vocabulary: Iterable[str], order: int = 2
+) -> NGram:
+  """Estimates a model with interpolated Witten-Bell smoothing.
+
+  P(w | h) = (c(h, w) + n(h) P(w | h')) / (c(h) + n(h)), where n(h) counts the distinct
+  words seen after h, and h' is h less its first word. The recursion ends in a uniform
+  distribution over the vocabulary and `</s>`, so unseen words stay possible and each
+  distribution sums to one. A listed n-gram never scores below its back-off route. The
+  cost is one sort of the text for each order.
+
+  Raises:
+    InputError: There is no sentence, or one has a word outside the vocabulary.
+  """
+  if order < 1:
+    raise InputError(f"an n-gram's order must be at least 1, not {order}")
+  words = tuple(dict.fromkeys([SENTENCE_START, SENTENCE_END, *vocabulary]))
+  text = _encode(sentences, words)
+  counts = np.bincount(text[text != _START], minlength=len(words))
+  seen = np.count_nonzero(counts)
+  unigram = (counts + seen / (len(words) - 1)) / (counts.sum() + seen)
+  log_unigram = np.log(unigram)
+  log_unigram[_START] = -np.inf
+  tables = [
+    NGramTable(np.arange(len(words))[:, None], log_unigram, np.zeros(len(words)))
+  ]
+
+  # `row[i]` is the row, in the latest table, of the n-gram that ends at position i.
+  row, probability = text.copy(), unigram
+  ends = np.flatnonzero(text != _START)
+  while len(tables) < order and len(ends):
+    keys = row[ends - 1] * len(words) + text[ends]
+    unique, first, inverse, counts = np.unique_all(keys)
+    history, word = np.divmod(unique, len(words))
+    types = np.bincount(history)[history]
+    total = np.bincount(history, counts)[history] + types
+    probability = (counts + types * probability[row[ends[first]]]) / total
+    tables[-1].back_off[history] = np.log(types / total)
+    ngrams = np.column_stack([tables[-1].words[history], word])
+    tables.append(NGramTable(ngrams, np.log(probability), np.zeros(len(ngrams))))
+    row[ends] = inverse
+    ends = ends[ngrams[inverse, 0] != _START]
+  return NGram.from_tables(words, tables)
+
+
+def _encode(
+  sentences: Iterable[Sequence[str]], words: Sequence[str]
+) -> Int[np.ndarray, " token"]:
+  """Concatenates the sentences, each between one pair of markers."""
+  index = {word: i for i, word in enumerate(words)}
+  markers = (SENTENCE_START, SENTENCE_END)
+  tokens = []
+  for sentence in sentences:
+    tokens += [markers[0], *(w for w in sentence if w not in markers), markers[1]]
+  if not tokens:
+    raise InputError("there are no transcripts to estimate a language model from")
+  if missing := sorted(set(tokens) - index.keys()):
+    raise InputError(f"the vocabulary lacks the transcripts' {', '.join(missing)}")
+  return np.array([index[token] for token in tokens])

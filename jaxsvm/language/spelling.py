@@ -50,7 +50,7 @@ def _is_mark(character: str) -> bool:
 
 
 def _typed(token: str) -> str:
-  """Without ligatures, wide letters, curly apostrophes and invisible characters."""
+  """Replaces ligatures, wide letters, curly apostrophes and invisible characters."""
   if token.isascii() and "`" not in token:
     return token
   return unicodedata.normalize("NFKC", token.translate(_TYPOGRAPHY))
@@ -67,7 +67,7 @@ def _joins(text: str, index: int) -> bool:
 
 
 def _spans(text: str) -> Iterator[tuple[int, int]]:
-  """Where the words of a typed token start and end."""
+  """Yields where the words of a typed token start and end."""
   offset = 0
   for number, part in enumerate(_NOISE.split(text)):
     kept = [index for index, character in enumerate(part) if not _is_mark(character)]
@@ -87,7 +87,7 @@ def _spans(text: str) -> Iterator[tuple[int, int]]:
 
 
 def unpunctuated(token: str) -> Words:
-  """A token's words, in its own letter case. A mark such as `<noise>` stays whole."""
+  """Returns a token's words, in its own letter case. `<noise>` and such stay whole."""
   if token.isascii() and token.isalnum():
     return (token,)
   if token in SENTENCE_ENDS:
@@ -114,7 +114,7 @@ class Speller:
     self._solved: dict[str, Words] = {}
 
   def tokens(self, text: Sequence[str]) -> list[Token]:
-    """Each token with its words. One that the vocabulary lacks is only unpunctuated.
+    """Gives each token its words. One that the vocabulary lacks is only unpunctuated.
 
     Tokens that together spell a word with spaces, such as `10 000`, become one.
     """
@@ -132,7 +132,7 @@ class Speller:
     return tokens
 
   def words(self, text: Sequence[str]) -> Words:
-    """The words of all the tokens."""
+    """Returns the words of all the tokens."""
     return tuple(word for token in self.tokens(text) for word in token.words)
 
   def _find(self, word: str) -> str | None:
@@ -153,7 +153,7 @@ class Speller:
     return tuple(words)
 
   def _trimmed(self, text: str) -> str | None:
-    """The known word that is left by removing the fewest marks from the ends."""
+    """Finds the known word that is left by removing the fewest marks from the ends."""
     leading, trailing = (
       len(list(itertools.takewhile(_is_mark, x))) for x in (text, reversed(text))
     )
@@ -166,7 +166,7 @@ class Speller:
     return next(filter(None, (self._find(text[i:j]) for i, j in spans)), None)
 
   def _parts(self, word: str) -> list[str] | None:
-    """Known words that make up `well-known`, `e-mail`, `l'eau` or `U.S`, if any do."""
+    """Finds known words that make up `well-known`, `e-mail`, `l'eau` or `U.S`."""
     for spelling in (word, _without_accents(word))[: 1 + self._is_ascii]:
       readings = (
         [spelling],
@@ -182,7 +182,7 @@ class Speller:
 
 
 def vocabulary_of(transcripts: Iterable[Sequence[str]]) -> list[str]:
-  """One spelling for each word of some text, for a model that has no dictionary.
+  """Picks one spelling for each word of some text, for a model with no dictionary.
 
   It is the lower-case one if that occurs, or if the word has a capital only where it
   opens a sentence. Otherwise it is the commonest, so `LEFT` and `Paris` stay.

@@ -49,7 +49,7 @@ class Traceback:
     self._final = scaled(network.final[:-1], language_scale)
 
   def best_path(self, forward: Trellis, length: int) -> list[Segment]:
-    """The best words and pauses, or none if no path fits."""
+    """Returns the best words and pauses, or none if no path fits."""
     if not length:
       return []
     ending = forward.exits[length - 1] + self._final
@@ -75,7 +75,7 @@ class Traceback:
     beam: float,
     frame_seconds: float,
   ) -> Lattice:
-    """The lattice of an utterance that has a path. `beam` is in unscaled log units."""
+    """Returns the lattice of an utterance with a path. `beam` is not scaled."""
     forward, backward = (
       Trellis._make(array[:length] for array in trellis)
       for trellis in (forward, backward)
@@ -168,17 +168,17 @@ class Traceback:
 
   def _tags(self, entries: np.ndarray | int, exits: np.ndarray) -> np.ndarray:
     into, out = self._network.entries, self._network.exits
-    left, right = into.takes[entries].argmax(-1), out.takes[exits].argmax(-1)
+    left, right = into.accepts[entries].argmax(-1), out.accepts[exits].argmax(-1)
     return self._network.inventory.tag(into.pronunciation[entries], left, right)
 
 
 def _offsets(trellis: Trellis, length: int) -> np.ndarray:
-  """What has been taken off the scores after 0, 1, ... `length` frames."""
+  """Returns what has been taken off the scores after 0, 1, ... `length` frames."""
   return np.r_[0, trellis.scales[:length].cumsum(dtype=np.float64)]
 
 
 def _peaks(margin: np.ndarray) -> np.ndarray:
-  """The flat places of the best margins that are at least 0 and peak along time."""
+  """Returns the flat places of the best margins that peak along time, at 0 or more."""
   flat, width = margin.ravel(), margin.shape[1]
   places = np.flatnonzero(flat >= 0)
   for step in (-width, width):
@@ -187,6 +187,3 @@ def _peaks(margin: np.ndarray) -> np.ndarray:
     places = places[flat[places] >= flat[np.where(inside, near, places)]]
   best = np.argsort(-flat[places], kind="stable")
   return places[best[: max(_MOST_SEEDS_PER_FRAME * len(margin), 64)]]
-
-
-Reader = Traceback

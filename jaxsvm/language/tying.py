@@ -45,20 +45,20 @@ def pool(keys: np.ndarray, sums: np.ndarray) -> ContextSums:
 def gaussian(
   sums: Float[np.ndarray, "*batch 1+2*dim"], floor: Float[np.ndarray, " dim"]
 ) -> tuple[Float[np.ndarray, "*batch dim"], Float[np.ndarray, "*batch dim"]]:
-  """The mean and the floored variance of the frames behind some sums."""
+  """Returns the mean and the floored variance of the frames behind some sums."""
   mean, square = np.split(sums[..., 1:] / np.maximum(sums[..., :1], 1e-9), 2, axis=-1)
   return mean, np.maximum(square - mean**2, floor)
 
 
 def _log_likelihood(sums: np.ndarray, floor: np.ndarray) -> np.ndarray:
-  """Of the frames under their own Gaussian, but for a constant per frame."""
+  """Scores frames under their own Gaussian, but for a constant per frame."""
   return -0.5 * sums[..., 0] * np.log(gaussian(sums, floor)[1]).sum(-1)
 
 
-def find_questions(
+def _find_questions(
   data: ContextSums, phones: int, floor: Float[np.ndarray, " dim"]
 ) -> Bool[np.ndarray, "question phone"]:
-  """Sets of phones, from clustering them bottom-up on each of their states in turn."""
+  """Finds sets of phones, by clustering them bottom-up on each state in turn."""
   questions = list(np.eye(phones, dtype=bool))
   for slot in np.unique(data.keys[:, 3]):
     rows = data.keys[:, 3] == slot
@@ -81,7 +81,7 @@ def find_questions(
 def _with_positions(
   questions: Bool[np.ndarray, "question phone"],
 ) -> Bool[np.ndarray, "question 3 value"]:
-  """The questions for each side, with every way to divide the word positions in two."""
+  """Asks the questions of each side, and adds every split of the word positions."""
   subsets = (
     np.arange(2 ** (WORD_POSITIONS - 1))[:, None] >> np.arange(WORD_POSITIONS) & 1
   )
@@ -92,14 +92,10 @@ def _with_positions(
   return sides
 
 
-def _members(mask: Bool[np.ndarray, " value"], size: int) -> Int[np.ndarray, " member"]:
-  return np.flatnonzero(mask[:size])
-
-
 def _best_split(
   leaf: _Leaf, data: ContextSums, questions: np.ndarray, floor: np.ndarray
 ) -> tuple[float, list[_Leaf]]:
-  """The gain in log-likelihood of the best question, and the two leaves it makes."""
+  """Returns the best question's gain in log-likelihood, and the leaves it makes."""
   sums = data.sums[leaf.rows]
   asked = data.keys[leaf.rows][:, [0, 2, 4]].T
   answers = np.take_along_axis(questions, asked[None], 2)  # [question, side, row]
@@ -131,7 +127,7 @@ def tie(
     that each of those came from, and its sums.
   """
   size = len(monophones.phones)
-  questions = _with_positions(find_questions(data, size, floor))
+  questions = _with_positions(_find_questions(data, size, floor))
   pauses = [monophones.pronunciations[x].phones[0] for x in monophones.variants[PAUSE]]
   old = monophones.unit_pdfs[monophones.units[0, :, 0, 0]]
   heap: list[tuple[float, int, _Leaf, list[_Leaf]]] = []
@@ -156,7 +152,7 @@ def tie(
   for _, order, leaf, _ in sorted(heap, key=lambda x: (*x[2][:2], x[1])):
     key = old[leaf.phone, leaf.slot], -1 if leaf.phone in pauses else order
     pdf = numbers.setdefault(key, len(numbers))
-    contexts = np.ix_(*map(_members, leaf.sides, shape[1:]))
+    contexts = np.ix_(*(side[:count] for side, count in zip(leaf.sides, shape[1:])))
     table[:, leaf.phone, :, :, leaf.slot][contexts] = pdf
     sums[pdf] += data.sums[leaf.rows].sum(0)
   matrices = monophones.unit_matrix[monophones.units[0, :, 0, 0]]

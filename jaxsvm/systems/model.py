@@ -16,7 +16,7 @@ from jaxsvm.data.speech import Speech, stated_period
 from jaxsvm.formats import htk_parameters, slf, word_networks
 from jaxsvm.frontend import FeatureExtractor, FrontEnd
 from jaxsvm.hmm import HmmSet
-from jaxsvm.language import grammar as grammars
+from jaxsvm.language import network as grammars
 from jaxsvm.language.inventory import Inventory
 from jaxsvm.language.network import WordNetwork
 from jaxsvm.language.ngram import NGram

@@ -13,8 +13,7 @@ from jaxsvm.errors import InputError
 from jaxsvm.formats.text import some_of
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.language.inventory import Lexicon
-from jaxsvm.language.ngram import NGram
-from jaxsvm.language.smoothing import estimate_ngram
+from jaxsvm.language.ngram import NGram, estimate_ngram
 from jaxsvm.noise import MAGNITUDE, Mismatch
 from jaxsvm.systems import adaptation, copies, ml, tuning, vocabulary
 from jaxsvm.systems.adaptation import vts as compensation

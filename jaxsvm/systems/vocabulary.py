@@ -14,7 +14,7 @@ from jaxsvm.data.speech import Recording
 from jaxsvm.data.utterance import Utterance
 from jaxsvm.errors import InputError
 from jaxsvm.formats.text import some_of
-from jaxsvm.language import vocabulary
+from jaxsvm.language import inventory as vocabulary
 from jaxsvm.language.inventory import Lexicon, fold
 from jaxsvm.language.ngram import SENTENCE_END, SENTENCE_START, NGram
 from jaxsvm.systems.model import Model

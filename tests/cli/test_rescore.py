@@ -9,7 +9,7 @@ from jaxsvm.cli.main import run
 from jaxsvm.formats.arpa import write_arpa
 from jaxsvm.formats.slf import save_lattice
 from jaxsvm.formats.transcripts import read_transcripts, read_words
-from jaxsvm.language.smoothing import estimate_ngram
+from jaxsvm.language.ngram import estimate_ngram
 from jaxsvm.systems.search.lattice_rules import RULES, Rule, transcribe
 from tests.lattice.examples import lattice_of, random_lattice
 

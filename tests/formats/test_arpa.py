@@ -4,7 +4,7 @@ from hypothesis import given, settings
 
 from jaxsvm.errors import InputError
 from jaxsvm.formats.arpa import parse_arpa, read_arpa, write_arpa
-from jaxsvm.language.smoothing import estimate_ngram
+from jaxsvm.language.ngram import estimate_ngram
 from tests.lattice.damage import damaged
 
 TOY = r"""The data begin at \data\ below.

@@ -7,9 +7,8 @@ from hypothesis import strategies as st
 
 from jaxsvm import limits
 from jaxsvm.errors import InputError
-from jaxsvm.language.ngram import NGram, NGramTable
+from jaxsvm.language.ngram import NGram, NGramTable, estimate_ngram
 from jaxsvm.language.rescoring import apply_language_model
-from jaxsvm.language.smoothing import estimate_ngram
 from tests.lattice.examples import all_paths, lattice_of, random_lattice
 
 WORDS = ("<s>", "</s>", "a", "b", "c")
@@ -60,7 +59,10 @@ def test_bigram_part(seed, order):
     [by_definition(entries, (history, word)) for word in ("c", "a", "c", "</s>")]
     for history in ("c", "a", "c", "<s>")
   ]
-  np.testing.assert_allclose(model.bigram(["c", "A", "C"]).dense(), expected)
+  bigram = model.bigram(["c", "A", "C"])
+  table = bigram.back_off[:, None] + bigram.unigram
+  table[bigram.history, bigram.word] = bigram.log_probability
+  np.testing.assert_allclose(table, expected)
 
 
 @given(st.lists(SENTENCES, min_size=1, max_size=5), ORDERS)

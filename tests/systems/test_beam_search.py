@@ -9,8 +9,8 @@ from jaxsvm import lattice, systems
 from jaxsvm.data.speech import Recording
 from jaxsvm.errors import InputError
 from jaxsvm.language import inventory
+from jaxsvm.language.ngram import estimate_ngram
 from jaxsvm.language.rescoring import apply_language_model
-from jaxsvm.language.smoothing import estimate_ngram
 from jaxsvm.pruned import decoder, search
 from jaxsvm.systems.search import alignment, beam_alignment, decoding
 from tests import synthetic

@@ -8,7 +8,7 @@ import pytest
 from jaxsvm import hmm, lattice
 from jaxsvm.data.speech import Recording
 from jaxsvm.language import graphs, inventory, tying
-from jaxsvm.language.smoothing import estimate_ngram
+from jaxsvm.language.ngram import estimate_ngram
 from jaxsvm.systems import recognition, tuning
 from jaxsvm.systems.model import Model, Search
 from jaxsvm.systems.search import alignment, decoding, long_recordings

@@ -9,8 +9,7 @@ import pytest
 from jaxsvm import systems
 from jaxsvm.errors import InputError
 from jaxsvm.language import inventory
-from jaxsvm.language import vocabulary as words
-from jaxsvm.language.smoothing import estimate_ngram
+from jaxsvm.language.ngram import estimate_ngram
 from jaxsvm.systems import ml, tuning, vocabulary
 from tests import synthetic
 
@@ -46,7 +45,7 @@ def test_unknown_words_are_trained_and_aligned_as_garbage_but_never_recognised(
   assert np.abs(errors).mean() < 1.5
   for exact in (True, False):
     found = recognised(model.with_search(exact=exact), speech)
-    assert words.GARBAGE not in {x for y in found for x in y}
+    assert inventory.GARBAGE not in {x for y in found for x in y}
     right = [x == y.words for x, y in zip(found, speech) if "cab" not in y.words]
     assert np.mean(right) > 0.8
 
@@ -87,9 +86,11 @@ def test_a_later_lexicon_adds_words_to_the_model_and_to_its_lm(caplog):
 
 
 def test_a_model_of_letters_spells_the_words_of_any_lm():
-  assert words.letters("L'été-2") == tuple("lété2") and not words.letters("[hum]")
+  assert inventory.letters("L'été-2") == tuple("lété2") and not inventory.letters(
+    "[hum]"
+  )
   train = [x for x in synthetic.speech(300) if "ba" not in x.words]
-  lexicon = words.spelling_lexicon(["ab", "cab"])
+  lexicon = inventory.spelling_lexicon(["ab", "cab"])
   model = ml.train_ml(
     train, None, lexicon, dataclasses.replace(OPTIONS, triphones=False)
   )
@@ -102,13 +103,13 @@ def test_a_model_of_letters_spells_the_words_of_any_lm():
 
 def test_a_model_of_letters_still_spells_after_a_later_lexicon():
   matrices = dict.fromkeys("abc", inventory.initial_matrix(1))
-  spelt, _ = inventory.context_free(words.spelling_lexicon(["ab", "cab"]), matrices)
+  spelt, _ = inventory.context_free(inventory.spelling_lexicon(["ab", "cab"]), matrices)
   model = phone_model().replace(inventory=spelt)
   model = systems.with_lexicon(model, {"2": [("b", "a")], "ab": [("a", "a", "b")]})
   model = vocabulary.with_language(model, estimate_ngram([["2", "cb"]], ["2", "cb"]))
   assert model.inventory.words == ("ab", "cab", "2", "cb")
   spoken, _ = inventory.context_free({"ab": [("a", "b")], "2": [("b", "a")]}, matrices)
-  assert not words.is_spelt(spoken)
+  assert not inventory.is_spelt(spoken)
 
 
 def test_sentence_marks_in_a_lexicon_are_not_missing_words(caplog):

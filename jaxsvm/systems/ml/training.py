@@ -16,8 +16,7 @@ from jaxsvm.formats.text import some_of
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.language import inventory as inventories
 from jaxsvm.language import tying
-from jaxsvm.language.inventory import PAUSE, Inventory, Lexicon
-from jaxsvm.language.vocabulary import GARBAGE
+from jaxsvm.language.inventory import GARBAGE, PAUSE, Inventory, Lexicon
 from jaxsvm.parallel import cluster, host
 from jaxsvm.systems import adaptation, vocabulary
 from jaxsvm.systems.adaptation.pauses import with_noise_gaussians

@@ -18,7 +18,7 @@ from jaxsvm.discriminative import Criterion, SignedMoments
 from jaxsvm.discriminative.criteria import select_frames
 from jaxsvm.discriminative.separation import LatticePair, arc_frames
 from jaxsvm.language.inventory import Inventory
-from jaxsvm.language.smoothing import estimate_ngram
+from jaxsvm.language.ngram import estimate_ngram
 from jaxsvm.lattice import NO_WORD, Lattice
 from jaxsvm.parallel import cluster, host
 from jaxsvm.systems.methods.discriminative.fixed_paths import FixedPaths
