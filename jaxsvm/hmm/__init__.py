@@ -1,13 +1,27 @@
 """GMM-HMMs as pure functions: write for one sequence, batch with `vmap`."""
 
+from jaxsvm import aliases
 from jaxsvm.hmm.embedded import HmmSet
-from jaxsvm.hmm.gaussians import Gaussians, Moments, emission_scores
+from jaxsvm.hmm.gaussians import (
+  Gaussians,
+  Moments,
+  emission_scores,
+  split,
+  update_gaussians,
+)
 from jaxsvm.hmm.graph import Graph, dense_graph, left_to_right
-from jaxsvm.hmm.joint import joint_component_posteriors, joint_posteriors
-from jaxsvm.hmm.mixture import gmm
-from jaxsvm.hmm.model import Hmm, Statistics, log_likelihood, statistics
+from jaxsvm.hmm.model import (
+  Hmm,
+  Statistics,
+  gmm,
+  joint_component_posteriors,
+  joint_posteriors,
+  log_likelihood,
+  statistics,
+)
 from jaxsvm.hmm.recursion import Path, Posteriors, forward_backward, viterbi
-from jaxsvm.hmm.reestimation import split, update_gaussians
+
+__getattr__ = aliases.old_attributes(__name__)
 
 __all__ = [
   "Gaussians",

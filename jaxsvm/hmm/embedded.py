@@ -1,13 +1,14 @@
 """A set of HMMs that share parameters, and the sentence models wired from it."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsvm.arrays import AnyArray
-from jaxsvm.hmm.gaussians import Gaussians, Moments
+from jaxsvm.hmm.gaussians import Gaussians, Moments, probabilities, update_gaussians
 from jaxsvm.hmm.graph import Graph
 from jaxsvm.hmm.model import Hmm, Statistics
 
@@ -95,3 +96,18 @@ def collect(hmms: HmmSet, wiring: Wiring, statistics: Statistics) -> Totals:
     table = table.at[index].add(jnp.broadcast_to(counts[..., None], index.shape))
   transitions = table[1:].reshape(hmms.log_transitions.shape)
   return Totals(pool(hmms, wiring.pdfs, statistics.moments), transitions)
+
+
+@functools.partial(jax.jit, static_argnames="frozen")
+def update(
+  hmms: HmmSet,
+  totals: Totals,
+  variance_floor: Float[ArrayLike, "*#dim"],
+  frozen: tuple[str, ...] = (),
+) -> HmmSet:
+  """The M-step of Baum-Welch for a whole set; see `update_gaussians`."""
+  transitions = probabilities(hmms.log_transitions, totals.transitions)
+  return HmmSet(
+    update_gaussians(hmms.gaussians, totals.moments, variance_floor, frozen),
+    hmms.log_transitions if "transitions" in frozen else transitions,
+  )

@@ -1,7 +1,7 @@
-"""Diagonal Gaussian mixtures: their densities and their sufficient statistics.
+"""Diagonal Gaussian mixtures: their densities, statistics, update and splitting.
 
-Each is one matmul on [x, x * x, 1]. Frames and means are first centred on the average
-mean, because x * x would otherwise cancel in float32.
+Densities and statistics are each one matmul on [x, x * x, 1]. Frames and means are
+first centred on the average mean, because x * x would otherwise cancel in float32.
 """
 
 import functools
@@ -18,6 +18,13 @@ from jaxsvm.hmm.graph import finite, floating
 
 # So many Gaussians meet a block of frames at a time, whose scores then stay in cache.
 _MANY_GAUSSIANS, _BLOCK_FRAMES = 8192, 64
+PARAMETERS = ("means", "variances", "weights", "transitions")
+# A Gaussian or a row of transitions with less occupancy keeps its parameters.
+LEAST_OCCUPANCY = 1e-3
+# No weight or transition that exists falls below this.
+PROBABILITY_FLOOR = 1e-5
+# How far, in standard deviations, the halves of a split Gaussian move.
+_SPLIT_OFFSET = 0.2
 
 
 class Gaussians(NamedTuple):
@@ -64,7 +71,7 @@ def _expand(gaussians: Gaussians, frames: ArrayLike) -> tuple[Array, Array]:
 
 
 def _columns(gaussians: Gaussians, means: Array) -> Float[Array, "width gaussian"]:
-  """What the results of `_expand` are multiplied by."""
+  """Returns each Gaussian's coefficients of the monomials that `_expand` gives."""
   precisions = 1 / gaussians.variances
   normaliser = jnp.log(2 * math.pi * gaussians.variances) + means * means * precisions
   offset = finite(gaussians.log_weights) - 0.5 * normaliser.sum(-1)
@@ -83,14 +90,14 @@ def component_scores(
 
 
 def _by_component(components: Float[Array, "time mix state"]) -> list[Array]:
-  """Adding up slices runs twice as fast on a CPU as a reduction over them."""
+  """Returns a slice for each component. A CPU adds slices faster than it reduces."""
   return jnp.split(components.reshape(len(components), -1), components.shape[1], 1)
 
 
 def log_densities(
   components: Float[Array, "time mix state"],
 ) -> Float[Array, "time state"]:
-  """The first result of `mix`, in one loop that stores nothing."""
+  """Each state's log density, in one loop that stores no responsibilities."""
   parts = _by_component(components)
   if len(parts) == 1:
     return parts[0]
@@ -116,13 +123,9 @@ def mix_by_column(
   """`mix` of `component_scores`, transposed, which is quicker for few states."""
   expanded, means = _expand(gaussians, frames)
   components = matmul(_columns(gaussians, means).T, expanded.T)
-  components = components.reshape(-1, len(means), len(expanded))
-  if len(components) == 1:
-    return components[0], jnp.ones_like(components)
-  best = jax.lax.stop_gradient(functools.reduce(jnp.maximum, components))
-  masses = jnp.exp(components - best)
-  total = functools.reduce(jnp.add, masses)
-  return best + jnp.log(total), masses * (1 / total)
+  shape = len(means), len(expanded)
+  scores, responsibilities = mix(components.reshape(1, -1, math.prod(shape)))
+  return scores.reshape(shape), responsibilities.reshape(-1, *shape)
 
 
 def emission_scores(
@@ -164,3 +167,76 @@ def moments_by_column(
   linear, square, count = sums[..., :dim], sums[..., dim:-2], sums[..., -1:]
   first = linear - count * means
   return Moments(count[..., 0], first, square - means * (linear + first))
+
+
+def probabilities(log_old: Array, counts: Array) -> Array:
+  """Normalises counts along the last axis, keeping zeros and rows without data."""
+  total = counts.sum(-1, keepdims=True)
+  seen = total > LEAST_OCCUPANCY
+  floored = jnp.maximum(counts / jnp.where(seen, total, 1), PROBABILITY_FLOOR)
+  new = jax.nn.log_softmax(jnp.where(log_old > -jnp.inf, jnp.log(floored), -jnp.inf))
+  return jnp.where(seen, new, log_old)
+
+
+@functools.partial(jax.jit, static_argnames="frozen")
+def update_gaussians(
+  gaussians: Gaussians,
+  moments: Moments,
+  variance_floor: Float[ArrayLike, "*#dim"],
+  frozen: tuple[str, ...] = (),
+) -> Gaussians:
+  """The M-step: mean += first / n, variance = second / n - (first / n)^2.
+
+  Args:
+    gaussians: The model that the moments were taken about.
+    moments: Their sum over the corpus.
+    variance_floor: The least variance.
+    frozen: Any of "means", "variances", "weights" and "transitions", to leave alone.
+  """
+  if unknown := set(frozen) - set(PARAMETERS):
+    raise InputError(f"cannot freeze {sorted(unknown)}; choose from {PARAMETERS}")
+  seen = moments.occupancy[..., None] > LEAST_OCCUPANCY
+  count = jnp.where(seen, moments.occupancy[..., None], 1)
+  step = jnp.where(seen & ("means" not in frozen), moments.first / count, 0)
+  spread = jnp.maximum(moments.second / count - step * step, variance_floor)
+  weights = probabilities(gaussians.log_weights, moments.occupancy)
+  return Gaussians(
+    gaussians.means + step,
+    jnp.where(seen & ("variances" not in frozen), spread, gaussians.variances),
+    gaussians.log_weights if "weights" in frozen else weights,
+  )
+
+
+@functools.partial(jax.jit, static_argnames="capacity")
+def split(
+  gaussians: Gaussians, wanted: Int[ArrayLike, "*#state"], capacity: int
+) -> Gaussians:
+  """Splits each state's heaviest Gaussian until it has `wanted`, as HTK's MU does.
+
+  The result has `capacity` slots a state, at least as many as before.
+  """
+  states, slots = gaussians.log_weights.shape
+  room = ((0, 0), (0, capacity - slots))
+  grown = Gaussians(
+    jnp.pad(gaussians.means, (*room, (0, 0)), mode="edge"),
+    jnp.pad(gaussians.variances, (*room, (0, 0)), mode="edge"),
+    jnp.pad(gaussians.log_weights, room, constant_values=-jnp.inf),
+  )
+
+  def split_one(mixture: Gaussians, wanted: Array) -> Gaussians:
+    means, variances, log_weights = mixture
+    used = log_weights > -jnp.inf
+    old, new = log_weights.argmax(), used.argmin()
+    pair, offset = jnp.stack([old, new]), _SPLIT_OFFSET * jnp.sqrt(variances[old])
+    halves = Gaussians(
+      means.at[pair].set(means[old] + jnp.stack([offset, -offset])),
+      variances.at[new].set(variances[old]),
+      log_weights.at[pair].set(log_weights[old] - jnp.log(2)),
+    )
+    short = used.sum() < jnp.minimum(wanted, capacity)
+    return jax.tree.map(functools.partial(jnp.where, short), halves, mixture)
+
+  wanted = jnp.broadcast_to(wanted, states)
+  return jax.lax.fori_loop(
+    1, capacity, lambda _, x: jax.vmap(split_one)(x, wanted), grown
+  )

@@ -1,18 +1,25 @@
 """Word lattices: batched recursions, search, confusion networks and Bayes risk."""
 
+from jaxsvm import aliases
 from jaxsvm.lattice.confusion import (
   Alternative,
   confusion_network,
   keep_best,
   log_doubt,
 )
-from jaxsvm.lattice.cutting import cut, pinch
 from jaxsvm.lattice.editing import prune, union
 from jaxsvm.lattice.graph import NO_WORD, Lattice, make_lattice
-from jaxsvm.lattice.packing import PackedLattices, pack
-from jaxsvm.lattice.recursions import forward_backward, log_total, viterbi
-from jaxsvm.lattice.risk import n_best_minimum_risk, segmental_minimum_risk
+from jaxsvm.lattice.recursions import (
+  PackedLattices,
+  forward_backward,
+  log_total,
+  pack,
+  viterbi,
+)
+from jaxsvm.lattice.risk import cut, n_best_minimum_risk, pinch, segmental_minimum_risk
 from jaxsvm.lattice.search import arc_log_posteriors, best_path, n_best, oracle
+
+__getattr__ = aliases.old_attributes(__name__)
 
 __all__ = [
   "NO_WORD",

@@ -242,9 +242,9 @@ def _levels(
     level[frontier] = depth
     entered = successors[expand_ranges(firsts[frontier], leaving[frontier])]
     np.subtract.at(waiting, entered, 1)
-    ready = entered[waiting[entered] == 0]
-    place[ready] = places = np.arange(len(ready))
-    frontier = ready[place[ready] == places]  # Each node once, without a sort.
+    freed = entered[waiting[entered] == 0]
+    place[freed] = places = np.arange(len(freed))
+    frontier = freed[place[freed] == places]  # Each node once, without a sort.
     depth += 1
   if waiting.any():
     raise InputError("the lattice is cyclic: a path returns to a node that it has left")

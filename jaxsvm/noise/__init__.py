@@ -1,11 +1,20 @@
 """VTS noise compensation of Gaussians, and the estimation of an utterance's noise."""
 
-from jaxsvm.noise.clean_speech import clean_moments
-from jaxsvm.noise.compensation import Noise, compensate, corrupt
+from jaxsvm import aliases
+from jaxsvm.noise.compensation import (
+  MAGNITUDE,
+  POWER,
+  Mismatch,
+  Noise,
+  compensate,
+  corrupt,
+  phase_sensitive,
+)
 from jaxsvm.noise.estimation import Estimate, estimate_noise, objective
-from jaxsvm.noise.initial import initial_noise
-from jaxsvm.noise.level import speech_level
-from jaxsvm.noise.mismatch import MAGNITUDE, POWER, Mismatch, phase_sensitive
+from jaxsvm.noise.initial import initial_noise, speech_level
+from jaxsvm.noise.likelihood import clean_moments
+
+__getattr__ = aliases.old_attributes(__name__)
 
 __all__ = [
   "MAGNITUDE",

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxsvm.arrays import matmul
 from jaxsvm.errors import InputError
 from jaxsvm.frontend import CepstralTransform
-from jaxsvm.noise.mismatch import MAGNITUDE, Mismatch
+from jaxsvm.hmm.graph import floating
 
 # Statics, deltas and accelerations are orders 0, 1 and 2.
 Columns = Float[Array, "order static gaussian"]
@@ -23,6 +23,35 @@ Jacobians = Float[Array, "static static gaussian"]
 Tree = TypeVar("Tree")
 # A row of padding has no noise variance, and loud noise hides the speech's.
 LEAST_VARIANCE = 1e-6
+
+
+class Mismatch(NamedTuple):
+  """Magnitudes combine as y^gamma = x^gamma + n^gamma + 2 alpha (x n)^(gamma / 2).
+
+  With alpha 0 this is Eq. 12, and with gamma 2 it is Eq. 11, whose alpha term the paper
+  misprints outside the logarithm. It needs gamma > 0 and alpha > -1.
+  """
+
+  gamma: float = 1.0
+  alpha: float = 0.0
+
+  def log_gain(self, log_ratio: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+    """log(y / x) given log(n / x): the logarithm of Eq. 14 or 15, without overflow."""
+    log_ratio = jnp.asarray(log_ratio)
+    gamma, alpha = (jnp.asarray(x, jnp.result_type(log_ratio, float)) for x in self)
+    louder = jnp.where(log_ratio > 0, log_ratio, 0)
+    root = jnp.exp(gamma * (log_ratio / 2 - louder))
+    # Only the absolute error matters here, so log1p is not needed.
+    return louder + jnp.log(1 + root * (root + 2 * alpha)) / gamma
+
+
+MAGNITUDE = Mismatch(gamma=1.0)
+POWER = Mismatch(gamma=2.0)
+
+
+def phase_sensitive(alpha: float) -> Mismatch:
+  """Eq. 11: powers add, with a cross term. Alpha 0 is `POWER` and 1 is `MAGNITUDE`."""
+  return Mismatch(gamma=2.0, alpha=alpha)
 
 
 class Noise(NamedTuple):
@@ -41,9 +70,13 @@ class Expansion(NamedTuple):
   noise_jacobians: Jacobians  # I - A of Eq. 6.
 
   def variances(self, noise_variance: Float[Array, " dim"]) -> Columns:
-    """Eq. 8."""
+    """The compensated variances of Eq. 8."""
     by_order = noise_variance.reshape(*self.means.shape[:2], 1)
     return self.speech_variances + apply_jacobians(self.noise_jacobians**2, by_order)
+
+  def precisions(self, noise_variance: Float[Array, " dim"]) -> Columns:
+    """The reciprocals of the compensated variances, once those are floored."""
+    return 1 / self.variances(noise_variance).clip(min=LEAST_VARIANCE)
 
 
 def cast(tree: Tree, like: Array) -> Tree:
@@ -158,7 +191,7 @@ def compensate(
   as in Eq. 8. The cost is O(Gaussians x statics^2 x channels). For many utterances,
   `vmap` over `noise`; on a CPU `lax.map` is faster, as the Jacobians stay in cache.
   """
-  means = jnp.asarray(means, jnp.result_type(means, float))
+  means = floating(means)
   variances = jnp.asarray(variances, means.dtype)
   noise, transform = cast(noise, means), cast(transform, means)
   clean = to_columns(means, transform), to_columns(variances, transform)

@@ -18,16 +18,8 @@ from jaxsvm.arrays import matmul
 from jaxsvm.frontend import CepstralTransform
 from jaxsvm.hmm import Moments
 from jaxsvm.noise import compensation
-from jaxsvm.noise.compensation import (
-  Columns,
-  Expansion,
-  Jacobians,
-  Noise,
-  cast,
-  to_columns,
-)
+from jaxsvm.noise.compensation import Columns, Expansion, Jacobians, Noise, cast
 from jaxsvm.noise.initial import steady_variance
-from jaxsvm.noise.mismatch import MAGNITUDE, Mismatch
 
 _STEP_SIZES = (1.0, 0.5, 0.125)
 _LONGEST_STEP = 2.0  # In any channel's log magnitude: 17 dB.
@@ -57,7 +49,7 @@ class _Problem(NamedTuple):
 
 class _Setting(NamedTuple):
   transform: CepstralTransform
-  mismatch: Mismatch
+  mismatch: compensation.Mismatch
 
 
 class _Fit(NamedTuple):
@@ -69,7 +61,8 @@ class _Fit(NamedTuple):
   value: Float[Array, ""]
 
 
-def _judge(problem: _Problem, noise: Noise, expansion: Expansion) -> _Fit:
+def _evaluate(problem: _Problem, noise: Noise, expansion: Expansion) -> _Fit:
+  """Computes Q for a noise model whose means `expansion` was made with."""
   variances = expansion.variances(noise.variance)
   errors = _squared_errors(problem, expansion)
   terms = jnp.log(2 * math.pi * variances) + errors / variances
@@ -79,15 +72,15 @@ def _judge(problem: _Problem, noise: Noise, expansion: Expansion) -> _Fit:
 
 def _fit(problem: _Problem, noise: Noise, setting: _Setting) -> _Fit:
   expansion = compensation.expand(problem.means, problem.variances, noise, *setting)
-  return _judge(problem, noise, expansion)
+  return _evaluate(problem, noise, expansion)
 
 
-def _pose(
+def _make_problem(
   means: Array, variances: Array, moments: Moments, noise: Noise, setting: _Setting
 ) -> tuple[_Problem, _Fit]:
   """The problem, and its fit by the noise that the moments were collected with."""
   means, variances, first, second = (
-    to_columns(rows, setting.transform)
+    compensation.to_columns(rows, setting.transform)
     for rows in (means, variances, moments.first, moments.second)
   )
   counts = moments.occupancy.ravel()
@@ -98,7 +91,7 @@ def _pose(
   offsets = first * reciprocal
   spreads = jnp.maximum(second * reciprocal - offsets**2, 0)
   problem = _Problem(means, variances, counts * seen, start.means + offsets, spreads)
-  return problem, _judge(problem, noise, start)
+  return problem, _evaluate(problem, noise, start)
 
 
 def _squared_errors(problem: _Problem, expansion: Expansion) -> Columns:
@@ -208,7 +201,7 @@ def _update_variance(problem: _Problem, start: _Fit, setting: _Setting) -> _Fit:
     limit = _LARGEST_VARIANCE_FACTOR
     variance = noise.variance * jnp.clip(1 + size * step, 1 / limit, limit)
     moved = noise._replace(variance=jnp.maximum(variance, floor))
-    return _judge(problem, moved, expansion)
+    return _evaluate(problem, moved, expansion)
 
   return _back_off(trial, start)
 
@@ -221,11 +214,11 @@ def objective(
   noise: Noise,
   candidate: Noise,
   transform: CepstralTransform,
-  mismatch: Mismatch = MAGNITUDE,
+  mismatch: compensation.Mismatch = compensation.MAGNITUDE,
 ) -> Float[Array, ""]:
   """Q under `candidate`, for moments collected under `noise`; see `estimate_noise`."""
   setting = _Setting(cast(transform, means), mismatch)
-  problem, _ = _pose(means, variances, moments, cast(noise, means), setting)
+  problem, _ = _make_problem(means, variances, moments, cast(noise, means), setting)
   return _fit(problem, cast(candidate, means), setting).value
 
 
@@ -236,7 +229,7 @@ def estimate_noise(
   moments: Moments,
   noise: Noise,
   transform: CepstralTransform,
-  mismatch: Mismatch = MAGNITUDE,
+  mismatch: compensation.Mismatch = compensation.MAGNITUDE,
   *,
   iterations: int = 2,
   capacity: int = 256,
@@ -261,7 +254,7 @@ def estimate_noise(
       result is checked on all of them, and is `noise` itself if it is no better.
   """
   noise, setting = cast(noise, means), _Setting(cast(transform, means), mismatch)
-  problem, before = _pose(means, variances, moments, noise, setting)
+  problem, before = _make_problem(means, variances, moments, noise, setting)
 
   def climb(problem: _Problem, start: _Fit) -> _Fit:
     def iterate(_: Array, fit: _Fit) -> _Fit:

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from rapidfuzz.distance import Levenshtein
 
 from jaxsvm import lattice as lat
-from jaxsvm.lattice import alignment, confusion, cutting
+from jaxsvm.lattice import confusion
 from tests.lattice.examples import lattice_of, random_lattice, string_posteriors
 
 SEEDS = st.integers(0, 10_000)
@@ -70,8 +70,8 @@ def test_no_mass_is_lost_before_normalising(seed):
   lattice = random_lattice(seed)
   scores = lattice.scores()
   pivot = confusion.word_arcs(lattice, lat.best_path(lattice, scores))
-  aligned = alignment.align(lattice, scores, pivot)
-  after_arcs, at_start = alignment.occupancies(lattice, aligned)
+  aligned = confusion.align(lattice, scores, pivot)
+  after_arcs, at_start = confusion.occupancies(lattice, aligned)
   posteriors = np.exp(lat.arc_log_posteriors(lattice, scores))
   np.testing.assert_allclose(after_arcs.sum(axis=1), posteriors)
   assert at_start.sum() == pytest.approx(1)
@@ -104,7 +104,7 @@ def test_cutting_keeps_the_expected_count_of_each_word(seed, period):
 
 
 def test_cutting_keeps_the_heaviest_strings_when_there_are_too_many(monkeypatch):
-  monkeypatch.setattr(cutting, "_MAX_TOKENS_PER_LEVEL", 20)
+  monkeypatch.setattr("jaxsvm.lattice.risk._MAX_TOKENS_PER_LEVEL", 20)
   source = np.arange(40).repeat(2)
   arcs = source, source + 1, [0, 1] * 40, [0, -1] * 40
   lattice = lat.make_lattice(range(41), *arcs, vocabulary="ab")

@@ -10,7 +10,6 @@ from jaxsvm.lattice import (
   forward_backward,
   log_total,
   pack,
-  packing,
   viterbi,
 )
 from tests.lattice.examples import all_paths, enumerated, lattice_of, random_lattice
@@ -85,7 +84,7 @@ def test_second_derivative_is_the_covariance_of_arc_counts(x64):
 
 
 def test_a_corpus_in_several_groups_agrees_with_the_host(monkeypatch):
-  monkeypatch.setattr(packing, "_GROUP_ARCS", 3000)
+  monkeypatch.setattr("jaxsvm.lattice.recursions._GROUP_ARCS", 3000)
   lattices = [random_lattice(s, nodes=8 + s % 5, arcs=20 * s + 20) for s in range(30)]
   packed = pack(lattices)
   assert packed.rows.size < 2 * sum(each.num_arcs for each in lattices)
