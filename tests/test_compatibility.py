@@ -20,22 +20,16 @@ from jaxsvm.language.trellis import Segment
 from jaxsvm.systems.confidence import rejection
 from jaxsvm.systems.confidence.calibration import Calibration
 from jaxsvm.systems.model import Decoded
+from tests.models import interface
 
 MODELS = pathlib.Path(__file__).parent / "models"
 LABELS = np.arange(12) % 2
 SEQUENCES = np.random.default_rng(0).normal(3 * LABELS[:, None, None], size=(12, 9, 2))
 
 
-def released_names():
-  """Each module's path, with the names that it must have."""
-  lines = (MODELS / "v1-names.txt").read_text().replace("\n  ", " ").splitlines()
-  rows = [line.split() for line in lines if not line.startswith("#")]
-  return {path: names for path, *names in rows}
-
-
 def test_every_released_module_and_name_imports():
   missing = []
-  for path, names in released_names().items():
+  for path, names in interface.released_modules().items():
     module = importlib.import_module(path)
     missing += [f"{path}.{name}" for name in names if not hasattr(module, name)]
   assert missing == []
