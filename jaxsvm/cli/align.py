@@ -16,7 +16,7 @@ from absl import flags, logging
 from jaxsvm.cli import common
 from jaxsvm.data.corpus import Corpus, Utterance, load_audio, write_kaldi_folder
 from jaxsvm.errors import InputError
-from jaxsvm.formats import table, transcripts
+from jaxsvm.formats import files, table, transcripts
 from jaxsvm.formats.text import quoted, some_of
 from jaxsvm.parallel import cluster
 from jaxsvm.systems import aligner, written_text
@@ -79,7 +79,7 @@ def _check_requests(values: flags.FlagValues, corpus: Corpus) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-  if not transcripts.is_folder(values.output):
+  if not files.is_folder(values.output):
     common.check_output(values.output)
   for path in filter(None, (values.phones, values.fits, values.plot)):
     common.check_output(path)

@@ -10,20 +10,26 @@ converted; where they do not, --kind does.
 
 import os
 import re
-from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import Any
 
 from absl import flags
 
 from jaxsvm.data import corpus, export, references
+from jaxsvm.data.utterance import load_parameters
 from jaxsvm.errors import InputError
 from jaxsvm.formats import arpa, audio, dictionary, features, files, slf, transcripts
 from jaxsvm.formats.htk_lexicon import EXPANSIONS
 
 _TABLES = (".csv", ".tsv")
-_DICTIONARIES = (".dic", ".dict", ".lex")
-_LATTICES = (".slf", ".lat")
-_NGRAMS = (".arpa", ".lm")
+_TRANSCRIPTS = ("", ".txt", ".trn", ".ctm", ".mlf", ".textgrid", *_TABLES)
+_KIND_OF_OUTPUT: dict[str, Collection[str]] = {
+  "lattice": (".slf", ".lat"),
+  "ngram": (".arpa", ".lm"),
+  "audio": audio.ENDINGS,
+  "features": {*features.ENDINGS, ".ark"},
+}
+_DICTIONARY = re.compile(r"^lexicon|^dict$|.\.(dic|dict|lex)(\.gz)?$", re.IGNORECASE)
 _HTK_MODEL = re.compile(rb'(\xef\xbb\xbf)?\s*(~[a-z][\s"<]|<BEGINHMM>)', re.IGNORECASE)
 _OUR_MODEL = re.compile(rb"PK.{28}header\.json", re.DOTALL)
 _SNIFFED_BYTES = 64
@@ -32,17 +38,6 @@ _HTK_PATHS = {
   "dictionary": "Its dictionary; without one, each HMM is a word.",
   "htk_config": "Its HCopy configuration; without one, it takes feature files.",
 }
-
-
-class Kind(NamedTuple):
-  """A kind of content: whether input and output paths suggest it; its converter."""
-
-  fits: Callable[[str, str], bool]
-  convert: Callable[[flags.FlagValues], None]
-
-
-def _output_ends_in(endings: Collection[str]) -> Callable[[str, str], bool]:
-  return lambda _, output: files.ending(output) in endings
 
 
 def _options(values: flags.FlagValues) -> export.Options:
@@ -75,27 +70,12 @@ def _convert_features(values: flags.FlagValues) -> None:
       f"folder with --each={files.ending(values.output)}"
     )
   else:
-    parameters = export.load_parameters(source.utterances[0])
+    parameters = load_parameters(source.utterances[0])
     export.write_features(values.output, parameters, _options(values))
-
-
-def _is_dictionary(*paths: str) -> bool:
-  names = [os.path.basename(path).lower() for path in paths]
-  return any(
-    files.ending(name) in _DICTIONARIES or name.startswith("lexicon") or name == "dict"
-    for name in names
-  )
 
 
 def _convert_dictionary(values: flags.FlagValues) -> None:
   dictionary.write_dictionary(values.output, dictionary.read_dictionary(values.input))
-
-
-def _is_corpus(source: str, output: str) -> bool:
-  is_folder = os.path.isdir(output) or output.endswith("/")
-  is_bare = not (files.ending(output) or os.path.exists(output))
-  is_list = files.ending(output) in _TABLES or is_folder or is_bare
-  return is_list and os.path.basename(output) != "text" and references.is_corpus(source)
 
 
 def _convert_corpus(values: flags.FlagValues) -> None:
@@ -126,22 +106,6 @@ def _convert_ngram(values: flags.FlagValues) -> None:
   arpa.write_arpa(values.output, arpa.read_arpa(values.input))
 
 
-def _starts_like(pattern: re.Pattern[bytes], path: str) -> bool:
-  if not os.path.isfile(path):  # A look would use up the start of a pipe.
-    return False
-  with files.open_input(path) as stream:
-    return bool(pattern.match(stream.read(_SNIFFED_BYTES)))
-
-
-def _is_htk_model(source: str, _: str) -> bool:
-  return (
-    os.path.isfile(os.path.join(source, "hmmdefs"))
-    or files.ending(source) == ".mmf"
-    or "hmmdefs" in os.path.basename(source)
-    or _starts_like(_HTK_MODEL, source)
-  )
-
-
 def _import_model(values: flags.FlagValues) -> None:
   from jaxsvm.systems import storage
   from jaxsvm.systems.htk import importing as htk_import
@@ -169,21 +133,39 @@ def _export_model(values: flags.FlagValues) -> None:
   htk_export.export_model(values.output, storage.load_model(values.input))
 
 
-# The first kind that fits is taken.
 KINDS = {
-  "model": Kind(lambda source, _: _starts_like(_OUR_MODEL, source), _export_model),
-  "htk_model": Kind(_is_htk_model, _import_model),
-  "lattice": Kind(_output_ends_in(_LATTICES), _convert_lattice),
-  "ngram": Kind(_output_ends_in(_NGRAMS), _convert_ngram),
-  "audio": Kind(_output_ends_in(audio.ENDINGS), _convert_audio),
-  "features": Kind(_output_ends_in({*features.ENDINGS, ".ark"}), _convert_features),
-  "dictionary": Kind(_is_dictionary, _convert_dictionary),
-  "corpus": Kind(_is_corpus, _convert_corpus),
-  "transcripts": Kind(
-    _output_ends_in({"", ".txt", ".trn", ".ctm", ".mlf", ".textgrid", *_TABLES}),
-    _convert_transcripts,
-  ),
+  "model": _export_model,
+  "htk_model": _import_model,
+  "lattice": _convert_lattice,
+  "ngram": _convert_ngram,
+  "audio": _convert_audio,
+  "features": _convert_features,
+  "dictionary": _convert_dictionary,
+  "corpus": _convert_corpus,
+  "transcripts": _convert_transcripts,
 }
+
+
+def _kind_of(source: str, output: str) -> str:
+  """Tells what is being converted from the input's first bytes and the two names."""
+  start, ending = files.read_start(source, _SNIFFED_BYTES), files.ending(output)
+  if _OUR_MODEL.match(start):
+    return "model"
+  is_named = "hmmdefs" in os.path.basename(source) or files.ending(source) == ".mmf"
+  if is_named or _HTK_MODEL.match(start) or os.path.isfile(f"{source}/hmmdefs"):
+    return "htk_model"
+  for kind, endings in _KIND_OF_OUTPUT.items():
+    if ending in endings:
+      return kind
+  if any(_DICTIONARY.search(os.path.basename(path)) for path in (source, output)):
+    return "dictionary"
+  is_bare = not (ending or os.path.exists(output))
+  is_list = ending in _TABLES or files.is_folder(output) or is_bare
+  if is_list and os.path.basename(output) != "text" and references.is_corpus(source):
+    return "corpus"
+  if ending in _TRANSCRIPTS:
+    return "transcripts"
+  raise InputError(f"{output}: an unknown ending; give --kind={'|'.join(KINDS)}")
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -222,16 +204,8 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-  fitting = (
-    name for name, kind in KINDS.items() if kind.fits(values.input, values.output)
-  )
-  name = values.kind or (
-    "corpus" if values.each or values.transcripts else next(fitting, None)
-  )
-  if name is None:
-    raise InputError(
-      f"{values.output}: an unknown ending; give --kind={'|'.join(KINDS)}"
-    )
+  name = values.kind or ("corpus" if values.each or values.transcripts else None)
+  name = name or _kind_of(values.input, values.output)
   if values.channel is not None and name != "audio":
     raise InputError("--channel applies to a single audio file")
   stray = [
@@ -239,4 +213,4 @@ def run(values: flags.FlagValues) -> None:
   ]
   if stray and name != "htk_model":
     raise InputError(f"--{stray[0]} applies to an HTK model as --input")
-  KINDS[name].convert(values)
+  KINDS[name](values)

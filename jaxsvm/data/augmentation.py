@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy import fft
 
 from jaxsvm.data import mixing
@@ -24,6 +25,8 @@ from jaxsvm.formats.audio import Samples
 from jaxsvm.frontend import FeatureExtractor, as_cepstral
 
 __all__ = ["Augmentation", "Variation", "make_copies"]
+
+Gains = Float[np.ndarray, " knot"]
 
 # Babble is made of the first seconds of this many utterances.
 _VOICES, _VOICE_SECONDS = 48, 8
@@ -49,8 +52,8 @@ class Augmentation:
 
   Attributes:
     noises: Recordings of noise, or folders of them, to mix into the copies.
-    copies: Of each utterance, at other speeds, gains, channels and SNRs; 0 for none.
-      By default the method's own number, and fewer for a large corpus.
+    copies: How many of each utterance, at other speeds, gains, channels and SNRs.
+      By default the method's own number, and fewer for a large corpus; 0 for none.
     seed: Gives other copies, and other random starts.
   """
 
@@ -105,9 +108,9 @@ def make_copies(
   A copy's id and speaker are its original's with a mark, which `splits.original` drops.
 
   Args:
-    speech: From `load_speech`.
-    front_end: The one that made its features.
-    count: Of copies of each recording.
+    speech: The originals, from `load_speech`.
+    front_end: The front end that made their features.
+    count: How many copies to make of each recording.
     augmentation: The noises and the seed.
     variation: The ranges of the distortions.
     by_speaker: Whether a copy of a speaker keeps one speed, gain and channel, as
@@ -171,7 +174,7 @@ def _voice(utterance: Utterance, rate: int) -> Samples:
 
 
 def filtered(
-  samples: Samples, rate: int, gains_db: np.ndarray, speed: float = 1.0
+  samples: Samples, rate: int, gains_db: Gains, speed: float = 1.0
 ) -> Samples:
   """Applies gains that are evenly spaced in mel, and plays `speed` times as fast."""
   size = fft.next_fast_len(len(samples) + rate // 100, real=True)
@@ -184,8 +187,8 @@ def filtered(
   return changed[: max(round(len(samples) * new_size / size), 1)]
 
 
-def random_channel(random: np.random.Generator, spread_db: float) -> np.ndarray:
-  """Gains for `filtered`."""
+def random_channel(random: np.random.Generator, spread_db: float) -> Gains:
+  """Draws the gains of a channel in decibels, as `filtered` takes them."""
   return random.normal(0, spread_db, _KNOTS)
 
 

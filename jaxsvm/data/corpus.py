@@ -15,7 +15,6 @@ from jaxsvm.data.utterance import Utterance, load_audio, load_features
 from jaxsvm.errors import InputError
 from jaxsvm.formats import audio, features, files, htk_parameters, sound_files, text
 from jaxsvm.formats.files import StrPath
-from jaxsvm.formats.words import add_once
 
 __all__ = [
   "Corpus",
@@ -115,22 +114,19 @@ def _choice(transcripts: StrPath | None) -> str | None:
 def _listed(path: pathlib.Path, allow_commands: bool) -> tuple[list[Utterance], str]:
   ending = files.ending(path)
   if ending == ".ark":
-    return kaldi_folder.with_labels(_from_archive(path), path.parent), "a Kaldi archive"
+    return kaldi_folder.read_kaldi_archive(path), "a Kaldi archive"
   if ending in audio.ENDINGS | features.ENDINGS or _is_recording(path):
     return folder.recordings(path.parent, [path.name]), "one recording"
   if path.name in kaldi_folder.INDEXES or (ending == ".scp" and _has_keys(path)):
     utterances = kaldi_folder.read_kaldi_index(path, allow_commands)
     return utterances, f"Kaldi's {path.name} and the lists beside it"
-  return manifest.read_with_layout(path)
+  return manifest.read_listing(path)
 
 
 def _is_recording(path: pathlib.Path) -> bool:
   """Judges a file by its content, and names the remedy for one that is not text."""
-  if not path.is_file() or files.ending(path) in manifest.ENDINGS:
-    return False
-  with files.open_input(path) as stream:
-    header = stream.read(_SNIFFED_BYTES)
-  if text.is_text(header):
+  header = files.read_start(path, _SNIFFED_BYTES)
+  if files.ending(path) in manifest.ENDINGS or text.is_text(header):
     return False
   if sound_files.has_audio_header(header) or htk_parameters.is_parameter_file(path):
     return True
@@ -150,10 +146,3 @@ def _has_keys(script: pathlib.Path) -> bool:
     files.ending(line) in features.ENDINGS
   )
   return not (is_hcopy or os.path.exists(files.locate(line, script.parent)))
-
-
-def _from_archive(path: pathlib.Path) -> list[Utterance]:
-  utterances: dict[str, Utterance] = {}
-  for key, offset, _ in features.read_archive(path):
-    add_once(utterances, key, Utterance(key, path=path, address=str(offset)), str(path))
-  return list(utterances.values())

@@ -4,26 +4,20 @@ import functools
 import os
 import pathlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import tqdm
 from absl import logging
 
 from jaxsvm.data import mixing
-from jaxsvm.data.corpus import (
-  Corpus,
-  Utterance,
-  load_audio,
-  load_features,
-  write_kaldi_folder,
-  write_manifest,
-)
+from jaxsvm.data.corpus import Corpus, write_kaldi_folder, write_manifest
 from jaxsvm.data.mixing import Condition
-from jaxsvm.data.utterance import load_parameters
-from jaxsvm.errors import InputError
+from jaxsvm.data.utterance import Utterance, load_audio, load_features, load_parameters
+from jaxsvm.errors import InputError, naming
 from jaxsvm.formats import audio, features, files, htk_parameters
 from jaxsvm.formats.files import StrPath
+from jaxsvm.formats.htk_parameters import Parameters, Target
 from jaxsvm.formats.text import some_lines, some_of
 from jaxsvm.formats.words import as_id
 
@@ -53,7 +47,7 @@ def write_recording(
   audio.write_audio(path, audio.resample(samples, rate, new_rate), new_rate)
 
 
-def _as_kind(source: htk_parameters.Parameters, kind: str, name: StrPath) -> np.ndarray:
+def _as_kind(source: Parameters, kind: str, name: StrPath) -> np.ndarray:
   """Converts as HTK would. Features of no stated kind take the name, if it fits."""
   base = htk_parameters.kind_parts(kind)[0]
   fits = (
@@ -65,15 +59,11 @@ def _as_kind(source: htk_parameters.Parameters, kind: str, name: StrPath) -> np.
   if source.kind == "USER":  # They can only be the statics.
     statics = "_".join([base, *htk_parameters.kind_parts(kind)[1] & set("0E")])
     source = source._replace(kind=statics)
-  try:
-    return htk_parameters.convert_kind(source, htk_parameters.Target(kind))
-  except InputError as error:
-    raise InputError(f"{name}: the input {error}") from error
+  with naming(f"{name}: the input"):
+    return htk_parameters.convert_kind(source, Target(kind))
 
 
-def write_features(
-  path: StrPath, parameters: htk_parameters.Parameters, options: Options
-) -> None:
+def write_features(path: StrPath, parameters: Parameters, options: Options) -> None:
   """Writes a NumPy file if the name ends in `.npy`, else an HTK parameter file."""
   matrix, period, kind = parameters
   if options.htk_kind:
@@ -88,43 +78,35 @@ def write_features(
 
 def write_each(corpus: Corpus, folder: StrPath, ending: str, options: Options) -> None:
   """Writes a file for each utterance, and a manifest of them. Segments are cut out."""
-  written = []
+  if ending not in audio.FORMATS and ending not in features.ENDINGS:
+    known = ", ".join([*audio.FORMATS, *sorted(features.ENDINGS)])
+    raise InputError(f"cannot write {ending} files; choose from {known}")
 
-  def add(utterance: Utterance) -> pathlib.Path:
-    path = pathlib.Path(folder, files.file_name(utterance.id, ending))
-    written.append(Utterance(utterance.id, utterance.words, utterance.speaker, path))
-    return path
-
-  def load(utterance: Utterance) -> tuple[audio.Samples, int]:
+  def load(utterance: Utterance) -> Any:
+    if ending in features.ENDINGS:
+      return load_parameters(utterance)
     if rate := options.raw_rate:
       return audio.read_raw_audio(utterance.path, rate), rate
     return load_audio(utterance)
 
-  if ending in audio.FORMATS:
-    for utterance, recording in _loaded(corpus, load):
-      write_recording(add(utterance), recording, options)
-  elif ending in features.ENDINGS:
-    for utterance, parameters in _loaded(corpus, load_parameters):
-      write_features(add(utterance), parameters, options)
-  else:
-    known = ", ".join([*audio.FORMATS, *sorted(features.ENDINGS)])
-    raise InputError(f"cannot write {ending} files; choose from {known}")
+  write = write_features if ending in features.ENDINGS else write_recording
+  written = []
+  for utterance, content in _loaded(corpus, load):
+    path = pathlib.Path(folder, files.file_name(utterance.id, ending))
+    write(path, content, options)
+    written.append(Utterance(utterance.id, utterance.words, utterance.speaker, path))
   write_manifest(os.path.join(folder, MANIFEST_NAME), written)
 
 
-def write_converted(
-  corpus: Corpus, folder: StrPath, target: htk_parameters.Target
-) -> None:
+def write_converted(corpus: Corpus, folder: StrPath, target: Target) -> None:
   """Writes each utterance's stored features as an HTK file of the target's kind."""
 
-  def load(utterance: Utterance) -> htk_parameters.Parameters:
+  def load(utterance: Utterance) -> tuple[np.ndarray, float]:
     source = load_parameters(utterance)
-    try:
-      return source._replace(features=htk_parameters.convert_kind(source, target))
-    except InputError as error:
-      raise InputError(f"{utterance.path}: {error}") from error
+    with naming(utterance.path):
+      return htk_parameters.convert_kind(source, target), source.period
 
-  for utterance, (matrix, period, _) in _loaded(corpus, load):
+  for utterance, (matrix, period) in _loaded(corpus, load):
     path = pathlib.Path(folder, files.file_name(utterance.id, ".htk"))
     htk_parameters.write_parameters(path, matrix, period, target.kind)
 
@@ -140,7 +122,7 @@ def _loaded(
 ) -> Iterator[tuple[Utterance, _Content]]:
   """Yields the utterances that load and lists the rest; fails only if all do."""
   faults = []
-  for utterance in corpus:
+  for utterance in tqdm.tqdm(corpus, "writing", disable=None, leave=False):
     try:
       content = load(utterance)
     except InputError as error:
@@ -149,11 +131,11 @@ def _loaded(
       yield utterance, content
   if faults and len(faults) == len(corpus):
     raise InputError(f"{corpus.name}: nothing could be converted; {faults[0]}")
-  for line in some_lines([f"skipped {fault}" for fault in faults]):
+  for line in some_lines([f"Left out {fault}" for fault in faults]):
     logging.warning("%s", line)
 
 
-def _check(
+def _check_conditions(
   noises: Mapping[str, pathlib.Path], conditions: Sequence[Condition], layout: str
 ) -> None:
   if layout not in LAYOUTS:
@@ -166,41 +148,6 @@ def _check(
     mixing.check_condition(condition)
     if any(other.name == condition.name and other != condition for other in conditions):
       raise InputError(f"two conditions are called {condition.name}; mix them apart")
-
-
-def _copy(
-  utterance: Utterance, condition: Condition, output: pathlib.Path, layout: str
-) -> tuple[pathlib.Path, Utterance]:
-  """The data folder that a noisy copy belongs to, and its entry there."""
-  folder = output / condition.name if layout == "separate" else output
-  name = utterance.id + f"-{as_id(condition.name)}" * (layout == "pooled")
-  path = folder / "audio" / files.file_name(name, ".wav")
-  return folder, Utterance(name, utterance.words, utterance.speaker, path)
-
-
-def _mixtures(
-  utterance: Utterance,
-  conditions: Sequence[Condition],
-  noise_at: Callable[[str, int], audio.Samples],
-  seed: int,
-  faults: list[str],
-) -> Iterator[tuple[Condition, audio.Samples, int]]:
-  """The mixtures that can be made, with their rate; `faults` explains each other."""
-  try:
-    speech, rate = load_audio(utterance)
-  except InputError as error:
-    faults.append(f"Left out {utterance.id}: {error}")
-    return
-  for condition in conditions:
-    noise = noise_at(condition.noise, rate)
-    try:
-      yield (
-        condition,
-        mixing.mix(speech, noise, rate, condition, utterance.id, seed),
-        rate,
-      )
-    except InputError as error:
-      faults.append(f"Left out of {condition.name}: {error}")
 
 
 def mix_corpus(
@@ -226,7 +173,7 @@ def mix_corpus(
     The utterances of each data folder written.
   """
   conditions = list(dict.fromkeys(conditions))
-  _check(noises, conditions, layout)
+  _check_conditions(noises, conditions, layout)
   recordings = {
     name: audio.read_audio(noises[name]) for name in {c.noise for c in conditions}
   }
@@ -234,15 +181,24 @@ def mix_corpus(
   inputs = {u.path.resolve() for u in corpus} | {pathlib.Path(corpus.name).resolve()}
   folders: dict[pathlib.Path, list[Utterance]] = {}
   faults: list[str] = []
-  for utterance in tqdm.tqdm(corpus, "Mixing", disable=None, leave=False):
+  for utterance, (speech, rate) in _loaded(corpus, load_audio):
     own = conditions
     if layout == "spread":
       own = [conditions[mixing.generator(seed, utterance.id).integers(len(conditions))]]
-    for condition, mixture, rate in _mixtures(utterance, own, noise_at, seed, faults):
-      folder, copy = _copy(utterance, condition, output, layout)
-      if {copy.path.resolve(), folder.resolve()} & inputs:
+    for condition in own:
+      noise = noise_at(condition.noise, rate)
+      try:
+        mixture = mixing.mix(speech, noise, rate, condition, utterance.id, seed)
+      except InputError as error:
+        faults.append(f"Left out of {condition.name}: {error}")
+        continue
+      folder = output / condition.name if layout == "separate" else output
+      name = utterance.id + f"-{as_id(condition.name)}" * (layout == "pooled")
+      path = folder / "audio" / files.file_name(name, ".wav")
+      if {path.resolve(), folder.resolve()} & inputs:
         raise InputError(f"{folder}: holds the clean speech; use another folder")
-      audio.write_audio(copy.path, mixture, rate)
+      audio.write_audio(path, mixture, rate)
+      copy = Utterance(name, utterance.words, utterance.speaker, path)
       folders.setdefault(folder, []).append(copy)
   for line in some_lines(faults):
     logging.warning("%s", line)

@@ -86,7 +86,7 @@ def read_folder(folder: pathlib.Path, choice: str | None, needs_words: bool) -> 
     folder: With audio or feature files at any depth.
     choice: `SUBFOLDERS`, `NONE`, the ending of the files beside the recordings, or the
       path of the transcripts.
-    needs_words: Whether the words matter. If not, doubts about them are not raised.
+    needs_words: Whether the words matter. If not, nothing is asked about them.
   """
   names = list(listing.walk(folder))
   media = listing.media(names)
@@ -179,11 +179,11 @@ class _Folder:
       f"{self._path}: cannot tell which transcripts are meant; {ask}"
     )
 
-  def labelled_instead(self, doubt: str) -> Reading:
+  def labelled_instead(self, question: str) -> Reading:
     """Returns the reading by subfolders, with a warning of what else was possible."""
     logging.warning(
       "%s. For now the words are the subfolders' names, %s; --transcripts=%s says so",
-      *(doubt, some_of(self._labels), SUBFOLDERS),
+      *(question, some_of(self._labels), SUBFOLDERS),
     )
     return self._by_subfolder
 
@@ -278,7 +278,7 @@ def _from_list(name: str, bare: list[Utterance]) -> Reading | None:
   """Returns the recordings with the words that a manifest or transcript file has."""
   try:
     if manifest.is_manifest(name):
-      utterances = _with_rows(bare, manifest.read_manifest(name))
+      utterances = _with_rows(bare, manifest.read_listing(name)[0])
     else:
       utterances = labelling.with_words(bare, transcripts.read_words(name))
   except InputError as error:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from absl import logging
 
 from jaxsvm.data import listing
-from jaxsvm.data.manifest import parse_channel
+from jaxsvm.data.manifest import parse_channel, warn_of_empty_transcripts
 from jaxsvm.data.utterance import Utterance, load_sound
 from jaxsvm.errors import InputError
 from jaxsvm.formats import features, files
@@ -48,10 +48,18 @@ def read_kaldi_index(index: pathlib.Path, allow_commands: bool) -> list[Utteranc
   utterances = list(sources.values())
   if (folder / "segments").exists() and utterances and utterances[0].has_audio:
     utterances = list(_segments(folder / "segments", sources))
-  return with_labels(utterances, folder)
+  return _with_labels(utterances, folder)
 
 
-def with_labels(utterances: list[Utterance], folder: pathlib.Path) -> list[Utterance]:
+def read_kaldi_archive(path: pathlib.Path) -> list[Utterance]:
+  """Lists the matrices of an archive, with the transcripts and speakers beside it."""
+  utterances: dict[str, Utterance] = {}
+  for key, offset, _ in features.read_archive(path):
+    add_once(utterances, key, Utterance(key, path=path, address=str(offset)), str(path))
+  return _with_labels(list(utterances.values()), path.parent)
+
+
+def _with_labels(utterances: list[Utterance], folder: pathlib.Path) -> list[Utterance]:
   """Gives utterances the words and speakers in a folder's `text` and `utt2spk`."""
   words = _read_labels(folder / "text", utterances)
   speakers = _read_labels(folder / "utt2spk", utterances)
@@ -126,17 +134,11 @@ def write_kaldi_folder(
   unless `keep_ids` is set because other files refer to them.
   """
   ordered = sorted(utterances, key=lambda utterance: utterance.id)
-  if not _sort_by_speaker(ordered):
-    if keep_ids:
-      logging.info(
-        "%s: for Kaldi's own tools, jaxsvm convert sorts it by speaker", folder
-      )
-    else:
-      ordered = _with_speakers_in_ids(ordered, folder)
-  if 0 < len(absent := [u.id for u in ordered if u.words is None]) < len(ordered):
-    logging.warning(
-      "%s: no transcript, so an empty one, for %s", folder, some_of(absent)
-    )
+  if not (keep_ids or _is_sorted_by_speaker(ordered)):
+    ordered = _with_speakers_in_ids(ordered, folder)
+  elif not _is_sorted_by_speaker(ordered):
+    logging.info("%s: jaxsvm convert can sort it by speaker, for Kaldi", folder)
+  warn_of_empty_transcripts(ordered, folder)
   lists = {**_source_lists(ordered), **_label_lists(ordered)}
   for name in sorted({*INDEXES, "segments", "text"} - lists.keys()):
     if os.path.exists(stale := os.path.join(folder, name)):
@@ -145,7 +147,7 @@ def write_kaldi_folder(
     files.write_lines(os.path.join(folder, name), lines)
 
 
-def _sort_by_speaker(ordered: list[Utterance]) -> bool:
+def _is_sorted_by_speaker(ordered: list[Utterance]) -> bool:
   pairs = itertools.pairwise(ordered)
   return all(u.id < v.id and as_id(u.speaker) <= as_id(v.speaker) for u, v in pairs)
 
@@ -153,14 +155,14 @@ def _sort_by_speaker(ordered: list[Utterance]) -> bool:
 def _with_speakers_in_ids(
   utterances: list[Utterance], folder: StrPath
 ) -> list[Utterance]:
-  """Sorted by id and so by speaker. No character of an id sorts before `!`."""
+  """Puts speakers before ids, joined by `-` or else `!`, which sorts before all."""
   for mark in "-!":
     renamed = []
     for utterance in utterances:
       prefix = as_id(utterance.speaker) + mark
       name = prefix + utterance.id.removeprefix(prefix)
       renamed.append(dataclasses.replace(utterance, id=name))
-    if _sort_by_speaker(renamed := sorted(renamed, key=lambda u: u.id)):
+    if _is_sorted_by_speaker(renamed := sorted(renamed, key=lambda u: u.id)):
       logging.warning(
         "%s: Kaldi needs ids that sort by speaker, so they are now like %s; "
         "--keep_ids, or keep_ids=True, leaves them as they were",

@@ -1,4 +1,7 @@
-"""Gives recordings their transcripts: from a file for each, or one for them all."""
+"""Gives recordings their transcripts: from a file for each, or one for them all.
+
+A recording's own file holds text, HTK's or Audacity's labels, or a TextGrid.
+"""
 
 import collections
 import dataclasses
@@ -300,7 +303,7 @@ def _from_tiers(tiers: list[textgrid.Tier], name: StrPath) -> list[Turn]:
 def _from_tier(
   intervals: list[TimedWord], speaker: str, length: float | None
 ) -> list[Turn]:
-  """`length` is the recording's, in seconds; None if others speak in it too."""
+  """Returns a tier's turns. `length` is the recording's; None if others speak too."""
   said = [x for x in intervals if _without_pauses([x]).words]
   if length is not None:
     touch = any(x.end == y.start for x, y in itertools.pairwise(said))

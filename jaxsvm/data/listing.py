@@ -1,4 +1,8 @@
-"""The files under a folder, and which of them are recordings."""
+"""The files under a folder: which are recordings, and where a list's have moved to.
+
+A moved file is the one near the list whose path ends in the most of the same folder
+names. If two do equally well, neither is taken. The cost is linear in the nearby files.
+"""
 
 import collections
 import itertools
@@ -83,7 +87,7 @@ def stem(name: str) -> str:
 def locate_all(
   written: Iterable[str], source: StrPath, folders: Sequence[pathlib.Path]
 ) -> dict[str, pathlib.Path]:
-  """`files.locate` for each name in the list `source`, or else its new place."""
+  """Finds each file that the list `source` names, where it says or else nearby."""
   paths = {name: files.locate(name, *folders) for name in dict.fromkeys(written)}
   lost = [name for name, path in paths.items() if not os.path.exists(path)]
   is_all = len(lost) == len(paths)
@@ -92,17 +96,17 @@ def locate_all(
   if not lost:
     return paths
   taken = {os.path.abspath(path) for path in paths.values()}
-  found, doubtful = _search(lost, folders[0].absolute(), taken, is_all)
+  found, ambiguous = _search(lost, folders[0].absolute(), taken, is_all)
   if found:
     name, path = next(iter(found.items()))
     logging.warning(
       "%s: found %d of its files elsewhere, such as %s at %s",
       *(source, len(found), name, path),
     )
-  if doubtful:
+  if ambiguous:
     logging.warning(
       "%s: cannot tell which nearby file is meant by %s; correct the paths",
-      *(source, some_of(doubtful)),
+      *(source, some_of(ambiguous)),
     )
   return paths | {name: pathlib.Path(path) for name, path in found.items()}
 

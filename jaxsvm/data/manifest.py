@@ -20,7 +20,13 @@ from jaxsvm.formats.text import (
   read_text,
   some_of,
 )
-from jaxsvm.formats.words import add_once, as_id, ids_from_paths, split_words
+from jaxsvm.formats.words import (
+  add_once,
+  as_id,
+  id_from_path,
+  ids_from_paths,
+  split_words,
+)
 
 ENDINGS = (".csv", ".tsv", ".json", ".jsonl", ".ndjson")
 
@@ -46,13 +52,8 @@ def is_manifest(path: StrPath) -> bool:
     return False
 
 
-def read_manifest(path: StrPath) -> list[Utterance]:
-  """Reads a CSV, TSV or JSON Lines manifest, or a list such as HTK's script."""
-  return read_with_layout(path)[0]
-
-
-def read_with_layout(path: StrPath) -> tuple[list[Utterance], str]:
-  """As `read_manifest`, with a few words on what the file was taken to be."""
+def read_listing(path: StrPath) -> tuple[list[Utterance], str]:
+  """Reads a table, JSON or a list such as HTK's script, and says which it was."""
   folders = [pathlib.Path(path).parent]
   if os.path.islink(path):
     folders.append(pathlib.Path(path).resolve().parent)
@@ -105,7 +106,7 @@ def _script_cells(line: str) -> dict[str, str]:
   name, file, first, last = match.groups() if match else (None, line, None, None)
   if name and first is None and files.ending(name) not in _MEDIA:
     name, file = None, f"{name}={file}"
-  cells = {"path": file, "id": ids_from_paths([name])[0] if name else ""}
+  cells = {"path": file, "id": id_from_path(name) if name else ""}
   return cells | ({"first": first, "last": last} if first and last else {})
 
 
@@ -134,14 +135,9 @@ def _utterance(
   if "first" in cells and files.ending(path) in features.ENDINGS:
     address = f"[{cells['first']}:{cells['last']}]"
   elif "first" in cells:  # In a waveform, HTK counts samples.
-    with (
-      files.open_input(path) as stream,
-      sound_files.open_sound(stream, path) as sound,
-    ):
-      start, end = (
-        int(cells["first"]) / sound.rate,
-        (int(cells["last"]) + 1) / sound.rate,
-      )
+    with sound_files.open_sound(path) as sound:
+      start = int(cells["first"]) / sound.rate
+      end = (int(cells["last"]) + 1) / sound.rate
   if address is not None:
     stem = f"{stem}-{address}"
   elif start is not None:
@@ -168,12 +164,18 @@ def parse_channel(field: str, place: str) -> int:
 def write_manifest(path: StrPath, utterances: Iterable[Utterance]) -> None:
   """Writes CSV if the name ends in `.csv`, else TSV, with paths relative to it."""
   folder = os.path.dirname(os.path.realpath(path))
+  utterances = list(utterances)
   rows = [_cells(utterance, folder) for utterance in utterances]
   optional = ("text", "speaker", "start", "end", "audio_channel")
   header = ["id", "path", *(c for c in optional if any(r[c] is not None for r in rows))]
-  if "text" in header and (absent := [str(r["id"]) for r in rows if r["text"] is None]):
-    logging.warning("%s: no transcript, so an empty one, for %s", path, some_of(absent))
+  warn_of_empty_transcripts(utterances, path)
   table.write_table(path, header, ([row[column] for column in header] for row in rows))
+
+
+def warn_of_empty_transcripts(utterances: list[Utterance], name: StrPath) -> None:
+  """Names the utterances that lack a transcript in a list that has some."""
+  if 0 < len(absent := [x.id for x in utterances if x.words is None]) < len(utterances):
+    logging.warning("%s: no transcript, so an empty one, for %s", name, some_of(absent))
 
 
 def _cells(utterance: Utterance, folder: str) -> dict[str, object]:

@@ -16,7 +16,7 @@ from jaxsvm.data import digital_silence
 from jaxsvm.data.store import Store, Stored, sounding
 from jaxsvm.data.utterance import Utterance, load_parameters, load_sound
 from jaxsvm.errors import InputError
-from jaxsvm.formats import audio, files, htk_parameters, sound_files
+from jaxsvm.formats import audio, htk_parameters, sound_files
 from jaxsvm.formats.htk_parameters import Parameters
 from jaxsvm.formats.text import some_of
 from jaxsvm.frontend import FeatureExtractor, FrontEnd, trajectories
@@ -198,7 +198,7 @@ def long_extent(utterance: Utterance) -> tuple[float, int] | None:
   path = utterance.path
   if not (is_whole and os.path.isfile(path) and os.path.getsize(path) > _LEAST_BYTES):
     return None
-  with files.open_input(path) as stream, sound_files.open_sound(stream, path) as source:
+  with sound_files.open_sound(path) as source:
     is_long = source.frames > _LONG_SAMPLES and source.rate > 0
     return (source.frames / source.rate, source.rate) if is_long else None
 

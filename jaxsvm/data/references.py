@@ -31,9 +31,8 @@ def is_corpus(path: StrPath) -> bool:
     has_index = any((path / name).exists() for name in kaldi_folder.INDEXES)
     if has_index or not transcripts.transcript_files(path):
       return True
-    names = os.listdir(
-      path
-    )  # Label files are not all that recordings have beside them.
+    # Label files are not all that recordings have beside them.
+    names = os.listdir(path)
     stems = {listing.stem(name) for name in listing.media(names)}
     return any(files.ending(x) == ".txt" and listing.stem(x) in stems for x in names)
   return files.ending(path) in (".scp", ".ark") or manifest.is_manifest(path)

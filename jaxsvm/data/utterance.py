@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsvm import limits
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, naming
 from jaxsvm.formats import audio, features, files, htk_parameters
 from jaxsvm.formats.text import quoted
 
@@ -26,7 +26,7 @@ class Utterance:
     speaker: The id, when the speaker is unknown.
     path: The recording or feature file.
     start: Seconds into the recording, if the utterance is only a part of it.
-    end: Likewise.
+    end: The second at which such a part ends.
     address: The place of its features in a Kaldi archive, or a range of frames.
     command: A shell command that prints the recording; `path` is then its wav.scp.
     channel: The one to use, from 0; by default, all together.
@@ -55,7 +55,7 @@ class Utterance:
 
   @property
   def has_audio(self) -> bool:
-    """Whether it is for `load_audio`, rather than `load_features`."""
+    """Whether the utterance is stored as audio, rather than as features."""
     ending = files.ending(self.path)
     if self.address is not None or ending in features.ENDINGS:
       return False
@@ -70,14 +70,15 @@ def load_audio(utterance: Utterance) -> tuple[audio.Samples, int]:
 
 
 def load_sound(utterance: Utterance) -> audio.Sound:
-  """As `load_audio`, but leaves any remark to the caller."""
+  """Returns an utterance's samples and rate, with any remark for the caller to log."""
   part = utterance.start, utterance.end, utterance.channel
   if not utterance.has_audio:
     raise InputError(f"{utterance.path}: holds features, and audio is needed")
   if utterance.command is None:
     return audio.read_sound(utterance.path, *part)
   place = f"{utterance.path}: the output of {quoted(utterance.command)}"
-  stream = io.BytesIO(_output(utterance.command, place))
+  with naming(place):
+    stream = io.BytesIO(_output(utterance.command))
   return audio.decode_sound(stream, place, *part)
 
 
@@ -96,7 +97,7 @@ def load_parameters(utterance: Utterance) -> htk_parameters.Parameters:
 
 
 @functools.lru_cache(maxsize=2)  # The segments of a recording come one after another.
-def _output(command: str, place: str) -> bytes:
+def _output(command: str) -> bytes:
   with tempfile.TemporaryFile() as output:
     try:
       result = subprocess.run(
@@ -108,9 +109,9 @@ def _output(command: str, place: str) -> bytes:
         timeout=limits.MAX_COMMAND_SECONDS,
       )
     except subprocess.TimeoutExpired as error:
-      raise InputError(f"{place}: unfinished after {error.timeout:.0f} s") from error
+      raise InputError(f"unfinished after {error.timeout:.0f} s") from error
     if result.returncode:
       complaint = result.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-      raise InputError(f"{place}: failed with status {result.returncode}: {complaint}")
+      raise InputError(f"failed with status {result.returncode}: {complaint}")
     output.seek(0)
-    return files.read_bounded(output, place, limits.MAX_FILE_BYTES)
+    return files.read_bounded(output)

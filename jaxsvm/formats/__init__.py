@@ -1,1 +1,1 @@
-"""File formats, one to a module. Import each by name."""
+"""Readers and writers of file formats. Import each module by name."""

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxsvm import limits, trees
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_limit, naming
 from jaxsvm.formats import files
 from jaxsvm.formats.files import StrPath
 
@@ -45,10 +45,9 @@ def write_archive(
   encoder = trees.Encoder(name_of)
   content, arrays = encoder.encode(tree), encoder.arrays
   header = json.dumps({"format": kind, "version": version, "content": content})
-  if sum(x.nbytes for x in arrays) + len(header) > limits.MAX_MODEL_BYTES:
-    raise InputError(
-      f"{path}: would pass the limit of {limits.MAX_MODEL_BYTES:,} bytes"
-    )
+  size = sum(x.nbytes for x in arrays) + len(header)
+  with naming(path):
+    check_limit(size, limits.MAX_MODEL_BYTES, "bytes")
   if len(header) > limits.MAX_MODEL_HEADER_BYTES:
     raise InputError(f"{path}: holds too many words or other parts for one file")
   with files.atomic_write(path) as stream, zipfile.ZipFile(stream, "w") as archive:
@@ -65,24 +64,24 @@ def read_archive(
   """Reads a tree of any version up to `version`. Absent fields take their defaults."""
   with files.open_input(path) as stream:
     if stream.read(2) != b"PK":
-      raise InputError(f"{path}: not a {kind} file")
+      raise InputError(f"not a {kind} file")
     try:
       with zipfile.ZipFile(stream) as archive:
         read = _member_reader(archive)
         header = json.loads(read(_HEADER)) if _HEADER in archive.namelist() else {}
         decoder = trees.Decoder(lambda n: _read_array(read(f"{n}.npy")), type_of)
         return decoder.decode(_content(header, kind, version))
-    except InputError as error:
-      raise InputError(f"{path}: {error}") from error
+    except InputError:
+      raise
     except DAMAGE as error:
       cause = " ".join(str(error).split())[:_LONGEST_CAUSE]
-      raise InputError(f"{path}: damaged {kind} file: {cause}") from error
+      raise InputError(f"damaged {kind} file: {cause}") from error
 
 
 def _member_reader(archive: zipfile.ZipFile) -> Callable[[str], bytes]:
   """Reads each member once at most, and no further than the size that it declares."""
-  if sum(x.file_size for x in archive.infolist()) > limits.MAX_MODEL_BYTES:
-    raise InputError(f"unpacks to more than {limits.MAX_MODEL_BYTES:,} bytes")
+  size = sum(x.file_size for x in archive.infolist())
+  check_limit(size, limits.MAX_MODEL_BYTES, "unpacked bytes")
   unread = {x.filename: x for x in archive.infolist()}
 
   def read(name: str) -> bytes:
@@ -92,7 +91,7 @@ def _member_reader(archive: zipfile.ZipFile) -> Callable[[str], bytes]:
       raise ValueError(f"{name} is packed in an unknown way")
     with archive.open(info) as member:
       limit = limits.MAX_MODEL_HEADER_BYTES if name == _HEADER else info.file_size
-      return files.read_bounded(member, name, limit)
+      return files.read_bounded(member, limit)
 
   return read
 
@@ -109,7 +108,7 @@ def _content(header: Any, kind: str, version: int) -> Any:
 
 
 def _read_array(content: bytes) -> np.ndarray:
-  """Unlike `np.load`, allocates nothing on the word of the header."""
+  """Reads an array. Unlike `np.load`, allocates nothing on the word of the header."""
   stream = io.BytesIO(content)
   np.lib.format.read_magic(stream)
   shape, by_columns, dtype = np.lib.format.read_array_header_1_0(stream)

@@ -9,7 +9,7 @@ import numpy as np
 from absl import logging
 
 from jaxsvm import limits
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_limit, naming
 from jaxsvm.formats.files import StrPath, write_lines
 from jaxsvm.formats.text import (
   FIELD_SPACES,
@@ -64,11 +64,12 @@ def read_arpa(path: StrPath) -> NGram:
 
 
 def parse_arpa(text: str, name: StrPath) -> NGram:
-  """Does the work of `read_arpa` on text that came from `name`."""
+  """Reads a model from text that came from the file `name`."""
   lines = numbered_lines(text, spaces=FIELD_SPACES)
   if not any(line.lower() == "\\data\\" for _, line in lines):
     raise InputError(f"{name}: not an ARPA language model: it has no \\data\\ line")
-  declared, sections = _read_sections(lines, name)
+  with naming(name):
+    declared, sections = _read_sections(lines)
   if not sections or not sections[0].lines:
     raise InputError(f"{name}: the language model has no unigrams")
   _warn_of_oddities(declared, sections, name)
@@ -81,7 +82,7 @@ def parse_arpa(text: str, name: StrPath) -> NGram:
 
 
 def _read_sections(
-  lines: Iterator[tuple[int, str]], name: StrPath
+  lines: Iterator[tuple[int, str]],
 ) -> tuple[dict[int, int], list[_Section]]:
   declared: dict[int, int] = {}
   sections: list[_Section] = []
@@ -94,29 +95,24 @@ def _read_sections(
         sections[-1].add(split_fields(line))
       except ValueError:
         raise InputError(
-          f"{name}: line {number}: expected a log probability, {len(sections)} word(s) "
+          f"line {number}: expected a log probability, {len(sections)} word(s) "
           f"and perhaps a back-off weight, not {quoted(line)}"
         ) from None
     elif line.lower() == "\\end\\":
       return declared, sections
     elif count := _COUNT.fullmatch(line):
       declared[int(count[1])] = int(count[2])
-      _check_size(sum(declared.values()), int(count[1]), name, number)
+      with naming(f"line {number}"):
+        check_limit(sum(declared.values()), limits.MAX_NGRAMS, "n-grams")
+        check_limit(int(count[1]), limits.MAX_NGRAM_ORDER, "words in an n-gram")
     elif (title := _SECTION.fullmatch(line)) and int(title[1]) == len(sections) + 1:
       sections.append(_Section(len(sections) + 1, index))
+      check_limit(len(sections), limits.MAX_NGRAM_ORDER, "words in an n-gram")
     else:
       expected = f"\\{len(sections) + 1}-grams:"
-      raise InputError(f"{name}: line {number}: expected {expected} not {quoted(line)}")
-    _check_size(total, len(sections), name, number)
-  raise InputError(f"{name}: the file is cut short: it has no \\end\\ line")
-
-
-def _check_size(ngrams: int, order: int, name: StrPath, line: int) -> None:
-  if ngrams > limits.MAX_NGRAMS or order > limits.MAX_NGRAM_ORDER:
-    raise InputError(
-      f"{name}: line {line}: past the limit of {limits.MAX_NGRAMS:,} n-grams, of order "
-      f"{limits.MAX_NGRAM_ORDER} at most"
-    )
+      raise InputError(f"line {number}: expected {expected} not {quoted(line)}")
+    check_limit(total, limits.MAX_NGRAMS, "n-grams")
+  raise InputError("the file is cut short: it has no \\end\\ line")
 
 
 def _warn_of_oddities(

@@ -7,12 +7,13 @@ import os
 from typing import IO, NamedTuple
 
 import numpy as np
+import scipy  # Its `signal`, which is slow to import, loads on first use.
 import soundfile
 from absl import logging
 from jaxtyping import Float
 
 from jaxsvm import limits
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_limit, naming
 from jaxsvm.formats import files, sound_files
 from jaxsvm.formats.files import StrPath
 
@@ -32,7 +33,7 @@ FORMATS = {
   ".caf": "CAF",
   ".w64": "W64",
 }
-# Those that need no extra and no conversion, and then all.
+# The endings that need no extra package and no conversion, and then all.
 PLAIN_ENDINGS = frozenset(
   {*FORMATS, ".opus", ".oga", ".wv1", ".wv2", ".wave", ".rf64", ".aifc", ".mp2", ".snd"}
 )
@@ -84,85 +85,72 @@ def read_audio(
 def read_sound(
   path: StrPath, start: float | None, end: float | None, channel: int | None
 ) -> Sound:
-  """As `read_audio`, but leaves any remark to the caller."""
-  with files.open_input(path) as stream:
-    if stream.seekable():
-      return decode_sound(stream, path, start, end, channel)
-    content = files.read_bounded(stream, path, limits.MAX_FILE_BYTES)
-  return decode_sound(io.BytesIO(content), path, start, end, channel)
-
-
-def decode_audio(
-  stream: IO[bytes],
-  name: StrPath,
-  start: float | None = None,
-  end: float | None = None,
-  *,
-  channel: int | None = None,
-) -> tuple[Samples, int]:
-  """Does the work of `read_audio` on a seekable stream that came from `name`."""
-  return decode_sound(stream, name, start, end, channel).reported(name)
+  """Reads a recording as `read_audio` does, but leaves any remark to the caller."""
+  with files.open_input(path) as file:
+    stream = file if file.seekable() else io.BytesIO(files.read_bounded(file))
+    return decode_sound(stream, path, start, end, channel)
 
 
 def decode_sound(
   stream: IO[bytes],
   name: StrPath,
-  start: float | None,
-  end: float | None,
-  channel: int | None,
+  start: float | None = None,
+  end: float | None = None,
+  channel: int | None = None,
 ) -> Sound:
-  """Does the work of `read_sound` on a seekable stream that came from `name`."""
-  with sound_files.open_sound(stream, name) as source:
-    _check_rate(source.rate, name)
-    samples, powers = _read_mono(
-      source, *_span(source, start, end, name), channel, name
-    )
-  if len(powers) > 1:
-    with np.errstate(all="ignore"):
-      mixed = samples.var(dtype=float) * len(samples) * len(powers)
-    if mixed < _LEAST_MIX_POWER * powers.mean():
-      loudest = int((powers >= 0.9 * powers.max()).argmax())
-      return decode_sound(stream, name, start, end, loudest)._replace(remark=CANCELLING)
-  return Sound(_within_full_scale(samples, name), source.rate)
+  """Reads a recording from a seekable stream that came from the file `name`."""
+  with sound_files.open_sound(name, stream) as source:
+    _check_rate(source.rate)
+    samples, powers = _read_mono(source, *_span(source, start, end), channel)
+    if not _cancel(samples, powers):
+      return Sound(_within_full_scale(samples), source.rate)
+  loudest = int((powers >= 0.9 * powers.max()).argmax())
+  return decode_sound(stream, name, start, end, loudest)._replace(remark=CANCELLING)
 
 
-def _check_rate(rate: int, name: StrPath) -> None:
+def _cancel(mixed: Samples, powers: Float[np.ndarray, " channel"]) -> bool:
+  """Whether averaging channels of these energies lost much of them."""
+  if len(powers) == 1:
+    return False
+  with np.errstate(all="ignore"):
+    energy = mixed.var(dtype=float) * len(mixed) * len(powers)
+  return energy < _LEAST_MIX_POWER * powers.mean()
+
+
+def _check_rate(rate: int) -> None:
   if not limits.MIN_SAMPLE_RATE <= rate <= limits.MAX_SAMPLE_RATE:
     raise InputError(
-      f"{name}: a sample rate of {rate} Hz is outside the limits of "
+      f"a sample rate of {rate} Hz is outside the limits of "
       f"{limits.MIN_SAMPLE_RATE} to {limits.MAX_SAMPLE_RATE} Hz"
     )
 
 
 def _span(
-  source: sound_files.Source, start: float | None, end: float | None, name: StrPath
+  source: sound_files.Source, start: float | None, end: float | None
 ) -> tuple[int, int]:
   """The first sample to read, and how many."""
   if not source.frames:
-    raise InputError(f"{name}: holds no samples")
+    raise InputError("holds no samples")
   seconds = source.frames / source.rate
   start, end = start or 0.0, seconds if end is None else end
   if not (0 <= start < min(end, seconds) and end <= seconds + _OVERSHOOT_SECONDS):
-    raise InputError(f"{name}: lasts {seconds:g} s, so has no part {start:g}-{end:g} s")
+    raise InputError(f"lasts {seconds:g} s, so has no part {start:g}-{end:g} s")
   first = round(start * source.rate)
   count = min(round(end * source.rate), source.frames) - first
-  if count > limits.MAX_AUDIO_SAMPLES:
-    raise InputError(
-      f"{name}: claims {count:,} samples, over the limit of "
-      f"{limits.MAX_AUDIO_SAMPLES:,}; it is damaged or needs cutting into segments"
-    )
+  remedy = "it is damaged or needs cutting into segments"
+  check_limit(count, limits.MAX_AUDIO_SAMPLES, "samples", remedy)
   return first, count
 
 
 def _read_mono(
-  source: sound_files.Source, first: int, count: int, channel: int | None, name: StrPath
+  source: sound_files.Source, first: int, count: int, channel: int | None
 ) -> tuple[Samples, Float[np.ndarray, " channel"]]:
   """The samples, and the energy of each channel that was averaged into them.
 
   Reads by blocks, so that memory follows the content and not the header's claim.
   """
   if channel is not None and not 0 <= channel < source.channels:
-    raise InputError(f"{name}: has only {source.channels} channel(s)")
+    raise InputError(f"has only {source.channels} channel(s)")
   blocks = [np.zeros(0, np.float32)]
   powers = np.zeros(source.channels if channel is None else 1)
   for block in source.blocks(first, count):
@@ -175,28 +163,29 @@ def _read_mono(
     else:
       blocks.append(block[:, channel or 0])
   if count and not source.is_estimate:
-    raise InputError(f"{name}: truncated: {count:,} samples are missing")
+    raise InputError(f"truncated: {count:,} samples are missing")
   samples = np.concatenate(blocks)
   return samples, powers if len(samples) else powers[:1]
 
 
-def _within_full_scale(samples: Samples, name: StrPath) -> Samples:
+def _within_full_scale(samples: Samples) -> Samples:
   if not samples.size:
-    raise InputError(f"{name}: holds no samples")
+    raise InputError("holds no samples")
   peak = np.abs(samples).max()
   if not np.isfinite(peak):
-    raise InputError(f"{name}: has samples that are NaN or infinite")
+    raise InputError("has samples that are NaN or infinite")
   return samples / peak if peak > 1 else samples
 
 
 def read_raw_audio(path: StrPath, rate: int, *, big_endian: bool = False) -> Samples:
   """Reads headerless 16-bit mono samples, recorded at `rate` hertz."""
-  _check_rate(rate, path)
-  content = files.read_bytes(path)
-  if len(content) % 2:
-    raise InputError(f"{path}: an odd number of bytes, so not 16-bit samples")
-  integers = np.frombuffer(content, ">i2" if big_endian else "<i2")
-  return _within_full_scale(integers.astype(np.float32) / _FULL_SCALE, path)
+  with naming(path):
+    _check_rate(rate)
+    content = files.read_bytes(path)
+    if len(content) % 2:
+      raise InputError("an odd number of bytes, so not 16-bit samples")
+    integers = np.frombuffer(content, ">i2" if big_endian else "<i2")
+    return _within_full_scale(integers.astype(np.float32) / _FULL_SCALE)
 
 
 def write_audio(path: StrPath, samples: Samples, rate: int) -> None:
@@ -207,7 +196,8 @@ def write_audio(path: StrPath, samples: Samples, rate: int) -> None:
   kind = FORMATS.get(os.path.splitext(path)[1].lower())
   if kind is None:
     raise InputError(f"{path}: an audio file's name ends in {', '.join(FORMATS)}")
-  scaled = _within_full_scale(np.asarray(samples, np.float64), path) * _FULL_SCALE
+  with naming(path):
+    scaled = _within_full_scale(np.asarray(samples, np.float64)) * _FULL_SCALE
   integers = np.minimum(np.round(scaled), _FULL_SCALE - 1).astype(np.int16)
   content = io.BytesIO()
   try:
@@ -226,11 +216,9 @@ def resample(samples: Samples, rate: int, new_rate: int) -> Samples:
   samples = np.asarray(samples, np.float32)
   if rate == new_rate:
     return samples
-  import scipy.signal  # Slow to import, and seldom needed.
-
-  _check_rate(new_rate, "resampling")
-  if len(samples) * new_rate > limits.MAX_AUDIO_SAMPLES * rate:
-    raise InputError(f"resampling would pass {limits.MAX_AUDIO_SAMPLES:,} samples")
+  with naming("resampling"):
+    _check_rate(new_rate)
+    check_limit(len(samples) * new_rate / rate, limits.MAX_AUDIO_SAMPLES, "samples")
   common = math.gcd(rate, new_rate)
   up, down = new_rate // common, rate // common
   return scipy.signal.resample_poly(samples, up, down, window=_low_pass(max(up, down)))
@@ -238,7 +226,5 @@ def resample(samples: Samples, rate: int, new_rate: int) -> Samples:
 
 @functools.lru_cache(maxsize=4)
 def _low_pass(factor: int) -> Float[np.ndarray, " tap"]:
-  import scipy.signal
-
   taps = 2 * _FILTER_ZERO_CROSSINGS * factor + 1
   return scipy.signal.firwin(taps, 1 / factor, window=_FILTER_WINDOW).astype(np.float32)

@@ -1,7 +1,8 @@
-"""Mends the sizes in audio files, since libsndfile reads no further than they say.
+"""Finds where audio files truly start and end, and mends the sizes that they state.
 
-A program that writes to a pipe, or is killed, cannot go back to fill them in. A file
-that was made by joining others gives only the size of the first.
+libsndfile reads no further than a header says, and takes what is left of a cut file for
+the whole. A program that writes to a pipe, or is killed, cannot go back to fill in the
+sizes, and a file that was made by joining others gives only the size of the first.
 """
 
 import itertools
@@ -11,10 +12,9 @@ import struct
 from typing import IO
 
 from jaxsvm.errors import InputError
-from jaxsvm.formats.files import StrPath
 
 _CHUNK_NAME = re.compile(rb"\0?([A-Za-z_][\w ]{3}|ID3.|TAG.)", re.DOTALL)
-_MOST_CHUNKS = 256
+_MOST_WAV_CHUNKS = 256
 # Fewer bytes than this after the samples are padding.
 _LEAST_UNCOUNTED = 64
 _OGG_FIRST_PAGE = re.compile(rb"OggS\0\x02\0{8}.{4}\0{4}", re.DOTALL)
@@ -41,7 +41,7 @@ _STARTS = [
 ]
 _START_BYTES = 26  # More than any of those takes.
 _BLOCK_BYTES = 2**20
-_MOST_BOXES = 2**16
+_MOST_CHUNKS = 2**16
 _VOC_SOUND, _VOC_MORE_SOUND, _VOC_KINDS = (1, 9), 2, range(1, 10)
 _VOC_LARGEST_BLOCK = 2**24  # Writers let a larger size wrap round.
 # SoX's sizes are too small, which leaves up to this many bytes after the last block.
@@ -51,7 +51,7 @@ _VOC_SPARE_BYTES = 9
 def wav_data(stream: IO[bytes]) -> tuple[int, int] | None:
   """Where a WAV file's samples start and are said to end, if more follows them."""
   stream.seek(12)
-  for _ in range(_MOST_CHUNKS):
+  for _ in range(_MOST_WAV_CHUNKS):
     if len(head := stream.read(8)) < 8:
       return None
     name, size = struct.unpack("<4sI", head)
@@ -132,7 +132,7 @@ def _tag_place(head: bytes) -> int:
   return 4 + ((17 if is_mono else 32) if head[1] & 8 else (9 if is_mono else 17))
 
 
-def counted_mp3(content: bytes, name: StrPath) -> bytes:
+def counted_mp3(content: bytes) -> bytes:
   """An MP3 file whose first frame gives the true number of frames.
 
   Without that Xing frame, libsndfile guesses the length from the first bit rate.
@@ -142,13 +142,13 @@ def counted_mp3(content: bytes, name: StrPath) -> bytes:
     return content
   heads = {(content[i + 1] & 24, content[i + 2] & 12) for i, _ in frames}
   if len(heads) > 1:
-    raise InputError(f"{name}: joins recordings of different sample rates")
+    raise InputError("joins recordings of different sample rates")
   first = content[slice(*frames[0])]
   tag = first[_tag_place(first) :][:12].ljust(12, b"\0")
   if tag[:4] in (b"Xing", b"Info"):
     said, held = int.from_bytes(tag[8:]) * (tag[7] & 1), len(frames) - 1
     if said > held + _SPARE_FRAMES:
-      raise InputError(f"{name}: truncated: holds {held} of {said} frames")
+      raise InputError(f"truncated: holds {held} of {said} frames")
     if said >= held - _SPARE_FRAMES:
       return content
     del frames[0]
@@ -186,9 +186,9 @@ def joints(stream: IO[bytes], first: int) -> list[int]:
 
 
 def _mp4_joints(stream: IO[bytes], place: int) -> list[int]:
-  """Only the outermost boxes count, since a camera may keep a preview inside one."""
+  """Where more MP4 files start. A camera's preview inside a box does not count."""
   places, end = [], stream.seek(0, os.SEEK_END)
-  for _ in range(_MOST_BOXES):
+  for _ in range(_MOST_CHUNKS):
     head = _read(stream, place, 16)
     if head[4:8] == b"ftyp":
       places.append(place)
@@ -212,9 +212,9 @@ def stated_size(stream: IO[bytes]) -> int:
 
 
 def _avi_size(stream: IO[bytes]) -> int:
-  """A long file is several RIFF chunks. One written to a pipe has no size."""
+  """The size of an AVI file's RIFF chunks. One written to a pipe states none."""
   place = 0
-  for _ in range(_MOST_BOXES):
+  for _ in range(_MOST_CHUNKS):
     head = _read(stream, place, 8)
     size = int.from_bytes(head[4:], "little")
     if not head.startswith(b"RIFF") or size == 2**32 - 1:
@@ -224,9 +224,9 @@ def _avi_size(stream: IO[bytes]) -> int:
 
 
 def _caf_size(stream: IO[bytes], end: int) -> int:
-  """Up to the end of the samples, whose size is -1 if they were written to a pipe."""
+  """Where a CAF file's samples end. Written to a pipe, they have the size -1."""
   place = 8
-  for _ in range(_MOST_BOXES):
+  for _ in range(_MOST_CHUNKS):
     head = _read(stream, place, 12)
     place += 12 + max(int.from_bytes(head[4:], signed=True), 0)
     if head.startswith(b"data") or place > end:
@@ -235,9 +235,9 @@ def _caf_size(stream: IO[bytes], end: int) -> int:
 
 
 def _voc_size(stream: IO[bytes], place: int, end: int) -> int:
-  """Up to the end of the first block of sound, and of those that continue it."""
+  """Where a VOC file's first block of sound ends, with those that continue it."""
   has_sound = False
-  for _ in range(_MOST_BOXES):
+  for _ in range(_MOST_CHUNKS):
     if place + _VOC_SPARE_BYTES >= end:
       break
     kind, *size = _read(stream, place, 4)

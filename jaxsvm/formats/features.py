@@ -14,17 +14,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsvm import limits
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_limit, naming
 from jaxsvm.formats import files, htk_parameters
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.htk_parameters import Parameters
 from jaxsvm.formats.text import decode, quoted
 
-HTK_ENDINGS = frozenset({".htk", ".mfc", ".mfcc", ".fea", ".plp", ".fbk", ".fbank"})
-ENDINGS = HTK_ENDINGS | {".npy"}
+Matrix = Float[np.ndarray, "time dim"]
+
+ENDINGS = frozenset({".npy", ".htk", ".mfc", ".mfcc", ".fea", ".plp", ".fbk", ".fbank"})
 _FRAMES = re.compile(r"\[(\d+):(\d+)\]")
 _SPHINX_CEPSTRA = 13
-Matrix = Float[np.ndarray, "time dim"]
 
 _BINARY_MARK = b"\0B"
 _PLAIN_TYPES = {b"FM": "<f4", b"DM": "<f8"}
@@ -36,9 +36,7 @@ _RANGE = r"(?:(\d{1,10}):(\d{1,10})|:)"
 _ADDRESS = re.compile(rf"(\d{{1,18}})(?:\[{_RANGE}(?:,{_RANGE})?\])?")
 
 
-def read_features(
-  path: StrPath, address: str | None = None
-) -> Float[np.ndarray, "time dim"]:
+def read_features(path: StrPath, address: str | None = None) -> Matrix:
   """Returns finite float32 features with at least one frame.
 
   Args:
@@ -50,82 +48,75 @@ def read_features(
 
 
 def read_with_kind(path: StrPath, address: str | None = None) -> Parameters:
-  """As `read_features`, with the kind and period of an HTK file or else defaults."""
-  place = path if address is None else f"{path}:{address}"
+  """Returns what `read_features` does, with an HTK file's kind and period."""
   frames = _FRAMES.fullmatch(address or "")
   if address is not None and not frames:
     stored = Parameters(read_matrix(path, address))
-  elif files.ending(path) == ".npy":
-    stored = Parameters(_read_npy(path))
   else:
-    try:
-      stored = htk_parameters.read_parameters(path)
-    except InputError:
-      if (cepstra := _read_sphinx(path)) is None:
-        raise
-      stored = Parameters(cepstra)
+    stored = _read_whole(path)
   matrix = stored.features
-  if frames:
-    if not int(frames[1]) <= int(frames[2]) < len(matrix):
-      raise InputError(f"{place}: outside its frames 0 to {len(matrix) - 1}")
-    matrix = matrix[int(frames[1]) : int(frames[2]) + 1]
-  return stored._replace(features=_checked(matrix, place))
+  with naming(path if address is None else f"{path}:{address}"):
+    if frames:
+      if not int(frames[1]) <= int(frames[2]) < len(matrix):
+        raise InputError(f"outside its frames 0 to {len(matrix) - 1}")
+      matrix = matrix[int(frames[1]) : int(frames[2]) + 1]
+    _check_shape(matrix.shape)
+    with np.errstate(all="ignore"):
+      matrix = matrix.astype(np.float32, order="C")
+    if not (finite := np.isfinite(matrix).all(axis=1)).all():
+      raise InputError(f"frame {finite.argmin()} has a NaN or infinite value")
+  return stored._replace(features=matrix)
 
 
-def _read_sphinx(path: StrPath) -> np.ndarray | None:
-  """The cepstra of a file that holds a count and that many floats, in either order."""
+def _check_shape(shape: tuple[int, ...]) -> None:
+  if len(shape) != 2:
+    raise InputError(f"features have the shape [frames, dimensions], not {shape}")
+  if min(shape) < 1:
+    raise InputError(f"holds no features: its shape is {shape}")
+  check_limit(math.prod(shape), limits.MAX_FEATURE_VALUES, "values")
+
+
+def _read_whole(path: StrPath) -> Parameters:
   content = files.read_bytes(path)
+  with naming(path):
+    if files.ending(path) == ".npy":
+      return Parameters(_parse_npy(content))
+    try:
+      return htk_parameters.parse_parameters(content)
+    except InputError:
+      if (cepstra := _parse_sphinx(content)) is None:
+        raise
+      return Parameters(cepstra)
+
+
+def _parse_sphinx(content: bytes) -> np.ndarray | None:
+  """The cepstra of a file that holds a count and that many floats, in either order."""
   for order in "<>" if len(content) > 4 else "":
     if len(content) == 4 + 4 * int(np.frombuffer(content, f"{order}i4", 1)[0]):
       values = np.frombuffer(content, f"{order}f4", offset=4)
       if len(values) % _SPHINX_CEPSTRA:
-        raise InputError(f"{path}: Sphinx cepstra, but not {_SPHINX_CEPSTRA} a frame")
+        raise InputError(f"Sphinx cepstra, but not {_SPHINX_CEPSTRA} a frame")
       return values.reshape(-1, _SPHINX_CEPSTRA)
   return None
 
 
-def _read_npy(path: StrPath) -> np.ndarray:
-  """Unlike `np.load`, allocates no more than the file holds."""
-  stream = io.BytesIO(files.read_bytes(path))
-  npy = np.lib.format
+def _parse_npy(content: bytes) -> np.ndarray:
+  """Reads an array. Unlike `np.load`, allocates no more than the file holds."""
+  stream, npy = io.BytesIO(content), np.lib.format
   try:
     with warnings.catch_warnings(action="ignore"):
-      is_first_version = npy.read_magic(stream) == (1, 0)
-      read = (
-        npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-      )
-      shape, column_major, dtype = read(stream)
+      is_old = npy.read_magic(stream) == (1, 0)
+      read = npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0
+      shape, by_columns, dtype = read(stream)
   except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
-    raise InputError(f"{path}: not a NumPy array file, or damaged") from error
+    raise InputError("not a NumPy array file, or damaged") from error
   if dtype.kind not in "fiu":
-    raise InputError(f"{path}: holds {dtype}, not real numbers")
-  _check_shape(shape, path)
-  content = stream.read(math.prod(shape) * dtype.itemsize)
-  if len(content) < math.prod(shape) * dtype.itemsize:
-    raise InputError(f"{path}: truncated: too short for an array of shape {shape}")
-  return np.frombuffer(content, dtype).reshape(
-    shape, order="F" if column_major else "C"
-  )
-
-
-def _check_shape(shape: tuple[int, ...], name: StrPath) -> None:
-  if len(shape) != 2:
-    raise InputError(
-      f"{name}: features have the shape [frames, dimensions], not {shape}"
-    )
-  if min(shape) < 1:
-    raise InputError(f"{name}: holds no features: its shape is {shape}")
-  if math.prod(shape) > limits.MAX_FEATURE_VALUES:
-    raise InputError(f"{name}: over the limit of {limits.MAX_FEATURE_VALUES:,} values")
-
-
-def _checked(features: np.ndarray, name: StrPath) -> Float[np.ndarray, "time dim"]:
-  _check_shape(features.shape, name)
-  with np.errstate(all="ignore"):
-    features = features.astype(np.float32, order="C")
-  if not (finite := np.isfinite(features).all(axis=1)).all():
-    raise InputError(f"{name}: frame {finite.argmin()} has a NaN or infinite value")
-  return features
+    raise InputError(f"holds {dtype}, not real numbers")
+  _check_shape(shape)
+  if len(content) - stream.tell() < math.prod(shape) * dtype.itemsize:
+    raise InputError(f"truncated: too short for an array of shape {shape}")
+  values = np.frombuffer(content, dtype, math.prod(shape), stream.tell())
+  return values.reshape(shape, order="F" if by_columns else "C")
 
 
 def split_location(location: str) -> tuple[str, str | None]:
@@ -147,7 +138,8 @@ def read_matrix(path: StrPath, address: str = "0") -> Matrix:
     raise InputError(f"{place}: not an offset in an archive")
   with files.open_input(path) as stream:
     stream.seek(int(match[1]))
-    matrix = _matrix(stream, place)
+    with naming(place):
+      matrix = _matrix(stream)
   for axis, (first, last) in enumerate([match.group(2, 3), match.group(4, 5)]):
     if first is not None:
       if not int(first) <= int(last) or int(first) >= matrix.shape[axis]:
@@ -159,9 +151,11 @@ def read_matrix(path: StrPath, address: str = "0") -> Matrix:
 def read_archive(path: StrPath) -> Iterator[tuple[str, int, Matrix]]:
   """Yields the key, byte offset and matrix of each entry."""
   with files.open_input(path) as stream:
-    while key := _token(stream, f"{path}:{stream.tell()}"):
+    while key := _token(stream):
       offset = stream.tell()
-      yield decode(key, path), offset, _matrix(stream, f"{path}:{offset}")
+      with naming(f"{path}:{offset}"):
+        matrix = _matrix(stream)
+      yield decode(key, path), offset, matrix
 
 
 def write_archive(
@@ -172,9 +166,7 @@ def write_archive(
   with files.atomic_write(path) as stream:
     for key, matrix in matrices:
       if key.split() != [key] or np.ndim(matrix) != 2:
-        raise InputError(
-          f"{path}: {quoted(key)} needs a matrix, and no space in its key"
-        )
+        raise InputError(f"{path}: {quoted(key)} needs a matrix and a key of one word")
       offset += stream.write(f"{key} ".encode())
       lines.append(f"{key} {os.path.abspath(path)}:{offset}")
       shape = struct.pack("<bibi", 4, matrix.shape[0], 4, matrix.shape[1])
@@ -184,58 +176,56 @@ def write_archive(
     files.write_lines(index, lines)
 
 
-def _token(stream: IO[bytes], place: str) -> bytes:
+def _token(stream: IO[bytes]) -> bytes:
   """The next word, with the one space after it consumed; empty at the end."""
   token = b""
   while (byte := stream.read(1)) and not (token and byte.isspace()):
     token += byte.strip()
     if len(token) > _LONGEST_KEY or byte == b"\0":
-      raise InputError(f"{place}: not a Kaldi archive, or damaged")
+      raise InputError("not a Kaldi archive, or damaged")
   return token
 
 
-def _array(
-  stream: IO[bytes], dtype: str, shape: tuple[int, int], place: str
-) -> np.ndarray:
+def _array(stream: IO[bytes], dtype: str, shape: tuple[int, int]) -> np.ndarray:
   count = shape[0] * shape[1]
   if min(shape) < 0 or max(count, *shape) > limits.MAX_FEATURE_VALUES:
-    raise InputError(f"{place}: damaged, or too large: a matrix of shape {shape}")
+    raise InputError(f"damaged, or too large: a matrix of shape {shape}")
   size = count * np.dtype(dtype).itemsize
   if size > os.fstat(stream.fileno()).st_size - stream.tell():
-    raise InputError(f"{place}: truncated within a matrix")
+    raise InputError("truncated within a matrix")
   return np.frombuffer(stream.read(size), dtype).reshape(shape)
 
 
-def _fields(stream: IO[bytes], layout: str, place: str) -> tuple:
-  content = _array(stream, "u1", (1, struct.calcsize(layout)), place)
+def _fields(stream: IO[bytes], layout: str) -> tuple:
+  content = _array(stream, "u1", (1, struct.calcsize(layout)))
   return struct.unpack(layout, content.tobytes())
 
 
-def _matrix(stream: IO[bytes], place: str) -> Matrix:
+def _matrix(stream: IO[bytes]) -> Matrix:
   start = stream.tell()
   is_binary = stream.read(len(_BINARY_MARK)) == _BINARY_MARK
   if not is_binary:
     stream.seek(start)
   with np.errstate(all="ignore"):
-    matrix = _binary_matrix(stream, place) if is_binary else _text_matrix(stream, place)
+    matrix = _binary_matrix(stream) if is_binary else _text_matrix(stream)
     return matrix.astype(np.float32, order="C")
 
 
-def _binary_matrix(stream: IO[bytes], place: str) -> np.ndarray:
-  form = _token(stream, place)
+def _binary_matrix(stream: IO[bytes]) -> np.ndarray:
+  form = _token(stream)
   if form in _PLAIN_TYPES:
-    return _array(stream, _PLAIN_TYPES[form], _fields(stream, "<xixi", place), place)
+    return _array(stream, _PLAIN_TYPES[form], _fields(stream, "<xixi"))
   if form != b"CM" and form not in _UNIFORM_TYPES:
-    raise InputError(f"{place}: holds {quoted(form.decode('latin-1'))}, not a matrix")
-  low, span, rows, columns = _fields(stream, "<ffii", place)
+    raise InputError(f"holds {quoted(form.decode('latin-1'))}, not a matrix")
+  low, span, rows, columns = _fields(stream, "<ffii")
 
   def uniform(codes: np.ndarray) -> np.ndarray:
     return low + codes * np.float32(span / np.iinfo(codes.dtype).max)
 
   if form in _UNIFORM_TYPES:
-    return uniform(_array(stream, _UNIFORM_TYPES[form], (rows, columns), place))
-  quartiles = uniform(_array(stream, "<u2", (columns, 4), place))
-  codes = _array(stream, "u1", (columns, rows), place)
+    return uniform(_array(stream, _UNIFORM_TYPES[form], (rows, columns)))
+  quartiles = uniform(_array(stream, "<u2", (columns, 4)))
+  codes = _array(stream, "u1", (columns, rows))
   # A code's position among the quartiles: whole steps, and the fraction of one.
   position = np.interp(codes, _QUARTILE_CODES, range(4))
   step = np.minimum(position.astype(int), 2)
@@ -243,9 +233,9 @@ def _binary_matrix(stream: IO[bytes], place: str) -> np.ndarray:
   return (below + (above - below) * (position - step)).T
 
 
-def _text_matrix(stream: IO[bytes], place: str) -> np.ndarray:
-  if _token(stream, place) != b"[":
-    raise InputError(f"{place}: no Kaldi matrix starts here")
+def _text_matrix(stream: IO[bytes]) -> np.ndarray:
+  if _token(stream) != b"[":
+    raise InputError("no Kaldi matrix starts here")
   rows, size = [], 0
   while line := stream.readline(limits.MAX_FILE_BYTES):
     if (size := size + len(line)) > limits.MAX_FILE_BYTES:
@@ -257,5 +247,5 @@ def _text_matrix(stream: IO[bytes], place: str) -> np.ndarray:
       if closed:
         return np.stack(rows) if rows else np.zeros((0, 0))
     except ValueError as error:
-      raise InputError(f"{place}: not rows of equally many numbers") from error
-  raise InputError(f"{place}: truncated within a matrix")
+      raise InputError("not rows of equally many numbers") from error
+  raise InputError("truncated within a matrix")

@@ -15,7 +15,7 @@ from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
 from jaxsvm import limits
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_limit, naming
 
 StrPath = str | os.PathLike[str]
 
@@ -27,23 +27,30 @@ _STANDARD = {"/dev/stdout": "/dev/fd/1", "/dev/stderr": "/dev/fd/2"}
 
 @contextlib.contextmanager
 def open_input(path: StrPath) -> Iterator[IO[bytes]]:
-  """Opens a file to read; a failure to open or read it is an `InputError`."""
+  """Opens a file to read. A failure in the context is an `InputError` that names it."""
   if "\0" in os.fspath(path):
     raise InputError(f"{os.fspath(path)!r}: not a file name")
   try:
-    with open(path, "rb") as stream:
+    with naming(path), open(path, "rb") as stream:
       yield stream
   except OSError as error:
     raise InputError(f"{path}: cannot read: {error.strerror or error}") from error
 
 
-def read_bounded(stream: IO[bytes] | gzip.GzipFile, name: StrPath, limit: int) -> bytes:
-  """Reads to the end of a stream, refusing once it passes `limit` bytes."""
+def read_start(path: StrPath, size: int) -> bytes:
+  """Returns a file's first bytes. A pipe gives none, since a look would use them up."""
+  if not os.path.isfile(path):
+    return b""
+  with open_input(path) as stream:
+    return stream.read(size)
+
+
+def read_bounded(stream: IO[bytes] | gzip.GzipFile, limit: int | None = None) -> bytes:
+  """Reads a stream to its end, or refuses past `limit` or else `MAX_FILE_BYTES`."""
   content = io.BytesIO()
   while chunk := stream.read(_CHUNK_BYTES):
     content.write(chunk)
-    if content.tell() > limit:
-      raise InputError(f"{name}: holds more than the limit of {limit:,} bytes")
+    check_limit(content.tell(), limit or limits.MAX_FILE_BYTES, "bytes")
   return content.getvalue()
 
 
@@ -54,17 +61,16 @@ def read_bytes(path: StrPath, limit: int | None = None) -> bytes:
     path: The file; a pipe works too.
     limit: The most bytes to accept, packed or unpacked; `MAX_FILE_BYTES` by default.
   """
-  limit = limits.MAX_FILE_BYTES if limit is None else limit
   with open_input(path) as stream:
-    if os.fstat(stream.fileno()).st_size > limit:
-      raise InputError(f"{path}: holds more than the limit of {limit:,} bytes")
-    content = read_bounded(stream, path, limit)
-  if not content.startswith(_GZIP_MAGIC):
-    return content
-  try:
-    return read_bounded(gzip.GzipFile(fileobj=io.BytesIO(content)), path, limit)
-  except (OSError, EOFError, zlib.error) as error:
-    raise InputError(f"{path}: damaged gzip file: {error}") from error
+    size = os.fstat(stream.fileno()).st_size
+    check_limit(size, limit or limits.MAX_FILE_BYTES, "bytes")
+    content = read_bounded(stream, limit)
+    if not content.startswith(_GZIP_MAGIC):
+      return content
+    try:
+      return read_bounded(gzip.GzipFile(fileobj=io.BytesIO(content)), limit)
+    except (OSError, EOFError, zlib.error) as error:
+      raise InputError(f"damaged gzip file: {error}") from error
 
 
 @contextlib.contextmanager
@@ -140,6 +146,11 @@ def cache_folder(name: str) -> str:
 def ending(path: StrPath) -> str:
   """The file's ending in lower case, looking past `.gz`."""
   return os.path.splitext(os.fspath(path).lower().removesuffix(".gz"))[1]
+
+
+def is_folder(path: StrPath) -> bool:
+  """Whether an output's path names a folder, which need not exist yet."""
+  return os.path.isdir(path) or os.fspath(path).endswith("/")
 
 
 def file_name(utterance_id: str, suffix: str) -> str:

@@ -1,4 +1,8 @@
-"""Grammars in any notation, which is found from the content."""
+"""Written grammars as word networks. The notation is found from the content.
+
+JSGF is `public <order> = [please] (left | right)+;`. HParse's notation, from Young et
+al., "The HTK Book", is `$side = left | right; ( [please] <$side> )`.
+"""
 
 import math
 import re
@@ -8,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsvm import limits
-from jaxsvm.errors import InputError
-from jaxsvm.formats import files, htk_strings, slf, text
+from jaxsvm.errors import InputError, check_limit, naming
+from jaxsvm.formats import files, htk_strings, slf
 from jaxsvm.formats.files import StrPath
-from jaxsvm.formats.text import quoted, to_number
+from jaxsvm.formats.text import decode, quoted, to_number
 
 __all__ = ["read_grammar"]
 
@@ -23,6 +27,7 @@ _SLF = re.compile(
   r"^[ \t]*(VERSION|N|NODES|I|NODE|J|LINK)=", re.IGNORECASE | re.MULTILINE
 )
 _DECLARED = re.compile(rb"#JSGF[ \t]+V[\d.]+[ \t]+([\w-]{1,20})", re.IGNORECASE)
+_DEPTH_OF_A_LEVEL = 4  # A bracket may be an option of a repeat of a choice of series.
 # Spaces, the header, comments and tags are skipped.
 _JSGF_TOKEN = re.compile(
   r"\s+|(?i:#JSGF)[^;\n]*;?|//[^\n]*|/\*.*?\*/|\{(?:\\.|[^\\}])*+\}"
@@ -41,12 +46,12 @@ _HPARSE_ENDS = ("", ";", "=", "|", *_CLOSING.values())
 
 def read_grammar(path: StrPath) -> slf.WordNetwork:
   """Reads JSGF, HParse's notation or an SLF network, for `Model.with_word_network`."""
-  content = text.decode(_as_declared(files.read_bytes(path)), path)
-  if _JSGF.search(content):
-    return parse_jsgf(content, path)
-  if _SLF.search(content):
+  content = decode(_as_declared(files.read_bytes(path)), path)
+  if _SLF.search(content) and not _JSGF.search(content):
     return slf.parse_network(content, path)
-  return parse_hparse(content, path)
+  parse = _parse_jsgf if _JSGF.search(content) else _parse_hparse
+  with naming(path):
+    return _network(*parse(content))
 
 
 def _as_declared(content: bytes) -> bytes:
@@ -61,10 +66,10 @@ def _as_declared(content: bytes) -> bytes:
 
 
 class Reference(NamedTuple):
-  """The use of a rule, as it is spelt, and where."""
+  """The use of a rule, as it is spelt, and its line."""
 
   name: str
-  place: str
+  line: int
 
 
 class Series(NamedTuple):
@@ -86,7 +91,8 @@ class Repeat(NamedTuple):
 
 
 Expansion = str | Reference | Series | Choice | Repeat
-_SPECIAL: dict[str, Expansion] = {"<NULL>": Series(()), "<VOID>": Choice(())}
+Rules = dict[str, Expansion]
+_SPECIAL: Rules = {"<NULL>": Series(()), "<VOID>": Choice(())}
 
 
 def optional(part: Expansion) -> Choice:
@@ -96,30 +102,26 @@ def optional(part: Expansion) -> Choice:
 class Tokens:
   """A grammar's tokens, one after another, for a parser that descends by brackets."""
 
-  def __init__(self, text: str, name: StrPath, pattern: re.Pattern[str]) -> None:
+  def __init__(self, text: str, pattern: re.Pattern[str]) -> None:
     """`pattern` has a group for a token, and otherwise matches what is skipped."""
-    self._name, self._depth = name, 0
-    self._line, self._rest = 1, self._scan(text, pattern)
+    self._depth = 0
+    self.line, self._rest = 1, self._scan(text, pattern)
     self.next = next(self._rest, "")
 
   def _scan(self, text: str, pattern: re.Pattern[str]) -> Iterator[str]:
     place = counted = count = 0
     while place < len(text):
-      self._line += text.count("\n", counted, counted := place)
+      self.line += text.count("\n", counted, counted := place)
       if not (match := pattern.match(text, place)):
         raise self.error(f"cannot read {quoted(text[place:].splitlines()[0])}")
       place = match.end()
       if match[1]:
-        if (count := count + 1) > limits.MAX_GRAMMAR_ARCS:
-          raise self.error(f"past the limit of {limits.MAX_GRAMMAR_ARCS:,} tokens")
+        count += 1
+        check_limit(count, limits.MAX_GRAMMAR_ARCS, "tokens")
         yield match[1]
 
-  @property
-  def place(self) -> str:
-    return f"{self._name}: line {self._line}"
-
   def error(self, cause: str) -> InputError:
-    return InputError(f"{self.place}: {cause}")
+    return InputError(f"line {self.line}: {cause}")
 
   def unexpected(self, wanted: str) -> InputError:
     found = quoted(self.next) if self.next else "the end"
@@ -140,7 +142,8 @@ class Tokens:
   def open(self) -> str:
     """Takes an opening bracket."""
     self._depth += 1
-    _check_depth(self._depth, self.place)
+    with naming(f"line {self.line}"):
+      check_limit(self._depth, limits.MAX_GRAMMAR_DEPTH, "levels of brackets")
     return self.take()
 
   def close(self, bracket: str) -> None:
@@ -148,66 +151,48 @@ class Tokens:
     self.expect(bracket)
 
 
-def _check_depth(depth: int, place: StrPath, per_level: int = 1) -> None:
-  if depth > per_level * limits.MAX_GRAMMAR_DEPTH:
-    raise InputError(
-      f"{place}: nested past the limit of {limits.MAX_GRAMMAR_DEPTH} levels"
-    )
+def _rule_name(reference: Reference, rules: Rules, folded: Mapping[str, str]) -> str:
+  """The rule that is spelt as the reference is, or else differs only in letter case."""
+  name = reference.name
+  if name not in rules and (name := folded.get(name.casefold(), "")) not in rules:
+    raise InputError(f"line {reference.line}: {quoted(reference.name)} is not defined")
+  return name
 
 
-def _parts(expansion: Series | Choice | Repeat) -> tuple[Expansion, ...]:
-  if isinstance(expansion, Choice):
-    return tuple(branch for branch, _ in expansion.branches)
-  return expansion.parts if isinstance(expansion, Series) else (expansion.part,)
+def _size(top: Expansion, rules: Rules, folded: Mapping[str, str]) -> int:
+  """At least the work of building a grammar. Each rule is counted once."""
+  sizes: dict[str, int | None] = {}
 
-
-class _Rules:
-  """Finds rules by name, and counts their arcs before any is built."""
-
-  def __init__(self, rules: Mapping[str, Expansion], name: StrPath) -> None:
-    self._rules, self._name = rules, name
-    self._folded = {key.casefold(): key for key in rules}
-    self._sizes: dict[str, int | None] = {}
-
-  def key(self, reference: Reference) -> str:
-    if reference.name in self._rules:
-      return reference.name
-    if (key := self._folded.get(reference.name.casefold())) is None:
-      raise InputError(f"{reference.place}: {quoted(reference.name)} is not defined")
-    return key
-
-  def size(self, expansion: Expansion, depth: int = 0) -> int:
-    """At least the work of building it. Each rule is counted once."""
-    _check_depth(depth, self._name, per_level=4)
-    if isinstance(expansion, str):
+  def size(part: Expansion, depth: int) -> int:
+    check_limit(depth / _DEPTH_OF_A_LEVEL, limits.MAX_GRAMMAR_DEPTH, "levels of rules")
+    if isinstance(part, str):
       return 1
-    if not isinstance(expansion, Reference):
-      size = 1 + 2 * isinstance(expansion, Repeat)
-      for part in _parts(expansion):
-        size += self.size(part, depth + 1)
-      return size
-    if (key := self.key(expansion)) not in self._sizes:
-      self._sizes[key] = None
-      self._sizes[key] = self.size(self._rules[key], depth + 1)
-    if (counted := self._sizes[key]) is None:
-      raise InputError(
-        f"{expansion.place}: {quoted(key)} is recursive; write a repetition instead"
-      )
+    if isinstance(part, Repeat):
+      return 3 + size(part.part, depth + 1)
+    if not isinstance(part, Reference):
+      inner = part.parts if isinstance(part, Series) else [x for x, _ in part.branches]
+      total = 1
+      for x in inner:  # A comprehension would double the depth of Python's stack.
+        total += size(x, depth + 1)
+      return total
+    if (name := _rule_name(part, rules, folded)) not in sizes:
+      sizes[name] = None
+      sizes[name] = size(rules[name], depth + 1)
+    if (counted := sizes[name]) is None:
+      remedy = "write a repetition instead"
+      raise InputError(f"line {part.line}: {quoted(name)} is recursive; {remedy}")
     return 1 + counted
 
+  return size(top, 0)
 
-def network_of(
-  top: Expansion, rules: Mapping[str, Expansion], name: StrPath
-) -> slf.WordNetwork:
+
+def _network(top: Expansion, rules: Rules) -> slf.WordNetwork:
   """Thompson's construction, with a copy of a rule for each use, in O(arcs).
 
   A grammar that is recursive or too large is refused in O(its text).
   """
-  known = _Rules(rules, name)
-  if known.size(top) > limits.MAX_GRAMMAR_ARCS:
-    raise InputError(
-      f"{name}: expands past the limit of {limits.MAX_GRAMMAR_ARCS:,} arcs"
-    )
+  folded = {name.casefold(): name for name in rules}
+  check_limit(_size(top, rules, folded), limits.MAX_GRAMMAR_ARCS, "arcs")
   arcs: list[tuple[int, int, str, float]] = []
   nodes, waiting = 2, [(top, 0, 1, 0.0)]
   while waiting:
@@ -215,7 +200,7 @@ def network_of(
     if isinstance(part, str):
       arcs.append((start, end, part, score))
     elif isinstance(part, Reference):
-      waiting.append((rules[known.key(part)], start, end, score))
+      waiting.append((rules[_rule_name(part, rules, folded)], start, end, score))
     elif isinstance(part, Choice):
       waiting += [(x, start, end, score + y) for x, y in part.branches if y > -math.inf]
     elif isinstance(part, Repeat):
@@ -228,7 +213,7 @@ def network_of(
       path = [start, *range(nodes, nodes := nodes + len(steps) - 1), end]
       waiting += zip(steps, path, path[1:], [score, *[0.0] * len(steps)])
   if not arcs:
-    raise InputError(f"{name}: allows no string of words")
+    raise InputError("allows no string of words")
   source, target, labels, scores = zip(*arcs)
   return slf.WordNetwork(
     times=np.zeros(nodes),
@@ -245,10 +230,10 @@ def network_of(
   )
 
 
-def parse_jsgf(text: str, name: StrPath) -> slf.WordNetwork:
-  """Returns the network in which any one of the public rules may be said."""
-  tokens = Tokens(text, name, _JSGF_TOKEN)
-  rules: dict[str, Expansion] = {}
+def _parse_jsgf(text: str) -> tuple[Expansion, Rules]:
+  """Returns the choice of any one of the public rules, and all the rules."""
+  tokens = Tokens(text, _JSGF_TOKEN)
+  rules: Rules = {}
   public = []
   while tokens.next:
     if tokens.skip("grammar"):
@@ -267,13 +252,13 @@ def parse_jsgf(text: str, name: StrPath) -> slf.WordNetwork:
     tokens.expect(";")
   if not public:
     raise tokens.error("no rule is public")
-  return network_of(Choice(tuple(public)), rules, name)
+  return Choice(tuple(public)), rules
 
 
 def _reference(tokens: Tokens) -> Reference:
   """A rule's name, without that of its grammar."""
-  place = tokens.place
-  return Reference(f"<{tokens.take()[1:-1].strip().rpartition('.')[2]}>", place)
+  line = tokens.line
+  return Reference(f"<{tokens.take()[1:-1].strip().rpartition('.')[2]}>", line)
 
 
 def _jsgf_choice(tokens: Tokens) -> Expansion:
@@ -319,10 +304,10 @@ def _jsgf_item(tokens: Tokens) -> Expansion:
   return optional(Repeat(item)) if "*" in marks else Repeat(item) if marks else item
 
 
-def parse_hparse(text: str, name: StrPath) -> slf.WordNetwork:
-  """Returns the network of the last expression, which is in round brackets."""
-  tokens = Tokens(text, name, _HPARSE_TOKEN)
-  rules: dict[str, Expansion] = {}
+def _parse_hparse(text: str) -> tuple[Expansion, Rules]:
+  """Returns the last expression, which is in round brackets, and the variables."""
+  tokens = Tokens(text, _HPARSE_TOKEN)
+  rules: Rules = {}
   while tokens.next.startswith("$"):
     if tokens.next in rules:
       raise tokens.error(f"{quoted(tokens.next)} is defined twice")
@@ -336,7 +321,7 @@ def parse_hparse(text: str, name: StrPath) -> slf.WordNetwork:
   tokens.skip(";")
   if tokens.next:
     raise tokens.unexpected("the end")
-  return network_of(top, rules, name)
+  return top, rules
 
 
 def _hparse_choice(tokens: Tokens) -> Expansion:
@@ -353,8 +338,7 @@ def _hparse_item(tokens: Tokens) -> Expansion:
   if tokens.next in _HPARSE_ENDS:
     raise tokens.unexpected("a word, a $variable or a bracket")
   if tokens.next.startswith("$"):
-    place = tokens.place
-    return Reference(tokens.take(), place)
+    return Reference(line=tokens.line, name=tokens.take())
   if tokens.next not in _CLOSING:
     return htk_strings.unescape(tokens.take())
   bracket = tokens.open()

@@ -13,11 +13,11 @@ from typing import Any
 
 from absl import logging
 
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, naming
 from jaxsvm.formats import htk_parameters
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.htk_parameters import TICKS_PER_SECOND
-from jaxsvm.formats.text import quietly, read_text
+from jaxsvm.formats.text import quietly, read_text, to_number
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.frontend.settings import MAX_DELTA_WINDOW
 
@@ -32,12 +32,9 @@ def _boolean(text: str) -> bool:
 
 
 def _number(text: str) -> float:
-  try:
-    if math.isfinite(value := float(text)):
-      return value
-  except ValueError:
-    pass
-  raise ValueError("expected a number")
+  if "," in text or (value := to_number(text)) is None:
+    raise ValueError("expected a number")
+  return value
 
 
 def _seconds(text: str) -> float:
@@ -165,22 +162,12 @@ def _read_settings(path: StrPath) -> dict[str, tuple[str, str]]:
     if module not in _FEATURE_MODULES or _IRRELEVANT.fullmatch(name):
       continue
     if name in known or _UNSUPPORTED.fullmatch(name):
-      (specific if module else plain)[name] = place, value
+      (specific if module else plain)[name] = place, value.strip("\"'")
     else:
       close = difflib.get_close_matches(name[:40], known, 1, 0.8)
       hint = f"; is {close[0]} meant?" if close else ""
       logging.warning("%s: ignored %s, as HCopy would%s", place, name[:40], hint)
   return plain | specific
-
-
-def _read_fields(path: StrPath, sample_rate: int | None) -> dict[str, Any]:
-  fields: dict[str, Any] = {}
-  for name, (place, value) in _read_settings(path).items():
-    try:
-      fields |= _fields(name, value.strip("\"'"), sample_rate)
-    except ValueError as error:
-      raise InputError(f"{place}: {name} = {value}: {error}") from None
-  return fields
 
 
 def is_for_audio(path: StrPath, sample_rate: int | None) -> bool:
@@ -192,9 +179,7 @@ def is_for_audio(path: StrPath, sample_rate: int | None) -> bool:
 
 def read_target(path: StrPath) -> htk_parameters.Target:
   """What a configuration asks of feature files: their kind and delta windows."""
-  settings = {
-    name: (x, y.strip("\"'")) for name, (x, y) in _read_settings(path).items()
-  }
+  settings = _read_settings(path)
   if "TARGETKIND" not in settings:
     raise InputError(f"{path}: TARGETKIND is not set")
   place, kind = settings["TARGETKIND"]
@@ -224,15 +209,17 @@ def read_htk_config(path: StrPath, sample_rate: int | None = None) -> FrontEnd:
     InputError: A setting is malformed, missing or unsupported; it is named.
   """
   fields: dict[str, Any] = {"sample_rate": sample_rate, **_HTK_DEFAULTS}
-  fields |= _read_fields(path, sample_rate)
+  for name, (place, value) in _read_settings(path).items():
+    try:
+      fields |= _fields(name, value, sample_rate)
+    except ValueError as error:
+      raise InputError(f"{place}: {name} = {value}: {error}") from None
   for name, field in _REQUIRED.items():
     if fields.get(field) is None:
       raise InputError(f"{path}: {name} is not set")
   third_window = fields.pop("third_window", 2)
-  try:
+  with naming(path):
     front_end = FrontEnd(**fields)
-  except InputError as error:
-    raise InputError(f"{path}: {error}") from None
   if front_end.deltas == 3 and third_window != front_end.acceleration_window:
     raise InputError(f"{path}: THIRDWINDOW must equal ACCWINDOW")
   return front_end

@@ -9,7 +9,7 @@ from absl import logging
 from jaxtyping import Int
 
 from jaxsvm import limits
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_limit
 from jaxsvm.formats.dictionary import Entry
 from jaxsvm.formats.slf import MARKERS
 from jaxsvm.formats.text import some_of
@@ -30,7 +30,7 @@ def split(name: str) -> Triphone:
 
 
 def join(left: str, phone: str, right: str) -> str:
-  """The inverse of `split`."""
+  """The name `left-phone+right`, less any context that is empty."""
   return f"{left}-" * bool(left) + phone + f"+{right}" * bool(right)
 
 
@@ -54,11 +54,11 @@ class Names:
     return "cross_word" if crosses and not all(found) else "word_internal"
 
   def is_phone(self, name: str) -> bool:
-    """Whether it has a model, alone or in some context."""
+    """Whether a name has a model, alone or in some context."""
     return self.has_model(name) or name in self._dependent
 
   def has_model(self, name: str) -> bool:
-    """Whether `resolve` finds one for it."""
+    """Whether a name, or else its monophone, has a model."""
     return name in self.physical or split(name)[1] in self.physical
 
   def is_context(self, phone: str) -> bool:
@@ -92,11 +92,7 @@ class Names:
 
     One that these words cannot form copies another, and so adds no state to a search.
     """
-    if len(phones) > limits.MAX_CONTEXT_PHONES:
-      raise InputError(
-        f"has {len(phones)} phones, past the limit of {limits.MAX_CONTEXT_PHONES} for "
-        "cross-word models"
-      )
+    check_limit(len(phones), limits.MAX_CONTEXT_PHONES, "phones for cross-word models")
     needed = {x: self.in_context(*x) for x in cross_word_triphones(words, silence)}
     number = {phone: index for index, phone in enumerate(phones)}
     alone = set(phones) - {phone for _, phone, _ in needed}
@@ -122,10 +118,8 @@ def cross_word_triphones(
     ({left} if left else lasts, phone, {right} if right else firsts)
     for left, phone, right in inside
   ]
-  if sum(len(x) * len(y) for x, _, y in blocks) > limits.MAX_TRIPHONES:
-    raise InputError(
-      f"the words form more than the limit of {limits.MAX_TRIPHONES:,} triphones"
-    )
+  count = sum(len(x) * len(y) for x, _, y in blocks)
+  check_limit(count, limits.MAX_TRIPHONES, "triphones that the words can form")
   return sorted(
     {(x, phone, y) for left, phone, right in blocks for x in left for y in right}
   )
@@ -138,7 +132,7 @@ def _pause(phone: str) -> Entry:
 def _words_and_pauses(
   entries: list[Entry], names: Names
 ) -> tuple[list[Entry], list[Entry]]:
-  """A pause sounds like a marker or a word that prints nothing. Silence comes first."""
+  """Parts words from pauses, which are markers or print nothing. Silence is first."""
   silent = {x.phones for x in entries if not x.output or x.word in MARKERS}
   silent |= {(x,) for x in _SILENCES}
   words = [x for x in entries if x.phones not in silent]

@@ -1,6 +1,7 @@
-"""HTK parameter files: a 12-byte header, then one vector a frame.
+"""HTK parameter files (a 12-byte header, then one vector a frame) and their kinds.
 
-See "Storage of Parameter Files" in Young et al., "The HTK Book".
+See "Storage of Parameter Files" and "Parameter Kind Conversions" in Young et al., "The
+HTK Book".
 """
 
 import os
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, naming
 from jaxsvm.formats import files
 from jaxsvm.formats.files import StrPath
 
@@ -25,7 +26,7 @@ _BASE_MASK = 0o77
 _QUALIFIERS = {letter: 0o100 << bit for bit, letter in enumerate("ENDACZK0VT")}
 _COMPRESSED, _CHECKSUMMED = _QUALIFIERS["C"], _QUALIFIERS["K"]
 _HEADER_BYTES = 12
-_MAX_FRAME_BYTES = 2**15 - 1
+_MOST_DIMENSIONS = (2**15 - 1) // 4  # The header has an int16 for a frame's bytes.
 # A compressed file's float32 scale and offset count as four of its int16 frames.
 _SCALE_FRAMES = 4
 _INT16_RANGE = 2**15 - 1
@@ -42,6 +43,21 @@ class Parameters(NamedTuple):
   features: Float[np.ndarray, "time dim"]
   period: float | None = None  # Seconds between frames, if the file says.
   kind: str = "USER"  # Such as "MFCC_D_A_0", without the storage marks _C and _K.
+
+
+class Target(NamedTuple):
+  """A kind, such as "MFCC_0_D_A", and the regression windows of its deltas."""
+
+  kind: str
+  delta_window: int = 2
+  acceleration_window: int = 2
+
+  def is_valid(self) -> bool:
+    """Whether the kind is HTK's and the windows are in range."""
+    windows = self.delta_window, self.acceleration_window
+    return bool(kind_parts(self.kind)) and all(
+      x in range(1, 101) and type(x) is int for x in windows
+    )
 
 
 class _Header(NamedTuple):
@@ -66,7 +82,7 @@ def kind_code(kind: str) -> int:
 
 
 def kind_name(code: int) -> str:
-  """The inverse of `kind_code`."""
+  """The parameter kind that a header's number stands for: "MFCC_D_A_0" for 8966."""
   letters = [letter for letter, bit in _QUALIFIERS.items() if code & bit]
   return "_".join([_BASE_KINDS[code & _BASE_MASK], *letters])
 
@@ -90,38 +106,44 @@ def _headers(content: bytes) -> list[_Header]:
 def is_parameter_file(path: StrPath) -> bool:
   """Whether a file starts with a header of features that agrees with its size."""
   try:
-    with files.open_input(path) as stream:
-      headers, size = _headers(stream.read(_HEADER_BYTES)), os.path.getsize(path)
+    headers = _headers(files.read_start(path, _HEADER_BYTES))
   except InputError:
     return False
-  return any(h.file_bytes == size and h.code & _BASE_MASK for h in headers)
+  return any(
+    h.file_bytes == os.path.getsize(path) and h.code & _BASE_MASK for h in headers
+  )
 
 
 def read_parameters(path: StrPath) -> Parameters:
+  """Reads a parameter file, which may be gzip."""
+  with naming(path):
+    return parse_parameters(files.read_bytes(path))
+
+
+def parse_parameters(content: bytes) -> Parameters:
   """Reads float32 features, plain or compressed, verifying any checksum."""
-  content = files.read_bytes(path)
   headers = _headers(content)
   if not headers:
-    raise InputError(f"{path}: not an HTK parameter file")
+    raise InputError("not an HTK parameter file")
   header = next((h for h in headers if h.file_bytes == len(content)), None)
   if header is None:
     raise InputError(
-      f"{path}: truncated or not an HTK parameter file: its header implies "
+      f"truncated or not an HTK parameter file: its header implies "
       f"{headers[0].file_bytes:,} bytes, and it has {len(content):,}"
     )
   kind = kind_name(header.code & ~(_COMPRESSED | _CHECKSUMMED))
   if kind.startswith(_INTEGER_KINDS) or header.code & _QUALIFIERS["V"]:
-    raise InputError(f"{path}: holds {kind}, not continuous features")
+    raise InputError(f"holds {kind}, not continuous features")
   compressed = header.code & _COMPRESSED
   if header.frame_bytes % (2 if compressed else 4):
-    raise InputError(f"{path}: damaged header: {header.frame_bytes} bytes a frame")
+    raise InputError(f"damaged header: {header.frame_bytes} bytes a frame")
   body = content[_HEADER_BYTES:]
   if header.code & _CHECKSUMMED:
     body, (stated,) = body[:-2], struct.unpack(f"{header.byte_order}H", body[-2:])
     if stated != _checksum(body, header.byte_order):
-      raise InputError(f"{path}: damaged: the checksum does not match")
+      raise InputError("damaged: the checksum does not match")
   if compressed:
-    features = _expand(body, header, path)
+    features = _expand(body, header)
   else:
     features = np.frombuffer(body, f"{header.byte_order}f4").astype(np.float32)
     features = features.reshape(header.frames, header.frame_bytes // 4)
@@ -134,9 +156,9 @@ def _checksum(body: bytes, byte_order: str = ">") -> int:
   return int.from_bytes(words.tobytes(), "big") % _CHECKSUM_MODULUS
 
 
-def _expand(body: bytes, header: _Header, path: StrPath) -> np.ndarray:
+def _expand(body: bytes, header: _Header) -> np.ndarray:
   if header.frames < _SCALE_FRAMES:
-    raise InputError(f"{path}: damaged: compressed, but without a scale and offset")
+    raise InputError("damaged: compressed, but without a scale and offset")
   order, dim = header.byte_order, header.frame_bytes // 2
   scale, offset = np.frombuffer(body, f"{order}f4", 2 * dim).reshape(2, dim)
   integers = np.frombuffer(body, f"{order}i2").reshape(-1, dim)[_SCALE_FRAMES:]
@@ -161,9 +183,7 @@ def write_parameters(
 ) -> None:
   """Writes big-endian features; `_C` in `kind` compresses and `_K` adds a checksum."""
   features, code = np.asarray(features, np.float64), kind_code(kind)
-  if (
-    features.ndim != 2 or not features.size or 4 * features.shape[1] > _MAX_FRAME_BYTES
-  ):
+  if features.ndim != 2 or not features.size or features.shape[1] > _MOST_DIMENSIONS:
     raise InputError(f"{path}: HTK cannot hold features of shape {features.shape}")
   frames, dim = features.shape
   if code & _COMPRESSED:
@@ -175,21 +195,6 @@ def write_parameters(
     stream.write(struct.pack(">iihH", frames, ticks, frame_bytes, code) + body)
     if code & _CHECKSUMMED:
       stream.write(struct.pack(">H", _checksum(body)))
-
-
-class Target(NamedTuple):
-  """A kind, such as "MFCC_0_D_A", and the regression windows of its deltas."""
-
-  kind: str
-  delta_window: int = 2
-  acceleration_window: int = 2
-
-  def is_valid(self) -> bool:
-    """Whether the kind is HTK's and the windows are in range."""
-    windows = self.delta_window, self.acceleration_window
-    return bool(kind_parts(self.kind)) and all(
-      x in range(1, 101) and type(x) is int for x in windows
-    )
 
 
 def kind_parts(kind: str) -> tuple[str, set[str]]:

@@ -36,7 +36,7 @@ def quote(text: str) -> str:
 
 
 def escape_if_needed(word: str) -> str:
-  """As `quote_if_needed`, but with a backslash for an opening quote mark: `\\'em`."""
+  """Quotes a word if HTK needs it, or escapes an opening quote mark: `\\'em`."""
   return (
     "\\" + word if re.fullmatch(r"""["'][^\s\\]*""", word) else quote_if_needed(word)
   )

@@ -1,4 +1,9 @@
-"""Opens a recording of any format as a source of sample blocks, whole or refused."""
+"""Opens a recording of any format as a source of sample blocks, whole or refused.
+
+libsndfile reads most formats. Those of phones, browsers and cameras go to PyAV,
+which is given an open stream and the name of one demuxer. It sees no file name and may
+use no protocol, so a playlist cannot make it open another file or an address.
+"""
 
 import contextlib
 import importlib.util
@@ -14,7 +19,7 @@ import soundfile
 from jaxtyping import Float
 
 from jaxsvm import limits
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_limit, naming
 from jaxsvm.formats import audio_repairs, files
 from jaxsvm.formats.files import StrPath
 
@@ -52,7 +57,7 @@ _DEMUXERS = {
   "asf": rb"\x30\x26\xb2\x75",
   "avi": rb"RIFF.{4}AVI ",
 }
-# These libsndfile reads, but not with every codec.
+# Formats that libsndfile reads too, but not with every codec.
 _SHARED_DEMUXERS = {
   "caf": rb"caff",
   "ogg": rb"OggS",
@@ -105,33 +110,44 @@ def has_audio_header(header: bytes) -> bool:
 
 
 @contextlib.contextmanager
-def open_sound(stream: IO[bytes], name: StrPath) -> Iterator[Source]:
-  """Finds the format from the content of a seekable stream that came from `name`."""
-  stream.seek(0)
-  if not (header := stream.read(_HEADER_BYTES)):
-    raise InputError(f"{name}: the file is empty")
-  if header.startswith(b"NIST_1A") and b"shorten" in header:
-    raise InputError(f"{name}: shorten-compressed SPHERE; unpack it with sph2pipe")
-  if files.ending(name) in RAW_ENDINGS and not header.startswith((b"RIFF", b"NIST")):
-    raise InputError(f"{name}: has no header; {RAW_REMEDY}")
+def open_sound(name: StrPath, stream: IO[bytes] | None = None) -> Iterator[Source]:
+  """Opens a file, or a seekable stream that came from it, whatever its format.
+
+  Any `InputError` from within the context gets the file's name.
+  """
+  with contextlib.ExitStack() as stack, naming(name):
+    stream = stream or stack.enter_context(files.open_input(name))
+    stream.seek(0)
+    if not (header := stream.read(_HEADER_BYTES)):
+      raise InputError("the file is empty")
+    if header.startswith(b"NIST_1A") and b"shorten" in header:
+      raise InputError("shorten-compressed SPHERE; unpack it with sph2pipe")
+    if files.ending(name) in RAW_ENDINGS and not header.startswith((b"RIFF", b"NIST")):
+      raise InputError(f"has no header; {RAW_REMEDY}")
+    try:
+      yield _source(stream, header, stack)
+    except soundfile.LibsndfileError as error:
+      cause = error.error_string.rstrip(".")
+      remedy = (
+        "" if has_audio_header(header) else f"; if it has no header, {RAW_REMEDY}"
+      )
+      raise InputError(f"not audio, or damaged ({cause}){remedy}") from error
+
+
+def _source(stream: IO[bytes], header: bytes, stack: contextlib.ExitStack) -> Source:
+  """Returns a source that reads through libsndfile as it goes, if that can be."""
   key = _identity(stream)
-  try:
-    prepared = _last.get(key) or _prepared(stream, header, name)
-    if not isinstance(prepared, Source):
-      with _opened(io.BytesIO(prepared) if prepared else stream) as sound:
-        if sound and 0 < sound.frames < _UNKNOWN_FRAMES:
-          _check_whole(sound, header, name)
-          _remember(key, prepared)
-          sizes = sound.samplerate, sound.frames, sound.channels
-          yield Source(*sizes, sound.blocks_from, sound.subtype.startswith("MPEG"))
-          return
-        prepared = _of_unknown_length(sound, stream, header, name)
-    _remember(key, prepared)
-    yield prepared
-  except soundfile.LibsndfileError as error:
-    cause = error.error_string.rstrip(".")
-    remedy = "" if has_audio_header(header) else f"; if it has no header, {RAW_REMEDY}"
-    raise InputError(f"{name}: not audio, or damaged ({cause}){remedy}") from error
+  prepared = _last.get(key) or _prepared(stream, header)
+  if not isinstance(prepared, Source):
+    sound = _opened(io.BytesIO(prepared) if prepared else stream, stack)
+    if sound and 0 < sound.frames < _UNKNOWN_FRAMES:
+      _check_whole(sound, header)
+      _remember(key, prepared)
+      sizes = sound.samplerate, sound.frames, sound.channels
+      return Source(*sizes, sound.blocks_from, sound.subtype.startswith("MPEG"))
+    prepared = _of_unknown_length(sound, stream, header)
+  _remember(key, prepared)
+  return prepared
 
 
 def _identity(stream: IO[bytes]) -> tuple[int, ...]:
@@ -164,50 +180,49 @@ def _is_cut(held: int, said: int) -> bool:
   return held + 8 < said and not is_placeholder
 
 
-def _check_size(stream: IO[bytes], name: StrPath) -> None:
+def _check_size(stream: IO[bytes]) -> None:
   said, held = audio_repairs.stated_size(stream), stream.seek(0, os.SEEK_END)
   if _is_cut(held, said):
-    raise InputError(f"{name}: truncated: holds {held:,} of at least {said:,} bytes")
+    raise InputError(f"truncated: holds {held:,} of at least {said:,} bytes")
 
 
-def _check_held(held: int, said: int, name: StrPath) -> None:
+def _check_held(held: int, said: int) -> None:
   if _is_cut(held, said):
-    raise InputError(f"{name}: truncated: holds {held / said:.0%} of what it should")
+    raise InputError(f"truncated: holds {held / said:.0%} of what it should")
 
 
-def _prepared(stream: IO[bytes], header: bytes, name: StrPath) -> bytes | Source | None:
+def _prepared(stream: IO[bytes], header: bytes) -> bytes | Source | None:
   """The samples, or content that libsndfile reads in full; None if the file is so."""
 
   def content() -> bytes:
     stream.seek(0)
-    return files.read_bounded(stream, name, limits.MAX_FILE_BYTES)
+    return files.read_bounded(stream)
 
   first = audio_repairs.after_id3(header)
   if joints := _joints(stream, first):
     whole, spans = content(), itertools.pairwise([0, *joints, None])
-    return _joined([whole[i:j] for i, j in spans], name)
-  _check_size(stream, name)
+    return _joined([whole[i:j] for i, j in spans])
+  _check_size(stream)
   stream.seek(first)
   start = stream.read(16)
   if kind := _demuxer(start):
-    return _in_memory(*_decode_with_pyav(stream, kind, name))
+    return _in_memory(*_decode_with_pyav(stream, kind))
   if header.startswith(b"RIFF") and (data := audio_repairs.wav_data(stream)):
     parts = audio_repairs.wav_parts(content(), *data)
   elif header.startswith(b"OggS"):
     parts = audio_repairs.ogg_parts(content())
     if audio_repairs.is_cut_ogg(parts[-1]):
-      raise InputError(f"{name}: truncated: its last page is unfinished")
+      raise InputError("truncated: its last page is unfinished")
   elif header.startswith(b"RF64") and not any(header[28:36]):  # It was given no size.
     parts = [b"RIFF" + content()[4:]]
   elif header.startswith((b"ID3", b"\xff")) and not start.startswith(b"fLaC"):
-    parts = [audio_repairs.counted_mp3(content(), name)]
+    parts = [audio_repairs.counted_mp3(content())]
   else:
     return None
-  return parts[0] if len(parts) == 1 else _joined(parts, name)
+  return parts[0] if len(parts) == 1 else _joined(parts)
 
 
-@contextlib.contextmanager
-def _opened(stream: IO[bytes]) -> Iterator[_Sequential | None]:
+def _opened(stream: IO[bytes], stack: contextlib.ExitStack) -> _Sequential | None:
   """libsndfile's view of a file; None if PyAV may know a codec that it does not."""
   stream.seek(0)
   header = stream.read(16)
@@ -217,77 +232,68 @@ def _opened(stream: IO[bytes]) -> Iterator[_Sequential | None]:
     os.lseek(stream.fileno(), 0, os.SEEK_SET)
     source = os.dup(stream.fileno())
   try:
-    sound = _Sequential(source)
+    return stack.enter_context(_Sequential(source))
   except soundfile.LibsndfileError:
-    if not (_demuxer(header, shared=True) and _has_pyav()):
-      raise
-    yield None
-  else:
-    with sound:
-      yield sound
+    if _demuxer(header, shared=True) and importlib.util.find_spec("av"):
+      return None
+    raise
 
 
-def _check_whole(sound: soundfile.SoundFile, header: bytes, name: StrPath) -> None:
+def _check_whole(sound: soundfile.SoundFile, header: bytes) -> None:
   log = sound.extra_info
   for sizes in filter(None, (re.search(pattern, log) for pattern in _CUT)):
-    _check_held(int(sizes["held"]), int(sizes["said"]), name)
+    _check_held(int(sizes["held"]), int(sizes["said"]))
   count = re.search(rb"sample_count -i (\d+)", header)
   claimed = int(count[1]) if count and sound.format == "NIST" else 0
   # Some SPHERE writers count the samples of all channels together.
   if sound.frames < claimed != sound.frames * sound.channels:
-    raise InputError(f"{name}: truncated: holds {sound.frames} of {claimed} samples")
+    raise InputError(f"truncated: holds {sound.frames} of {claimed} samples")
 
 
-def _too_long(name: StrPath) -> InputError:
-  return InputError(f"{name}: over the limit of {limits.MAX_AUDIO_SAMPLES:,} samples")
-
-
-def _all_of(sound: _Sequential, name: StrPath, most: int) -> Block:
+def _all_of(sound: _Sequential) -> Block:
   blocks = [np.zeros((0, sound.channels), np.float32)]
-  blocks += sound.blocks_from(0, most // sound.channels + 1)
-  if sum(block.size for block in blocks) > most:
-    raise _too_long(name)
+  blocks += sound.blocks_from(0, limits.MAX_AUDIO_SAMPLES // sound.channels + 1)
+  check_limit(sum(x.size for x in blocks), limits.MAX_AUDIO_SAMPLES, "samples")
   return np.concatenate(blocks)
 
 
 def _of_unknown_length(
-  sound: _Sequential | None, stream: IO[bytes], header: bytes, name: StrPath
+  sound: _Sequential | None, stream: IO[bytes], header: bytes
 ) -> Source:
   if sound and sound.frames:
-    return _in_memory(_all_of(sound, name, limits.MAX_AUDIO_SAMPLES), sound.samplerate)
+    return _in_memory(_all_of(sound), sound.samplerate)
   kind = _demuxer(header, shared=True)
   if not kind or (sound and len(header) < _HEADER_BYTES):
-    raise InputError(f"{name}: holds no samples")
-  return _in_memory(*_decode_with_pyav(stream, kind, name))
+    raise InputError("holds no samples")
+  return _in_memory(*_decode_with_pyav(stream, kind))
 
 
-def _decoded(part: bytes, name: StrPath, most: int) -> tuple[Block, int]:
+def _decoded(part: bytes) -> tuple[Block, int]:
   """The samples and rate of one of the files that were joined."""
   stream, header = io.BytesIO(part), part[:_HEADER_BYTES]
-  _check_size(stream, name)
+  _check_size(stream)
   if not _demuxer(header):
-    with _opened(stream) as sound:
-      if sound is not None:
-        _check_whole(sound, header, name)
-        samples = _all_of(sound, name, most)
+    with contextlib.ExitStack() as stack:
+      if (sound := _opened(stream, stack)) is not None:
+        _check_whole(sound, header)
+        samples = _all_of(sound)
         if sound.format == "FLAC":
-          _check_held(len(samples), sound.frames, name)
+          _check_held(len(samples), sound.frames)
         return samples, sound.samplerate
   kind = _demuxer(header) or _demuxer(header, shared=True)
   assert kind
-  return _decode_with_pyav(stream, kind, name)
+  return _decode_with_pyav(stream, kind)
 
 
-def _joined(parts: list[bytes], name: StrPath) -> Source:
-  blocks, forms, room = [], set(), limits.MAX_AUDIO_SAMPLES
-  for part in parts:
-    samples, rate = _decoded(part, name, room)
+def _joined(parts: list[bytes]) -> Source:
+  blocks, forms, size = [], set(), 0
+  for samples, rate in map(_decoded, parts):
     blocks.append(samples)
     forms.add((rate, samples.shape[1]))
-    if (room := room - samples.size) < 0:
-      raise _too_long(name)
+    size += samples.size
+    check_limit(size, limits.MAX_AUDIO_SAMPLES, "samples")
   if len(forms) > 1:
-    raise InputError(f"{name}: joins recordings of different sample rates or channels")
+    raise InputError("joins recordings of different sample rates or channels")
   return _in_memory(np.concatenate(blocks), forms.pop()[0])
 
 
@@ -304,20 +310,12 @@ def _demuxer(header: bytes, shared: bool = False) -> str | None:
   return next((x for x, y in table.items() if re.match(y, header, re.DOTALL)), None)
 
 
-def _has_pyav() -> bool:
-  return importlib.util.find_spec("av") is not None
-
-
-def _decode_with_pyav(
-  stream: IO[bytes], kind: str, name: StrPath
-) -> tuple[Float[np.ndarray, "sample channel"], int]:
+def _decode_with_pyav(stream: IO[bytes], kind: str) -> tuple[Block, int]:
   """Decodes all of the first audio track, in the format that `_demuxer` names."""
   try:
     import av
   except ImportError as error:
-    raise InputError(
-      f'{name}: this format needs PyAV; pip install "jaxsvm[media]"'
-    ) from error
+    raise InputError('this format needs PyAV; pip install "jaxsvm[media]"') from error
   options = {"protocol_whitelist": "none", "format_whitelist": kind}
   settings: dict[str, Any] = {"container_options": options}
   if int(av.__version__.partition(".")[0]) < 19:  # Those fail on tags not in UTF-8.
@@ -326,18 +324,18 @@ def _decode_with_pyav(
   try:
     with av.open(_Unnamed(stream), "r", kind, **settings) as container:
       if not container.streams.audio:
-        raise InputError(f"{name}: has no audio track")
+        raise InputError("has no audio track")
       frames = container.decode(container.streams.audio[0])
-      blocks, rate = _gather(_as_floats(av, frames), name)
+      blocks, rate = _gather(_as_floats(av, frames))
       stated = None if kind in _UNTIMED else _stated_seconds(container)
   except InputError:
     raise
   except (av.FFmpegError, ValueError, OverflowError) as error:
     cause = getattr(error, "strerror", None) or error
-    raise InputError(f"{name}: truncated or damaged ({cause})") from error
+    raise InputError(f"truncated or damaged ({cause})") from error
   seconds = sum(map(len, blocks)) / rate
   if stated and seconds < stated - _SLACK_SECONDS:
-    raise InputError(f"{name}: truncated: holds {seconds:.2f} of {stated:.2f} s")
+    raise InputError(f"truncated: holds {seconds:.2f} of {stated:.2f} s")
   return np.concatenate(blocks), rate
 
 
@@ -367,7 +365,7 @@ def _as_floats(av: Any, frames: Iterator[Any]) -> Iterator[Any]:
   yield from converter.resample(None) if converter else ()
 
 
-def _gather(frames: Iterator[Any], name: StrPath) -> tuple[list[np.ndarray], int]:
+def _gather(frames: Iterator[Any]) -> tuple[list[np.ndarray], int]:
   """Blocks of samples, with zeros where the sender paused, so that times stay true."""
   blocks, count, rate, origin = [], 0, 0, None
   for frame in frames:
@@ -376,14 +374,11 @@ def _gather(frames: Iterator[Any], name: StrPath) -> tuple[list[np.ndarray], int
     gap = 0 if frame.time is None else round((frame.time - origin) * rate) - count
     gap *= gap > _SLACK_SECONDS * rate
     count += gap + len(block)
-    if count * block.shape[1] > limits.MAX_AUDIO_SAMPLES:
-      raise InputError(
-        f"{name}: over the limit of {limits.MAX_AUDIO_SAMPLES:,} samples for this "
-        "format; save it as FLAC and list its segments"
-      )
+    remedy = "save it as FLAC and list its segments"
+    check_limit(count * block.shape[1], limits.MAX_AUDIO_SAMPLES, "samples", remedy)
     blocks += [np.zeros((gap, block.shape[1]), np.float32)] * (gap > 0) + [block]
   if not count:
-    raise InputError(f"{name}: holds no samples")
+    raise InputError("holds no samples")
   return blocks, rate
 
 

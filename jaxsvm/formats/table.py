@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from absl import logging
 
 from jaxsvm import limits
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_limit, naming
 from jaxsvm.formats import files
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.text import numbered_lines, parse_number, quoted, warn_of_title
@@ -245,12 +245,11 @@ def parse_json(text: str, name: StrPath) -> list[Row] | None:
   """
   if not (opening := _JSON_OPENING.match(text)):
     return None
-  objects = (
-    _json_list(text[opening.start(1) :], name)
-    if opening[1]
-    else _json_lines(text, name)
-  )
-  rows = [_json_row(place, value) for place, value in objects]
+  if opening[1]:
+    values = enumerate(_json_value(text[opening.start(1) :], str(name)), 1)
+    rows = [_json_row(f"{name}: item {number}", value) for number, value in values]
+  else:
+    rows = list(_json_lines(text, name))
   uses = collections.Counter(row.cells.get("path") for row in rows)
   for _, cells in rows:  # Only parts of a recording need their start in their ids.
     if cells.get("start") == "0.0" and uses[cells.get("path")] == 1:
@@ -267,29 +266,20 @@ def _json_value(text: str, place: str) -> Any:
     raise InputError(f"{place}: not valid JSON: {error}") from None
 
 
-def _json_list(text: str, name: StrPath) -> Iterator[tuple[str, Any]]:
-  for number, value in enumerate(_json_value(text, str(name)), 1):
-    yield f"{name}: item {number}", value
-
-
-def _json_lines(text: str, name: StrPath) -> Iterator[tuple[str, Any]]:
+def _json_lines(text: str, name: StrPath) -> Iterator[Row]:
   for index, (number, line) in enumerate(numbered_lines(text, _JSON_COMMENTS)):
     place = f"{name}: line {number}"
-    if len(line) > limits.MAX_JSON_LINE:
-      raise InputError(
-        f"{place}: over the limit of {limits.MAX_JSON_LINE:,} characters"
-      )
+    with naming(place):
+      check_limit(len(line), limits.MAX_JSON_LINE, "characters")
     if not index and not line.startswith("{"):
       warn_of_title(place, line)
     else:
-      yield place, _json_value(line.removesuffix(","), place)
+      yield _json_row(place, _json_value(line.removesuffix(","), place))
 
 
 def _json_row(place: str, value: Any) -> Row:
   if not isinstance(value, dict):
-    raise InputError(
-      f'{place}: expected an object such as {{"path": ..., "text": ...}}'
-    )
+    raise InputError(f'{place}: expected an object such as {{"path": "a.wav"}}')
   values = list(value.values())
   cells = {}
   for column, index in find_columns(list(value)).items():

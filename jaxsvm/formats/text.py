@@ -44,7 +44,7 @@ def read_text(path: StrPath, limit: int | None = None, *, quiet: bool = False) -
 
 
 def decode(content: bytes, name: StrPath, *, quiet: bool = False) -> str:
-  """Does the work of `read_text` on bytes that came from `name`."""
+  """Turns bytes that came from the file `name` into text, as `read_text` does."""
   encoding = _marked_encoding(content)
   if encoding is None and b"\0" in content:
     raise InputError(f"{name}: not a text file")
@@ -133,7 +133,7 @@ def to_number(field: str) -> float | None:
 
 
 def parse_number(field: str, what: str, place: str) -> float:
-  """As `to_number`, for a field that has to be one."""
+  """The finite number in a field that has to hold one."""
   if (value := to_number(field)) is None:
     raise InputError(f"{place}: {what} should be a number, not {quoted(field)}")
   return value

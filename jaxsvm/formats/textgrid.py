@@ -2,19 +2,21 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxsvm.errors import InputError
+from jaxsvm.formats import files
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.text import parse_number, quoted
 from jaxsvm.formats.words import (
+  Alternation,
   TimedWord,
   Transcript,
   Transcripts,
   add_once,
   as_id,
-  ids_from_paths,
+  id_from_path,
   timed_variant,
 )
 
@@ -55,6 +57,14 @@ class Tier(NamedTuple):
   intervals: list[TimedWord]
 
 
+class Tiers(NamedTuple):
+  """One utterance to write: its words, any phones of theirs, and its length."""
+
+  words: Sequence[TimedWord | Alternation]
+  phones: Sequence[TimedWord] = ()
+  seconds: float = 0.0
+
+
 def parse_tiers(text: str, name: StrPath) -> list[Tier]:
   """Returns the interval tiers."""
   values = _Values(text, name)
@@ -83,11 +93,6 @@ def owner_of_words(tier: str) -> str | None:
   return match[1] or "" if match else None
 
 
-def phone_tier(owner: str, is_alone: bool) -> str:
-  """The name of the phones that go with the tier of words called `owner`."""
-  return PHONE_TIER if is_alone else f"{owner} - {PHONE_TIER}"
-
-
 def parse_textgrid(text: str, name: StrPath) -> dict[str, Transcript]:
   """Returns a tier of words by the file's stem, or else all but phones by name.
 
@@ -96,12 +101,12 @@ def parse_textgrid(text: str, name: StrPath) -> dict[str, Transcript]:
   tiers = parse_tiers(text, name)
   if words := [x for x in tiers if owner_of_words(x.name) is not None]:
     plain = [x for x in words if not owner_of_words(x.name)]
-    stem = ids_from_paths([os.fspath(name)])[0]
+    stem = id_from_path(name)
     tiers = [x._replace(name=owner_of_words(x.name) or "") for x in words]
     if plain or len(words) == 1:
       tiers = [Tier(stem, (plain or words)[0].intervals)]
   else:
-    phones = {phone_tier(x.name, is_alone=False) for x in tiers}
+    phones = {f"{x.name} - {PHONE_TIER}" for x in tiers}
     if len(tiers) == 2 and tiers[1].name == PHONE_TIER:
       phones = {PHONE_TIER}
     tiers = [x for x in tiers if x.name not in phones]
@@ -110,6 +115,27 @@ def parse_textgrid(text: str, name: StrPath) -> dict[str, Transcript]:
     said = tuple(x._replace(word=word) for x in intervals for word in x.word.split())
     add_once(transcripts, as_id(tier), said, str(name))
   return transcripts
+
+
+def write_textgrids(path: StrPath, utterances: Mapping[str, Tiers]) -> None:
+  """Writes a folder of TextGrids, or one TextGrid for all the utterances.
+
+  Each of a folder's has the tiers `words` and `phones`. One file has a tier of words
+  called by each id, and after all of those the tiers of phones.
+  """
+  has_phones = any(x.phones for x in utterances.values())
+  if files.is_folder(path):
+    for name, one in utterances.items():
+      file = os.path.join(path, files.file_name(name, ".TextGrid"))
+      tiers = {WORD_TIER: one.words} | ({PHONE_TIER: one.phones} if has_phones else {})
+      files.write_lines(file, format_textgrid(tiers, file, one.seconds))
+    return
+  tiers = {name: one.words for name, one in utterances.items()}
+  for name, one in utterances.items() if has_phones else ():
+    is_alone = len(utterances) == 1 and name != PHONE_TIER
+    tiers[PHONE_TIER if is_alone else f"{name} - {PHONE_TIER}"] = one.phones
+  seconds = max((x.seconds for x in utterances.values()), default=0)
+  files.write_lines(path, format_textgrid(tiers, path, seconds))
 
 
 def format_textgrid(

@@ -1,12 +1,14 @@
-"""Transcripts in any format: read by their content, written by their name's ending."""
+"""Transcripts in any format: read by their content, written by their name's ending.
+
+Kaldi's `id word ...` lines and NIST's trn and CTM (`file channel start duration word
+[confidence]`) are here, with the pairing of two files' ids.
+"""
 
 import collections
-import itertools
 import os
 import pathlib
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 from jaxsvm.errors import InputError
 from jaxsvm.formats import audio, features, files, mlf, table, textgrid
@@ -18,6 +20,7 @@ from jaxsvm.formats.text import (
   to_number,
   warn_of_title,
 )
+from jaxsvm.formats.textgrid import Tiers
 from jaxsvm.formats.words import (
   SENTENCE_MARKS,
   Alternation,
@@ -29,6 +32,7 @@ from jaxsvm.formats.words import (
   as_id,
   first_variant,
   flatten,
+  id_from_path,
   ids_from_paths,
   nest,
   split_words,
@@ -78,7 +82,7 @@ def read_transcripts(path: StrPath) -> dict[str, Transcript]:
 
 
 def read_words(path: StrPath) -> dict[str, tuple[str, ...]]:
-  """As `read_transcripts`, but bare words, from the first branch of any alternation."""
+  """Reads each utterance's bare words, from the first branch of any alternation."""
   return {
     utterance: tuple(word.word for word in first_variant(transcript))
     for utterance, transcript in read_transcripts(path).items()
@@ -106,9 +110,7 @@ def _parse(text: str, name: StrPath) -> dict[str, Transcript]:
   if text.lstrip().startswith(textgrid.HEADER) or ending == ".textgrid":
     return textgrid.parse_textgrid(text, name)
   if ending in (".lab", ".rec"):
-    return {
-      ids_from_paths([os.fspath(name)])[0]: _parse_label_file([x for _, x in lines])
-    }
+    return {id_from_path(name): _parse_label_file([line for _, line in lines])}
   if ending == ".ctm" or (opening and all(map(_CTM_LINE.fullmatch, opening))):
     return parse_ctm(text, name)
   if ending == ".stm":
@@ -124,7 +126,7 @@ def _parse(text: str, name: StrPath) -> dict[str, Transcript]:
 
 
 def _parse_label_file(lines: list[str]) -> Transcript:
-  """HTK has a label to a line; forced aligners put a whole sentence on one."""
+  """Reads HTK's label to a line, or a forced aligner's whole sentence on one."""
   timed = any(re.match(r"\d+\s+\d+\s", line) for line in lines)
   return mlf.parse_labels(lines if timed else " ".join(lines).split())
 
@@ -211,79 +213,27 @@ def write_transcripts(
     as_id(utterance): [TimedWord(w) if isinstance(w, str) else w for w in words]
     for utterance, words in transcripts.items()
   }
-  if os.path.isdir(path) or os.fspath(path).endswith("/"):
-    for utterance, words in entries.items():
-      file = os.path.join(path, files.file_name(utterance, ".TextGrid"))
-      files.write_lines(
-        file, textgrid.format_textgrid({textgrid.WORD_TIER: words}, file)
-      )
-  elif files.ending(path) in (".csv", ".tsv"):
-    _write_table(path, entries)
-  else:
-    files.write_lines(path, _format(entries, path))
-
-
-def _write_table(path: StrPath, transcripts: Transcripts) -> None:
-  """A column of confidences is added if the words have them."""
-  rows = [[name, " ".join(_spelt(words))] for name, words in transcripts.items()]
-  values = [[x.confidence for x in flatten(y, _BRACES)] for y in transcripts.values()]
-  if not any(values) or any(None in row for row in values):
-    return table.write_table(path, ("id", "text"), rows)
-  for row, confidences in zip(rows, values):
-    row.append(" ".join(f"{x:.3f}" for x in confidences))
-  table.write_table(path, ("id", "text", "confidences"), rows)
-
-
-def _spelt(words: Iterable[TimedWord | Alternation]) -> Iterator[str]:
-  return (word.word for word in flatten(words, _BRACES))
-
-
-def _format(transcripts: Transcripts, path: StrPath) -> Iterable[str]:
-  match files.ending(path):
-    case ".ctm":
-      return format_ctm(transcripts, path)
-    case ".mlf":
-      return mlf.format_mlf(transcripts)
-    case ".textgrid":
-      return textgrid.format_textgrid(transcripts, path)
-    case ".trn":
-      return (" ".join([*_spelt(w), f"({name})"]) for name, w in transcripts.items())
-  return (" ".join(itertools.chain([n], _spelt(w))) for n, w in transcripts.items())
-
-
-class Tiers(NamedTuple):
-  """One utterance: its words, any phones of theirs, and its length."""
-
-  words: Sequence[TimedWord]
-  phones: Sequence[TimedWord]
-  seconds: float
-
-
-def is_folder(path: StrPath) -> bool:
-  return os.path.isdir(path) or os.fspath(path).endswith("/")
+  write_words(path, {name: Tiers(words) for name, words in entries.items()})
 
 
 def write_words(path: StrPath, utterances: Mapping[str, Tiers]) -> None:
-  """As `write_transcripts`, but a TextGrid also gets the phones, and the whole length.
-
-  Each of a folder's has the tiers `words` and `phones`. One file has a tier of words
-  called by each id, and after all of those the tiers of phones.
-  """
-  has_phones = any(x.phones for x in utterances.values())
-  if is_folder(path):
-    for name, one in utterances.items():
-      file = os.path.join(path, files.file_name(name, ".TextGrid"))
-      tiers = {textgrid.WORD_TIER: one.words}
-      tiers |= {textgrid.PHONE_TIER: one.phones} if has_phones else {}
-      _write_grid(file, tiers, one.seconds)
-  elif files.ending(path) == ".textgrid":
-    tiers = {name: one.words for name, one in utterances.items()}
-    for name, one in utterances.items() if has_phones else ():
-      is_alone = len(utterances) == 1 and name != textgrid.PHONE_TIER
-      tiers[textgrid.phone_tier(name, is_alone)] = one.phones
-    _write_grid(path, tiers, max((x.seconds for x in utterances.values()), default=0))
+  """Writes the words of each utterance. A TextGrid also gets its phones and length."""
+  words = {as_id(name): one.words for name, one in utterances.items()}
+  ending = files.ending(path)
+  if files.is_folder(path) or ending == ".textgrid":
+    textgrid.write_textgrids(path, utterances)
+  elif ending in (".csv", ".tsv"):
+    _write_table(path, words)
+  elif ending == ".ctm":
+    files.write_lines(path, format_ctm(words, path))
+  elif ending == ".mlf":
+    files.write_lines(path, mlf.format_mlf(words))
+  elif ending == ".trn":
+    files.write_lines(
+      path, (" ".join([*_spelt(y), f"({x})"]) for x, y in words.items())
+    )
   else:
-    write_transcripts(path, {name: one.words for name, one in utterances.items()})
+    files.write_lines(path, (" ".join([x, *_spelt(y)]) for x, y in words.items()))
 
 
 def write_phones(path: StrPath, utterances: Mapping[str, Tiers]) -> None:
@@ -296,10 +246,19 @@ def write_phones(path: StrPath, utterances: Mapping[str, Tiers]) -> None:
     write_transcripts(path, phones)
 
 
-def _write_grid(
-  path: StrPath, tiers: Mapping[str, Sequence[TimedWord]], seconds: float
-) -> None:
-  files.write_lines(path, textgrid.format_textgrid(tiers, path, seconds))
+def _write_table(path: StrPath, transcripts: Transcripts) -> None:
+  """Writes ids and text, and a column of confidences if the words have them."""
+  rows = [[name, " ".join(_spelt(words))] for name, words in transcripts.items()]
+  values = [[x.confidence for x in flatten(y, _BRACES)] for y in transcripts.values()]
+  if not any(values) or any(None in row for row in values):
+    return table.write_table(path, ("id", "text"), rows)
+  for row, confidences in zip(rows, values):
+    row.append(" ".join(f"{x:.3f}" for x in confidences))
+  table.write_table(path, ("id", "text", "confidences"), rows)
+
+
+def _spelt(words: Iterable[TimedWord | Alternation]) -> Iterator[str]:
+  return (word.word for word in flatten(words, _BRACES))
 
 
 def parse_ctm(text: str, name: StrPath) -> dict[str, Transcript]:
@@ -346,8 +305,8 @@ def _in_order(transcript: Transcript) -> Transcript:
   for item in transcript:
     first = next((word for word in first_variant([item]) if word.has_times), None)
     starts.append(starts[-1] if first is None else first.start)
-  pairs: list[tuple[float, TimedWord | Alternation]] = list(zip(starts[1:], transcript))
-  return tuple(item for _, item in sorted(pairs, key=lambda pair: pair[0]))
+  pairs = sorted(zip(starts[1:], transcript), key=lambda pair: pair[0])
+  return tuple(item for _, item in pairs)
 
 
 def format_ctm(transcripts: Transcripts, name: StrPath) -> Iterator[str]:

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsvm import limits
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_limit
 from jaxsvm.formats import slf
 from jaxsvm.formats.text import some_of
 from jaxsvm.language.inventory import PAUSE, Inventory
@@ -77,11 +77,8 @@ class _Walker:
 
   def _leaving(self, node: int) -> list[tuple[int, int, float]]:
     self._steps += len(self._arcs[node])
-    if self._steps > limits.MAX_GRAMMAR_LINKS:
-      raise InputError(
-        f"the network needs more than the limit of {limits.MAX_GRAMMAR_LINKS:,} links; "
-        "give an n-gram model as an ARPA file instead"
-      )
+    remedy = "give an n-gram model as an ARPA file instead"
+    check_limit(self._steps, limits.MAX_GRAMMAR_LINKS, "links in a network", remedy)
     return self._arcs[node]
 
   def skip(self, node: int) -> int:
@@ -94,7 +91,7 @@ class _Walker:
     return node
 
   def future(self, start: int) -> _Future:
-    """Bellman-Ford over the null arcs, since a back-off weight may exceed one."""
+    """Finds what can follow a node, by Bellman-Ford: a null arc may gain score."""
     best, frontier, rounds = {start: 0.0}, {start}, 0
     words: dict[tuple[int, int], float] = {}
     while frontier:
@@ -138,10 +135,7 @@ def grammar_of(
   final = np.array([ending for _, ending in states])
   if not copies or final.max() == -np.inf:
     raise InputError("no string of words leads from the network's start to its end")
-  if len(copies) > limits.MAX_GRAMMAR_WORDS:
-    raise InputError(
-      f"the network has more than the limit of {limits.MAX_GRAMMAR_WORDS:,} words"
-    )
+  check_limit(len(copies), limits.MAX_GRAMMAR_WORDS, "words in a network")
   originals, after = np.array(list(copies)).T
   unigram, back_off, pairs, scores = _tables(links, len(states), len(copies))
   after, free_pauses = np.r_[after, state_of[start]], walker.free_pauses
@@ -151,7 +145,10 @@ def grammar_of(
 def _tables(
   links: dict[tuple[int, int], float], states: int, copies: int
 ) -> tuple[np.ndarray, ...]:
-  """The busiest state's links become the unigram, so that a loop is not quadratic."""
+  """Returns a `Grammar`'s unigram, back-off weights, pairs and their scores.
+
+  The busiest state's links become the unigram, so that a loop is not quadratic.
+  """
   keys = sorted(links)
   (state, copy), scores = np.array(keys).T, np.array([links[x] for x in keys])
   busiest = np.bincount(state).argmax()

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from jaxsvm import limits
 from jaxsvm.errors import InputError
-from jaxsvm.formats.files import id_of_file
+from jaxsvm.formats.files import StrPath, id_of_file
 from jaxsvm.formats.text import quoted
 
 _Value = TypeVar("_Value")
@@ -74,6 +74,11 @@ def ids_from_paths(paths: Sequence[str]) -> list[str]:
   return [id_of_file(ids[path]) for path in paths]
 
 
+def id_from_path(path: StrPath) -> str:
+  """The id that one file's stem gives."""
+  return ids_from_paths([os.fspath(path)])[0]
+
+
 def add_once(table: dict[str, _Value], key: str, value: _Value, place: str) -> None:
   """Adds an entry. An exact repeat is harmless, and any other is refused."""
   if table.setdefault(key, value) != value:
@@ -83,7 +88,7 @@ def add_once(table: dict[str, _Value], key: str, value: _Value, place: str) -> N
 def timed_variant(
   transcript: Iterable[TimedWord | Alternation], place: str
 ) -> list[TimedWord]:
-  """As `first_variant`, for a format that cannot do without times."""
+  """The words of `first_variant`, which must have times for the format at `place`."""
   words = list(first_variant(transcript))
   if not all(word.has_times for word in words):
     raise InputError(f"{place}: this format needs word times; jaxsvm align finds them")
@@ -124,7 +129,7 @@ def nest(words: Iterable[TimedWord], marks: Marks, place: str) -> Transcript:
 def flatten(
   transcript: Iterable[TimedWord | Alternation], marks: Marks
 ) -> Iterator[TimedWord]:
-  """The inverse of `nest`."""
+  """Yields a transcript's words, with marks around and within each alternation."""
   for item in transcript:
     if not isinstance(item, Alternation):
       yield item
@@ -135,5 +140,4 @@ def flatten(
     yield TimedWord(marks.closing)
 
 
-first_reading = first_variant
-timed_reading = timed_variant
+first_reading, timed_reading = first_variant, timed_variant  # Their names in 0.1.0.

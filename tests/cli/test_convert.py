@@ -60,7 +60,7 @@ def test_corpus_through_every_form(caplog):
   assert convert("m.csv", "a.trn").read_text() == "yes (a)\nyes (bad)\n"
   (utterance,) = read_corpus(convert("m.csv", "out", "--each=.flac") / "manifest.tsv")
   assert (utterance.words, load_audio(utterance)[0][0]) == (("yes",), 0.5)
-  assert "skipped bad" in caplog.text
+  assert "Left out bad" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,7 @@ def test_nan_and_overlong_audio(tmp_path, monkeypatch):
   with pytest.raises(InputError, match="NaN"):
     audio.read_audio(path)
   monkeypatch.setattr(limits, "MAX_AUDIO_SAMPLES", 1)
-  with pytest.raises(InputError, match="over the limit"):
+  with pytest.raises(InputError, match="past the limit"):
     audio.read_audio(path)
 
 

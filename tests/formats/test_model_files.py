@@ -48,7 +48,7 @@ def test_an_array_cannot_be_multiplied_by_naming_it_again(tmp_path):
 @pytest.mark.parametrize("limit", ["MAX_MODEL_BYTES", "MAX_MODEL_HEADER_BYTES"])
 def test_limits(limit, tmp_path, monkeypatch):
   monkeypatch.setattr(limits, limit, 500)
-  with pytest.raises(InputError, match=r"more than .*500 bytes"):
+  with pytest.raises(InputError, match=r"limit of 500 .*bytes"):
     fuzz.read(HEADER, HEADER.sample, tmp_path)
 
 

@@ -30,7 +30,7 @@ def saved(kind, subtype=None, signal=SIGNAL):
 
 
 def read(content, *span):
-  return audio.decode_audio(io.BytesIO(content), "a", *span)
+  return audio.decode_sound(io.BytesIO(content), "a", *span).reported("a")
 
 
 def encoded(kind, codec, title="", **options):

@@ -21,7 +21,7 @@ import numpy as np
 from absl import logging
 
 from jaxsvm.data.mixing import audio_files
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, check_limit
 from jaxsvm.formats import audio
 from jaxsvm.formats.files import StrPath, cache_folder
 
@@ -96,8 +96,7 @@ class _Bounded:
   def read(self, size: int = _MAX_READ_BYTES) -> bytes:
     chunk = self._stream.read(size)
     self.count += len(chunk)
-    if self.count > MAX_BYTES:
-      raise InputError(f"holds more than the limit of {MAX_BYTES:,} bytes")
+    check_limit(self.count, MAX_BYTES, "bytes")
     return chunk
 
 
@@ -143,9 +142,8 @@ def _unpack(archive: pathlib.Path, members: str, folder: pathlib.Path) -> None:
   with gzip.open(archive) as unzipped:
     stream: Any = _Bounded(unzipped)
     with tarfile.open(fileobj=stream, mode="r|", tarinfo=_Member) as tar:
-      for count, member in enumerate(tar):
-        if count >= MAX_MEMBERS:
-          raise InputError(f"holds more than the limit of {MAX_MEMBERS:,} files")
+      for count, member in enumerate(tar, 1):
+        check_limit(count, MAX_MEMBERS, "files")
         name = member.name.partition("/")[2]
         wanted = member.isfile() and not member.issparse()
         wanted = wanted and bool(re.fullmatch(members, name, re.ASCII))

@@ -13,7 +13,7 @@ from jaxsvm.data.mixing import audio_files, generator
 from jaxsvm.data.utterance import Utterance
 from jaxsvm.errors import InputError
 from jaxsvm.formats import audio
-from jaxsvm.formats.text import numbered_lines, read_text
+from jaxsvm.formats.transcripts import read_words
 
 SPLITS = ("train", "dev", "test")
 DIGITS = (
@@ -25,7 +25,6 @@ COMMANDS = ("zero", "one", "five", "eight", "up", "down", "left", "right", "go")
 _FSDD_NAME = re.compile(r"([0-9])_([^_\s]+)_([0-9]+)")
 _FIRST_DEV_TAKE, _FIRST_TRAINING_TAKE = 10, 15
 _AN4_DEV_FRACTION = 0.15
-_AN4_LINE = re.compile(r"(?:<s>)?(.*?)(?:</s>)?\s*\((\S+)\)")
 _COMMAND_NAME = re.compile(r"([0-9a-f]+)_nohash_([0-9]+)")
 _HASH_BUCKETS = 2**27
 _HELD_OUT_FRACTION = 0.2
@@ -60,6 +59,10 @@ def find_root(source: pathlib.Path, corpus: str, *marks: str) -> pathlib.Path:
   raise InputError(f"{source}: no copy of {corpus} here; expected {' or '.join(marks)}")
 
 
+def _manifests(root: pathlib.Path) -> Splits:
+  return {split: list(read_corpus(root / f"{split}.tsv")) for split in SPLITS}
+
+
 def fsdd(source: pathlib.Path) -> Splits:
   """The Free Spoken Digit Dataset: takes 0-9 test, 10-14 dev, the rest train."""
   root = find_root(source, "fsdd", "recordings/[0-9]_*_*", "[0-9]_*_*")
@@ -80,12 +83,10 @@ def an4_root(source: pathlib.Path) -> pathlib.Path:
 def _an4_clips(root: pathlib.Path, part: str) -> list[Utterance]:
   recordings = {path.stem: path for path in audio_files(root, "wav/*/*/*")}
   listing, clips = root / "etc" / f"an4_{part}.transcription", []
-  for number, line in numbered_lines(read_text(listing)):
-    if not (fields := _AN4_LINE.fullmatch(line)):
-      raise InputError(f"{listing}: line {number}: expected WORDS (id)")
-    if not (path := recordings.get(fields[2])):
-      raise InputError(f"{listing}: line {number}: {fields[2]} has no recording")
-    clips.append(Utterance(path.stem, tuple(fields[1].split()), path.parent.name, path))
+  for name, words in read_words(listing).items():
+    if not (path := recordings.get(name)):
+      raise InputError(f"{listing}: {name} has no recording")
+    clips.append(Utterance(name, words, path.parent.name, path))
   return clips
 
 
@@ -108,15 +109,6 @@ def an4(source: pathlib.Path, seed: int) -> Splits:
 def _command_clip(path: pathlib.Path, word: str, speaker: str) -> Utterance:
   take = path.stem.rpartition("_")[2]
   return Utterance(f"{speaker}-{word}-{take}", (word,), speaker, path)
-
-
-def _listed_commands(manifest: pathlib.Path) -> list[Utterance]:
-  clips = []
-  for number, line in list(numbered_lines(read_text(manifest)))[1:]:
-    if len(fields := line.split("\t")) != 3:
-      raise InputError(f"{manifest}: line {number}: expected path, text and speaker")
-    clips.append(_command_clip(manifest.parent / fields[0], *fields[1:]))
-  return clips
 
 
 def _is_training_speaker(speaker: str) -> bool:
@@ -159,7 +151,10 @@ def commands(source: pathlib.Path) -> Splits:
   marks = "train.tsv", "recipe/audio/*/*_nohash_*", "*/*_nohash_*"
   root = find_root(source, "commands", *marks)
   if (root / "train.tsv").exists():
-    return {split: _listed_commands(root / f"{split}.tsv") for split in SPLITS}
+    return {
+      split: [_command_clip(x.path, " ".join(x.words or ()), x.speaker) for x in clips]
+      for split, clips in _manifests(root).items()
+    }
   clips = _screened_commands(root)
   speakers = sorted(
     {clip.speaker for clip in clips}, key=lambda s: hashlib.md5(s.encode()).digest()
@@ -174,10 +169,10 @@ def _books_root(source: pathlib.Path) -> pathlib.Path:
 
 
 def books(source: pathlib.Path) -> Splits:
-  """From the task's three manifests, or else from LibriSpeech's own folders."""
+  """LibriSpeech's train-clean-5 by reader, from three manifests or its own folders."""
   root = _books_root(source)
   if (root / "train.tsv").exists():
-    return {split: list(read_corpus(root / f"{split}.tsv")) for split in SPLITS}
+    return _manifests(root)
   folder = next(root / x for x in _PARTS if any((root / x).glob(_CHAPTERS)))
   splits: Splits = {split: [] for split in SPLITS}
   for utterance in read_corpus(folder):

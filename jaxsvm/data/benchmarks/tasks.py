@@ -1,4 +1,4 @@
-"""Lays out the benchmark tasks as Kaldi data folders."""
+"""Lays out the benchmark tasks as Kaldi data folders, joining words into strings."""
 
 import dataclasses
 import pathlib
@@ -171,7 +171,7 @@ def deal(items: Sequence[Item], random: np.random.Generator) -> Iterator[list[It
 
 
 def _faded(samples: Samples, rate: int) -> Samples:
-  """Without an offset or abrupt ends, either of which would click at a join."""
+  """Removes a word's offset and abrupt ends, either of which would click at a join."""
   steps = np.arange(1, len(samples) + 1)
   ramp = np.minimum(steps, steps[::-1]) / (_FADE_SECONDS * rate)
   return (samples - samples.mean()) * np.minimum(ramp, 1)
