@@ -19,7 +19,7 @@ from jaxsvm.errors import InputError
 from jaxsvm.formats import audio, htk_parameters, sound_files
 from jaxsvm.formats.htk_parameters import Parameters
 from jaxsvm.formats.text import some_of
-from jaxsvm.frontend import FeatureExtractor, FrontEnd, trajectories
+from jaxsvm.frontend import FeatureExtractor, FrontEnd, cepstra
 
 Distortion = Callable[[Utterance, np.ndarray], np.ndarray]
 
@@ -229,4 +229,4 @@ def long_features(
   statics = np.concatenate(spans)
   if not np.isfinite(statics).all():
     raise InputError(f"{utterance.path}: its features are not finite")
-  return trajectories.complete(front_end, statics, len(statics))
+  return cepstra.complete(front_end, statics, len(statics))

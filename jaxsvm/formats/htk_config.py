@@ -19,7 +19,7 @@ from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.htk_parameters import TICKS_PER_SECOND
 from jaxsvm.formats.text import quietly, read_text, to_number
 from jaxsvm.frontend import FrontEnd
-from jaxsvm.frontend.settings import MAX_DELTA_WINDOW
+from jaxsvm.frontend.cepstra import MAX_DELTA_WINDOW
 
 _SETTING = re.compile(r"(?:(\w+)\s*:\s*)?(\w+)\s*=\s*(\S.*)")
 _FEATURE_MODULES = ("", "HPARM", "HWAVE")

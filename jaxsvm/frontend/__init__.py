@@ -1,10 +1,11 @@
 """Waveforms to cepstra, in the styles of HTK and of ETSI ES 201 108."""
 
-from jaxsvm.frontend.blocks import FeatureExtractor, as_cepstral, extract
-from jaxsvm.frontend.cepstra import features
-from jaxsvm.frontend.matrices import CepstralTransform, cepstral_transform
-from jaxsvm.frontend.settings import FrontEnd
-from jaxsvm.frontend.trajectories import add_deltas, normalise_speaker, subtract_mean
+from jaxsvm import aliases
+from jaxsvm.frontend.cepstra import FrontEnd, as_cepstral, features, normalise_speaker
+from jaxsvm.frontend.frames import FeatureExtractor, add_deltas, extract, subtract_mean
+from jaxsvm.frontend.transform import CepstralTransform, cepstral_transform
+
+__getattr__ = aliases.old_attributes(__name__)
 
 __all__ = [
   "CepstralTransform",

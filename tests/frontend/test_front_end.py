@@ -9,7 +9,7 @@ import pytest
 
 from jaxsvm import frontend
 from jaxsvm.errors import InputError
-from jaxsvm.frontend import FrontEnd, blocks, extract
+from jaxsvm.frontend import FrontEnd, cepstra, extract
 
 HTK, ETSI = FrontEnd(8000), FrontEnd(8000, "etsi")
 NORMALISED = FrontEnd(
@@ -99,9 +99,9 @@ def test_digital_silence_has_finite_features_and_gradients(front_end):
 
 def test_many_lengths_in_any_order_give_the_same_bits_from_one_compilation():
   waveforms = [sound(100 + 37 * n, n) for n in range(150)]
-  before = blocks._static_features._cache_size()
+  before = cepstra._compiled_statics._cache_size()
   forwards, backwards = extract(HTK, waveforms), extract(HTK, waveforms[::-1])
-  assert blocks._static_features._cache_size() <= before + 1
+  assert cepstra._compiled_statics._cache_size() <= before + 1
   for one, other in zip(forwards, backwards[::-1], strict=True):
     np.testing.assert_array_equal(one, other)
   assert extract(HTK, []) == []
@@ -110,7 +110,7 @@ def test_many_lengths_in_any_order_give_the_same_bits_from_one_compilation():
 @pytest.mark.parametrize("front_end", [HTK, ETSI, FrontEnd(8000, shift_seconds=0.1)])
 def test_a_long_waveform_has_no_seams(front_end, monkeypatch):
   (whole,) = extract(front_end, [sound(50_000)])
-  monkeypatch.setattr(blocks, "_PIECE_SAMPLES", 333)
+  monkeypatch.setattr(cepstra, "_PIECE_SAMPLES", 333)
   np.testing.assert_array_equal(extract(front_end, [sound(50_000)])[0], whole)
 
 
