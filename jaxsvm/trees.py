@@ -32,10 +32,15 @@ class Encoder:
       return {"array": len(self.arrays) - 1}
     if isinstance(value, dict):
       return {"dict": {key: self.encode(item) for key, item in value.items()}}
+    if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
+      return self.encode_record(value)
+    return [self.encode(item) for item in value]
+
+  def encode_record(self, value: Any) -> Any:
     if dataclasses.is_dataclass(value):
       names = [field.name for field in dataclasses.fields(value)]
-    elif not (names := getattr(value, "_fields", [])):
-      return [self.encode(item) for item in value]
+    else:
+      names = value._fields
     fields = {name: self.encode(getattr(value, name)) for name in names}
     return {"type": self._name_of(type(value)), "fields": fields}
 

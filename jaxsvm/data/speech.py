@@ -7,7 +7,6 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from absl import logging
 
@@ -20,7 +19,7 @@ from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.htk_parameters import Target
 from jaxsvm.formats.text import some_lines
 from jaxsvm.frontend import FeatureExtractor, as_cepstral
-from jaxsvm.parallel import cluster, runner
+from jaxsvm.parallel import runner
 
 # How many recordings are opened to find a corpus's usual sample rate.
 _RATE_SAMPLE = 25
@@ -68,14 +67,12 @@ def report_skipped(reasons: Mapping[str, str], total: int) -> None:
 
 def checksums(speech: Speech) -> list[int]:
   """A CRC of each recording's features. All processes must call it together."""
-  by_index = cluster.merge(
-    {
-      index: zlib.crc32(np.ascontiguousarray(x.features).data)
-      for index, x in enumerate(speech)
-      if cluster.owns(index, x.features)
-    }
-  )
-  return [by_index[index] for index in range(len(speech))]
+  features = [x.features for x in speech]
+
+  def checksum(index: int) -> int:
+    return zlib.crc32(np.ascontiguousarray(features[index]).data)
+
+  return runner.map_host(checksum, features, "checksums")
 
 
 def stated_period(speech: Speech) -> float | None:
@@ -129,36 +126,24 @@ def load_speech(
   cepstral = as_cepstral(front_end)
   is_cached = not distort and front_end is cepstral
   reader = Reader(wanted, Store(wanted, cache if is_cached else None), distort)
-  mine = [x for x in enumerate(corpus) if cluster.owner(x[0]) == jax.process_index()]
-  features_of = dict(reader.read(runner.progress(mine, "features")))
+  read, uncentred = _read_shares(corpus, reader)
   if not distort:  # The originals have had their notices.
     reader.report(corpus.name)
-  uncentred = cluster.merge({i: x.id in reader.uncentred for i, x in mine})
-  shapes: dict[int, Any] = cluster.merge(
-    {i: getattr(x, "shape", x) for i, x in features_of.items()}
-  )
-  details = cluster.merge(
-    {i: (x.padding, x.period) for i, x in features_of.items() if isinstance(x, Stored)}
-  )
-  sizes = collections.Counter(x[1] for x in shapes.values() if isinstance(x, tuple))
+  sizes = collections.Counter(x.shape[1] for x in read if isinstance(x, Stored))
   dimension = dimension or max(sizes, key=sizes.__getitem__, default=0)
   speech, skipped, to_centre = [], {}, set()
-  for index, utterance in enumerate(corpus):
-    shape = shapes[index]
-    if isinstance(shape, str):
-      skipped[utterance.id] = shape
-    elif shape[1] != dimension:
+  for index, (utterance, stored) in enumerate(zip(corpus, read)):
+    if isinstance(stored, str):
+      skipped[utterance.id] = stored
+    elif (size := stored.shape[1]) != dimension:
       skipped[utterance.id] = (
-        f"{utterance.path}: its features have {shape[1]} dimensions, not {dimension}"
+        f"{utterance.path}: its features have {size} dimensions, not {dimension}"
       )
     else:
-      padding, period = details[index]
-      elsewhere = Stored(None, shape, padding=padding, period=period)
-      stored: Any = features_of.get(index, elsewhere)
       source = utterance if front_end and utterance.has_audio else None
-      stored = dataclasses.replace(stored, owner=cluster.owner(index), utterance=source)
+      stored = dataclasses.replace(stored, owner=runner.owner(index), utterance=source)
       speech.append(Recording(utterance.id, stored, utterance.words, utterance.speaker))
-      is_raw = source or uncentred[index]
+      is_raw = source or utterance.id in uncentred
       if is_raw and cepstral and cepstral.normalisation == "speaker":
         to_centre.add(utterance.id)
   report_skipped(skipped, len(corpus))
@@ -167,20 +152,44 @@ def load_speech(
   return speech
 
 
+def _read_shares(corpus: Corpus, reader: Reader) -> tuple[list[Stored | str], set[str]]:
+  """Returns each utterance's features or its fault, and the reader's `uncentred` ids.
+
+  Features that another process has read come without their source.
+  """
+  own: dict[int, Stored | str] = {}
+
+  def read(indices: Sequence[int]) -> tuple[dict[int, Any], set[str]]:
+    utterances = [(index, corpus.utterances[index]) for index in indices]
+    own.update(reader.read(runner.progress(utterances, "features")))
+    return {index: _without_source(x) for index, x in own.items()}, reader.uncentred
+
+  found, uncentred = zip(*runner.Shares(corpus.utterances).map(read))
+  features = collections.ChainMap(own, *found)
+  return [features[index] for index in range(len(corpus))], set().union(*uncentred)
+
+
+def _without_source(stored: Stored | str) -> Stored | str:
+  if isinstance(stored, str):
+    return stored
+  return Stored(None, stored.shape, padding=stored.padding, period=stored.period)
+
+
 def _centre_speakers(speech: list[Any], ids: set[str], statics: int) -> list[Recording]:
   """Removes each speaker's mean from the first `statics` dimensions."""
   dimension = speech[0].features.shape[1]
   spans = [x.features[slice(*sounding(x.features))] for x in speech]
-  sums = cluster.merge(
-    {
-      index: np.asarray(x)[:, :statics].sum(0, dtype=np.float64)
-      for index, x in enumerate(spans)
-      if speech[index].id in ids and x.source is not None
-    }
-  )
+
+  def sum_of(index: int) -> np.ndarray | None:
+    if speech[index].id not in ids:
+      return None
+    return np.asarray(spans[index])[:, :statics].sum(0, dtype=np.float64)
+
+  sums: list[Any] = runner.map_host(sum_of, spans, "speaker means")
   members = collections.defaultdict(list)
-  for index in sorted(sums):
-    members[speech[index].speaker].append(index)
+  for index, recording in enumerate(speech):
+    if recording.id in ids:
+      members[recording.speaker].append(index)
   for indices in members.values():
     mean = sum(sums[i] for i in indices) / sum(len(spans[i]) for i in indices)
     mean = np.pad(mean, (0, dimension - statics)).astype(np.float32)

@@ -68,6 +68,7 @@ class _Encoder(trees.Encoder):
       _numeric(value.dtype)
     elif not isinstance(value, str | bool | int | float | tuple | None):
       _check_record(type(value))
+      return self.encode_record(value)
     return super().encode(value)
 
 

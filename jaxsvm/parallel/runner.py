@@ -50,6 +50,7 @@ U = TypeVar("U")
 # All that other packages need to know of the processes.
 is_writer = cluster.is_writer
 agreed = cluster.agreed
+owner = cluster.owner
 
 
 class _Batch(NamedTuple):
