@@ -19,7 +19,7 @@ T = TypeVar("T", bound=Callable[..., Any])
 MOVED = {
   "data.buckets": "parallel.buckets",
   "data.cluster": "parallel.cluster",
-  "data.digits": "data.benchmarks.digits",
+  "data.digits": "data.benchmarks.tasks",
   "data.download": "data.benchmarks.download",
   "data.joining": "data.benchmarks.tasks",
   "data.noisy_corpus": "data.export",

@@ -12,7 +12,7 @@ from absl import flags
 from matplotlib.figure import Figure
 
 from jaxsvm.cli import common
-from jaxsvm.data.benchmarks import digits
+from jaxsvm.data.benchmarks import tasks
 from jaxsvm.report import plots
 from jaxsvm.systems import ml, recognition, training
 
@@ -27,7 +27,7 @@ def run(values: flags.FlagValues) -> None:
   common.check_output(values.plot)
   plots.check_ending(values.plot)
   train, dev, test = (
-    digits.from_audio(values.data) if values.data else digits.packaged()
+    tasks.digits_from_audio(values.data) if values.data else tasks.packaged_digits()
   )
   print(
     f"Digits: {len(train)} to train on, {len(dev)} for tuning, {len(test)} held out"

@@ -18,7 +18,7 @@ from jaxsvm.data.speech import load_speech
 from jaxsvm.formats import files
 from jaxsvm.formats.htk_config import read_target
 from jaxsvm.formats.htk_parameters import write_parameters
-from jaxsvm.parallel import cluster, runner
+from jaxsvm.parallel import runner
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -31,11 +31,11 @@ def define_flags(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues) -> None:
   corpus = common.start(values, needs_words=False)
   if values.htk_config and not any(x.has_audio for x in corpus):
-    if cluster.is_writer():
+    if runner.is_writer():
       export.write_converted(corpus, values.output, read_target(values.htk_config))
     return
   front_end = common.front_end_for(values, corpus)
-  usual = front_end and front_end.frame_seconds
+  usual = front_end.frame_seconds if front_end else None
   kind = front_end.htk_kind if front_end else "USER"
   speech = load_speech(
     corpus,

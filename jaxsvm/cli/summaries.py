@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsvm.data.corpus import Corpus
-from jaxsvm.data.survey import survey
+from jaxsvm.data.reading import survey
 from jaxsvm.formats.text import some_lines
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.language.inventory import PAUSE

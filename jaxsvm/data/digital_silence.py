@@ -14,7 +14,7 @@ from jaxsvm.formats.audio import Samples
 
 BLANK = "nothing but digital silence"
 
-_STEP = 2.0**-15  # Of 16-bit audio.
+STEP = 2.0**-15  # Of 16-bit audio.
 _BLOCK_SECONDS = 0.005
 # How far silence may waver, in steps, and for how many blocks: one value for about an
 # analysis window, or the dither that editors add to it for a quarter of a second.
@@ -29,8 +29,8 @@ _LONGEST_NOISE = 2**18  # Samples. It repeats after that.
 
 
 def is_blank(samples: Samples) -> bool:
-  """Whether a recording holds nothing else."""
-  return bool(np.ptp(samples) <= _KINDS[-1][0] * _STEP)
+  """Whether a recording holds nothing but digital silence."""
+  return bool(np.ptp(samples) <= _KINDS[-1][0] * STEP)
 
 
 def find(samples: Samples, rate: int) -> Bool[np.ndarray, " sample"]:
@@ -38,13 +38,13 @@ def find(samples: Samples, rate: int) -> Bool[np.ndarray, " sample"]:
   size = round(_BLOCK_SECONDS * rate)
   silent = np.zeros(len(samples), bool)
   ranges = np.ptp(samples[: len(samples) // size * size].reshape(-1, size), axis=1)
-  for steps, fewest in _KINDS if len(ranges) and ranges.min() < 3 * _STEP else ():
-    flat = ranges <= steps * _STEP
+  for steps, fewest in _KINDS if len(ranges) and ranges.min() < 3 * STEP else ():
+    flat = ranges <= steps * STEP
     runs = np.flatnonzero(np.diff(flat, prepend=False, append=False)).reshape(-1, 2)
     for start, end in runs[np.diff(runs)[:, 0] >= fewest] * size:
       before = samples[max(start - size, 0) : start][::-1] - samples[start]
       after = samples[end : end + size] - samples[end - 1]
-      more = [np.cumprod(np.abs(x) <= steps * _STEP).sum() for x in (before, after)]
+      more = [np.cumprod(np.abs(x) <= steps * STEP).sum() for x in (before, after)]
       silent[start - more[0] : end + more[1]] = True
   return silent
 
@@ -59,12 +59,12 @@ def _background(
     ~(silent[starts] | silent[starts + size // 2] | silent[starts + size - 1])
   ]
   if not len(starts):
-    return np.full(2, _STEP**2), 0.0
+    return np.full(2, STEP**2), 0.0
   starts = starts[:: len(starts) // _MOST_FRAMES + 1]
   frames = samples[starts[:, None] + np.arange(size)]
   means, window = frames.mean(axis=1), np.hanning(size)
   spectra = np.fft.rfft((frames - means[:, None]) * window)
-  powers = np.abs(spectra) ** 2 / (window @ window) + _STEP**2 / 12
+  powers = np.abs(spectra) ** 2 / (window @ window) + STEP**2 / 12
   levels = 10 * np.log10(powers[:, : round(4000 * size / rate)]).mean(axis=1)
   quiet = levels <= np.percentile(levels, _QUIET_PERCENTILE) + _QUIET_RANGE_DB
   usual = np.quantile(powers, 0.25, axis=0) / -np.log(0.75)

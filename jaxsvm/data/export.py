@@ -101,7 +101,7 @@ def write_each(corpus: Corpus, folder: StrPath, ending: str, options: Options) -
 def write_converted(corpus: Corpus, folder: StrPath, target: Target) -> None:
   """Writes each utterance's stored features as an HTK file of the target's kind."""
 
-  def load(utterance: Utterance) -> tuple[np.ndarray, float]:
+  def load(utterance: Utterance) -> tuple[np.ndarray, float | None]:
     source = load_parameters(utterance)
     with naming(utterance.path):
       return htk_parameters.convert_kind(source, target), source.period

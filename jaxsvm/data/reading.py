@@ -1,4 +1,4 @@
-"""Turns utterances into features, and keeps what the user should hear of afterwards."""
+"""Reads utterances: into features, or to sum up their sizes and their faults."""
 
 import collections
 import dataclasses
@@ -13,13 +13,16 @@ from jaxtyping import Float
 
 from jaxsvm import frontend, limits
 from jaxsvm.data import digital_silence
+from jaxsvm.data.corpus import Corpus
 from jaxsvm.data.store import Store, Stored, sounding
-from jaxsvm.data.utterance import Utterance, load_parameters, load_sound
+from jaxsvm.data.utterance import Utterance, load_features, load_parameters, load_sound
 from jaxsvm.errors import InputError
 from jaxsvm.formats import audio, htk_parameters, sound_files
+from jaxsvm.formats.audio import Samples
 from jaxsvm.formats.htk_parameters import Parameters
 from jaxsvm.formats.text import some_of
 from jaxsvm.frontend import FeatureExtractor, FrontEnd, cepstra
+from jaxsvm.parallel import runner
 
 Distortion = Callable[[Utterance, np.ndarray], np.ndarray]
 
@@ -34,10 +37,13 @@ _LONG_SAMPLES, _LEAST_BYTES = 2**24, 2**20
 _SPAN_FRAMES = 20_000
 # Each span is read with this many more frames at each end, so that filters settle.
 _CONTEXT_FRAMES = 100
+# A recording is clipped if this share of its samples is at a flat top.
+_CLIPPED_SHARE = 0.0005
+_QUIETEST_CLIPPING = 0.1
 
 
 class Wanted(NamedTuple):
-  """The features to give; see `load_speech`."""
+  """The features to give, as the arguments of `load_speech` describe them."""
 
   front_end: FeatureExtractor | None
   dimension: int | None
@@ -230,3 +236,54 @@ def long_features(
   if not np.isfinite(statics).all():
     raise InputError(f"{utterance.path}: its features are not finite")
   return cepstra.complete(front_end, statics, len(statics))
+
+
+class Survey(NamedTuple):
+  """What was found.
+
+  Attributes:
+    seconds: The length of each recording, by sample rate.
+    frames: The length of each feature file, by dimension.
+    flagged: The ids of recordings, by what is odd about them.
+    unreadable: The id of each other utterance, with the cause.
+  """
+
+  seconds: dict[int, list[float]]
+  frames: dict[int, list[int]]
+  flagged: dict[str, list[str]]
+  unreadable: list[str]
+
+
+def is_clipped(samples: Samples) -> bool:
+  """Whether samples sit at full scale, or in runs at a peak that was scaled later."""
+  sizes = np.abs(samples)
+  peak = sizes.max()
+  top = sizes >= peak - 1.5 * digital_silence.STEP
+  flat = (top[:-2] & top[1:-1] & top[2:]).sum() * (peak > _QUIETEST_CLIPPING)
+  return bool(max(flat, (sizes >= 0.99).sum()) > 2 + _CLIPPED_SHARE * len(samples))
+
+
+def survey(corpus: Corpus) -> Survey:
+  """Loads each utterance once."""
+  found = Survey({}, {}, {}, [])
+  for utterance in runner.progress(corpus.utterances, "reading"):
+    try:
+      if not utterance.has_audio:
+        frames, size = load_features(utterance).shape
+        found.frames.setdefault(size, []).append(frames)
+        continue
+      samples, rate, remark = load_sound(utterance)
+    except InputError as error:
+      found.unreadable.append(f"{utterance.id}: {error}")
+      continue
+    found.seconds.setdefault(rate, []).append(len(samples) / rate)
+    is_empty = digital_silence.is_blank(samples)
+    oddities = {
+      "Empty": is_empty,
+      "Clipped": not is_empty and is_clipped(samples),
+      "Digital silence": not is_empty and digital_silence.find(samples, rate).any(),
+      "Channels cancel": remark,
+    }
+    for name in filter(oddities.get, oddities):
+      found.flagged.setdefault(name, []).append(utterance.id)
+  return found

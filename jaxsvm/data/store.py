@@ -1,17 +1,22 @@
-"""Feature matrices that stay on disk until a batch needs them."""
+"""Feature matrices and other arrays that stay on disk until a batch needs them."""
 
 import dataclasses
+import functools
 import hashlib
+import mmap
 import os
 import pathlib
 import shutil
 import tempfile
+import threading
 import weakref
-from typing import Any
+from typing import Any, Generic, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxsvm import trees
 from jaxsvm.data.utterance import Utterance
 from jaxsvm.errors import InputError
 from jaxsvm.formats.files import StrPath
@@ -22,6 +27,10 @@ _HEADER = np.dtype([("frames", "<i8"), ("dimension", "<i8"), ("padding", "<i8", 
 # Cutting off padding leaves enough frames for the states of a word.
 _FEWEST_FRAMES = 32
 _VALUE = np.dtype("<f4")
+T = TypeVar("T")
+
+# A mapping holds a descriptor, and its pages count as the process's memory.
+_MOST_MAPPED = 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,7 +39,7 @@ class Stored:
 
   Attributes:
     source: A file, the matrix itself, or None in a process that does not own it.
-    shape: Of the matrix.
+    shape: The matrix's frames and dimensions.
     owner: The process that can read it.
     first: Its first row in the source.
     mean: A vector that is subtracted from every row.
@@ -182,3 +191,55 @@ class Store:
     )
     digest = hashlib.sha256(repr(key).encode(errors="backslashreplace")).hexdigest()
     return f"{digest[:2]}/{digest[2:32]}.f32"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Layout:
+  """Where a pytree is in the file, and each leaf's place there."""
+
+  structure: Any
+  places: list[trees.Place]
+  start: int
+  size: int
+
+
+class _File:
+  """One nameless file for all spools. It goes with the last of them."""
+
+  latest: "weakref.ref[_File] | None" = None
+
+  def __init__(self) -> None:
+    self.stream = stream = tempfile.TemporaryFile(prefix="jaxsvm-")  # noqa: SIM115
+    weakref.finalize(self, stream.close)
+    self.lock, _File.latest = threading.Lock(), weakref.ref(self)
+
+    @functools.lru_cache(_MOST_MAPPED)
+    def read(layout: _Layout) -> Any:
+      mapped = mmap.mmap(
+        stream.fileno(), layout.size, access=mmap.ACCESS_READ, offset=layout.start
+      )
+      leaves = (
+        np.ndarray(shape, dtype, mapped, at) for shape, dtype, at in layout.places
+      )
+      return layout.structure.unflatten(leaves)
+
+    self.read = read
+
+
+class Spooled(Generic[T]):
+  """A pytree of arrays on disk."""
+
+  def __init__(self, tree: T) -> None:
+    self._file = (_File.latest and _File.latest()) or _File()
+    arrays, structure = jax.tree.flatten(tree)
+    stream = self._file.stream
+    with self._file.lock:
+      start = stream.tell()
+      places = trees.write_arrays(stream, arrays)
+      stream.write(bytes(-stream.tell() % mmap.ALLOCATIONGRANULARITY))
+      stream.flush()
+      self._layout = _Layout(structure, places, start, stream.tell() - start)
+
+  def read(self) -> T:
+    """The pytree, with read-only arrays that are mapped from the file."""
+    return self._file.read(self._layout)

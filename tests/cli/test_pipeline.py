@@ -144,6 +144,19 @@ def test_a_mistake_gives_one_line_and_leaves_the_model(
   assert message in line and (folder / "ml").read_bytes() == model
 
 
+def test_labels_beside_a_recording_cut_it_with_a_warning(folder, tmp_path, caplog):
+  noise = np.random.default_rng(0).normal(0, 0.1, 8000)
+  write_audio(tmp_path / "clips/a.wav", noise, 8000)
+  (tmp_path / "clips/a.txt").write_text("0.200000\t0.800000\tcough\n")
+  output = tmp_path / "out.txt"
+  paths = f"--data={tmp_path}/clips", f"--model={folder}/ml", f"--output={output}"
+  for more, name in (["--transcripts=none"], "a"), ([], "a-0000200"):
+    assert "--transcripts=none" not in caplog.text
+    assert run(["decode", *paths, *more]) == 0
+    assert list(read_words(output)) == [name]
+  assert "--transcripts=none" in caplog.text
+
+
 def test_features_equal_hcopys(shared, tmp_path):
   samples = shared / "formats/htkparam"
   arguments = (

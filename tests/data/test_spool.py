@@ -3,8 +3,8 @@ import weakref
 
 import numpy as np
 
-from jaxsvm.data import spool
-from jaxsvm.data.spool import Spooled
+from jaxsvm.data import store
+from jaxsvm.data.store import Spooled
 
 
 def test_arrays_come_back_whatever_their_layout():
@@ -14,7 +14,7 @@ def test_arrays_come_back_whatever_their_layout():
 
 
 def test_few_spools_stay_mapped_and_none_outlives_its_owners(monkeypatch):
-  monkeypatch.setattr(spool._File, "latest", None)
+  monkeypatch.setattr(store._File, "latest", None)
   spools = [Spooled(np.full(3, number)) for number in range(50)]
   mapped = [weakref.ref(x.read().base) for x in spools]
   assert sum(x() is not None for x in mapped) < 10

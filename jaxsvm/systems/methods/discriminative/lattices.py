@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 
 from jaxsvm import discriminative, hmm
 from jaxsvm.data.speech import Speech
-from jaxsvm.data.spool import Spooled
+from jaxsvm.data.store import Spooled
 from jaxsvm.discriminative import Criterion, SignedMoments
 from jaxsvm.discriminative.criteria import select_frames
 from jaxsvm.discriminative.separation import LatticePair, arc_frames

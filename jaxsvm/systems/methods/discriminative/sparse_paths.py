@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsvm import hmm
 from jaxsvm.data.speech import Speech
-from jaxsvm.data.spool import Spooled
+from jaxsvm.data.store import Spooled
 from jaxsvm.discriminative import SignedMoments
 from jaxsvm.language.inventory import Inventory, word_position
 from jaxsvm.lattice.graph import expand_ranges
