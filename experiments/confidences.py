@@ -18,7 +18,7 @@ from jaxsvm.data.speech import Recording, Speech, load_speech
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.report import confidences, plots, scoring
 from jaxsvm.systems import adaptation, recognition
-from jaxsvm.systems.confidence import spotting, training
+from jaxsvm.systems.confidence import training
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.search import lattice_rules
@@ -127,7 +127,7 @@ def keyword_spotting(space: common.Workspace) -> None:
   minutes = sum(len(x.features) for x in books) / 6000
   references = {x.id: x.words or () for x in strings}
   for name, other in ("The five commands", False), ("... with `--other_speech`", True):
-    model = spotting.spotter(five_words(space, COMMANDS, other=other))
+    model = systems.spotter(five_words(space, COMMANDS, other=other))
     decoded = recognition.recognise(model, [*strings, *books], reject=0.5)
     found = [model.words(x.segments) for x in decoded]
     scores = scoring.score(references, dict(zip(references, found)), keywords=COMMANDS)

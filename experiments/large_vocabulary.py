@@ -44,8 +44,8 @@ from jaxsvm.systems.methods.discriminative.options import (
 )
 from jaxsvm.systems.ml import MlOptions
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.search import decoding, lattice_cache, lattice_rules
-from jaxsvm.systems.search.training_lattices import training_lattices
+from jaxsvm.systems.search import decoding, lattice_rules
+from jaxsvm.systems.training_lattices import kept_in, training_lattices
 
 METHODS = (
   *("mmi", "mce", "sme_u", "sme_uc", "sme_f", "sme_fc"),
@@ -143,7 +143,7 @@ def methods(books: Books, names: Sequence[str]) -> None:
   systems = {f"`{name}`": (name, name not in CRITERIA) for name in names}
   if "sme_fc" in names:
     systems["`sme_fc`, searching afresh"] = "sme_fc", True
-  with lattice_cache.kept_in(books.cache):
+  with kept_in(books.cache):
     baseline, *by_rule = space.stage("books-ml-errors", lambda: _rule_errors(books))
     found = {f"`ml`, `--rule={x}`": y for x, y in zip(_RULES[1:], by_rule)}
     for title, (name, afresh) in systems.items():

@@ -16,10 +16,10 @@ from experiments import common, large_vocabulary
 from experiments.benchmarks import timing
 from jaxsvm.discriminative import updates
 from jaxsvm.parallel import messages
+from jaxsvm.systems import training_lattices
 from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
 from jaxsvm.systems.methods.discriminative.options import DiscriminativeOptions
 from jaxsvm.systems.ml import realignment
-from jaxsvm.systems.search import lattice_cache
 
 _COPIES = flags.DEFINE_list("copies", ["1", "3", "10"], "The sizes, in copies.")
 _HEADER = "Hours", "ML, s", "Preparing SME, s", "SME, s", "Peak GB so far", "Sums, MB"
@@ -48,7 +48,7 @@ def run(space: common.Workspace) -> None:
 
   rows, preparing = [], 0.0
   realignment.iterate(model, speech[:2])  # Compiles.
-  with lattice_cache.kept_in(books.cache):
+  with training_lattices.kept_in(books.cache):
     for count in map(int, _COPIES.value):
       ml, _ = timing.once(
         functools.partial(realignment.iterate, model, [*speech] * count)

@@ -15,11 +15,11 @@ from absl import flags, logging
 
 from jaxsvm.cli import common
 from jaxsvm.data.corpus import Corpus, Utterance, load_audio, write_kaldi_folder
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, naming
 from jaxsvm.formats import files, table, transcripts
 from jaxsvm.formats.text import quoted, some_of
-from jaxsvm.parallel import cluster
-from jaxsvm.systems import aligner, written_text
+from jaxsvm.parallel import runner
+from jaxsvm.systems import aligner, vocabulary
 from jaxsvm.systems.aligner import Alignment, Piece
 from jaxsvm.systems.search import fit
 
@@ -59,7 +59,7 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def _check_requests(values: flags.FlagValues, corpus: Corpus) -> None:
-  """Fails now, and not after the work."""
+  """Refuses flags that cannot be met, before the work is done."""
   if values.plot:
     from jaxsvm.report import plots  # Matplotlib is slow to import.
 
@@ -92,10 +92,10 @@ def run(values: flags.FlagValues) -> None:
     )
   speech = common.speech_for(values, corpus, model)
   model = model.for_frames_of(speech)
-  model = written_text.with_verbatim(model, values.verbatim, speech)
-  with common.naming(corpus.name):
+  model = vocabulary.with_verbatim(model, values.verbatim, speech)
+  with naming(corpus.name):
     aligned = aligner.force_align(model, speech, values.gaps)
-  if not cluster.is_writer():
+  if not runner.is_writer():
     return
   results = {x.id: y for x, y in zip(speech, aligned) if x.words is not None}
   _report(results)
@@ -104,7 +104,10 @@ def run(values: flags.FlagValues) -> None:
     for name, x in results.items()
     if x.pieces
   }
-  transcripts.write_words(values.output, timed)
+  if model.trained_in_format == 1 and not transcripts.is_folder(values.output):
+    transcripts.write_transcripts(values.output, {k: x.words for k, x in timed.items()})
+  else:
+    transcripts.write_words(values.output, timed)
   if values.phones:
     transcripts.write_phones(values.phones, timed)
   if values.fits:
@@ -133,7 +136,7 @@ def _report(results: Mapping[str, Alignment]) -> None:
 
 
 def _pieces(results: Mapping[str, Alignment]) -> Iterator[tuple[str, str, Piece]]:
-  """The id and the utterance of each piece. What was not aligned is one bad piece."""
+  """Yields each piece with its id and utterance. What did not align is a bad piece."""
   for name, result in results.items():
     pieces = result.pieces or [Piece(0, result.seconds, (), result.fit)]
     for key, piece in zip(aligner.piece_ids(name, len(pieces)), pieces):
@@ -153,7 +156,7 @@ def _write_fits(path: str, results: Mapping[str, Alignment]) -> None:
 
 
 def _segments(corpus: Corpus, results: Mapping[str, Alignment]) -> list[Utterance]:
-  """Each piece as an utterance of its recording, but for those that fit badly."""
+  """Makes each piece an utterance of its recording, unless it fits badly."""
   bad, wholes = set(fit.suspects(_fits(results))), {x.id: x for x in corpus}
   segments = [
     dataclasses.replace(

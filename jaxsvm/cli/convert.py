@@ -107,10 +107,9 @@ def _convert_ngram(values: flags.FlagValues) -> None:
 
 
 def _import_model(values: flags.FlagValues) -> None:
-  from jaxsvm.systems import storage
-  from jaxsvm.systems.htk import importing as htk_import
+  from jaxsvm.systems import htk, storage
 
-  model = htk_import.import_model(
+  model = htk.import_model(
     values.input,
     macros=values.macros,
     tied_list=values.tied_list,
@@ -125,12 +124,11 @@ def _import_model(values: flags.FlagValues) -> None:
 
 
 def _export_model(values: flags.FlagValues) -> None:
-  from jaxsvm.systems import storage
-  from jaxsvm.systems.htk import exporting as htk_export
+  from jaxsvm.systems import htk, storage
 
   if os.path.isfile(values.output):
     raise InputError(f"{values.output}: is a file, and HTK's files need a folder")
-  htk_export.export_model(values.output, storage.load_model(values.input))
+  htk.export_model(values.output, storage.load_model(values.input))
 
 
 KINDS = {

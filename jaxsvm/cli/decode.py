@@ -21,7 +21,7 @@ from jaxsvm.formats.words import TimedWord
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.parallel import cluster
 from jaxsvm.systems import recognition, vocabulary
-from jaxsvm.systems.confidence import spotting
+from jaxsvm.systems.confidence import rejection
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import lattice_rules
 
@@ -130,7 +130,7 @@ def _configured(values: flags.FlagValues) -> Model:
   if values.spot and values.isolated:
     raise InputError("--spot finds any number of words; drop --isolated")
   with common.naming(values.model):
-    return spotting.spotter(model) if values.spot else model
+    return rejection.spotter(model) if values.spot else model
 
 
 def run(values: flags.FlagValues) -> None:

@@ -10,7 +10,7 @@ import pathlib
 import tqdm
 from absl import flags, logging
 
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, naming
 from jaxsvm.formats import arpa, files, slf, table
 from jaxsvm.formats.text import some_of
 from jaxsvm.formats.transcripts import TimedWord, write_transcripts
@@ -85,13 +85,11 @@ def _rescore(
   path: pathlib.Path, rule: Rule, model: NGram | None, values: flags.FlagValues
 ) -> tuple[list[TimedWord], list[_Row]]:
   lattice = slf.read_lattice(path, values.start_times)
-  try:
+  with naming(path):
     if model is not None:
       lattice = apply_language_model(lattice, model)
     words = transcribe(lattice, rule, confidences=files.ending(values.output) == ".ctm")
     return words, _n_best_rows(lattice, rule) if values.nbest_output else []
-  except InputError as error:
-    raise InputError(f"{path}: {error}") from error
 
 
 def _n_best_rows(lattice: Lattice, rule: Rule) -> list[_Row]:

@@ -13,7 +13,7 @@ from jaxsvm.data.reading import survey
 from jaxsvm.formats.text import some_lines
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.language.inventory import PAUSE
-from jaxsvm.systems import written_text
+from jaxsvm.systems import vocabulary
 from jaxsvm.systems.model import Model
 
 Rows = list[tuple[str, str]]
@@ -146,7 +146,7 @@ def describe_corpus(corpus: Corpus, model: Model | None = None) -> Rows:
   """Its speakers, words and lengths; what cannot be read; what `model` cannot say."""
   spoken = list(corpus)
   if not (model and model.verbatim):
-    spoken = written_text.respelt(written_text.speller_for(corpus, model, None), corpus)
+    spoken = vocabulary.respelt(vocabulary.speller_for(corpus, model, None), corpus)
   transcripts = [x.words for x in spoken if x.words is not None]
   counts = collections.Counter(word for words in transcripts for word in words)
   speakers = sorted({x.speaker for x in corpus if x.speaker != x.id})
@@ -159,7 +159,7 @@ def describe_corpus(corpus: Corpus, model: Model | None = None) -> Rows:
   ]
   if wordless := [x.id for x in spoken if x.words == ()]:
     rows.append(("Without words", _problems(wordless)))
-  if not model and (rare := written_text.rare_words(transcripts)):
+  if not model and (rare := vocabulary.rare_words(transcripts)):
     rows.append(("Rare words", _problems(rare)))
   if model:
     missing = sorted(x for x in counts if model.inventory.find(x) is None)

@@ -26,8 +26,7 @@ from jaxsvm.formats.text import quietly, some_of
 from jaxsvm.frontend import cepstral_transform
 from jaxsvm.language import spelling
 from jaxsvm.language.inventory import SPELLING, Lexicon, spelling_lexicon
-from jaxsvm.systems import ml, storage, training, written_text
-from jaxsvm.systems.search import lattice_cache
+from jaxsvm.systems import ml, storage, training, training_lattices, vocabulary
 
 _FRONT_END_FLAGS = ("htk_config", "front_end", "sample_rate", "normalisation")
 
@@ -149,8 +148,8 @@ def run(values: flags.FlagValues) -> None:
   if init and not init.vts_by_default:
     mismatch = init.vts
   if lexicon:
-    speller = written_text.speller_for(corpus, None, lexicon)
-    spoken = corpus if values.verbatim else written_text.respelt(speller, corpus)
+    speller = vocabulary.speller_for(corpus, None, lexicon)
+    spoken = corpus if values.verbatim else vocabulary.respelt(speller, corpus)
     ml.check_lexicon(lexicon, spoken, values.lexicon)
   if init:
     if stray := [name for name in _FRONT_END_FLAGS if values[name].present]:
@@ -174,7 +173,7 @@ def run(values: flags.FlagValues) -> None:
   held = dev and load(dev, front_end, dimension=size)
   unknown = other and load(other, front_end, dimension=size)
   folder = f"{values.model}.checkpoints"
-  with common.naming(corpus.name), lattice_cache.kept_in(values.cache):
+  with common.naming(corpus.name), training_lattices.kept_in(values.cache):
     model = training.train(
       speech,
       values.method,

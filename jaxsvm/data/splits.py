@@ -2,8 +2,12 @@
 
 import collections
 import hashlib
+from collections.abc import Sequence
+from typing import TypeVar
 
 from jaxsvm.data.speech import Recording, Speech
+
+T = TypeVar("T")
 
 # Joins the id, or the speaker, of an augmented copy to its number. Ids have no spaces.
 COPY_MARK = " copy "
@@ -57,6 +61,12 @@ def one_in(speech: Speech, step: int) -> list[Recording]:
   Processes own recordings in turn, so a fixed stride could take all from one of them.
   """
   return [x for index, x in enumerate(speech) if index * _GOLDEN % 1 < 1 / step]
+
+
+def evenly(items: Sequence[T], most: int) -> list[T]:
+  """Returns at most `most` of some items, evenly spaced and starting with the first."""
+  count = min(len(items), most)
+  return [items[i * len(items) // count] for i in range(count)]
 
 
 def folds(speech: Speech, count: int) -> list[tuple[list[Recording], list[Recording]]]:

@@ -133,11 +133,19 @@ class Inventory:
     pauses = self.variants[PAUSE] if self.has_context else []
     return self.pronunciations[pauses[0]].phones[0] if pauses else 0
 
+  def pdfs_of(self, word: int) -> Int[np.ndarray, " pdf"]:
+    """Returns the mixtures that a word, or `PAUSE`, has in any context."""
+    phones = [x for i in self.variants[word] for x in self.pronunciations[i].phones]
+    return np.setdiff1d(self.unit_pdfs[np.unique(self.units[:, phones])], -1)
+
   def silent_pdfs(self, size: int) -> Bool[np.ndarray, " pdf"]:
     """Marks which of `size` mixtures belong to pauses."""
-    phones = [x for i in self.variants[PAUSE] for x in self.pronunciations[i].phones]
-    pdfs = self.unit_pdfs[np.unique(self.units[:, phones])]
-    return np.isin(np.arange(size), pdfs)
+    return np.isin(np.arange(size), self.pdfs_of(PAUSE))
+
+  def trained_pdfs(self, size: int) -> Bool[np.ndarray, " pdf"]:
+    """Marks all of `size` mixtures, but for a last that `with_garbage_word` added."""
+    garbage = [] if self.garbage is None else self.pdfs_of(self.garbage).tolist()
+    return np.arange(size) < size - (garbage == [size - 1])
 
   def ends(self, pronunciation: int) -> tuple[int, int]:
     """Returns the contexts that a pronunciation gives the words before and after it."""

@@ -61,6 +61,13 @@ class Grammar(NamedTuple):
     listed = np.where(self.pairs[places] == keys, self.log_probability[places], -np.inf)
     return np.maximum(listed, backed_off)
 
+  def sentence_scores(
+    self, words: Int[np.ndarray, " word"]
+  ) -> Float[np.ndarray, " word+1"]:
+    """Returns the log probability of each word in turn, and last that of ending."""
+    states = self.state[np.r_[-1, words]]
+    return np.r_[self.scores(states[:-1], words), self.final[states[-1]]]
+
 
 def one_word(words: int) -> Grammar:
   """Allows exactly one word, all equally likely."""

@@ -20,7 +20,7 @@ _MODULES = {
   "recognise": "recognition",
   "register_network": "networks",
   "save_model": "storage",
-  "spotter": "confidence.spotting",
+  "spotter": "confidence.rejection",
   "timed_words": "recognition",
   "train": "training",
   "with_garbage": "vocabulary",

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -17,16 +16,16 @@ from jaxsvm.data.speech import Recording, Speech, chunks, report_skipped
 from jaxsvm.data.store import Stored, sounding
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.language.inventory import PAUSE
-from jaxsvm.systems import adaptation, vocabulary, written_text
+from jaxsvm.systems import adaptation, anchoring, vocabulary
+from jaxsvm.systems.anchoring import Cut
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.search import alignment, anchoring, cutting, fit
-from jaxsvm.systems.search.alignment import StatePath
-from jaxsvm.systems.search.cutting import Cut
+from jaxsvm.systems.search import alignment, fit
+from jaxsvm.systems.search.alignment import StatePath, run_starts
 
-# A recording of more frames and words than these is no single utterance.
-_LONG_FRAMES, _MANY_WORDS = 4500, 10
-# Speakers may change within a recording, so each run of this many frames is adapted to.
-_TURN_FRAMES = 15_000
+# A recording of more seconds and words than these is no single utterance.
+_LONG_SECONDS, _MANY_WORDS = 45.0, 10
+# Speakers may change within a recording, so each stretch of this length is adapted to.
+_TURN_SECONDS = 150.0
 
 
 class Piece(NamedTuple):
@@ -42,8 +41,8 @@ class Alignment(NamedTuple):
   """A recording's transcript in time.
 
   Attributes:
-    words: As they were written, without any that are `unsaid`.
-    phones: Of those words; none for a whole-word model.
+    words: The words as they were written, without any that are `unsaid`.
+    phones: The phones of those words; none for a whole-word model.
     fit: See `search.fit.fit_scores`. It is -inf if nothing could be aligned.
     pieces: A long recording, cut at its pauses; else the whole recording.
     unsaid: The runs of words of the transcript that were not found.
@@ -58,6 +57,13 @@ class Alignment(NamedTuple):
   unsaid: list[tuple[str, ...]]
   untranscribed: list[tuple[float, float]]
   seconds: float
+
+
+class _Division(NamedTuple):
+  """The cuts of a recording, and the spans of frames of its untranscribed speech."""
+
+  cuts: list[Cut]
+  untranscribed: list[tuple[int, int]]
 
 
 class _Part(NamedTuple):
@@ -76,96 +82,81 @@ def force_align(
     model: Any recogniser. A word that it lacks is aligned as unknown speech.
     speech: Transcribed recordings, unadapted.
     gaps: Whether a transcript may leave out some speech, or add words. By default only
-      those of over ten words and 4,500 frames may.
+      those of over ten words and 45 seconds may.
   """
   model, spoken = _prepared(model, speech)
-  plans = _plans(model, spoken, gaps)
-  places = [(i, cut) for i, (cuts, _) in enumerate(plans) for cut in cuts]
-  pieces = [x for whole, (cuts, _) in zip(spoken, plans) for x in _pieces(whole, cuts)]
-  usable = set(map(id, alignment.alignable(model.inventory, pieces)))
-  places = [place for place, x in zip(places, pieces) if id(x) in usable]
-  pieces = [x for x in pieces if id(x) in usable]
-  pieces = [
-    x._replace(speaker=f"{spoken[i].id} {cut.start // _TURN_FRAMES}")
-    if len(spoken[i].features) > _TURN_FRAMES
-    else x
-    for x, (i, cut) in zip(pieces, places)
-  ]
+  divisions, turn = _divisions(model, spoken, gaps), model.frames_in(_TURN_SECONDS)
+  jobs = []
+  for index, (whole, (cuts, _)) in enumerate(zip(spoken, divisions)):
+    for cut, piece in zip(cuts, _cut_out(whole, cuts)):
+      speaker = f"{whole.id} {cut.start // turn}"
+      is_turn = len(whole.features) > turn
+      jobs.append((index, cut, piece._replace(speaker=speaker) if is_turn else piece))
+  usable = alignment.alignable(model.inventory, [piece for _, _, piece in jobs])
+  kept = set(map(id, usable))
+  places = [(index, cut) for index, cut, piece in jobs if id(piece) in kept]
+  aligned = _paths(model, adaptation.adapt(model, usable, transcribed=True))
   parts = collections.defaultdict(list)
-  aligned = _paths(model, adaptation.adapt(model, pieces, transcribed=True))
-  for (index, cut), piece, (path, score) in zip(places, pieces, aligned):
+  for (index, cut), (path, score) in zip(places, aligned):
     if len(path.states):
-      words = _words(model, path, piece.words or (), cut.start)
-      parts[index].append(_Part(cut, words, _phones(model, path, cut.start), score))
+      parts[index].append(_part(model, spoken[index].words or (), cut, path, score))
   return [
-    _joined(model, written, said.words or (), parts[index], plans[index][1])
+    _joined(model, written, said.words or (), parts[index], divisions[index])
     for index, (written, said) in enumerate(zip(speech, spoken))
   ]
 
 
 def cut_long(model: Model, speech: Speech) -> list[Recording]:
-  """The speech with each long recording replaced by its pieces, for training."""
-  if not any(map(_is_long, speech)):
+  """Replaces each long recording by its pieces, for training."""
+  if not any(_is_long(model, x) for x in speech):
     return list(speech)
   model, spoken = _prepared(model, [x for x in speech if x.words is not None])
   pieces = [x for x in speech if x.words is None]
-  for recording, (cuts, _) in zip(spoken, _plans(model, spoken, None)):
-    if not _is_long(recording):
-      pieces.append(recording)
+  for whole, (cuts, _) in zip(spoken, _divisions(model, spoken, None)):
+    if not _is_long(model, whole):
+      pieces.append(whole)
       continue
-    kept, total = sum(x.last - x.first for x in cuts), len(recording.words or ())
+    kept, total = sum(x.last - x.first for x in cuts), len(whole.words or ())
     logging.info(
-      "Cut %s into %d pieces, with %d of its %d words",
-      recording.id,
-      len(cuts),
-      kept,
-      total,
+      "Cut %s into %d pieces, with %d of its %d words", whole.id, len(cuts), kept, total
     )
-    pieces += map(
-      functools.partial(_with_audio, model, recording), cuts, _pieces(recording, cuts)
-    )
+    pieces += [_with_audio(model, whole, *x) for x in zip(cuts, _cut_out(whole, cuts))]
   return pieces
 
 
 def piece_ids(recording: str, count: int) -> list[str]:
-  """A recording in one piece keeps its id."""
+  """Names the pieces of a recording. One that is in one piece keeps its id."""
   return [f"{recording}-{i + 1:05d}" if count > 1 else recording for i in range(count)]
 
 
-def _is_long(recording: Recording) -> bool:
-  words = len(recording.words or ())
-  return len(recording.features) > _LONG_FRAMES and words > _MANY_WORDS
+def _is_long(model: Model, recording: Recording) -> bool:
+  words, frames = len(recording.words or ()), len(recording.features)
+  return frames > model.frames_in(_LONG_SECONDS) and words > _MANY_WORDS
 
 
 def _prepared(model: Model, speech: Speech) -> tuple[Model, list[Recording]]:
-  spoken = written_text.normalised(model, speech)
+  spoken = vocabulary.normalised(model, speech)
   return vocabulary.for_transcripts(model, spoken), spoken
 
 
-def _plans(
-  model: Model, speech: Speech, gaps: bool | None
-) -> list[tuple[list[Cut], list[tuple[int, int]]]]:
-  """What `cutting.cuts_of` gives for each recording; one cut if it has no gaps."""
-  plans: list = [
-    ([Cut(*sounding(x.features, TRAINING_MARGIN), 0, len(x.words or ()))], [])
-    for x in speech
-  ]
-  loose = [
-    index
-    for index, x in enumerate(speech)
-    if x.words and (_is_long(x) if gaps is None else gaps)
-  ]
+def _divisions(model: Model, speech: Speech, gaps: bool | None) -> list[_Division]:
+  """Divides each recording whose transcript may have gaps. Any other is one cut."""
+  divisions, loose, lost = [], [], {}
+  for index, recording in enumerate(speech):
+    start, end = sounding(recording.features, TRAINING_MARGIN)
+    divisions.append(_Division([Cut(start, end, 0, len(recording.words or ()))], []))
+    if recording.words and (_is_long(model, recording) if gaps is None else gaps):
+      loose.append(index)
   if loose:
-    lost = {}
     for index, placed in zip(loose, anchoring.place(model, [speech[i] for i in loose])):
-      plans[index] = cutting.cuts_of(placed)
-      if not plans[index][0]:
+      divisions[index] = _Division(*anchoring.cuts_of(model, placed))
+      if not divisions[index].cuts:
         lost[speech[index].id] = f"{speech[index].id}: none of its transcript was found"
     report_skipped(lost, len(speech))
-  return plans
+  return divisions
 
 
-def _pieces(whole: Recording, cuts: Sequence[Cut]) -> list[Recording]:
+def _cut_out(whole: Recording, cuts: Sequence[Cut]) -> list[Recording]:
   return [
     whole._replace(
       id=name,
@@ -179,7 +170,7 @@ def _pieces(whole: Recording, cuts: Sequence[Cut]) -> list[Recording]:
 def _with_audio(
   model: Model, whole: Recording, cut: Cut, piece: Recording
 ) -> Recording:
-  """A piece that knows its part of the recording, so that it can be augmented."""
+  """Tells a piece its part of the recording, so that it can be augmented."""
   if not ((source := utterance_of(whole)) and isinstance(piece.features, Stored)):
     return piece
   part = source.part(cut.start * model.frame_seconds, cut.end * model.frame_seconds)
@@ -192,43 +183,30 @@ def _paths(model: Model, adapted: Speech) -> Iterator[tuple[StatePath, float]]:
     yield from zip(paths, fit.fit_scores(model, chunk, paths).tolist())
 
 
-def _timed(
-  model: Model, names: Sequence[str], path: StatePath, starts: np.ndarray, offset: int
-) -> list[TimedWord]:
-  """The runs of frames that begin at `starts`, but for those of pauses."""
-  times = (offset + np.r_[starts, len(path.states)]) * model.frame_seconds
-  scores = np.add.reduceat(path.scores.astype(float), starts).tolist()
-  spoken = path.sentence.pronunciation[path.states[starts]].tolist()
-  rows = zip(spoken, times.tolist(), times[1:].tolist(), scores)
-  kept = [row for row in rows if model.inventory.pronunciations[row[0]].word != PAUSE]
-  return [TimedWord(x, a, b, None, score) for x, (_, a, b, score) in zip(names, kept)]
+def _part(
+  model: Model, text: Sequence[str], cut: Cut, path: StatePath, score: float
+) -> _Part:
+  """Reads the words and phones of one cut of a transcript off its path."""
+  inventory, (sentence, states, scores) = model.inventory, path
 
+  def timed(starts: np.ndarray) -> Iterator[TimedWord]:
+    """Yields the runs of frames that are not pauses, named by their first phones."""
+    times = ((cut.start + np.r_[starts, len(states)]) * model.frame_seconds).tolist()
+    totals = np.add.reduceat(scores.astype(float), starts).tolist()
+    for state, start, end, total in zip(states[starts], times, times[1:], totals):
+      word, phones = inventory.pronunciations[sentence.pronunciation[state]]
+      if word != PAUSE:
+        name = inventory.phones[phones[sentence.place[state, 0]]]
+        yield TimedWord(name, start, end, None, total)
 
-def _words(
-  model: Model, path: StatePath, words: Sequence[str], offset: int
-) -> list[TimedWord]:
-  inventory = model.inventory
-  found = map(inventory.find, words)
-  names = [x if i is None else inventory.words[i] for x, i in zip(words, found)]
-  starts = alignment.run_starts(path.sentence.instance[path.states])
-  return _timed(model, names, path, starts, offset)
-
-
-def _phones(model: Model, path: StatePath, offset: int) -> list[TimedWord]:
-  inventory, sentence = model.inventory, path.sentence
-  if not inventory.has_phones:
-    return []
-  instances, places = sentence.instance[path.states], sentence.place[path.states, 0]
-  starts = np.union1d(alignment.run_starts(instances), alignment.run_starts(places))
-  spoken = [
-    inventory.pronunciations[x] for x in sentence.pronunciation[path.states[starts]]
-  ]
-  names = [
-    inventory.phones[x.phones[place]]
-    for x, place in zip(spoken, places[starts])
-    if x.word != PAUSE
-  ]
-  return _timed(model, names, path, starts, offset)
+  said = text[cut.first : cut.last]
+  found = map(inventory.find, said)
+  names = [x if i is None else inventory.words[i] for x, i in zip(said, found)]
+  word_starts = run_starts(sentence.instance[states])
+  words = [x._replace(word=name) for x, name in zip(timed(word_starts), names)]
+  phone_starts = np.union1d(word_starts, run_starts(sentence.place[states, 0]))
+  phones = list(timed(phone_starts)) if inventory.has_phones else []
+  return _Part(cut, words, phones, score)
 
 
 def _joined(
@@ -236,29 +214,22 @@ def _joined(
   recording: Recording,
   words: Sequence[str],
   parts: Sequence[_Part],
-  strange: Sequence[tuple[int, int]],
+  division: _Division,
 ) -> Alignment:
-  """One recording's alignment, from those of its pieces."""
-  period, timed = model.frame_seconds, list(map(TimedWord, words))
-  for part in parts:
-    timed[part.cut.first : part.cut.last] = part.words
-  written = written_text.as_written(model, recording.words or (), timed)
+  """Returns one recording's alignment, from those of its cuts."""
+  period, timed, pieces = model.frame_seconds, list(map(TimedWord, words)), []
+  for (start, end, first, last), found, _, score in parts:
+    timed[first:last] = found
+    pieces.append(Piece(start * period, end * period, tuple(words[first:last]), score))
+  written = vocabulary.as_written(model, recording.words or (), timed)
+  runs = itertools.groupby(written, lambda x: x.has_times)
   lengths = [x.cut.end - x.cut.start for x in parts]
   return Alignment(
     [x for x in written if x.has_times],
     [phone for part in parts for phone in part.phones],
     float(np.average([x.fit for x in parts], weights=lengths)) if parts else -math.inf,
-    [
-      Piece(
-        cut.start * period, cut.end * period, tuple(words[cut.first : cut.last]), score
-      )
-      for cut, _, _, score in parts
-    ],
-    [
-      tuple(x.word for x in run)
-      for has_times, run in itertools.groupby(written, lambda x: x.has_times)
-      if not has_times
-    ],
-    [(start * period, end * period) for start, end in strange],
+    pieces,
+    [tuple(x.word for x in run) for has_times, run in runs if not has_times],
+    [(start * period, end * period) for start, end in division.untranscribed],
     len(recording.features) * period,
   )

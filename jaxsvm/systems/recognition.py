@@ -8,10 +8,10 @@ from jaxsvm.data.speech import Speech, chunks
 from jaxsvm.errors import InputError
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.language.trellis import Segment
-from jaxsvm.systems import adaptation
+from jaxsvm.systems import adaptation, long_recordings
 from jaxsvm.systems.confidence import calibration, rejection
 from jaxsvm.systems.model import Decoded, Model
-from jaxsvm.systems.search import decoding, long_recordings
+from jaxsvm.systems.search import decoding
 
 
 def all_passes(model: Model, adapted: Speech, lattices: bool = False) -> list[Decoded]:

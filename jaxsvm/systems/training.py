@@ -14,7 +14,7 @@ from jaxsvm.frontend import FrontEnd
 from jaxsvm.language.inventory import Lexicon
 from jaxsvm.language.ngram import NGram
 from jaxsvm.noise import Mismatch
-from jaxsvm.systems import aligner, copies, storage, written_text
+from jaxsvm.systems import aligner, copies, storage, vocabulary
 from jaxsvm.systems.adaptation import adaptive_training
 from jaxsvm.systems.confidence.training import calibrated
 from jaxsvm.systems.methods import METHODS
@@ -110,12 +110,12 @@ def train(
     options = dataclasses.replace(options, **METHODS[method].preset)
   speech, dev = without_padding(speech), dev and without_padding(dev)
   if not verbatim:
-    speller = written_text.speller_for(speech, init, lexicon)
-    written_text.report_changes(speller, speech)
-    speech = written_text.respelt(speller, speech)
-    dev = dev and written_text.respelt(speller, dev)
+    speller = vocabulary.speller_for(speech, init, lexicon)
+    vocabulary.report_changes(speller, speech)
+    speech = vocabulary.respelt(speller, speech)
+    dev = dev and vocabulary.respelt(speller, dev)
   if not (init or lexicon):
-    written_text.warn_of_rare_words(speech)
+    vocabulary.warn_of_rare_words(speech)
   if init:
     speech = aligner.cut_long(init, speech)
   start = Start(init, front_end, lexicon, language, vts, hmm_options, augmentation)

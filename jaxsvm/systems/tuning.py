@@ -17,8 +17,7 @@ from jaxsvm.report.errors import count_errors
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.search import decoding
-from jaxsvm.systems.search.lattice_batches import LatticeBatch
-from jaxsvm.systems.search.training_lattices import training_lattices
+from jaxsvm.systems.training_lattices import LatticeBatch, training_lattices
 
 Settings = dict[str, Any]
 Errors = Int[np.ndarray, " utterance"]

@@ -1,7 +1,15 @@
-"""Words as they come: those that the lexicon, the LM or a trained model lacks."""
+"""Fits transcripts and a model's vocabulary to each other.
 
+Text as people write it becomes the model's words, and back again. Words that the
+lexicon, the LM or a trained model lacks are added, or else are aligned as garbage.
+"""
+
+import collections
 import dataclasses
+import functools
+import itertools
 from collections.abc import Iterable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +18,130 @@ from absl import logging
 from jaxtyping import Array, Bool, Float
 
 from jaxsvm import hmm
-from jaxsvm.data.speech import Recording
+from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.data.utterance import Utterance
 from jaxsvm.errors import InputError
-from jaxsvm.formats.text import some_of
-from jaxsvm.language import inventory as vocabulary
-from jaxsvm.language.inventory import Lexicon, fold
+from jaxsvm.formats.text import quoted, some_of
+from jaxsvm.formats.words import TimedWord
+from jaxsvm.language import inventory as inventories
+from jaxsvm.language import spelling
+from jaxsvm.language.inventory import Inventory, Lexicon, fold
 from jaxsvm.language.ngram import SENTENCE_END, SENTENCE_START, NGram
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.scorer import Frames, Layer, Scorer
 
-Transcribed = Iterable[Recording | Utterance]
+Transcribed = TypeVar("Transcribed", Recording, Utterance)
 
 # Words that join an LM share at most this much probability.
 _NEW_WORDS_MASS = 0.02
+# A whole-word model of fewer examples fits little but those.
+_FEWEST_EXAMPLES = 3
+
+
+@functools.lru_cache(maxsize=2)
+def _speller(inventory: Inventory) -> spelling.Speller:
+  aliases = [name for name in inventory.aliases if inventory.find(name) is not None]
+  return spelling.Speller([*inventory.words, *aliases])
+
+
+def speller_for(
+  data: Iterable[Transcribed], init: Model | None, lexicon: Lexicon | None
+) -> spelling.Speller:
+  """Returns a speller of the initial model, the lexicon, or else the transcripts."""
+  if init:
+    return _speller(init.inventory)
+  if lexicon:
+    return spelling.Speller(lexicon)
+  transcripts = [x.words for x in data if x.words]
+  vocabulary = spelling.vocabulary_of(transcripts)
+  if all(len(x) == 1 for x in transcripts):  # A class may be named `?` or `a/b`.
+    labels = dict.fromkeys(words[0] for words in transcripts)
+    vocabulary += [x for x in labels if len(spelling.unpunctuated(x)) != 1]
+  return spelling.Speller(vocabulary)
+
+
+def respelt(
+  speller: spelling.Speller, data: Iterable[Transcribed]
+) -> list[Transcribed]:
+  """Gives recordings or utterances the speller's words for their transcripts."""
+
+  def with_words(item: Transcribed, words: tuple[str, ...]) -> Transcribed:
+    if isinstance(item, Utterance):
+      return dataclasses.replace(item, words=words)
+    return item._replace(words=words)
+
+  return [with_words(x, speller.words(x.words)) if x.words else x for x in data]
+
+
+def report_changes(speller: spelling.Speller, speech: Speech) -> None:
+  """Says in one line how training reads the text, unless it is read as it stands."""
+  tokens = dict.fromkeys(token for x in speech for token in x.words or ())
+  changed = [x for x in tokens if speller.words([x]) != (x,)]
+  if changed:
+    logging.info(
+      "Normalised %d spellings, such as %s to %s; --verbatim keeps them",
+      *(len(changed), quoted(changed[0]), quoted(" ".join(speller.words(changed[:1])))),
+    )
+
+
+def rare_words(transcripts: Iterable[Sequence[str] | None]) -> list[str]:
+  """Lists the words with too few examples for a whole-word model, the rarest first."""
+  counts = collections.Counter(word for words in transcripts for word in words or ())
+  rare = (word for word, count in counts.items() if count < _FEWEST_EXAMPLES)
+  return sorted(rare, key=counts.__getitem__)
+
+
+def warn_of_rare_words(speech: Speech) -> None:
+  if rare := rare_words(x.words for x in speech):
+    logging.warning(
+      "Words with only one or two examples will seldom be recognised: %s. Record more, "
+      "mend any misspelling, or give a --lexicon",
+      some_of(rare, 20),
+    )
+
+
+def with_verbatim(model: Model, verbatim: bool | None, speech: Speech) -> Model:
+  """Sets a model as `--verbatim` asks. Unasked, says if `--noverbatim` would help."""
+  if verbatim is not None:
+    return model.replace(verbatim=verbatim)
+  if model.verbatim:
+    find, speller = model.inventory.find, _speller(model.inventory)
+    unknown = {word for x in speech for word in x.words or () if find(word) is None}
+    if any(None not in map(find, speller.words([word])) for word in unknown):
+      logging.warning("This model takes text verbatim; --noverbatim drops punctuation")
+  return model
+
+
+def normalised(model: Model, speech: Speech) -> list[Recording]:
+  """Puts transcripts into the model's words, unless it takes them `verbatim`."""
+  return list(speech) if model.verbatim else respelt(_speller(model.inventory), speech)
+
+
+def as_written(
+  model: Model, text: Sequence[str], aligned: Sequence[TimedWord]
+) -> list[TimedWord]:
+  """Gives an alignment of a `normalised` text the tokens that it was written with.
+
+  A token of several words spans them all. One of none, such as a dash, is left out.
+  """
+  if model.verbatim or not aligned:
+    find = model.inventory.find
+    return [x._replace(word=y) if find(y) is None else x for x, y in zip(aligned, text)]
+  written, rest = [], iter(aligned)
+  for token in _speller(model.inventory).tokens(text):
+    if parts := list(itertools.islice(rest, len(token.words))):
+      scores = [x.score for x in parts if x.score is not None]
+      confidences = [x.confidence for x in parts if x.confidence is not None]
+      least, total = min(confidences, default=None), sum(scores) if scores else None
+      start, end = parts[0].start, parts[-1].end
+      written.append(TimedWord(token.written, start, end, least, total))
+  return written
 
 
 def check_lexicon(
-  lexicon: Lexicon, speech: Transcribed, name: str = "the lexicon"
+  lexicon: Lexicon, speech: Iterable[Transcribed], name: str = "the lexicon"
 ) -> list[str]:
-  """The words of the transcripts that have no pronunciation.
+  """Returns the words of the transcripts that have no pronunciation.
 
   Raises:
     InputError: Those are most of what is said, so this is the wrong lexicon.
@@ -53,7 +165,7 @@ def report_unknown(words: Sequence[str]) -> None:
 
 def check_language(language: NGram, words: list[str]) -> None:
   """Counts the words that an LM lacks, in one line; fails if that is all of them."""
-  marks = vocabulary.GARBAGE, SENTENCE_START, SENTENCE_END
+  marks = inventories.GARBAGE, SENTENCE_START, SENTENCE_END
   words = [word for word in words if word.lower() not in marks]
   missing = language.missing(words)
   searched = int((language.shared_indices(words) >= 0).sum())
@@ -82,8 +194,17 @@ class _GarbageLayer(Layer):
     return jnp.concatenate([scores, total - jnp.log(self.is_speech.sum())], 1)
 
 
+def merged_components(gaussians: hmm.Gaussians) -> hmm.Gaussians:
+  """Replaces each mixture by one Gaussian of the same mean and variance, in NumPy."""
+  means, variances, log_weights = gaussians
+  weights = np.exp(log_weights)[..., None]
+  mean = (weights * means).sum(1, keepdims=True)
+  variance = (weights * (variances + (means - mean) ** 2)).sum(1, keepdims=True)
+  return hmm.Gaussians(mean, variance, np.zeros_like(log_weights[:, :1]))
+
+
 def with_garbage(model: Model) -> Model:
-  """A model that can align any word. One trained on unknown words already can.
+  """Lets a model align any word. One that was trained on unknown words already can.
 
   Any other gets a garbage state: one Gaussian with the moments of all its speech.
   """
@@ -91,31 +212,34 @@ def with_garbage(model: Model) -> Model:
     return model
   is_speech = ~model.inventory.silent_pdfs(model.pdf_count)
   old = model.hmms.gaussians
-  weights = np.exp(old.log_weights[is_speech])[..., None] / is_speech.sum()
-  mean = (weights * old.means[is_speech]).sum((0, 1))
-  spread = old.variances[is_speech] + (old.means[is_speech] - mean) ** 2
-  log_weights = np.where(np.arange(old.log_weights.shape[1]), -np.inf, 0)
-  rows = mean, (weights * spread).sum((0, 1)), log_weights
+  speech = hmm.Gaussians._make(np.concatenate(x[is_speech])[None] for x in old)
+  shares = speech.log_weights - np.log(is_speech.sum())
+  mean, variance, _ = merged_components(speech._replace(log_weights=shares))
+  rows = mean, variance, np.where(np.arange(old.log_weights.shape[1]), -np.inf, 0)
   gaussians = hmm.Gaussians._make(
     np.concatenate([x, np.full_like(x[:1], row)]) for x, row in zip(old, rows)
   )
   new = model.replace(
-    inventory=vocabulary.with_garbage_word(model.inventory, model.pdf_count),
+    inventory=inventories.with_garbage_word(model.inventory, model.pdf_count),
     hmms=model.hmms._replace(gaussians=gaussians),
     rescorer=None,
   )
   return new.with_layer(_GarbageLayer(is_speech)) if model.layers else new
 
 
-def for_transcripts(model: Model, speech: Transcribed, quiet: bool = False) -> Model:
-  """The model, able to align every word: by its letters, or else as garbage."""
+def _with_spelt(model: Model, words: Iterable[str]) -> Model:
+  lexicon = inventories.spelling_lexicon(words)
+  return model.replace(inventory=inventories.with_entries(model.inventory, lexicon)[0])
+
+
+def for_transcripts(
+  model: Model, speech: Iterable[Transcribed], quiet: bool = False
+) -> Model:
+  """Lets a model align every word of some speech: by its letters, or as garbage."""
   spoken = sorted({word for x in speech for word in x.words or ()})
   unknown = [word for word in spoken if model.inventory.find(word) is None]
-  if unknown and vocabulary.is_spelt(model.inventory):
-    lexicon = vocabulary.spelling_lexicon(unknown)
-    model = model.replace(
-      inventory=vocabulary.with_entries(model.inventory, lexicon)[0]
-    )
+  if unknown and inventories.is_spelt(model.inventory):
+    model = _with_spelt(model, unknown)
     unknown = [word for word in unknown if model.inventory.find(word) is None]
   if not quiet:
     report_unknown(unknown)
@@ -123,11 +247,11 @@ def for_transcripts(model: Model, speech: Transcribed, quiet: bool = False) -> M
 
 
 def with_lexicon(model: Model, lexicon: Lexicon) -> Model:
-  """The model with more words and pronunciations, made of the phones that it has.
+  """Gives a model more words and pronunciations, made of the phones that it has.
 
   New words that its LM lacks join that as rare words.
   """
-  inventory, left_out = vocabulary.with_entries(model.inventory, lexicon)
+  inventory, left_out = inventories.with_entries(model.inventory, lexicon)
   if len(left_out) == len(lexicon):
     phones = some_of(list(inventory.phones))
     raise InputError(f"no word is made of the model's phones, which are {phones}")
@@ -146,15 +270,14 @@ def with_lexicon(model: Model, lexicon: Lexicon) -> Model:
 
 
 def with_spellings(model: Model) -> Model:
-  """A model of letters, with all the words of its LM. Any other stays as it is."""
-  if not (model.language and vocabulary.is_spelt(model.inventory)):
-    return model
-  lexicon = vocabulary.spelling_lexicon(model.language.words)
-  return model.replace(inventory=vocabulary.with_entries(model.inventory, lexicon)[0])
+  """Gives a model of letters all the words of its LM. Any other stays as it is."""
+  if model.language and inventories.is_spelt(model.inventory):
+    return _with_spelt(model, model.language.words)
+  return model
 
 
 def with_language(model: Model, language: NGram) -> Model:
-  """The model with another LM, with a line on the words that they do not share."""
+  """Gives a model another LM, with a line on the words that they do not share."""
   model = with_spellings(model.replace(language=language))
   check_language(language, list(model.inventory.words))
   return model

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsvm import frontend, hmm, lattice, neural, noise, scores, svm
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.search.lattice_batches import LatticeBatch
+from jaxsvm.systems.training_lattices import LatticeBatch
 
 Work = Callable[[], Any]
 

@@ -9,7 +9,7 @@ from jaxsvm.data.corpus import read_corpus
 from jaxsvm.data.speech import load_speech, without_padding
 from jaxsvm.formats import audio
 from jaxsvm.frontend import FrontEnd
-from jaxsvm.systems.search import long_recordings
+from jaxsvm.systems import long_recordings
 from tests import synthetic
 
 RATE = synthetic.RATE

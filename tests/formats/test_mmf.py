@@ -6,7 +6,7 @@ import pytest
 from jaxsvm import limits
 from jaxsvm.errors import InputError
 from jaxsvm.formats import mmf
-from jaxsvm.systems.htk.importing import import_model
+from jaxsvm.systems.htk import import_model
 
 TEXT = """~o <HmmSetId> demo <VecSize> 2 <MFCC_0> <nullD> <diagC>
 ~u "mu" <Mean> 2 1 2

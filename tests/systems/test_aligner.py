@@ -8,8 +8,8 @@ import pytest
 from jaxsvm import hmm, systems
 from jaxsvm.data.speech import Recording
 from jaxsvm.pruned import alignment
-from jaxsvm.systems import aligner, ml
-from jaxsvm.systems.search import anchoring, cutting, fit
+from jaxsvm.systems import aligner, anchoring, ml
+from jaxsvm.systems.search import fit
 from tests import synthetic
 
 
@@ -109,8 +109,8 @@ def test_cuts_keep_a_badly_said_word_and_leave_out_strange_speech():
   spans = np.array([(10, 50), (-1, -1), (90, 130), (400, 440), (-1, -1), (442, 480)])
   unexplained = np.zeros(700, bool)
   unexplained[55:85] = unexplained[150:380] = True
-  cuts, strange = cutting.cuts_of(anchoring.Placement(spans, unexplained))
+  cuts, strange = anchoring.cuts_of(anchoring.Placement(spans, unexplained))
   assert cuts == [(0, 150, 0, 3), (380, 441, 3, 4), (441, 520, 5, 6)]
   assert strange == [(150, 380)]
   nothing = anchoring.Placement(np.full((2, 2), -1), unexplained)
-  assert cutting.cuts_of(nothing)[0] == []
+  assert anchoring.cuts_of(nothing)[0] == []

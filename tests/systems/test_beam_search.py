@@ -12,7 +12,7 @@ from jaxsvm.language import inventory
 from jaxsvm.language.ngram import estimate_ngram
 from jaxsvm.language.rescoring import apply_language_model
 from jaxsvm.pruned import decoder, search
-from jaxsvm.systems.search import alignment, beam_alignment, decoding
+from jaxsvm.systems.search import alignment, decoding
 from tests import synthetic
 from tests.systems.test_decoding import FRAMES, SENTENCES, random_model, sentence_score
 
@@ -103,7 +103,7 @@ def test_lattices_carry_the_whole_ngram_and_each_arc_s_own_score():
     )
     for x in arcs
   ]
-  best = beam_alignment.paths(model.hmms, examples, lambda _, x: x.scores.sum())
+  best = alignment.beam_paths(model.hmms, examples, lambda _, x: x.scores.sum())
   shortfall = np.array(best) - [x.score for x in arcs]
   assert shortfall.min() > -1e-3 and np.median(shortfall) < 1e-3
 
@@ -148,7 +148,7 @@ def test_alignment_within_a_beam_is_the_exact_one(monkeypatch):
   speech.append(speech[0]._replace(words=("ab", "ba") * 4))  # Needs a wider beam.
   speech.append(speech[0]._replace(words=("ab",) * 30))  # Has no path.
   exact = alignment.align(model, speech)
-  monkeypatch.setattr(beam_alignment, "is_worthwhile", lambda _: True)
+  monkeypatch.setattr(alignment, "beam_is_worthwhile", lambda _: True)
   for found, wanted in zip(alignment.align(model, speech), exact, strict=True):
     assert [x[:4] for x in found] == [x[:4] for x in wanted]
     np.testing.assert_allclose(

@@ -9,9 +9,9 @@ from jaxsvm import hmm, lattice
 from jaxsvm.data.speech import Recording
 from jaxsvm.language import graphs, inventory, tying
 from jaxsvm.language.ngram import estimate_ngram
-from jaxsvm.systems import recognition, tuning
+from jaxsvm.systems import long_recordings, recognition, tuning
 from jaxsvm.systems.model import Model, Search
-from jaxsvm.systems.search import alignment, decoding, long_recordings
+from jaxsvm.systems.search import alignment, decoding
 from tests import synthetic
 
 LEXICON = {"a": [("a",)], "ab": [("a", "b")], "bab": [("b", "a", "b"), ("b", "b")]}

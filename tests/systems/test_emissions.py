@@ -5,7 +5,7 @@ import pytest
 
 from jaxsvm import hmm, systems
 from jaxsvm.errors import InputError
-from jaxsvm.systems.search import long_recordings
+from jaxsvm.systems import long_recordings
 from tests import synthetic
 
 

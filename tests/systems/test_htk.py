@@ -13,8 +13,7 @@ from jaxsvm.formats.transcripts import read_transcripts
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.language import graphs
 from jaxsvm.systems import ml, recognition, storage, training
-from jaxsvm.systems.htk.exporting import export_model
-from jaxsvm.systems.htk.importing import import_model
+from jaxsvm.systems.htk import export_model, import_model
 from tests import synthetic
 
 

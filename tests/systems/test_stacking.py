@@ -10,7 +10,7 @@ from jaxsvm.hmm import embedded
 from jaxsvm.language import graphs
 from jaxsvm.systems import stacking
 from jaxsvm.systems.methods.confusion.rescorer import Confusion
-from jaxsvm.systems.search.training_lattices import training_lattices
+from jaxsvm.systems.training_lattices import training_lattices
 from tests import synthetic
 
 TRAIN, DEV, TEST = (synthetic.speech(n, n, spread=1.6) for n in (60, 20, 8))

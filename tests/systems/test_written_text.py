@@ -3,7 +3,7 @@
 import pytest
 
 from jaxsvm import systems
-from jaxsvm.systems import written_text
+from jaxsvm.systems import vocabulary
 from tests import synthetic
 
 
@@ -15,8 +15,8 @@ def as_sentence(recording):
 def test_written_text_trains_the_same_model_and_comes_back_as_written(tmp_path):
   plain = synthetic.speech(60)
   written = list(map(as_sentence, plain))
-  speller = written_text.speller_for(written, None, None)
-  assert [x.words for x in written_text.respelt(speller, written)] == [
+  speller = vocabulary.speller_for(written, None, None)
+  assert [x.words for x in vocabulary.respelt(speller, written)] == [
     x.words for x in plain
   ]
   model = synthetic.word_model().replace(verbatim=False)
@@ -25,7 +25,7 @@ def test_written_text_trains_the_same_model_and_comes_back_as_written(tmp_path):
   segments, expected = systems.align(model, [recording._replace(words=text), recording])
   assert segments == expected
   first, second, third = timed = systems.timed_words(model, segments)
-  one, two = written_text.as_written(model, text, timed)
+  one, two = vocabulary.as_written(model, text, timed)
   assert one == first._replace(word=text[0])
   assert two[:3] == (text[2], second.start, third.end)
   assert two.score == pytest.approx(second.score + third.score)
@@ -33,15 +33,15 @@ def test_written_text_trains_the_same_model_and_comes_back_as_written(tmp_path):
 
 def test_a_verbatim_model_only_names_the_flag(caplog):
   model, speech = synthetic.word_model(), [as_sentence(synthetic.speech(1)[0])]
-  assert written_text.normalised(model, speech)[0].words == speech[0].words
-  assert written_text.with_verbatim(model, None, speech) is model
+  assert vocabulary.normalised(model, speech)[0].words == speech[0].words
+  assert vocabulary.with_verbatim(model, None, speech) is model
   assert "--noverbatim" in caplog.text
 
 
 def test_labels_of_punctuation_are_classes_and_rare_words_are_named(caplog):
   labels = ["?", "a/b", "Go.", "go", "go!"] * 3 + ["og"]
   speech = [synthetic.speech(1)[0]._replace(words=(label,)) for label in labels]
-  speech = written_text.respelt(written_text.speller_for(speech, None, None), speech)
+  speech = vocabulary.respelt(vocabulary.speller_for(speech, None, None), speech)
   assert {x.words for x in speech} == {("?",), ("a/b",), ("go",), ("og",)}
-  written_text.warn_of_rare_words(speech)
+  vocabulary.warn_of_rare_words(speech)
   assert "recognised: 'og'. Record" in caplog.text

@@ -26,7 +26,7 @@ from jaxsvm.language import graphs
 from jaxsvm.parallel import runner
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.scorer import Acoustics, Frames, frames_of
-from jaxsvm.systems.search import alignment, beam_alignment, decoding
+from jaxsvm.systems.search import alignment, decoding
 
 # Each speaker also gets this many imaginary frames that need no transform.
 _PRIOR_FRAMES = 300.0
@@ -146,7 +146,7 @@ def _utterance_sums(
     return _sums_along(natural, silent, np.asarray(frames.features), pdfs)
 
   if model.is_pruned:
-    return beam_alignment.paths(model.hmms, examples, lambda i, x: read(i, x.states))
+    return alignment.beam_paths(model.hmms, examples, lambda i, x: read(i, x.states))
   return alignment.viterbi_paths(model, examples, lambda i, x, _: read(i, x))
 
 

@@ -1,5 +1,5 @@
-"""The probability that a decoded word is right, and the rejection of doubtful ones.
+"""The probability that a decoded word is right, and the rejection of unlikely ones.
 
-`evidence` measures each word, `verifier` compares it with examples, and `calibration`
-turns both into a probability. `training` fits them, and `steadiness` finds no speech.
+`calibration` measures each word and gives it a probability, with help from `verifier`,
+which compares it with examples. `training` fits both. `rejection` drops words.
 """

@@ -8,7 +8,6 @@ import collections
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from absl import logging
@@ -17,28 +16,19 @@ from jaxsvm.data import splits
 from jaxsvm.data.augmentation import Variation
 from jaxsvm.data.speech import Recording, Speech, chunks
 from jaxsvm.language.inventory import fold
-from jaxsvm.parallel import host
+from jaxsvm.parallel import runner
 from jaxsvm.report.errors import align
-from jaxsvm.systems import adaptation, copies, recognition
-from jaxsvm.systems.confidence import evidence, steadiness
-from jaxsvm.systems.confidence.calibration import Calibration, default_calibration
-from jaxsvm.systems.confidence.evidence import Evidence
-from jaxsvm.systems.confidence.logistic import fit_logistic
-from jaxsvm.systems.confidence.verifier import (
-  OTHER,
-  Examples,
-  Verifier,
-  fit_verifier,
-  supervectors,
-)
+from jaxsvm.systems import adaptation, copies, long_recordings, recognition
+from jaxsvm.systems.confidence import calibration, rejection, verifier
+from jaxsvm.systems.confidence.calibration import Calibration, Evidence
 from jaxsvm.systems.job import Job
-from jaxsvm.systems.model import Model
-from jaxsvm.systems.search import alignment, fit, long_recordings
+from jaxsvm.systems.model import Model, plan_of
+from jaxsvm.systems.search import alignment, fit
 
 # With less speech than this, or fewer dev words, a fit would say nothing.
-_LEAST_FRAMES, _LEAST_DEV_WORDS = 3000, 150
-# Dev speech, and speech of other words, is sampled down to this many frames.
-_MOST_DECODED_FRAMES = 50_000
+_LEAST_SECONDS, _LEAST_DEV_WORDS = 30.0, 150
+# Dev speech, and speech of other words, is sampled down to this length.
+_MOST_DECODED_SECONDS = 500.0
 _MOST_VERIFIED_WORDS = 200
 _MOST_EXAMPLES, _MOST_OTHER_EXAMPLES = 1800, 600
 # If the model expects noise, one utterance in this many is heard in it.
@@ -55,46 +45,59 @@ _Aligned = tuple[Recording, list[int], list[np.ndarray]]
 
 
 def calibrated(model: Model, job: Job, speech: Speech, other: Speech = ()) -> Model:
-  """The model with its `Calibration`.
+  """Gives a model its `Calibration`.
 
   Args:
     model: What the job's method trained.
-    job: Its data.
+    job: The data that it was trained and tuned on.
     speech: The training speech before any adaptation.
     other: Speech or noise that holds none of the model's words.
   """
-  calibration = default_calibration(model)
-  if sum(len(x.features) for x in speech) >= _LEAST_FRAMES:
-    calibration = _fitted(model, job, other)
-  steady = _steady_words(model, speech)
-  return model.replace(
-    calibration=dataclasses.replace(calibration, steady_words=steady)
-  )
-
-
-def _fitted(model: Model, job: Job, other: Speech) -> Calibration:
+  longest = model.frames_in(long_recordings.LONGEST_SECONDS)
+  dev = _sample(model, [x for x in job.dev if len(x.features) <= longest])
   spoken = {word for x in job.final.speech for word in x.words or ()}
-  verified = len(spoken) <= _MOST_VERIFIED_WORDS
-  aligned = _check_transcripts(model, job.final.speech, verified)
-  unknown = _measured(model, _spread(_pieces(model, other)), verified)[0]
-  examples = _examples(model, job, aligned, unknown) if aligned else None
-  calibration = default_calibration(model, examples and fit_verifier(examples))
-  dev = _spread(
-    [x for x in job.dev if len(x.features) <= long_recordings.LONGEST_PIECE]
+  is_enough = sum(len(x.features) for x in speech) >= model.frames_in(_LEAST_SECONDS)
+  verifies = is_enough and len(spoken) <= _MOST_VERIFIED_WORDS
+  tunes = is_enough and sum(len(x.words or ()) for x in dev) >= _LEAST_DEV_WORDS
+  plan = plan_of(model).with_settings(
+    f"confidences get {'a' if verifies else 'no'} verifier (it takes at most "
+    f"{_MOST_VERIFIED_WORDS} words) and {'fitted' if tunes else 'the usual'} weights "
+    f"(a fit takes {_LEAST_DEV_WORDS} dev words); both take {_LEAST_SECONDS:.0f} s of "
+    "speech",
+    verifier=verifies,
+    fitted_confidences=tunes,
   )
-  if sum(len(x.words or ()) for x in dev) < _LEAST_DEV_WORDS:
-    return calibration
-  trial, verifier = model, calibration.verifier
-  if (
-    job.trial is not job.final
-  ):  # The model and its verifier have since met dev speech.
-    trial, verifier = job.trial.model, examples and _without(examples, job.dev)
-  weights = fit_weights(
-    dataclasses.replace(calibration, verifier=verifier),
-    *_measured(trial, dev, verified),
-    unknown if verifier is None else (),
+  fitted = calibration.default_calibration(model)
+  if is_enough:
+    fitted = _fitted(model, job, dev if tunes else (), other, verifies)
+  fitted = dataclasses.replace(fitted, steady_words=_steady_words(model, speech))
+  return model.replace(calibration=fitted, plan=plan)
+
+
+def _fitted(
+  model: Model, job: Job, dev: Speech, other: Speech, verifies: bool
+) -> Calibration:
+  """Fits a verifier if asked, and the weights if there is dev speech."""
+  slope_frames = model.frames_in(verifier.SLOPE_SECONDS) if verifies else 0
+  aligned = _check_transcripts(model, job.final.speech, verifies)
+  unknown, _ = _measured(model, _sample(model, _pieces(model, other)), slope_frames)
+  examples = _examples(model, job, aligned, unknown, slope_frames) if aligned else None
+  checker = examples and verifier.fit_verifier(examples, slope_frames)
+  start = calibration.default_calibration(model, checker)
+  if not dev:
+    return start
+  # The model and its verifier may since have met the dev speech.
+  trial = job.trial.model if job.holds_out else model
+  if job.holds_out and examples:
+    met = np.isin(examples.groups, [y for x in job.dev for y in (x.speaker, x.id)])
+    examples = verifier.Examples._make(x[~met] for x in examples)
+    checker = verifier.fit_verifier(examples, slope_frames)
+  weights = _fit_weights(
+    dataclasses.replace(start, verifier=checker),
+    *_measured(trial, dev, slope_frames),
+    unknown if checker is None else (),
   )
-  return dataclasses.replace(calibration, weights=weights)
+  return dataclasses.replace(start, weights=weights)
 
 
 def _check_transcripts(model: Model, speech: Speech, keep: bool) -> list[_Aligned]:
@@ -108,7 +111,7 @@ def _check_transcripts(model: Model, speech: Speech, keep: bool) -> list[_Aligne
     paths = alignment.state_paths(plain, chunk)
     fits |= dict(zip((x.id for x in chunk), fit.fit_scores(plain, chunk, paths)))
     for recording, path in zip(chunk, paths):
-      if keep and (visits := evidence.visits_of(model, path)):
+      if keep and (visits := calibration.visits_of(model, path)):
         words = list(model.inventory.indices(recording.words or ()))
         aligned.append((recording, words, visits))
   fit.warn_of_suspects(fits)
@@ -116,21 +119,18 @@ def _check_transcripts(model: Model, speech: Speech, keep: bool) -> list[_Aligne
   return [x for x in aligned if x[0].id not in wrong]
 
 
-def _spread(speech: Speech) -> Speech:
-  """An even sample of at most about `_MOST_DECODED_FRAMES` frames."""
-  share = _MOST_DECODED_FRAMES / max(sum(len(x.features) for x in speech), 1)
-  return [speech[i] for i in _evenly(len(speech), math.ceil(share * len(speech)))]
-
-
-def _evenly(count: int, most: int) -> list[int]:
-  return [i * count // min(count, most) for i in range(min(count, most))]
+def _sample(model: Model, speech: Speech) -> Speech:
+  """Returns an even sample of at most about `_MOST_DECODED_SECONDS`."""
+  frames = max(sum(len(x.features) for x in speech), 1)
+  share = model.frames_in(_MOST_DECODED_SECONDS) / frames
+  return splits.evenly(speech, math.ceil(share * len(speech)))
 
 
 def _pieces(model: Model, speech: Speech) -> Speech:
-  """Speech without transcripts, in pieces that the model could be given to decode."""
+  """Cuts speech into pieces that the model could decode, with empty transcripts."""
   if not model.search.isolated:
     return [x.recording._replace(words=()) for x in long_recordings.cut(model, speech)]
-  size = round(1 / model.frame_seconds)
+  size = model.frames_in(1.0)
   return [
     x._replace(features=x.features[start : start + size + size // 2], words=())
     for x in speech
@@ -139,7 +139,7 @@ def _pieces(model: Model, speech: Speech) -> Speech:
 
 
 def _measured(
-  model: Model, speech: Speech, vectors: bool
+  model: Model, speech: Speech, slope_frames: int
 ) -> tuple[list[Evidence], list[bool]]:
   """Decodes speech. Returns the evidence about its words, and whether each is right."""
   if not speech:
@@ -154,16 +154,16 @@ def _measured(
     )
     if heard is not None
   ]
-  return evidence.gather(model, adapted, decoded, vectors), right
+  return calibration.gather(model, adapted, decoded, slope_frames), right
 
 
-def fit_weights(
+def _fit_weights(
   start: Calibration,
   measured: Sequence[Evidence],
   right: Sequence[bool],
-  unknown: Sequence[Evidence] = (),
+  unknown: Sequence[Evidence],
 ) -> np.ndarray:
-  """The weights that best predict which words are right, near those of `start`.
+  """Returns the weights that best predict which words are right, near `start`'s.
 
   Words that were decoded from `unknown` speech are wrong, and count for its share.
   """
@@ -176,7 +176,7 @@ def fit_weights(
   means, spreads = np.r_[design[:, :-1].mean(0), 0], design[:, :-1].std(0)
   deviations = np.r_[_WEIGHT_DEVIATION / np.maximum(spreads, 0.1), _BIAS_DEVIATION]
   prior = np.r_[start.weights[:-1], start.weights[-1] + means @ start.weights]
-  weights = fit_logistic(design - means, labels, counts, prior, deviations)
+  weights = verifier.fit_logistic(design - means, labels, counts, prior, deviations)
   weights[-1] -= means @ weights
   logging.info(
     "Calibrated confidences on %d dev words, %d wrong", known, known - sum(right)
@@ -185,9 +185,13 @@ def fit_weights(
 
 
 def _examples(
-  model: Model, job: Job, aligned: Sequence[_Aligned], unknown: Sequence[Evidence]
-) -> Examples:
-  """An even sample of each word's examples, some in noise, and of unknown words."""
+  model: Model,
+  job: Job,
+  aligned: Sequence[_Aligned],
+  unknown: Sequence[Evidence],
+  slope_frames: int,
+) -> verifier.Examples:
+  """Takes an even sample of each word's examples, some in noise, and of the unknown."""
   places = collections.defaultdict(list)
   for row, (_, words, _) in enumerate(aligned):
     for column, word in enumerate(words):
@@ -197,7 +201,7 @@ def _examples(
   most = caps[np.minimum(sizes, caps[:, None]).sum(1) <= _MOST_EXAMPLES][-1]
   chosen = collections.defaultdict(list)
   for spots in places.values():
-    for row, column in (spots[i] for i in _evenly(len(spots), most)):
+    for row, column in splits.evenly(spots, most):
       chosen[row].append(column)
   rows = sorted(chosen)
   sources = [(row, aligned[row][0]) for row in rows]
@@ -212,11 +216,10 @@ def _examples(
   def vectors_of(index: int) -> np.ndarray:
     row, recording = sources[index]
     visits = [aligned[row][2][column] for column in chosen[row]]
-    return supervectors(
-      model.cepstral_front_end, np.asarray(recording.features), visits
-    )
+    features = np.asarray(recording.features)
+    return verifier.supervectors(model, features, visits, slope_frames)
 
-  vectors = host.map_owned(vectors_of, [x.features for _, x in sources], "examples")
+  vectors = runner.map_host(vectors_of, [x.features for _, x in sources], "examples")
   by_speaker = len({x.speaker for x, _, _ in aligned}) >= _LEAST_SPEAKERS
   labels = [
     (aligned[row][1][column], splits.original(x.speaker if by_speaker else x.id))
@@ -224,32 +227,21 @@ def _examples(
     for column in chosen[row]
   ]
   others = [y for x in unknown if x.vectors is not None for y in x.vectors]
-  for i in _evenly(len(others), _MOST_OTHER_EXAMPLES):
+  for i in splits.evenly(range(len(others)), _MOST_OTHER_EXAMPLES):
     vectors.append(others[i][None])
-    labels.append((OTHER, f"other {10 * i // len(others)}"))
-  return Examples(np.concatenate(vectors), *map(np.array, zip(*labels)))
-
-
-def _without(examples: Examples, dev: Speech) -> Verifier | None:
-  names = [name for x in dev for name in (x.speaker, x.id)]
-  return fit_verifier(examples.take(~np.isin(examples.groups, names)))
+    labels.append((verifier.OTHER, f"other {10 * i // len(others)}"))
+  return verifier.Examples(np.concatenate(vectors), *map(np.array, zip(*labels)))
 
 
 def _steady_words(model: Model, speech: Speech) -> tuple[int, ...]:
-  """The words whose recordings are often steady, as those of a class of noises are."""
-  alone = collections.defaultdict(list)
+  """Returns the words whose recordings are often steady, as a class of noises is."""
+  alone, steady_words = collections.defaultdict(list), []
   for recording in speech:
     if recording.words and len(recording.words) == 1:
       alone[model.inventory.find(recording.words[0])].append(recording)
-  alone.pop(None, None)
-  sample = [
-    (word, x[i]) for word, x in alone.items() for i in _evenly(len(x), _STEADY_SAMPLE)
-  ]
-  spans = [[(0, len(x.features))] for _, x in sample]
-  steady = steadiness.steady_spans(
-    model.cepstral_front_end, [x for _, x in sample], spans
-  )
-  votes: dict[Any, float] = collections.defaultdict(float)
-  for (word, _), (is_steady,) in zip(sample, steady):
-    votes[word] += is_steady - _STEADY_SHARE
-  return tuple(sorted(word for word, vote in votes.items() if vote > 0))
+  for word in sorted(word for word in alone if word is not None):
+    sample = splits.evenly(alone[word], _STEADY_SAMPLE)
+    spans = [[(0, len(x.features))] for x in sample]
+    if np.mean(rejection.steady_spans(model, sample, spans)) > _STEADY_SHARE:
+      steady_words.append(word)
+  return tuple(steady_words)

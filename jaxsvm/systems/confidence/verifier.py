@@ -11,19 +11,21 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+import scipy
+from jaxtyping import Float, Int, Shaped
 
-from jaxsvm.frontend import FrontEnd
 from jaxsvm.svm import least_squares
-from jaxsvm.systems.confidence.logistic import fit_logistic
+from jaxsvm.systems import model_checks as checks
+from jaxsvm.systems.model import Model
 
 PARTS = 8
 OTHER = -1  # The label of an example of something that is no word of the vocabulary.
-FEWEST_EXAMPLES = 8
+SLOPE_SECONDS = 0.02  # A slope is fitted to the frames within this time of its own.
+_FEWEST_EXAMPLES = 8
+_MOST_SLOPE_FRAMES = 1000  # More would be the mark of a damaged file.
 _SHARPNESS, _RIDGE = 2.5, 0.1
 # A word's mean spectrum says as much about the microphone as about its vowel.
 _MEAN_REMOVED = 0.5
-_MOST_DIMENSIONS = 40
 # The log ratio as a line in the score, where the data are too few to say otherwise.
 _USUAL_LINE = np.array([9.0, -5.5])
 _LINE_DEVIATIONS = np.array([2.0, 1.5])
@@ -38,17 +40,29 @@ Supervectors = Float[np.ndarray, "word part 2 dim"]
 
 
 def supervectors(
-  front_end: FrontEnd | None,
+  model: Model,
   features: Float[np.ndarray, "time feature"],
   visits: Sequence[Int[np.ndarray, " bound"]],
+  slope_frames: int,
 ) -> Supervectors:
-  """Those of some words, given the frames at which each enters its states and ends."""
-  statics = features[:, : front_end.static_dimension if front_end else _MOST_DIMENSIONS]
+  """Returns a supervector for each of some words.
+
+  Args:
+    model: If it takes cepstra, only their statics are read; otherwise all features.
+    features: Those of the words' recording.
+    visits: For each word, the frames at which it enters its states, and its end.
+    slope_frames: The frames on each side to which a slope is fitted.
+  """
+  front_end = model.cepstral_front_end
+  statics = features[:, : front_end.static_dimension] if front_end else features
   removed = np.full(statics.shape[1], _MEAN_REMOVED)
   if front_end:  # Loudness says nothing at all.
     removed[front_end.channels if front_end.fbank else front_end.cepstra :] = 1
-  padded = np.pad(statics, ((2, 2), (0, 0)), "edge")
-  slopes = padded[3:-1] - padded[1:-3] + 2 * (padded[4:] - padded[:-4])
+  times, last = np.arange(len(statics)), len(statics) - 1
+  slopes = sum(
+    k * (statics[np.minimum(times + k, last)] - statics[np.maximum(times - k, 0)])
+    for k in range(1, slope_frames + 1)
+  )
   frames = np.stack([statics, slopes], 1).astype(float)
   steps = np.linspace(0, 1, PARTS + 1)
   edges = np.reshape(
@@ -68,12 +82,14 @@ class Verifier:
   """Gives log p(supervector | the word) - log p(supervector | a word it never met).
 
   Attributes:
-    words: Those with enough examples, in order.
-    centre: Is subtracted from each part of a supervector.
-    scale: Then divides it.
+    words: The words with enough examples, in order.
+    centre: What is subtracted from each part of a supervector. A verifier from 0.2.0
+      has only the first 40 dimensions of feature files, and reads no others.
+    scale: What then divides each part.
     examples: The training supervectors, standardised and of length 1.
-    weights: Of each example, and of its reversal, for each word.
-    bias: Of the log ratio.
+    weights: The weight of each example, and of its reversal, for each word.
+    bias: What is added to the log ratio.
+    slope_frames: As `supervectors` was given for the examples.
   """
 
   words: Int[np.ndarray, " word"]
@@ -82,12 +98,30 @@ class Verifier:
   examples: Float[np.ndarray, "example part 2 dim"]
   weights: Float[np.ndarray, "2 example word"]
   bias: float
+  slope_frames: int = 2
+
+  def fits(self, model: Model) -> bool:
+    """Whether its parts agree with each other and the model, as a file's may not."""
+    statics = supervectors(model, np.zeros((1, model.dimension)), [], 1).shape[-1]
+    part, count = (2, min(statics, self.centre.shape[-1])), len(self.examples)
+    arrays = self.centre, self.scale, self.examples, self.weights
+    shapes = [part, part, (count, PARTS, *part), (2, count, *self.words.shape)]
+    return (
+      [x.shape for x in arrays] == shapes
+      and checks.finite(*arrays, self.bias)
+      and bool((self.scale > 0).all())
+      and self.examples.size > 0
+      and checks.within(self.words, 0, len(model.inventory.words))
+      and isinstance(self.slope_frames, int)
+      and 0 < self.slope_frames <= _MOST_SLOPE_FRAMES
+    )
 
   def log_ratios(
     self, vectors: Supervectors, words: Int[np.ndarray, " word"]
   ) -> Float[np.ndarray, " word"]:
-    """For each supervector as its word; NaN for a word that had too few examples."""
+    """Scores each supervector as its word; NaN for a word with too few examples."""
     column = self.words.searchsorted(words).clip(max=len(self.words) - 1)
+    vectors = vectors[..., : self.centre.shape[-1]]
     standard = _standardised(vectors, self.centre, self.scale)
     kernels = _kernels(standard, self.examples.astype(np.float32))
     scores = np.einsum("rwe,rew->w", kernels, self.weights[:, :, column], dtype=float)
@@ -101,9 +135,6 @@ class Examples(NamedTuple):
   words: Int[np.ndarray, " word"]
   groups: np.ndarray
 
-  def take(self, rows: Any) -> "Examples":
-    return Examples._make(x[rows] for x in self)
-
 
 def _standardised(vectors: Supervectors, centre: Any, scale: Any) -> Supervectors:
   standard = (vectors - centre) / scale
@@ -114,7 +145,7 @@ def _standardised(vectors: Supervectors, centre: Any, scale: Any) -> Supervector
 def _kernels(
   rows: np.ndarray, columns: np.ndarray
 ) -> Float[np.ndarray, "2 row column"]:
-  """The kernel of each row with each column, and with each column played backwards."""
+  """Returns the kernel of each row with each column, played forwards and backwards."""
   backwards = columns[:, ::-1] * np.array([[1], [-1]], np.float32)
   size = columns[0].size
   products = [
@@ -128,7 +159,7 @@ def _ridge(
   targets: Float[np.ndarray, "example word"],
   partitions: Sequence[np.ndarray],
 ) -> tuple[Float[np.ndarray, "2 example word"], list[np.ndarray]]:
-  """The weights, and for each partition each example's scores without its group.
+  """Returns the weights, and for each partition the scores with each group left out.
 
   With reversals the Gram matrix is [[A, B], [B, A]], which splits into A + B and A - B.
   """
@@ -140,7 +171,7 @@ def _ridge(
   return np.stack([halves[0] + halves[1], halves[0] - halves[1]]), scores
 
 
-def fit_verifier(examples: Examples) -> Verifier | None:
+def fit_verifier(examples: Examples, slope_frames: int) -> Verifier | None:
   """Fits the regression, and calibrates it by Platt's method on held-out scores.
 
   A word's own scores come from leaving out each group. Those of unknown words come from
@@ -148,7 +179,7 @@ def fit_verifier(examples: Examples) -> Verifier | None:
   """
   vectors, labels, groups = examples
   words, counts = np.unique(labels[labels != OTHER], return_counts=True)
-  words, counts = words[counts >= FEWEST_EXAMPLES], counts[counts >= FEWEST_EXAMPLES]
+  words, counts = words[counts >= _FEWEST_EXAMPLES], counts[counts >= _FEWEST_EXAMPLES]
   if not len(words):
     return None
   is_own = labels[:, None] == words
@@ -175,11 +206,12 @@ def fit_verifier(examples: Examples) -> Verifier | None:
     standard.astype(np.float16),
     (weights * _TEMPERING * slope / usual).astype(np.float16),
     _TEMPERING * bias + _OFFSET,
+    slope_frames,
   )
 
 
 def _platt(positives: np.ndarray, negatives: np.ndarray) -> list[float]:
-  """The slope and bias of the log-likelihood ratio between two kinds of score."""
+  """Fits the slope and bias of the log-likelihood ratio between two kinds of score."""
   sizes = len(positives), len(negatives)
   if not min(sizes):
     return _USUAL_LINE.tolist()
@@ -187,3 +219,22 @@ def _platt(positives: np.ndarray, negatives: np.ndarray) -> list[float]:
   design = np.c_[scores, np.ones(len(scores))]
   labels, shares = np.repeat([[1, 0], np.divide(min(sizes), sizes)], sizes, 1)
   return fit_logistic(design, labels, shares, _USUAL_LINE, _LINE_DEVIATIONS).tolist()
+
+
+def fit_logistic(
+  design: Float[np.ndarray, "row column"],
+  labels: Shaped[np.ndarray, " row"],
+  counts: Float[np.ndarray, " row"],
+  prior: Float[np.ndarray, " column"],
+  deviations: Float[np.ndarray, " column"],
+) -> Float[np.ndarray, " column"]:
+  """Fits a logistic regression under a Gaussian prior, weighing rows by `counts`."""
+  scaled, start = design * deviations, design @ prior
+
+  def loss(steps: np.ndarray) -> tuple[float, np.ndarray]:
+    odds = start + scaled @ steps
+    value = counts @ (np.logaddexp(0, odds) - labels * odds) + steps @ steps / 2
+    return value, (counts * (scipy.special.expit(odds) - labels)) @ scaled + steps
+
+  result = scipy.optimize.minimize(loss, np.zeros(len(prior)), jac=True)
+  return prior + deviations * result.x

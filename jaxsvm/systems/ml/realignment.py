@@ -17,7 +17,7 @@ from jaxsvm.systems.ml import triphones
 from jaxsvm.systems.ml.baum_welch import CURVE
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.scorer import frames_of
-from jaxsvm.systems.search import beam_alignment
+from jaxsvm.systems.search import alignment
 from jaxsvm.systems.search.alignment import sentence_of
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def _best_paths(
 
   examples = [(frames_of(x), y.wiring) for x, y in zip(speech, sentences)]
   contexts, spoken, taken, scores = zip(
-    *beam_alignment.paths(model.hmms, examples, read)
+    *alignment.beam_paths(model.hmms, examples, read)
   )
   factors, times = map(np.concatenate, zip(*taken))
   counts = _Counts(

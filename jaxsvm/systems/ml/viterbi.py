@@ -24,7 +24,7 @@ from jaxsvm.systems.ml.realignment import Alignment, iterate, realigned
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.plan import MlOptions
 from jaxsvm.systems.scorer import frames_of
-from jaxsvm.systems.search import beam_alignment
+from jaxsvm.systems.search import alignment
 from jaxsvm.systems.search.alignment import sentence_of
 from jaxsvm.systems.storage import Checkpoints
 
@@ -53,7 +53,7 @@ def is_suited(model: Model, speech: Speech, options: MlOptions) -> bool:
   if options.viterbi is not None:
     return options.viterbi
   sample = speech[:: len(speech) // 1000 + 1]
-  return beam_alignment.is_worthwhile(
+  return alignment.beam_is_worthwhile(
     [(frames_of(x), sentence_of(model.inventory, x).wiring) for x in sample]
   )
 

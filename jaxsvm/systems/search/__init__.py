@@ -1,1 +1,1 @@
-"""The first pass: decoding, forced alignment, long recordings and lattices."""
+"""The searches of one pass: decoding, forced alignment, and reading their results."""

@@ -1,8 +1,8 @@
-"""Forced alignment: the times of known words."""
+"""Forced alignment: the best path through a known transcript, exact or in a beam."""
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,26 +17,36 @@ from jaxsvm.hmm.graph import arcs
 from jaxsvm.language import graphs
 from jaxsvm.language.graphs import Sentence
 from jaxsvm.language.inventory import Inventory
-from jaxsvm.language.rescoring import shared_indices
 from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice, make_lattice
-from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems import written_text
+from jaxsvm.parallel import runner
+from jaxsvm.systems import vocabulary
 from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.scorer import Frames, Scorer, frames_of
-from jaxsvm.systems.search import beam_alignment
+from jaxsvm.systems.search import decoding
+
+if TYPE_CHECKING:
+  from jaxsvm.pruned.alignment import Path
 
 # Frames times states of one alignment: five minutes of speech against its transcript.
-MAX_TRELLIS_CELLS = 2**29
+_LARGEST_TRELLIS = 2**29
+# A beam pays once the average frame meets this many states, about 15 words of phones,
+# and there are this many frames times states in all.
+_MANY_STATES, _LARGE_TRELLISES = 200, 5_000_000
 _STATES_PER_UNIT_OF_WORK = 30
 UNSCORED = -1  # The tag of a segment whose word has changed since it was scored.
-UNLISTED = -15.0  # The log probability of a transcript's word that the LM lacks.
 
 T = TypeVar("T")
 
 
 class StatePath(NamedTuple):
-  """A transcript's graph, and what `state_path` gives; empty if no path fits."""
+  """The best path through a transcript; empty if none fits.
+
+  Attributes:
+    sentence: The transcript's graph.
+    states: The state at each frame.
+    scores: The score of emitting from it and leaving it, and at first of entering it.
+  """
 
   sentence: Sentence
   states: Int[np.ndarray, " time"]
@@ -49,11 +59,11 @@ class StatePath(NamedTuple):
 
 
 def sentence_of(inventory: Inventory, recording: Recording) -> Sentence:
-  """The graph of a recording's transcript."""
+  """Returns the graph of a recording's transcript."""
   if recording.words is None:
     raise InputError(f"{recording.id}: has no transcript")
   sentence = graphs.sentence(inventory, inventory.indices(recording.words))
-  if len(recording.features) * len(sentence.instance) > MAX_TRELLIS_CELLS:
+  if len(recording.features) * len(sentence.instance) > _LARGEST_TRELLIS:
     raise InputError(
       f"{recording.id}: {len(recording.features):,} frames and {len(recording.words):,}"
       " words are too long to align in one piece; cut it with jaxsvm align --segments"
@@ -66,13 +76,13 @@ def sentence_batches(
   description: str,
   passes: float = 1,
   kinds: Sequence[Hashable] | None = None,
-) -> Batches:
-  """Batches whose sizes suit the graphs of these sentences."""
+) -> runner.Batches:
+  """Makes batches whose sizes suit the graphs of these sentences."""
   states = sum(len(x.start) for _, x in examples) / max(len(examples), 1)
   cost = max(states / _STATES_PER_UNIT_OF_WORK, 1)
   # Sentences take more work than memory.
   width = max(cost / 2, 1)
-  return Batches(
+  return runner.Batches(
     examples, description, passes=passes, width=width, cost=cost / width, kinds=kinds
   )
 
@@ -98,12 +108,12 @@ def alignable(
   return [recording for recording in speech if recording.id not in skipped]
 
 
-def state_path(
+def _exact_path(
   scorer: Scorer,
   log_transitions: Float[Array, "matrix slot slot"],
   example: tuple[Frames, Wiring],
 ) -> tuple[Int[Array, " time"], Float[Array, " time"]]:
-  """The best state at each frame, and the score of emitting from it and leaving it."""
+  """Returns the states and scores of a `StatePath`, with state -1 for padding."""
   frames, wiring = example
   graph = embedded.graph_of(log_transitions, wiring)
   scores = scorer.scores_of_pdfs(frames, wiring.pdfs)[:, wiring.column]
@@ -120,40 +130,63 @@ def state_path(
   return states, scores[times, states] + entering + leaving
 
 
-def read_paths(model: Model, speech: Speech, read: Callable[..., T]) -> list[T]:
-  """Aligns each recording, and returns `read(index, sentence, states, scores)`.
+def beam_is_worthwhile(examples: Sequence[tuple[Frames, Wiring]]) -> bool:
+  """Whether graphs are large enough for a beam, and no frames need compensating."""
+  frames = sum(int(x.length) for x, _ in examples)
+  size = sum(int(x.length) * len(wiring.start) for x, wiring in examples)
+  is_clean = all(x.noise is None for x, _ in examples)
+  return is_clean and size > max(_MANY_STATES * frames, _LARGE_TRELLISES)
 
-  The last two are those of `state_path`, without padding; empty if there is no path.
-  """
-  sentences = [sentence_of(model.inventory, x) for x in speech]
-  examples = [(frames_of(x), y.wiring) for x, y in zip(speech, sentences)]
-  return viterbi_paths(model, examples, lambda i, *path: read(i, sentences[i], *path))
+
+def beam_paths(
+  hmms: hmm.HmmSet,
+  examples: Sequence[tuple[Frames, Wiring]],
+  read: Callable[[int, "Path"], T],
+) -> list[T]:
+  """Aligns each example within a beam, and returns `read(index, path)`."""
+  from jaxsvm.pruned import alignment, densities  # Numba takes a while to import.
+
+  mixtures = densities.mixtures_of(hmms.gaussians)
+  transitions = np.asarray(hmms.log_transitions)
+
+  def work(index: int) -> T:
+    frames, wiring = examples[index]
+    features = np.asarray(frames.features)
+    return read(index, alignment.align(mixtures, transitions, wiring, features))
+
+  return runner.map_host(work, [x.features for x, _ in examples], "aligning")
 
 
 def viterbi_paths(
   model: Model, examples: Sequence[tuple[Frames, Wiring]], read: Callable[..., T]
 ) -> list[T]:
-  """`read(index, states, scores)` for the best path of any frames through any graph."""
+  """Aligns any frames to any graphs, and returns `read(index, states, scores)`."""
+  scorer, hmms = model.scorer, model.hmms
+  if scorer.is_gaussian and beam_is_worthwhile(examples):
+    return beam_paths(hmms, examples, lambda i, x: read(i, x.states, x.scores))
 
   def finish(index: int, path: tuple[np.ndarray, np.ndarray]) -> T:
     states, scores = path
     return read(index, states[states >= 0], scores[states >= 0])
 
-  shared = model.scorer, model.hmms.log_transitions
-  if model.scorer.is_gaussian and beam_alignment.is_worthwhile(examples):
-    return beam_alignment.paths(
-      model.hmms, examples, lambda i, path: read(i, path.states, path.scores)
-    )
-  return sentence_batches(examples, "aligning").map(state_path, *shared, finish=finish)
+  batches = sentence_batches(examples, "aligning")
+  return batches.map(_exact_path, scorer, hmms.log_transitions, finish=finish)
+
+
+def read_paths(model: Model, speech: Speech, read: Callable[..., T]) -> list[T]:
+  """Aligns each recording, and returns `read(index, *fields of its StatePath)`."""
+  sentences = [sentence_of(model.inventory, x) for x in speech]
+  examples = [(frames_of(x), y.wiring) for x, y in zip(speech, sentences)]
+  return viterbi_paths(model, examples, lambda i, *path: read(i, sentences[i], *path))
 
 
 def state_paths(model: Model, speech: Speech) -> list[StatePath]:
-  """The best path through each transcript, whose words must be the model's own."""
+  """Aligns each recording to its transcript, whose words must be the model's own."""
   return read_paths(model, speech, lambda _, *path: StatePath(*path))
 
 
 def segments_of(inventory: Inventory, path: StatePath) -> list[Segment]:
-  """The words and pauses along a path."""
+  """Returns the words and pauses along a path."""
   sentence, states, scores = path
   if not len(states):
     return []
@@ -167,17 +200,17 @@ def segments_of(inventory: Inventory, path: StatePath) -> list[Segment]:
 
 
 def run_starts(labels: Int[np.ndarray, " time"]) -> Int[np.ndarray, " run"]:
-  """The frames at which a label, which is at least 0, differs from the one before."""
+  """Returns the frames at which a label, which is at least 0, takes a new value."""
   return np.flatnonzero(np.diff(labels, prepend=-1))
 
 
 def align(model: Model, speech: Speech) -> list[list[Segment]]:
-  """The words and pauses of each transcript, with times; none if it does not fit."""
+  """Returns the timed words and pauses of each transcript; none if it cannot fit."""
 
   def read(_: int, *path: Any) -> list[Segment]:
     return segments_of(model.inventory, StatePath(*path))
 
-  return read_paths(model, written_text.normalised(model, speech), read)
+  return read_paths(model, vocabulary.normalised(model, speech), read)
 
 
 def score_relabelled(
@@ -211,10 +244,10 @@ def score_relabelled(
 
 
 def path_lattice(model: Model, segments: Sequence[Segment]) -> Lattice:
-  """A lattice of one path, scored as the decoder's lattices are."""
+  """Returns a lattice of one path, scored as the decoder's lattices are."""
   word, _, end, tag, acoustic, _ = map(np.array, zip(*segments))
   language = np.zeros(len(word) + 1)
-  language[np.r_[word >= 0, True]] = _language_scores(model, word[word >= 0])
+  language[np.r_[word >= 0, True]] = decoding.language_scores(model, word[word >= 0])
   language[:-1] += model.inventory.priors_of_tags(tag)
   nodes = np.arange(len(word) + 2)
   return make_lattice(
@@ -229,23 +262,3 @@ def path_lattice(model: Model, segments: Sequence[Segment]) -> Lattice:
     language_scale=model.search.language_scale,
     word_penalty=model.search.word_penalty,
   )
-
-
-def _language_scores(
-  model: Model, words: Int[np.ndarray, " word"]
-) -> Float[np.ndarray, " word+1"]:
-  """The log probability of each word, and of the end; floored if the LM lacks it."""
-  is_whole = model.is_pruned and not model.search.isolated
-  if model.language and (is_whole or model.language.order > 2):
-    scores = model.language.sentence_scores(
-      shared_indices(model.language, model.inventory.words)[words]
-    )
-  else:
-    grammar = model.grammar
-    states = grammar.state[np.r_[-1, words]]
-    scores = np.r_[grammar.scores(states[:-1], words), grammar.final[states[-1]]]
-  if model.language:
-    scores[:-1][shared_indices(model.language, model.inventory.words)[words] < 0] = (
-      UNLISTED
-    )
-  return scores

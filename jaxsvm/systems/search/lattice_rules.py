@@ -27,7 +27,7 @@ _SLOTS_PER_BEST_WORD = 3
 
 @dataclasses.dataclass(frozen=True)
 class Rule:
-  """How to decide.
+  """How the words are picked from a lattice.
 
   Attributes:
     name: `map` for the best path; `consensus` for the best word of each confusion set;
@@ -68,23 +68,17 @@ class ByRule:
   def rescore(
     self, model: "Model", speech: "Speech", decoded: Sequence["Decoded"]
   ) -> list["Decoded"]:
-    def segments(lattice: Lattice) -> list[Segment]:
-      words = transcribe(lattice, self.rule, confidences=False)
-      frames = np.rint(
-        [np.divide((x.start, x.end), model.frame_seconds) for x in words]
-      )
-      indices = model.inventory.indices([x.word for x in words])
-      spans = frames.astype(int).tolist()
-      return [Segment(i, a, b, -1, math.nan) for i, (a, b) in zip(indices, spans)]
+    def segment(word: TimedWord) -> Segment:
+      (index,) = model.inventory.indices([word.word])
+      start, end = (round(x / model.frame_seconds) for x in (word.start, word.end))
+      return Segment(index, start, end, -1, math.nan)
 
-    return [
-      x._replace(segments=(x.lattice and segments(x.lattice)) or _pauses(x.segments))
-      for x in decoded
-    ]
+    def revised(result: "Decoded") -> "Decoded":
+      words = transcribe(result.lattice, self.rule, False) if result.lattice else []
+      pauses = [x._replace(word=PAUSE) for x in result.segments]
+      return result._replace(segments=list(map(segment, words)) or pauses)
 
-
-def _pauses(segments: Sequence[Segment]) -> list[Segment]:
-  return [x._replace(word=PAUSE) for x in segments]
+    return list(map(revised, decoded))
 
 
 def transcribe(
@@ -99,23 +93,15 @@ def transcribe(
     best = [hypotheses[0] for hypotheses in network]
     posteriors = np.exp([each.log_posterior for each in best if each.words])
     arcs = confusion.chosen_arcs(best)
-    return timed_words(lattice, arcs, posteriors if confidences else None)
-  arcs = confusion.word_arcs(lattice, _choose_arcs(lattice, scores, rule))
-  if not confidences:
-    return timed_words(lattice, arcs)
-  return timed_words(lattice, arcs, confusion.word_confidences(lattice, scores, arcs))
-
-
-def timed_words(
-  lattice: Lattice,
-  arcs: Int[np.ndarray, " word"],
-  confidences: Float[np.ndarray, " word"] | None = None,
-) -> list[TimedWord]:
-  """Returns the words on word arcs, which may come from different paths."""
+  else:
+    arcs = confusion.word_arcs(lattice, _choose_arcs(lattice, scores, rule))
+    if confidences:
+      posteriors = confusion.word_confidences(lattice, scores, arcs)
+  # The arcs may come from different paths, and so overlap.
   start, end = confusion.ordered_times(
     lattice.times[lattice.source[arcs]], lattice.times[lattice.target[arcs]]
   )
-  known = [None] * len(arcs) if confidences is None else confidences.tolist()
+  known = posteriors.tolist() if confidences else [None] * len(arcs)
   return list(map(TimedWord, lattice.words(arcs), start.tolist(), end.tolist(), known))
 
 
@@ -133,7 +119,7 @@ def _choose_arcs(
 def small_enough_to_align(
   lattice: Lattice, scores: Float[np.ndarray, " arc"]
 ) -> Lattice:
-  """The lattice, pruned if its confusion sets would take too much memory."""
+  """Returns the lattice, pruned if its confusion sets would take too much memory."""
 
   def arcs_allowed(words: int) -> int:
     return limits.MAX_LATTICE_ALIGNMENT_CELLS // (_SLOTS_PER_BEST_WORD * (words + 1))

@@ -9,8 +9,8 @@ from jaxsvm.systems import tuning
 from jaxsvm.systems.methods.discriminative.fixed_paths import FixedPaths
 from jaxsvm.systems.methods.discriminative.sparse_paths import SparsePaths
 from jaxsvm.systems.methods.structured import features
-from jaxsvm.systems.search import alignment, decoding, lattice_cache
-from jaxsvm.systems.search.training_lattices import training_lattices
+from jaxsvm.systems.search import alignment, decoding
+from jaxsvm.systems.training_lattices import kept_in, training_lattices
 from tests import synthetic
 from tests.systems.test_beam_search import noise, with_many_words
 
@@ -44,7 +44,7 @@ def test_sparse_paths_give_the_scores_and_statistics_of_dense_ones():
 
 def test_training_lattices_are_read_back_only_for_the_same_model(tmp_path, monkeypatch):
   model, speech = synthetic.word_model().with_search(exact=False), synthetic.speech(6)
-  with lattice_cache.kept_in(tmp_path):
+  with kept_in(tmp_path):
     (first,) = training_lattices(model, speech)
     (other,) = training_lattices(model.with_search(word_penalty=-1.0), speech)
     monkeypatch.delattr(decoding, "first_pass")

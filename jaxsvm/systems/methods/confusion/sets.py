@@ -21,7 +21,7 @@ from jaxsvm.systems.job import Part
 from jaxsvm.systems.ml import mixtures
 from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.search import lattice_rules
-from jaxsvm.systems.search.training_lattices import training_lattices
+from jaxsvm.systems.training_lattices import training_lattices
 
 ABSENT = -2  # The word of a column that a set does not fill, or of an unknown truth.
 # Two hypotheses compete; the others tell which sets are examples of a pair.

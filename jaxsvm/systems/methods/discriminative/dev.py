@@ -9,8 +9,7 @@ from jaxsvm.discriminative.separation import arc_frames
 from jaxsvm.systems import tuning
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import decoding
-from jaxsvm.systems.search.lattice_batches import LatticeBatch
-from jaxsvm.systems.search.training_lattices import training_lattices
+from jaxsvm.systems.training_lattices import LatticeBatch, training_lattices
 
 
 class DecodedDev:

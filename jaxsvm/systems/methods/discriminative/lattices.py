@@ -24,7 +24,7 @@ from jaxsvm.parallel import cluster, host
 from jaxsvm.systems.methods.discriminative.fixed_paths import FixedPaths
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import alignment
-from jaxsvm.systems.search.training_lattices import TrainingLattice, training_lattices
+from jaxsvm.systems.training_lattices import TrainingLattice, training_lattices
 
 _EXPECTED_PASSES = 10
 # A word that only a longer n-gram allows must stay possible.

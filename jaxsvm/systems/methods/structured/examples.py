@@ -27,7 +27,8 @@ from jaxsvm.systems.methods.structured.features import SegmentSpace, measure
 from jaxsvm.systems.methods.structured.lattices import SegmentLattices, arc_table
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import alignment
-from jaxsvm.systems.search.training_lattices import training_lattices
+from jaxsvm.systems.search.decoding import UNLISTED
+from jaxsvm.systems.training_lattices import training_lattices
 
 # A lattice is thinned to one hypothesised word or pause for this many frames. Decoding
 # keeps more, since only training holds the features of a whole corpus.
@@ -216,7 +217,7 @@ class Examples:
       word_penalty=lattice.word_penalty,
     )
     if model.language:
-      return apply_language_model(relabelled, model.language, alignment.UNLISTED)
+      return apply_language_model(relabelled, model.language, UNLISTED)
     each_word = model.grammar.unigram.max()
     language = np.where(relabelled.word != PAUSE, each_word, 0.0)
     return relabelled._replace(language=language)

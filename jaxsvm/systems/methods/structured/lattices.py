@@ -9,7 +9,7 @@ from jaxsvm.lattice import Lattice
 from jaxsvm.structured.cache import NO_PART
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import decoding
-from jaxsvm.systems.search.lattice_batches import LatticeBatch
+from jaxsvm.systems.training_lattices import LatticeBatch
 
 Table = Int[np.ndarray, "segment 3"]  # Each one's pronunciation, start and end.
 

@@ -27,8 +27,8 @@ from jaxsvm.systems.methods.structured.features import SegmentSpace, segment_spa
 from jaxsvm.systems.methods.structured.options import MARGIN, StructuredOptions
 from jaxsvm.systems.methods.structured.rescorer import LogLinear
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.search.training_lattices import training_lattices
 from jaxsvm.systems.storage import Checkpoints
+from jaxsvm.systems.training_lattices import training_lattices
 
 # The values to try on dev data, and the one to fall back on.
 _COSTS, _COST = (0.1, 0.3, 1.0, 3.0, 10.0), 0.3

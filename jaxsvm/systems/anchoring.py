@@ -1,12 +1,11 @@
-"""Finds roughly where each word of a long transcript is, a window of audio at a time.
+"""Finds roughly where the words of a long transcript are, and cuts it at pauses.
 
-A window is searched against the next words, with fillers between them that take speech
-which the transcript lacks and skip words which the speech lacks. The search is trusted
-up to its last anchor: a run of words too long to match by chance. The next window
-starts there, so time is linear in the length, and memory is bounded.
+A window of audio is searched against the next words, with fillers between them that
+take speech which the transcript lacks and skip words which the speech lacks. The search
+is trusted up to its last anchor: a run of words too long to match by chance. The next
+window starts there, so time is linear in the length, and memory is bounded.
 """
 
-import collections
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -18,15 +17,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsvm.data import store
 from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.language import graphs
-from jaxsvm.parallel import buckets, host, programs
-from jaxsvm.systems.adaptation import projection, vts
+from jaxsvm.parallel import buckets, programs, runner
+from jaxsvm.systems import long_recordings
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.scorer import Emissions, Frames, frames_of
+from jaxsvm.systems.scorer import Frames, frames_of
 from jaxsvm.systems.search import fit
 
-_BLOCK_FRAMES, _WINDOW_FRAMES = 1024, 4000
-# The end of a window is decided again, with the next.
-_UNSURE_FRAMES = 400
+# Frames are scored a block at a time, and searched a window at a time. The end of a
+# window is unsure, and is decided again with the next.
+_BLOCK_SECONDS, _WINDOW_SECONDS, _UNSURE_SECONDS = 10.24, 40.0, 4.0
 _BAND_STATES = 3000
 # The surprise, in nats, of a run of words that is an anchor: nearby, and far ahead.
 _NEAR_ANCHOR, _FAR_ANCHOR = 20.0, 60.0
@@ -41,9 +40,18 @@ _FILLER_COSTS, _MOST_UNPAIRED = (7.0, 9.5), 0.3
 _MOST_LOSS = 8.0
 # The log weights of entering a filler, and of each word that is skipped.
 _OPENING, _SKIPPING = -60.0, -5.0
-# An unknown word is a filler of at least this many frames.
-_UNKNOWN_STATES = 8
+# An unknown word is a filler of at least this length.
+_UNKNOWN_SECONDS = 0.08
 _PAUSE, _FILLER = -2, -1  # The last two columns of the scores.
+
+# A cut ends at its longest pause between these two lengths,
+_SHORTEST_SECONDS, _LONGEST_SECONDS = 4.0, 15.0
+# or at once at a pause as long as the first of these. Its ends keep up to the second.
+_LONG_PAUSE_SECONDS, _MARGIN_SECONDS = 1.0, 0.4
+# Less unexplained sound than this is a breath or a click, and stays in its cut.
+_LEAST_SPEECH_SECONDS = 0.45
+# This many lost words in a row are taken to be said badly, if the time suits them.
+_MOST_LOST_WORDS, _WORD_SECONDS = 12, (0.12, 0.7)
 
 
 class Placement(NamedTuple):
@@ -58,13 +66,22 @@ class Placement(NamedTuple):
   unexplained: Bool[np.ndarray, " time"]
 
 
+class Cut(NamedTuple):
+  """Frames [start, end) hold the words [first, last) of the transcript."""
+
+  start: int
+  end: int
+  first: int
+  last: int
+
+
 class _Path(NamedTuple):
   """The best path through a window.
 
   Attributes:
-    words: The places in the transcript of those on it.
-    spans: Their frames.
-    in_filler: Whether each frame is in one.
+    words: The place in the transcript of each word on it.
+    spans: The first frame of each of those words, and the frame after it.
+    in_filler: Whether each frame is in a filler.
     could_finish: Whether the band reached the end of the transcript.
   """
 
@@ -84,7 +101,7 @@ class _Transcript:
       spoken, left, right = inventory.untag(tag)
       pdfs[tag] = graphs.word_graph(inventory, spoken, (left,), (right,)).pdfs
       if inventory.pronunciations[spoken].word == inventory.garbage:
-        pdfs[tag] = [_FILLER] * _UNKNOWN_STATES
+        pdfs[tag] = [_FILLER] * model.frames_in(_UNKNOWN_SECONDS)
     rows = [[_FILLER, _PAUSE, *row] for row in [*map(pdfs.__getitem__, tags), []]]
     self._columns = (np.concatenate(rows) % (model.pdf_count + 2)).astype(np.uint32)
     self._fillers = np.cumsum([0, *map(len, rows[:-1])])
@@ -92,13 +109,15 @@ class _Transcript:
     self._surprises = np.maximum(np.log(len(words) / counts[kinds]), _LEAST_SURPRISE)
     self._surprises[[word == inventory.garbage for word in words]] = 0
     self.size = len(words)
+    self.window, self.unsure = map(model.frames_in, (_WINDOW_SECONDS, _UNSURE_SECONDS))
 
   def band_end(self, first: int) -> int:
-    """The word after the last of the band that starts at word `first`."""
+    """Returns the word after the last of the band that starts at word `first`."""
     end = self._fillers.searchsorted(self._fillers[first] + _BAND_STATES)
     return min(int(end), self.size)
 
   def search(self, first: int, scores: np.ndarray, audio_ends: bool) -> _Path:
+    """Returns the best path through the band that starts at word `first`."""
     from jaxsvm.pruned import alignment  # Numba takes a while to import.
 
     end, base = self.band_end(first), self._fillers[first]
@@ -114,20 +133,20 @@ class _Transcript:
     return _Path(first + words, spans, depths == 0, end == self.size)
 
   def anchored(self, path: _Path, least: float, resumes: bool = False) -> int:
-    """How many of a path's words lead up to the end of its last anchor.
+    """Counts a path's words up to the end of its last anchor.
 
     If the window `resumes` where an anchor ended, words before any filler extend that.
     """
     runs = path.in_filler.cumsum()[path.spans[:, 0]]
     is_anchor = np.bincount(runs, self._surprises[path.words])[runs] >= least
     is_anchor |= resumes & (runs == 0)
-    is_sure = path.spans[:, 1] <= _WINDOW_FRAMES - _UNSURE_FRAMES
+    is_sure = path.spans[:, 1] <= self.window - self.unsure
     return int(np.flatnonzero(is_anchor & is_sure).max(initial=-1)) + 1
 
   def far_anchors(
     self, first: int, scores: np.ndarray, audio_ends: bool, bands: int
   ) -> Iterator[tuple[_Path, int]]:
-    """Paths through later bands, which overlap by half, with their anchored words."""
+    """Yields each later band's path and anchored words. Bands overlap by half."""
     for _ in range(bands):
       if (end := self.band_end(first)) == self.size:
         return
@@ -142,22 +161,20 @@ def _place(text: _Transcript, blocks: Iterator[np.ndarray], length: int) -> Plac
   time = word = misses = 0  # The last counts the windows since an anchor.
   scores = next(blocks)
   while time < length:
-    while len(scores) < min(_WINDOW_FRAMES, length - time):
+    while len(scores) < min(text.window, length - time):
       scores = np.concatenate([scores, next(blocks)])
-    window, is_last = scores[:_WINDOW_FRAMES], time + _WINDOW_FRAMES >= length
+    window, is_last = scores[: text.window], time + text.window >= length
     is_sound = window[:, _PAUSE] < window[:, _FILLER]
     path = text.search(word, window, is_last)
     count = text.anchored(path, _NEAR_ANCHOR, resumes=not misses)
     # The far search is dear, so it waits twice as long after each failure.
-    if not count and misses & (misses + 1) == 0 and is_sound.sum() > _UNSURE_FRAMES:
+    if not count and misses & (misses + 1) == 0 and is_sound.sum() > text.unsure:
       far = text.far_anchors(word, window, is_last, _FAR_BANDS * (misses + 1))
       path, count = next(far, (path, 0))
     if is_last and (path.could_finish or not count):
       count, frames = len(path.words), len(window)
     else:
-      frames = (
-        path.spans[count - 1, 1] if count else _WINDOW_FRAMES - 2 * _UNSURE_FRAMES
-      )
+      frames = path.spans[count - 1, 1] if count else text.window - 2 * text.unsure
     if count:
       spans[path.words[:count]] = time + path.spans[:count]
       is_sound &= path.in_filler
@@ -168,24 +185,23 @@ def _place(text: _Transcript, blocks: Iterator[np.ndarray], length: int) -> Plac
 
 
 def _against_filler(
-  emissions: Emissions, silent: Bool[Array, " pdf"], block: tuple[Frames, Array]
+  background: fit.Background, block: tuple[Frames, Array]
 ) -> tuple[None, Float[Array, "time pdf+2"]]:
-  """Each pdf's score less the filler's; then a pause's, and the better of those two."""
+  """Returns each pdf's lead over the filler; then a pause's, and that or else 0."""
   frames, cost = block
-  scores = emissions.scores(frames)
-  scores = jnp.maximum(scores - scores.max(1, keepdims=True) + cost, -_MOST_LOSS)
-  pause = jnp.where(silent, scores, -_MOST_LOSS).max(1, keepdims=True)
+  scores = jnp.maximum(background.relative_scores(frames) + cost, -_MOST_LOSS)
+  pause = jnp.where(background.silent, scores, -_MOST_LOSS).max(1, keepdims=True)
   return None, jnp.concatenate([scores, pause, jnp.maximum(pause, 0)], 1)
 
 
-def _centred(blocks: Speech, owners: Sequence[int], statics: int) -> list[Recording]:
+def _centred(blocks: Speech, owners: np.ndarray, statics: int) -> list[Recording]:
   """Removes the mean of each block and its neighbours, since speakers may change."""
 
   def sums_of(index: int) -> np.ndarray:
     features = np.asarray(blocks[index].features)
     return np.r_[len(features), features[:, :statics].sum(0, dtype=float)]
 
-  sums = host.map_owned(sums_of, [x.features for x in blocks], "centring")
+  sums = runner.map_host(sums_of, [x.features for x in blocks], "centring")
   centred, dimension = [], blocks[0].features.shape[1]
   for index, block in enumerate(blocks):
     near = range(max(index - 1, 0), min(index + 2, len(blocks)))
@@ -198,25 +214,19 @@ def _centred(blocks: Speech, owners: Sequence[int], statics: int) -> list[Record
 
 def place(model: Model, speech: Speech) -> list[Placement]:
   """Places the transcripts of unadapted recordings, whose words the model must know."""
-  owners, blocks = [], []
-  for index, recording in enumerate(speech):
-    for first in range(0, len(recording.features), _BLOCK_FRAMES):
-      owners.append(index)
-      features = recording.features[first : first + _BLOCK_FRAMES]
-      blocks.append(recording._replace(features=features))
-  if model.cepstral_front_end and model.cepstral_front_end.normalisation != "none":
-    blocks = _centred(blocks, owners, model.cepstral_front_end.spectral_dimension)
-  blocks = (vts.start_noise if model.vts else projection.project)(model, blocks)
-  blocks_of = collections.defaultdict(list)
-  for index, block in zip(owners, blocks):
-    blocks_of[index].append(block)
-  emissions = fit.coarsened(model).scorer.generative
-  shared = emissions, model.inventory.silent_pdfs(model.pdf_count)
+  size, front_end = model.frames_in(_BLOCK_SECONDS), model.cepstral_front_end
+  divided = [long_recordings.blocks_of(x, size) for x in speech]
+  blocks = [block for own in divided for block in own]
+  owners = np.arange(len(speech)).repeat([len(own) for own in divided])
+  if front_end and front_end.normalisation != "none":
+    blocks = _centred(blocks, owners, front_end.spectral_dimension)
+  blocks = long_recordings.roughly_adapted(model, blocks)
+  shared = (fit.Background.of(fit.coarsened(model)),)
   score = programs.bind(_against_filler, shared, (jax.local_devices()[0],), np.inf)
 
   def scores(cost: float, block: Recording) -> np.ndarray:
     frames = frames_of(block)
-    padded = buckets.pad_rows(np.asarray(frames.features), _BLOCK_FRAMES)
+    padded = buckets.pad_rows(np.asarray(frames.features), size)
     _, table = score((frames._replace(features=padded), np.float32(cost)))
     return np.array(table)[: frames.length]
 
@@ -224,11 +234,70 @@ def place(model: Model, speech: Speech) -> list[Placement]:
     recording = speech[index]
     text = _Transcript(model, model.inventory.indices(recording.words or ()))
     for cost in _FILLER_COSTS:
-      tables = (scores(cost, block) for block in blocks_of[index])
+      tables = (scores(cost, blocks[i]) for i in np.flatnonzero(owners == index))
       spans, unexplained = placement = _place(text, tables, len(recording.features))
       sound = unexplained.sum() + np.diff(spans).sum()
       if min(np.mean(spans < 0), unexplained.sum() / max(sound, 1)) < _MOST_UNPAIRED:
         break
     return placement
 
-  return host.map_owned(search, [x.features for x in speech], "finding the text")
+  return runner.map_host(search, [x.features for x in speech], "finding the text")
+
+
+def cuts_of(
+  model: Model, placement: Placement
+) -> tuple[list[Cut], list[tuple[int, int]]]:
+  """Returns the cuts in order, and the spans of speech that the transcript lacks."""
+  spans, unexplained = placement
+  placed = np.flatnonzero(spans[:, 0] >= 0)
+  # Gap i lies before placed word i, and the last gap after them all.
+  opens, closes = np.r_[0, spans[placed, 1]], np.r_[spans[placed, 0], len(unexplained)]
+  lost = np.diff(np.r_[-1, placed, len(spans)]) - 1
+  totals = np.r_[0, unexplained.cumsum()]
+  sound, gaps = totals[closes] - totals[opens], closes - opens
+  least, most = (model.frames_in(x) * lost for x in _WORD_SECONDS)
+  speech, margin = map(model.frames_in, (_LEAST_SPEECH_SECONDS, _MARGIN_SECONDS))
+  # A whole gap can stay inside a cut, with any words that were lost in it.
+  is_whole = (lost <= _MOST_LOST_WORDS) & (gaps >= least) & (sound < speech + most)
+  is_whole &= (lost == 0) | (gaps < model.frames_in(_LONGEST_SECONDS))
+  is_whole &= len(placed) > 0
+  pauses = np.where(is_whole, np.where(lost, -1, gaps), np.inf)
+
+  def margins(gap: int) -> tuple[int, int]:
+    """Returns where the cut before a gap ends, and where the one after it starts."""
+    low, high = opens[gap], closes[gap]
+    inner = 0 < gap < len(placed)
+    if is_whole[gap] and lost[gap]:  # Only at an end of the recording.
+      return int(high), int(low)
+    reach = min(margin, (high - low) // 2 if inner else high - low)
+    loud = low + np.flatnonzero(unexplained[low:high] & ~is_whole[gap])
+    end, start = loud.min(initial=low + reach), loud.max(initial=high - reach - 1) + 1
+    return int(end), int(start)
+
+  cuts = []
+  for a, b in _runs(model, opens, closes, pauses):
+    first = placed[a] - lost[a] * is_whole[a]
+    last = placed[b - 1] + 1 + lost[b] * is_whole[b]
+    cuts.append(Cut(*map(int, (margins(a)[1], margins(b)[0], first, last))))
+  strange = np.flatnonzero(~is_whole & (sound >= speech))
+  return cuts, list(map(margins, strange.tolist()))
+
+
+def _runs(
+  model: Model, opens: np.ndarray, closes: np.ndarray, pauses: np.ndarray
+) -> Iterator[tuple[int, int]]:
+  """Yields pairs of gaps to cut at. A pause of -1 forbids a cut; inf forces one."""
+  shortest, longest = map(model.frames_in, (_SHORTEST_SECONDS, _LONGEST_SECONDS))
+  long_pause = model.frames_in(_LONG_PAUSE_SECONDS)
+  gap, last = 0, len(pauses) - 1
+  while gap < last:
+    reach = max(opens.searchsorted(closes[gap] + longest, "right"), gap + 2)
+    options = np.arange(gap + 1, min(reach, last + 1))
+    forced = options[(pauses[options] >= long_pause) | (options == last)]
+    late = opens[options] >= closes[gap] + shortest
+    best = options[np.lexsort((pauses[options], late, pauses[options] >= 0))[-1]]
+    end = int(forced[0] if len(forced) else best)
+    while end < last and pauses[end] < 0:
+      end += 1
+    yield gap, end
+    gap = end
