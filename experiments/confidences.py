@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from experiments import alignment, common
-from jaxsvm import frontend
+from jaxsvm import frontend, systems
 from jaxsvm.data import mixing
 from jaxsvm.data.corpus import Corpus
 from jaxsvm.data.speech import Recording, Speech, load_speech

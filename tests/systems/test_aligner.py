@@ -1,5 +1,6 @@
 import functools
 import itertools
+import pathlib
 import re
 
 import numpy as np
@@ -11,6 +12,8 @@ from jaxsvm.pruned import alignment
 from jaxsvm.systems import aligner, anchoring, ml
 from jaxsvm.systems.search import fit
 from tests import synthetic
+
+MODELS = pathlib.Path(__file__).parents[1] / "models"
 
 
 @functools.cache
@@ -50,6 +53,17 @@ def test_wrong_transcripts_are_the_suspects():
   assert fit.suspects(fits) == [7, 3] and fits[7] == -np.inf
 
 
+@pytest.mark.parametrize("kind", ["ml", "deep"])
+def test_an_unknown_word_changes_no_other_recording_s_fit(kind):
+  model = systems.load_model(MODELS / f"v2-{kind}.model")
+  speech = synthetic.speech(8, 1, 1.5)
+  strange = speech[0]._replace(id="strange", words=("abracadabra",))
+  alone = [x.fit for x in systems.force_align(model, speech)]
+  *beside, unknown = systems.force_align(model, [*speech, strange])
+  assert [x.word for x in unknown.words] == ["abracadabra"]
+  np.testing.assert_allclose([x.fit for x in beside], alone, atol=1e-4)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_gapped_search_equals_viterbi_on_the_same_graph(seed):
   rng = np.random.default_rng(seed)
@@ -74,13 +88,15 @@ def test_the_gapped_search_equals_viterbi_on_the_same_graph(seed):
   )
 
 
-def test_a_long_recording_aligns_past_missing_and_added_text(monkeypatch):
+@pytest.mark.parametrize("period", [0.01, 0.02])
+def test_a_long_recording_aligns_past_missing_and_added_text(period, monkeypatch):
   # With only three phones, any word half fits any other, unlike in speech.
   monkeypatch.setattr(anchoring, "_FILLER_COSTS", (1.5,))
   rng = np.random.default_rng(0)
   spellings = map("".join, itertools.product("abc", repeat=9))
   words = [x for x in spellings if not re.search(r"(.)\1", x)]
   model = systems.with_lexicon(phone_model(), {x: [tuple(x)] for x in words})
+  model, stretch = model.replace(feature_period=period), period / 0.01
 
   def passage(count):
     text = tuple(map(str, rng.choice(words, count)))
@@ -95,10 +111,11 @@ def test_a_long_recording_aligns_past_missing_and_added_text(monkeypatch):
 
   (result,) = systems.force_align(model, [whole])
   assert tuple(x.word for x in result.words) == first[0] + second[0] + third[0]
-  starts = 0.33 * np.r_[:150, 330:630]
-  np.testing.assert_allclose([x.start for x in result.words], starts, atol=0.031)
+  starts = 33 * period * np.r_[:150, 330:630]
+  np.testing.assert_allclose([x.start for x in result.words], starts, atol=3.1 * period)
   assert result.unsaid == [added[0]]
-  np.testing.assert_allclose(result.untranscribed, [(49.5, 108.9)], atol=0.3)
+  untranscribed = np.divide(result.untranscribed, stretch)
+  np.testing.assert_allclose(untranscribed, [(49.5, 108.9)], atol=0.3)
   assert all(x.end <= y.start for x, y in itertools.pairwise(result.pieces))
   assert max(x.end - x.start for x in result.pieces) < 16
   pieces = aligner.cut_long(model, [whole])
@@ -109,8 +126,10 @@ def test_cuts_keep_a_badly_said_word_and_leave_out_strange_speech():
   spans = np.array([(10, 50), (-1, -1), (90, 130), (400, 440), (-1, -1), (442, 480)])
   unexplained = np.zeros(700, bool)
   unexplained[55:85] = unexplained[150:380] = True
-  cuts, strange = anchoring.cuts_of(anchoring.Placement(spans, unexplained))
+  cuts, strange = anchoring.cuts_of(
+    phone_model(), anchoring.Placement(spans, unexplained)
+  )
   assert cuts == [(0, 150, 0, 3), (380, 441, 3, 4), (441, 520, 5, 6)]
   assert strange == [(150, 380)]
   nothing = anchoring.Placement(np.full((2, 2), -1), unexplained)
-  assert anchoring.cuts_of(nothing)[0] == []
+  assert anchoring.cuts_of(phone_model(), nothing)[0] == []

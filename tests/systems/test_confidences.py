@@ -9,9 +9,10 @@ from jaxsvm import frontend, systems
 from jaxsvm.data.speech import Recording
 from jaxsvm.errors import InputError
 from jaxsvm.report import confidences
-from jaxsvm.systems.confidence import logistic, steadiness, verifier
+from jaxsvm.systems.confidence import calibration, rejection, verifier
 from tests import synthetic
 from tests.models.test_stored_models import damaged
+from tests.systems.test_aligner import MODELS, phone_model
 
 QUIET, A, B, C = (0, 0, -4), (2, 0, 1), (0, 2, -1), (-1.5, -1.5, 1)
 
@@ -78,6 +79,24 @@ def test_a_word_is_spotted_among_unknown_sounds():
   assert all(len(model.words(x.segments)) > 1 for x in systems.recognise(model, speech))
 
 
+@pytest.mark.parametrize("method", ["svm", "structured"])
+def test_a_spotter_s_second_pass_still_reads_the_hidden_layer(method, monkeypatch):
+  monkeypatch.setattr(rejection, "_FILLER_COST", 1e6)  # The filler then never wins.
+  deep, speech = (
+    systems.load_model(MODELS / "v2-deep.model"),
+    synthetic.speech(60, 1, 2),
+  )
+  model = systems.train(speech, method, init=deep, dev=[], calibrate=False)
+  assert not model.rescorer.fits(model.replace(correction=None))
+  plain, spotted = (
+    systems.recognise(x, synthetic.speech(60, 2, 2), reject=0)
+    for x in (model, systems.spotter(model))
+  )
+  assert [[x[:3] for x in y.segments] for y in spotted] == [
+    [x[:3] for x in y.segments] for y in plain
+  ]
+
+
 def test_a_calibration_is_stored_and_checked(tmp_path):
   model, speech = calibrated_model(), synthetic.speech(30, 3, 1.3)
   systems.save_model(tmp_path / "m", model)
@@ -86,8 +105,8 @@ def test_a_calibration_is_stored_and_checked(tmp_path):
   broken = [*damaged(model.calibration), "text"]
   broken.append(dataclasses.replace(model.calibration, unknown_share=1.0))
   assert len(broken) >= 12
-  for calibration in broken:
-    systems.save_model(tmp_path / "m", model.replace(calibration=calibration))
+  for each in broken:
+    systems.save_model(tmp_path / "m", model.replace(calibration=each))
     with pytest.raises(InputError, match="m: damaged jaxsvm model file"):
       systems.load_model(tmp_path / "m")
 
@@ -114,22 +133,55 @@ def test_the_verifiers_closed_forms_equal_refitting_with_every_reversal():
 def test_a_supervector_follows_the_states_and_not_the_clock():
   features = np.repeat(np.arange(8.0), [1, 5, 2, 1, 1, 7, 3, 2])[:, None]
   visits = np.r_[0, np.flatnonzero(np.diff(features[:, 0])) + 1, len(features)]
-  (vector,) = verifier.supervectors(None, features, [visits])
+  (vector,) = verifier.supervectors(synthetic.word_model(), features, [visits], 2)
   np.testing.assert_allclose(np.diff(vector[:, 0, 0]), 1, atol=1e-6)
+
+
+def test_the_verifier_reads_all_of_wide_features_unless_it_was_fitted_on_fewer():
+  rng, model = np.random.default_rng(0), synthetic.word_model()
+  words = np.arange(40) % 2
+  features = rng.normal(size=(40, 10, 48))
+  features[:, :, 40:] += 3 * words[:, None, None]  # Only these tell the words apart.
+  visits = [np.array([start, start + 10]) for start in range(0, 400, 10)]
+  vectors = verifier.supervectors(model, np.concatenate(features), visits, 2)
+  fitted = verifier.fit_verifier(
+    verifier.Examples(vectors[:30], words[:30], np.arange(30)), 2
+  )
+  right, wrong = (fitted.log_ratios(vectors[30:], x[30:]) for x in (words, 1 - words))
+  assert (right > wrong).all()
+  old = verifier.fit_verifier(verifier.Examples(vectors[..., :40], words, words), 2)
+  np.testing.assert_array_equal(
+    *(old.log_ratios(x, words) for x in (vectors, vectors[..., :40]))
+  )
+
+
+def test_the_usual_weights_judge_a_word_s_length_in_seconds():
+  model = phone_model()
+
+  def odds(period):
+    weights = calibration.default_calibration(
+      model.replace(feature_period=period)
+    ).weights
+    return (
+      weights[calibration._CUES.index("length")] * np.log(0.4 / period) + weights[-1]
+    )
+
+  assert odds(0.02) == pytest.approx(odds(0.01))
 
 
 def test_logistic_regression_equals_scikit_learns():
   rng = np.random.default_rng(0)
   design, counts = rng.normal(size=(80, 3)), rng.uniform(0.5, 2, 80)
   labels = design[:, 0] + rng.normal(size=80) > 0
-  ours = logistic.fit_logistic(design, labels, counts, np.zeros(3), np.full(3, 0.5))
+  ours = verifier.fit_logistic(design, labels, counts, np.zeros(3), np.full(3, 0.5))
   theirs = linear_model.LogisticRegression(C=0.25, fit_intercept=False, tol=1e-8)
   np.testing.assert_allclose(
     ours, theirs.fit(design, labels, counts).coef_[0], atol=1e-4
   )
 
 
-def test_silence_noise_and_hum_are_steady_but_a_faint_syllable_and_a_trill_are_not():
+@pytest.mark.parametrize("period", [0.005, 0.01, 0.02])
+def test_silence_noise_and_hum_are_steady_but_a_syllable_and_a_trill_are_not(period):
   rng, times = np.random.default_rng(0), np.arange(8000) / 8000
   white = 0.01 * rng.normal(size=8000)
   rumble = np.convolve(white, 0.9 ** np.arange(50), "same")
@@ -139,7 +191,11 @@ def test_silence_noise_and_hum_are_steady_but_a_faint_syllable_and_a_trill_are_n
   trill = np.sin(
     2 * np.pi * np.array([500, 1200, 2600])[np.arange(8000) // 320 % 3] * times
   )
-  front_end = frontend.FrontEnd(8000)
-  features = frontend.extract(front_end, [*sounds, 0.3 * trill + white])
-  steady = [steadiness.is_steady(front_end, x[:, :13]) for x in features]
-  assert steady == [True] * 5 + [False] * 2
+  front_end = frontend.FrontEnd(8000, shift_seconds=period)
+  features = front_end.extract([*sounds, 0.3 * trill + white])
+  steady = rejection.steady_spans(
+    synthetic.word_model().replace(front_end=front_end),
+    [Recording("", x) for x in features],
+    [[(0, len(x))] for x in features],
+  )
+  assert steady == [[True]] * 5 + [[False]] * 2

@@ -141,8 +141,8 @@ def test_isolated_decoding_gives_one_word_and_a_short_recording_none():
 
 
 def test_a_long_recording_is_cut_at_pauses_and_loses_no_word(monkeypatch):
-  monkeypatch.setattr(long_recordings, "LONGEST_PIECE", 64)
-  monkeypatch.setattr(long_recordings, "_PAUSE_FRAMES", 5)
+  monkeypatch.setattr(long_recordings, "LONGEST_SECONDS", 0.64)
+  monkeypatch.setattr(long_recordings, "_PAUSE_SECONDS", 0.05)
   model, parts = synthetic.word_model(), synthetic.speech(20, 2, spread=0.3, most=2)
   words = tuple(word for x in parts for word in x.words)
   whole = Recording("long", np.concatenate([x.features for x in parts]), words)

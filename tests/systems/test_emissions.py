@@ -31,8 +31,8 @@ def assert_same_segments(first, second):
 
 
 def test_given_scores_decode_align_and_cut_as_the_gaussians_do(monkeypatch):
-  monkeypatch.setattr(long_recordings, "LONGEST_PIECE", 64)
-  monkeypatch.setattr(long_recordings, "_PAUSE_FRAMES", 5)
+  monkeypatch.setattr(long_recordings, "LONGEST_SECONDS", 0.64)
+  monkeypatch.setattr(long_recordings, "_PAUSE_SECONDS", 0.05)
   model, speech = synthetic.word_model(), synthetic.speech(8, 8)
   mine = model.with_emissions(Given())
   assert_same_segments(

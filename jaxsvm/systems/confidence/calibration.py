@@ -182,7 +182,7 @@ def visits_of(model: Model, path: StatePath) -> list[Int[np.ndarray, " bound"]]:
 def _acoustic_cues(
   model: Model, path: StatePath, frames: fit.FrameFit, visits: Sequence[np.ndarray]
 ) -> Float[np.ndarray, "word 6"]:
-  """Returns the cues from "misfit" on. Each state counts once, however long it lasts."""
+  """Returns the cues from "misfit" on. A state counts once, however long it lasts."""
   starts, ends = (np.concatenate([x[part] for x in visits]) for part in np.s_[:-1, 1:])
   counts = np.array([len(x) - 1 for x in visits])
   durations, firsts = ends - starts, counts.cumsum() - counts

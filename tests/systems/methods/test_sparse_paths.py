@@ -44,6 +44,7 @@ def test_sparse_paths_give_the_scores_and_statistics_of_dense_ones():
 
 def test_training_lattices_are_read_back_only_for_the_same_model(tmp_path, monkeypatch):
   model, speech = synthetic.word_model().with_search(exact=False), synthetic.speech(6)
+  model = model.replace(plan=None)  # Its search then implies a large vocabulary.
   with kept_in(tmp_path):
     (first,) = training_lattices(model, speech)
     (other,) = training_lattices(model.with_search(word_penalty=-1.0), speech)
