@@ -106,6 +106,7 @@ MOVED = {
   "systems.triphones": "systems.ml.triphones",
   "systems.vts": "systems.adaptation.vts",
   "systems.word_scores": "systems.kernels.segment_scores",
+  "threads": "batching",
 }
 # The names that a module had and that are not found so, as "module:name".
 RENAMED = {

@@ -1,7 +1,11 @@
-"""Quicker ways than `vmap`'s own to run a function on a batch."""
+"""Quicker ways than `vmap` or a plain loop to run a function on many items."""
 
-from collections.abc import Callable
-from typing import Any
+import collections
+import concurrent.futures
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +13,16 @@ import jax.numpy as jnp
 Function = Callable[..., Any]
 # Fewer rows than this would not fill a vector.
 _LEAST_ROWS = 16
+T = TypeVar("T")
+U = TypeVar("U")
+
+# What a caller may set in a `with`, which a new thread would not inherit.
+_THREAD_SETTINGS: tuple[Any, ...] = (
+  jax.default_device,
+  jax.enable_x64,
+  jax.default_matmul_precision,
+  jax.debug_nans,
+)
 
 
 def in_turn(function: Function) -> Function:
@@ -96,3 +110,37 @@ def _(size: int, mapped: Any, result: Any, arguments: Any) -> Any:
 
 
 _mapped_first.defjvp(lambda primals, tangents: (_mapped_first(*primals), tangents[0]))
+
+
+def in_order(
+  work: Callable[[T], U],
+  items: Iterable[T],
+  threads: int,
+  ahead: int,
+  stop: Callable[[], None] = lambda: None,
+) -> Iterator[U]:
+  """Yields `work(item)` for each item, having started at most `ahead` more.
+
+  The calls run on host threads, which keep a device busy between them.
+  `stop` is called on leaving, and before waiting for the calls that still run.
+  """
+  settings = [(setting, setting.value) for setting in _THREAD_SETTINGS]
+
+  def run(item: T) -> U:
+    with contextlib.ExitStack() as stack:
+      for setting, value in settings:
+        if setting.value != value:
+          stack.enter_context(setting(value))
+      return work(item)
+
+  pending: collections.deque[concurrent.futures.Future[U]] = collections.deque()
+  with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+    try:
+      for item in items:
+        pending.append(pool.submit(contextvars.copy_context().run, run, item))
+        if len(pending) > ahead:
+          yield pending.popleft().result()
+      while pending:
+        yield pending.popleft().result()
+    finally:
+      stop()

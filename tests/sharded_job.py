@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxsvm import discriminative, systems
 from jaxsvm.data.store import Stored
-from jaxsvm.parallel import cluster, messages
+from jaxsvm.parallel import cluster
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.scores import ScoreSpace
 from jaxsvm.structured.cutting_plane import Bundle
@@ -50,7 +50,8 @@ def sent_by_an_iteration(model, speech):
   held = lattices.TrainingLattices(model, speech, 10.0)
   arguments = model.hmms.gaussians, discriminative.Criterion("mmi"), 0.1, 0.0
   held.statistics(*arguments)
-  with mock.patch.object(messages, "encode", wraps=messages.encode) as encode:
+  real = cluster.encode_message
+  with mock.patch.object(cluster, "encode_message", wraps=real) as encode:
     held.statistics(*arguments)
   sent = jax.tree.leaves([call.args for call in encode.call_args_list])
   return sum(map(np.size, sent)) / sum(map(np.size, model.hmms.gaussians))

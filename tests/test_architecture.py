@@ -17,7 +17,6 @@ SMALL_TOOLS = (
   "batching",
   "errors",
   "limits",
-  "threads",
   "trees",
 )
 METHODS = sorted(

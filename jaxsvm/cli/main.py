@@ -17,10 +17,10 @@ from types import ModuleType
 from absl import app, flags, logging
 
 import jaxsvm
-from jaxsvm.cli import compilation_cache
-from jaxsvm.cli.compilation_cache import cache_compilations
 from jaxsvm.errors import InputError
+from jaxsvm.formats.files import cache_folder
 from jaxsvm.formats.text import LIST_ALL
+from jaxsvm.parallel import executables
 
 _NAME_WIDTH = 22
 _IS_STARTING = contextvars.ContextVar("starting", default=False)
@@ -58,7 +58,7 @@ def _command(name: str) -> ModuleType:
   """Imports a subcommand.
 
   The console starts with the garbage collector off. Modules live for ever, so it need
-  never look through them.
+  never look through them, which saves a fifth of a warm decode of one file.
   """
   module = importlib.import_module(f"jaxsvm.cli.{name}")
   if _IS_STARTING.get():
@@ -115,7 +115,7 @@ def _main(argv: Sequence[str]) -> int:
   for library in ("jax", "matplotlib"):
     python_logging.getLogger(library).setLevel(python_logging.WARNING)
   logging.set_verbosity(logging.INFO)
-  with compilation_cache.bounded():
+  with executables.bounded(cache_folder("xla")):
     status = run(argv[1:])
   jax = sys.modules.get("jax")
   if status and jax and jax.distributed.is_initialized():
@@ -133,8 +133,7 @@ def console() -> None:
   """The console script."""
   gc.disable()
   _IS_STARTING.set(True)
-  cache_compilations()
-  compilation_cache.keep_executables()
+  executables.turn_on(cache_folder("xla"))
   for stream in (sys.stdout, sys.stderr):
     if isinstance(stream, io.TextIOWrapper):
       stream.reconfigure(errors="backslashreplace")

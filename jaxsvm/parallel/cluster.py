@@ -1,21 +1,31 @@
-"""Which devices and processes share the passes over a corpus.
+"""Which devices and processes share the passes over a corpus, and their messages.
 
 Every process runs the same program and holds the same model. Each reads and works on
 its own share of the utterances, and they exchange results at the end of each pass.
+
+Reading a message calls nothing that it names. A record is rebuilt from its fields
+alone, and must be one of our dataclasses or a named tuple.
 """
 
 import contextlib
 import contextvars
+import dataclasses
+import functools
+import importlib
+import io
+import json
 import os
 import socket
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxsvm import trees
 from jaxsvm.errors import InputError
-from jaxsvm.parallel import messages
 
 T = TypeVar("T")
 
@@ -25,6 +35,10 @@ _VISIBLE_GPUS = "CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEV
 _LOCAL_FAULTS = "RESOURCE_EXHAUSTED", "UNIMPLEMENTED"
 _ALONE = contextvars.ContextVar("alone", default=False)
 _device_count = 1
+_CONTAINERS = {x.__name__: x for x in (list, set, frozenset, dict)}
+_SIZE_BYTES = 8
+# A longer tuple is sent once, however often it occurs: lattices share a vocabulary.
+_SHORT = 8
 
 
 class ProcessLostError(InputError):
@@ -57,7 +71,6 @@ def connect(
       "coordinator_bind_address": coordinator,
       "cluster_detection_method": "deactivate",
     }
-  _take_turns_on_one_core()
   try:
     jax.distributed.initialize(
       coordinator,
@@ -71,17 +84,6 @@ def connect(
     jax.devices()  # Fails if a host has too few.
   except (ValueError, RuntimeError) as error:
     raise InputError(f"cannot join the distributed run: {error}") from error
-
-
-def _take_turns_on_one_core() -> None:
-  """With a single core, threads started from now on do not pre-empt when they wake.
-
-  Otherwise each exchange between CPUs waits out a tick of Linux's scheduler, 3 ms
-  against 0.1.
-  """
-  with contextlib.suppress(AttributeError, OSError):
-    if len(os.sched_getaffinity(0)) == 1 and os.sched_getscheduler(0) == os.SCHED_OTHER:
-      os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _take_own_gpus(count: int) -> None:
@@ -197,15 +199,12 @@ def exchanging() -> Iterator[None]:
 
 
 def gather(value: T) -> list[T]:
-  """Every process's value, in process order. All processes must call it together.
-
-  The value is made of arrays, plain data and records, as `messages` describes.
-  """
+  """Every process's value, in process order. All processes must call it together."""
   if process_count() == 1:
     return [value]
   from jax.experimental import multihost_utils
 
-  message = np.frombuffer(messages.encode(value), np.uint8)
+  message = np.frombuffer(encode_message(value), np.uint8)
   with exchanging():
     sizes = multihost_utils.process_allgather(np.int32(len(message)))
     # Each length is a program to compile, so there are few.
@@ -213,7 +212,7 @@ def gather(value: T) -> list[T]:
     rows = multihost_utils.process_allgather(
       np.pad(message, (0, length - len(message)))
     )
-  return [messages.decode(row[:size].tobytes()) for row, size in zip(rows, sizes)]
+  return [decode_message(row[:size].tobytes()) for row, size in zip(rows, sizes)]
 
 
 def total(tree: T) -> T:
@@ -234,3 +233,101 @@ def agreed(value: T) -> T:
   """
   shares: list[Any] = gather(value if is_writer() or _ALONE.get() else None)
   return shares[0]
+
+
+def encode_message(value: Any) -> bytes:
+  """Returns a JSON tree and its arrays. The value must be made of data and records."""
+  encoder, body = _Encoder(), io.BytesIO()
+  node = encoder.encode(value)
+  places = trees.write_arrays(body, encoder.arrays)
+  header = json.dumps([node, places], separators=(",", ":")).encode()
+  return b"".join([len(header).to_bytes(_SIZE_BYTES), header, body.getbuffer()])
+
+
+def decode_message(message: bytes) -> Any:
+  """The value that was encoded, with NumPy arrays in place of JAX's."""
+  start = _SIZE_BYTES + int.from_bytes(message[:_SIZE_BYTES])
+  node, places = json.loads(message[_SIZE_BYTES:start])
+
+  def array_of(number: int) -> np.ndarray:
+    shape, dtype, offset = places[number]
+    return np.ndarray(shape, _numeric(np.dtype(dtype)), message, start + offset).copy()
+
+  return _Decoder(array_of, _builder).decode(node)
+
+
+class _Encoder(trees.Encoder):
+  """Adds the kinds of node with which values keep their types."""
+
+  def __init__(self) -> None:
+    super().__init__(lambda kind: f"{kind.__module__}:{kind.__name__}")
+    self._sent: dict[int, tuple[Any, ...]] = {}
+
+  def encode(self, value: Any) -> Any:
+    if isinstance(value, np.number | np.bool_):
+      return {"scalar": self.encode(np.asarray(value))}
+    if isinstance(value, dict):
+      return {"container": "dict", "items": [*map(self.encode, value.items())]}
+    if type(value) in _CONTAINERS.values():
+      return {"container": type(value).__name__, "items": [*map(self.encode, value)]}
+    if type(value) is tuple and len(value) > _SHORT:
+      if id(value) in self._sent:
+        return {"shared": id(value)}
+      self._sent[id(value)] = value
+      return {"shared": id(value), "items": super().encode(value)}
+    if isinstance(value, np.ndarray | jax.Array):
+      _numeric(value.dtype)
+    elif not isinstance(value, str | bool | int | float | tuple | None):
+      _check_record(type(value))
+      return self.encode_record(value)
+    return super().encode(value)
+
+
+@dataclasses.dataclass
+class _Decoder(trees.Decoder):
+  shared: dict[int, tuple[Any, ...]] = dataclasses.field(default_factory=dict)
+
+  def decode(self, node: Any) -> Any:
+    if not isinstance(node, dict):
+      return super().decode(node)
+    if "scalar" in node:
+      return self.decode(node["scalar"])[()]
+    if "container" in node:
+      return _CONTAINERS[node["container"]](self.decode(node["items"]))
+    if "shared" in node:
+      if "items" in node:
+        self.shared[node["shared"]] = self.decode(node["items"])
+      return self.shared[node["shared"]]
+    return super().decode(node)
+
+
+def _numeric(dtype: np.dtype) -> np.dtype:
+  if dtype.kind not in "biufc" and dtype != jnp.bfloat16:
+    raise TypeError(f"processes cannot exchange an array of {dtype}")
+  return dtype
+
+
+def _check_record(kind: Any) -> None:
+  is_tuple = isinstance(kind, type) and issubclass(kind, tuple)
+  is_ours = dataclasses.is_dataclass(kind) and kind.__module__.startswith("jaxsvm.")
+  if not (is_ours or (is_tuple and hasattr(kind, "_fields"))):
+    raise TypeError(f"processes exchange arrays and plain data, not {kind!r}")
+
+
+@functools.cache
+def _builder(name: str) -> Callable[..., Any]:
+  """Returns a function that makes a record of its fields, and runs none of its code."""
+  module, name = name.split(":")
+  if module.startswith("jaxsvm."):
+    importlib.import_module(module)
+  kind = vars(sys.modules[module])[name]
+  _check_record(kind)
+
+  def build(**fields: Any) -> Any:
+    if issubclass(kind, tuple):
+      return tuple.__new__(kind, [fields[name] for name in kind._fields])
+    record = object.__new__(kind)
+    vars(record).update(fields)
+    return record
+
+  return build

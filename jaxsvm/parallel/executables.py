@@ -1,10 +1,10 @@
-"""Keeps executables on disk, under keys that need no tracing.
+"""Keeps compiled programs on disk between commands, under keys that need no tracing.
 
-JAX finds a program in its own cache only after tracing and lowering it, which takes
-most of the time of a short command. Here the key is the source code, the function, its
-static arguments and its shapes. That holds for this package's own functions, so only
-the command line turns it on. Like JAX's cache, the folder holds code and must be
-trusted.
+JAX finds a program in its own cache only after tracing and lowering it, with which a
+warm decode of one file takes 1.7 times as long. Here the key is the source code, the
+function, its static arguments and its shapes. That holds for this package's own
+functions, so only the command line turns it on. Like JAX's cache, the folder holds code
+and must be trusted.
 """
 
 import collections
@@ -18,20 +18,57 @@ import pathlib
 import pickle
 import platform
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 FOLDER: contextvars.ContextVar[str | None] = contextvars.ContextVar(
   "executables", default=None
 )
-ENDING = "-cache"  # That of JAX's own files.
+MOST_BYTES = 2**29
+_ENDING = "-cache"  # That of JAX's own files.
 
 
-def keep_in(folder: str | None) -> None:
-  """Turns the store on for this context. Call it before importing what is traced."""
-  FOLDER.set(folder)
-  if folder:
+def turn_on(default_folder: str) -> None:
+  """Turns on JAX's cache, and this store if that is local. JAX must load later."""
+  folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", default_folder)
+  os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+  is_on = os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "1").lower() in ("1", "true")
+  if is_on and "://" not in folder:
+    FOLDER.set(folder)
     _imported_sources()
+
+
+@contextlib.contextmanager
+def bounded(folder: str) -> Iterator[None]:
+  """Trims a folder of programs on leaving, if it has changed.
+
+  JAX's own limit takes a lock and reads the whole folder for every program it adds.
+  """
+  before = _changed(folder)
+  try:
+    yield
+  finally:
+    if _changed(folder) != before:
+      with contextlib.suppress(OSError):  # Another command may be trimming it too.
+        _trim(folder)
+
+
+def _changed(folder: str) -> int | None:
+  try:
+    return os.stat(folder).st_mtime_ns
+  except OSError:
+    return None
+
+
+def _trim(folder: str) -> None:
+  """Removes the programs that were used longest ago, until the rest fit."""
+  found = [(x.stat(), x.path) for x in os.scandir(folder) if x.name.endswith(_ENDING)]
+  programs = [(max(x.st_atime, x.st_mtime), x.st_size, path) for x, path in found]
+  total = 0
+  for _, size, path in sorted(programs, reverse=True):
+    total += size
+    if total > MOST_BYTES:
+      os.remove(path)
 
 
 class Kept:
@@ -43,7 +80,7 @@ class Kept:
     `identity` differs for any other function.
     """
     self._folder, self._identity, self._make = folder, identity, make
-    self._ready: dict[Hashable, Callable[..., Any]] = {}
+    self._loaded: dict[Hashable, Callable[..., Any]] = {}
     self._locks: dict[Hashable, Any] = collections.defaultdict(threading.Lock)
 
   def __call__(self, *arguments: Any) -> Any:
@@ -54,19 +91,19 @@ class Kept:
     settings = jax.enable_x64.value, jax.default_matmul_precision.value
     signature = structure, shapes, settings
     with self._locks[signature]:
-      if signature not in self._ready:
+      if signature not in self._loaded:
         parts = _surroundings(), self._identity, repr(signature).encode()
         key = hashlib.sha256(b"".join(parts)).hexdigest()
-        path = pathlib.Path(self._folder, key + ENDING)
+        path = pathlib.Path(self._folder, key + _ENDING)
         # A missing or damaged file may raise anything, and is only a miss.
         with contextlib.suppress(Exception):
           loaded = _load(path)
           result = jax.block_until_ready(loaded(*arguments))
-          self._ready[signature] = loaded
+          self._loaded[signature] = loaded
           return result
         # What JAX's cache gives cannot be stored again, and a new name is not in it.
-        self._ready[signature] = _compile(self._make(key[:16]).lower(*arguments), path)
-    return self._ready[signature](*arguments)
+        self._loaded[signature] = _compile(self._make(key[:16]).lower(*arguments), path)
+    return self._loaded[signature](*arguments)
 
 
 def identity_of(function: Callable[..., Any], *static: Any) -> bytes | None:

@@ -4,8 +4,8 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from jaxsvm.batching import in_order
 from jaxsvm.parallel import cluster, runner
-from jaxsvm.threads import in_order
 
 T = TypeVar("T")
 

@@ -20,8 +20,8 @@ import jax
 import numpy as np
 import tqdm
 
+from jaxsvm.batching import in_order
 from jaxsvm.parallel import buckets, cluster, programs
-from jaxsvm.threads import in_order
 
 # A batch holds about this many frames on each CPU device, so that it stays in cache.
 _BATCH_FRAMES = 4096

@@ -16,11 +16,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from jaxsvm.arrays import matmul
+from jaxsvm.batching import in_order
 from jaxsvm.errors import InputError
 from jaxsvm.svm import checks, decomposition, kernels, matrices
 from jaxsvm.svm.decomposition import DualSolution, Problem
 from jaxsvm.svm.matrices import BLOCK
-from jaxsvm.threads import in_order
 
 TOLERANCE = 1e-3
 BASE_STEPS = 1000  # The default cap is this plus the number of examples.

@@ -5,8 +5,9 @@ import sys
 import numpy as np
 import pytest
 
-from jaxsvm.cli import check, compilation_cache
+from jaxsvm.cli import check
 from jaxsvm.cli.main import run
+from jaxsvm.parallel import executables
 from jaxsvm.systems.workloads import WORKLOADS, Workload
 
 
@@ -28,8 +29,7 @@ finally:
 
 
 def test_the_programs_used_longest_ago_leave_a_full_cache(tmp_path, monkeypatch):
-  monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-  monkeypatch.setattr(compilation_cache, "MOST_BYTES", 250)
+  monkeypatch.setattr(executables, "MOST_BYTES", 250)
   folder = tmp_path / "jaxsvm" / "xla"
   written_and_read = {
     "a-cache": (1, 9),
@@ -37,7 +37,7 @@ def test_the_programs_used_longest_ago_leave_a_full_cache(tmp_path, monkeypatch)
     "c-cache": (3, 3),
     "x": (0, 0),
   }
-  with compilation_cache.bounded():
+  with executables.bounded(str(folder)):
     folder.mkdir(parents=True)
     for name, (written, read) in written_and_read.items():
       (folder / name).write_bytes(bytes(100))

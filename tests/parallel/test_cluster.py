@@ -1,6 +1,4 @@
-import concurrent.futures
 import dataclasses
-import os
 import pathlib
 import pickle
 
@@ -14,7 +12,7 @@ from hypothesis.extra import numpy as arrays
 
 from jaxsvm import lattice, systems
 from jaxsvm.errors import InputError
-from jaxsvm.parallel import cluster, messages
+from jaxsvm.parallel import cluster
 from jaxsvm.systems import storage
 
 MODELS = pathlib.Path(__file__).parent.parent / "models"
@@ -34,7 +32,7 @@ VALUES = st.recursive(
 
 
 def sent(value):
-  return messages.decode(messages.encode(value))
+  return cluster.decode_message(cluster.encode_message(value))
 
 
 @given(VALUES)
@@ -61,7 +59,7 @@ def test_lattices_send_their_vocabulary_once():
   words = tuple(f"word{number}" for number in range(5000))
   one = lattice.make_lattice([0, 0.3], [0], 1, 7, -1, vocabulary=words)
   lattices = [one._replace(acoustic=one.acoustic + x) for x in range(20)]
-  assert len(messages.encode(lattices)) < 1.5 * len(messages.encode(one))
+  assert len(cluster.encode_message(lattices)) < 1.5 * len(cluster.encode_message(one))
   assert [x.words([0]) for x in sent(lattices)] == [one.words([0])] * 20
 
 
@@ -73,7 +71,7 @@ class Foreign:
 @pytest.mark.parametrize("value", [print, Foreign(), np.array([None]), pathlib.Path()])
 def test_only_data_is_sent(value):
   with pytest.raises(TypeError, match="exchange"):
-    messages.encode([value])
+    cluster.encode_message([value])
 
 
 @pytest.mark.parametrize(
@@ -86,9 +84,9 @@ def test_only_data_is_sent(value):
 )
 def test_only_data_is_received(header, capsys):
   with pytest.raises(TypeError, match="exchange"):
-    messages.decode(len(header).to_bytes(8) + header.encode())
+    cluster.decode_message(len(header).to_bytes(8) + header.encode())
   with pytest.raises(ValueError):
-    messages.decode(pickle.dumps([1]))
+    cluster.decode_message(pickle.dumps([1]))
   assert not capsys.readouterr().out
 
 
@@ -99,18 +97,3 @@ def test_the_processes_of_a_host_get_gpus_of_their_own():
   assert not cluster.own_gpus(pools, 5, 0)
   with pytest.raises(InputError, match="share a host"):
     cluster.own_gpus(pools, 0, 0)
-
-
-@pytest.mark.skipif(not hasattr(os, "SCHED_BATCH"), reason="Linux's scheduler")
-@pytest.mark.parametrize("count", [1, 2])
-def test_only_a_process_with_one_core_changes_its_scheduling(count):
-  cores, usual = sorted(os.sched_getaffinity(0))[:count], os.sched_getscheduler(0)
-
-  def policy():  # Both settings belong to the thread.
-    os.sched_setaffinity(0, cores)
-    cluster._take_turns_on_one_core()
-    return os.sched_getscheduler(0)
-
-  changes = len(cores) == 1 and usual == os.SCHED_OTHER
-  with concurrent.futures.ThreadPoolExecutor(1) as pool:
-    assert pool.submit(policy).result() == (os.SCHED_BATCH if changes else usual)

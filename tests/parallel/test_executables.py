@@ -25,7 +25,8 @@ def command(folder, function, *shared, examples=EXAMPLES):
   programs._program.cache_clear()
   TRACED.clear()
   context = contextvars.copy_context()
-  context.run(executables.keep_in, str(folder))
+  executables._imported_sources()
+  context.run(executables.FOLDER.set, str(folder))
   return context.run(runner.Batches(examples).map, function, *shared)
 
 

@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxsvm.batching import in_order
 from jaxsvm.data import reading, speech, store
 from jaxsvm.data.corpus import read_corpus
 from jaxsvm.errors import InputError
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.parallel import buckets, programs, runner
-from jaxsvm.threads import in_order
 from tests import synthetic
 
 
