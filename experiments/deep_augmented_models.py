@@ -24,7 +24,7 @@ from jaxsvm.data import mixing, splits
 from jaxsvm.data.augmentation import Augmentation
 from jaxsvm.data.speech import Speech
 from jaxsvm.language.ngram import estimate_ngram
-from jaxsvm.systems import adaptation, starting, training, tuning
+from jaxsvm.systems import adaptation, training, tuning
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.methods.deep import objective
 from jaxsvm.systems.methods.deep import training as deep
@@ -144,7 +144,7 @@ def _small_job(space: common.Workspace) -> Job:
   """`strings` with a few copies and no dev speech, so every default is kept."""
   part = Part(hmms_of(space, "strings"), space.speech("strings", "train"))
   augmentation = Augmentation(training_noises(space, "strings"), _SMALL_COPIES)
-  return starting.ready(Job(part, part, [], augmentation=augmentation))
+  return Job(part, part, [], augmentation=augmentation).adapted()
 
 
 def _compare(
@@ -172,7 +172,7 @@ def _compare(
 def ablations(space: common.Workspace) -> None:
   """Changes one thing at a time in a small run."""
   job, small = _small_job(space), _QUICK if space.quick else _SMALL
-  hmms, speech = job.final.model, deep.with_copies(job)
+  hmms, speech = job.final.model, deep.speech_with_copies(job)
   copied, plain = Examples(hmms, speech), Examples(*job.final)
 
   def fitted(examples: Examples = copied, seed: int = 0, **changes: Any) -> Model:

@@ -16,7 +16,7 @@ from jaxsvm import noise
 from jaxsvm.data import mixing
 from jaxsvm.data.augmentation import Augmentation
 from jaxsvm.data.speech import Recording
-from jaxsvm.systems import training, tuning
+from jaxsvm.systems import tuning
 from jaxsvm.systems.adaptation import vts
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.methods.pairwise import training as pairwise_training
@@ -97,7 +97,7 @@ class NoisyTask:
     """
     part = Part(self.vts_model(), self.speech("train"))
     job = Job(part, part, self.speech("dev"), augmentation=Augmentation(copies=0))
-    return training.ready(job)
+    return job.adapted()
 
   def svm_model(self) -> Model:
     """The VTS model with the default pairwise SVMs."""

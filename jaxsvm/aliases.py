@@ -74,6 +74,8 @@ MOVED = {
   "svm.placement": "svm.matrices",
   "svm.smo": "svm.decomposition",
   "systems.acoustics": "systems.scorer",
+  "systems.copies": "systems.job",
+  "systems.ml.training": "systems.ml.recipes",
   "systems.emissions": "systems.scorer",
   "systems.ml.options": "systems.plan",
   "systems.alignment": "systems.search.alignment",

@@ -22,7 +22,6 @@ from jaxsvm.systems.confidence import training as calibration
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.kernels import segment_scores
 from jaxsvm.systems.methods.discriminative import fixed_paths, lattices
-from jaxsvm.systems.ml import baum_welch
 from jaxsvm.systems.scorer import frames_of
 from tests import synthetic
 
@@ -72,8 +71,7 @@ def inputs():
 
 def results():
   model, speech = inputs()
-  trainer = baum_welch.Trainer(model, speech, passes=1)
-  trainer.step()
+  trained = synthetic.baum_welch(model, speech)
   models = segment_scores.word_models(model, range(3))
   scores = segment_scores.score_all(
     model, models, ScoreSpace(), list(map(frames_of, speech))
@@ -93,7 +91,7 @@ def results():
     "deep": np.concatenate([x for name, x in deep.curves.items() if "network" in name]),
     "pruned": np.array([s[:3] for x in pruned for s in x.segments]),
     "confidences": np.array(confidences(model, speech)),
-    "baum_welch": trainer.model.hmms.gaussians.means,
+    "baum_welch": trained.hmms.gaussians.means,
     "scores": np.array([x.derivatives for x in scores]),
     "words": np.array(
       [s[:3] for x in systems.recognise(model, speech) for s in x.segments]

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsvm.data.speech import Recording
 from jaxsvm.formats.audio import write_audio
 from jaxsvm.systems import ml
+from jaxsvm.systems.ml import em
 
 LEXICON = {"ab": [("a", "b")], "ba": [("b", "a")], "cab": [("c", "a", "b"), ("c", "b")]}
 OPTIONS = ml.MlOptions(states=3, mixtures=2, iterations=2)
@@ -42,6 +43,11 @@ def speech(count, seed=0, spread=0.6, most=3):
 @functools.cache
 def word_model():
   return ml.train_ml(speech(60), options=OPTIONS)
+
+
+def baum_welch(model, recordings):
+  """The model after one iteration."""
+  return em.em(model, em.BaumWelch(model.inventory, recordings, passes=1), 1)
 
 
 def write_corpus(folder, count, seed=0, most=3, rate=RATE):

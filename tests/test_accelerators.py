@@ -15,7 +15,7 @@ from jaxsvm.parallel import programs, runner
 from jaxsvm.structured.cutting_plane import solve_simplex
 from jaxsvm.systems.methods.deep import descent
 from jaxsvm.systems.methods.discriminative import lattices, training
-from jaxsvm.systems.ml import baum_welch
+from jaxsvm.systems.ml import em
 from tests import sharded_job, synthetic
 from tests.models import test_stored_models
 from tests.svm.test_dual import classes, problem
@@ -105,7 +105,9 @@ def quadratic_programme():
 
 
 def baum_welch_iteration():
-  return baum_welch.Trainer(*sharded_job.inputs(), passes=1).step
+  model, speech = sharded_job.inputs()
+  expectation = em.BaumWelch(model.inventory, speech, passes=1)
+  return lambda: em.maximise(model, expectation(model))
 
 
 def mmi_iteration():

@@ -13,10 +13,10 @@ import numpy as np
 
 from experiments import common
 from experiments.benchmarks import timing
+from experiments.benchmarks.hmm import baum_welch_step
 from jaxsvm.systems.methods.discriminative import training
 from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
 from jaxsvm.systems.methods.discriminative.options import CRITERIA
-from jaxsvm.systems.ml import baum_welch
 
 _REPEATS = 2
 
@@ -33,8 +33,9 @@ def run(space: common.Workspace) -> None:
   gaussians, defaults = model.hmms.gaussians, training.DiscriminativeOptions()
   lattices = TrainingLattices(model, speech, defaults.training_beam)
   building, _ = seconds(lambda: lattices.separations(gaussians, 1.0))
-  trainer = baum_welch.Trainer(model, speech)
-  steps: dict[str, Callable[[], object]] = {"Baum-Welch": trainer.step}
+  steps: dict[str, Callable[[], object]] = {
+    "Baum-Welch": baum_welch_step(model, speech)
+  }
   for name in ("mmi",) if space.quick else CRITERIA:
     options = training.DiscriminativeOptions(name)
     steps[name] = functools.partial(training.step, lattices, gaussians, options)

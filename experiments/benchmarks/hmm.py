@@ -17,9 +17,9 @@ from jaxtyping import Array, Float
 from experiments import common
 from experiments.benchmarks.timing import Row, best, comparison_table, once
 from jaxsvm import hmm, scores
-from jaxsvm.data.speech import Recording
+from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.language import inventory
-from jaxsvm.systems.ml.baum_welch import Trainer
+from jaxsvm.systems.ml import em
 from jaxsvm.systems.model import Model
 
 STATES, MIXTURES, DIMENSION, FRAMES = 16, 3, 39, 98
@@ -68,13 +68,21 @@ def _fastest(
   return first, seconds, np.concatenate(result)
 
 
+def baum_welch_step(
+  model: Model, speech: Speech, passes: int = 20
+) -> Callable[[], Model]:
+  """A function that runs one iteration from the model, on batches that it keeps."""
+  expectation = em.BaumWelch(model.inventory, speech, passes)
+  return lambda: em.maximise(model, expectation(model))
+
+
 def baum_welch_rows(gaussians: hmm.Gaussians, frames: Sequences) -> list[Row]:
   """One iteration of the trainer that the command line uses, M-step included."""
   model = word_model(gaussians)
-  trainer = Trainer(model, [Recording("", x, ("w",)) for x in frames], passes=100)
-  first, _ = once(trainer.step)
-  means = trainer.model.hmms.gaussians.means
-  ours, _ = best(trainer.step)
+  step = baum_welch_step(model, [Recording("", x, ("w",)) for x in frames], passes=100)
+  first, trained = once(step)
+  means = trained.hmms.gaussians.means
+  ours, _ = best(step)
 
   peer = GMMHMM(STATES, MIXTURES, covariance_type="diag", n_iter=1, init_params="")
   peer.startprob_, peer.transmat_ = _chain(STATES)

@@ -19,7 +19,7 @@ from jaxsvm.parallel import messages
 from jaxsvm.systems import training_lattices
 from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
 from jaxsvm.systems.methods.discriminative.options import DiscriminativeOptions
-from jaxsvm.systems.ml import realignment
+from jaxsvm.systems.ml import viterbi
 
 _COPIES = flags.DEFINE_list("copies", ["1", "3", "10"], "The sizes, in copies.")
 _HEADER = "Hours", "ML, s", "Preparing SME, s", "SME, s", "Peak GB so far", "Sums, MB"
@@ -47,12 +47,10 @@ def run(space: common.Workspace) -> None:
     return len(messages.encode(jax.tree.map(lambda x: x.astype(float), total)))
 
   rows, preparing = [], 0.0
-  realignment.iterate(model, speech[:2])  # Compiles.
+  viterbi.iterate(model, speech[:2])  # Compiles.
   with training_lattices.kept_in(books.cache):
     for count in map(int, _COPIES.value):
-      ml, _ = timing.once(
-        functools.partial(realignment.iterate, model, [*speech] * count)
-      )
+      ml, _ = timing.once(functools.partial(viterbi.iterate, model, [*speech] * count))
       preparing += timing.once(functools.partial(prepare, count))[0]
       sme, size = timing.once(soft_margin)
       times = (f"{x:.0f}" for x in (count * hours, ml, preparing, sme))

@@ -22,6 +22,7 @@ from absl import flags
 
 from experiments import common
 from experiments.benchmarks import timing
+from experiments.benchmarks.hmm import baum_welch_step
 from jaxsvm import neural
 from jaxsvm.parallel import cluster
 from jaxsvm.systems.methods.deep.descent import BATCH, Descent
@@ -30,7 +31,6 @@ from jaxsvm.systems.methods.deep.objective import objective_for
 from jaxsvm.systems.methods.deep.options import DeepOptions
 from jaxsvm.systems.methods.discriminative import training as discriminative
 from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
-from jaxsvm.systems.ml.baum_welch import Trainer
 
 _ADDRESS = flags.DEFINE_string("address", None, "For a child: where the two meet.")
 _INDEX = flags.DEFINE_integer("index", None, "For a child: its number.")
@@ -66,7 +66,7 @@ def _times(space: common.Workspace) -> dict[str, float]:
     batches = examples.batches(pieces, BATCH, np.random.default_rng(0))
     works: dict[str, Callable[[], object]] = {
       "Matmuls that exchange nothing": lambda: [(matrix @ matrix)[0, 0] for _ in share],
-      "A Baum-Welch iteration": Trainer(model, speech).step,
+      "A Baum-Welch iteration": baum_welch_step(model, speech),
       "An iteration of `sme_fc`": functools.partial(
         discriminative.step, lattices, model.hmms.gaussians, options
       ),

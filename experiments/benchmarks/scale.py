@@ -19,7 +19,6 @@ from jaxsvm.data.corpus import Corpus, Utterance, load_audio
 from jaxsvm.data.speech import Recording, load_speech
 from jaxsvm.data.store import Store
 from jaxsvm.formats.audio import write_audio
-from jaxsvm.systems.ml.baum_welch import Trainer
 
 _HOURS = flags.DEFINE_float("hours", None, "Only run Baum-Welch over this many hours.")
 _RECORDING = flags.DEFINE_float(
@@ -39,8 +38,8 @@ def baum_welch(space: common.Workspace, hours: float) -> str:
   count = int(hours * 360_000 / _UTTERANCE_FRAMES)
   speech = [Recording(str(i), stored[i % len(stored)], ("w",)) for i in range(count)]
   model = hmm.word_model(gaussians)
-  Trainer(model, speech[:64]).step()  # Compiles.
-  seconds, _ = timing.once(lambda: Trainer(model, speech).step())
+  hmm.baum_welch_step(model, speech[:64])()  # Compiles.
+  seconds, _ = timing.once(lambda: hmm.baum_welch_step(model, speech)())
   peak = timing.peak_gigabytes()
   return f"| Baum-Welch iteration, {hours:g} h | {seconds:.1f} | {peak:.2f} |"
 

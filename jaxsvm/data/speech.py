@@ -44,6 +44,11 @@ def chunks(speech: Speech) -> Iterator[Speech]:
   return runner.chunks(speech, [len(x.features) for x in speech])
 
 
+def total_frames(speech: Speech) -> int:
+  """The number of frames in all the recordings."""
+  return sum(len(x.features) for x in speech)
+
+
 def without_padding(speech: Speech) -> list[Recording]:
   """For training: with little left of any digital silence at the recordings' ends."""
   trimmed = []

@@ -35,6 +35,7 @@ from jaxsvm.systems.scorer import (
 )
 
 FORMAT_VERSION = 3
+COMPENSATED_CURVE = "compensated log-likelihood per frame"
 DISCRIMINATIVE_CURVE = "discriminative objective"
 # The pronunciations up to which a search is exact unasked: connected, and isolated.
 MOST_EXACT = 400, 5000
@@ -290,10 +291,7 @@ class Model:
 
 def plan_of(model: Model) -> Plan:
   """The model's plan or, if it has none, the one that its own settings imply."""
-  if model.plan:
-    return model.plan
-  expects_noise = model.vts is not None and not model.vts_by_default
-  return Plan(large_vocabulary=model.is_pruned, expects_noise=expects_noise)
+  return model.plan or Plan(large_vocabulary=model.is_pruned)
 
 
 @functools.lru_cache(maxsize=4)

@@ -64,28 +64,34 @@ class Plan:
   """How a model is trained.
 
   Attributes:
-    hmm_options: The user's, with the algorithm, units and adaptation filled in.
+    hmm_options: The user's, with the algorithm, units and transforms filled in.
+    has_lexicon: Whether new HMMs are phones, and not whole words.
     large_vocabulary: Whether there are too many pronunciations to search exactly.
       Lattices then come from a beam search, and methods take settings to suit them.
-    holds_out: Whether speakers are split off for tuning, and rejoin for a last fit.
-    expects_noise: Whether the model is meant to work in noise.
     voice_copies: The copies of each utterance that stand in for unheard speakers.
-    adaptive_training: Whether noisy speech first re-estimates the HMMs through VTS.
+    default_vts: Whether new HMMs get VTS unasked.
+    noisy_speech: Whether the speech is noisy, so that it may train the clean HMMs only
+      through VTS.
+    adaptive_training: Whether it does train them so, before any other method.
     settings: What the method chose for itself from the size of the HMMs and the data.
     reasons: A plain sentence for each choice.
   """
 
   hmm_options: MlOptions = MlOptions()
+  has_lexicon: bool = False
   large_vocabulary: bool = False
-  holds_out: bool = False
-  expects_noise: bool = False
   voice_copies: int = 0
+  default_vts: bool = False
+  noisy_speech: bool = False
   adaptive_training: bool = False
   settings: dict[str, Any] = dataclasses.field(default_factory=dict)
   reasons: tuple[str, ...] = ()
 
+  def with_choice(self, reason: str, **fields: Any) -> "Plan":
+    """Returns the plan with some fields set, and the reason for them."""
+    return dataclasses.replace(self, reasons=(*self.reasons, reason), **fields)
+
   def with_settings(self, reason: str, **settings: Any) -> "Plan":
     """Logs a method's choices, and returns the plan with them."""
     logging.info("Plan: %s", reason)
-    settings, reasons = self.settings | settings, (*self.reasons, reason)
-    return dataclasses.replace(self, settings=settings, reasons=reasons)
+    return self.with_choice(reason, settings=self.settings | settings)

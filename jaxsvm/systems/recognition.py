@@ -11,15 +11,7 @@ from jaxsvm.language.trellis import Segment
 from jaxsvm.systems import adaptation, long_recordings
 from jaxsvm.systems.confidence import calibration, rejection
 from jaxsvm.systems.model import Decoded, Model
-from jaxsvm.systems.search import decoding
-
-
-def all_passes(model: Model, adapted: Speech, lattices: bool = False) -> list[Decoded]:
-  """The first pass and any rescorer."""
-  rescorer = model.rescorer
-  wanted = lattices or (rescorer is not None and rescorer.needs_lattices)
-  decoded = decoding.first_pass(model, adapted, wanted)
-  return rescorer.rescore(model, adapted, decoded) if rescorer else decoded
+from jaxsvm.systems.stacking import all_passes
 
 
 def recognise_each(

@@ -50,13 +50,19 @@ def stacked(model: Model, rescorer: Rescorer, method: str) -> Model:
   return model.replace(rescorer=last, method=method)
 
 
+def all_passes(model: Model, speech: Speech, lattices: bool = False) -> list[Decoded]:
+  """Runs the first pass over adapted speech, and then any rescorers."""
+  rescorer = model.rescorer
+  wanted = lattices or (rescorer is not None and rescorer.needs_lattices)
+  decoded = decoding.first_pass(model, speech, wanted)
+  return rescorer.rescore(model, speech, decoded) if rescorer else decoded
+
+
 def decode(model: Model, speech: Speech, lattices: bool = False) -> list[Decoded]:
-  """All a model's passes over adapted speech: what a further rescorer would get."""
-  if model.rescorer is None:
-    return decoding.first_pass(model, speech, lattices)
-  first = decoding.first_pass(model, speech, lattices or model.rescorer.needs_lattices)
-  decoded = model.rescorer.rescore(model, speech, first)
-  return _as_best_paths(model, speech, decoded) if lattices else decoded
+  """Returns `all_passes` as a further rescorer would get it."""
+  decoded = all_passes(model, speech, lattices)
+  is_revised = lattices and model.rescorer
+  return _as_best_paths(model, speech, decoded) if is_revised else decoded
 
 
 def _as_best_paths(

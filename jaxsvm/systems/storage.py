@@ -15,7 +15,7 @@ from absl import logging
 from jaxsvm.errors import InputError
 from jaxsvm.formats import archive
 from jaxsvm.formats.files import StrPath
-from jaxsvm.parallel import cluster
+from jaxsvm.parallel import runner
 from jaxsvm.systems.methods import METHODS
 from jaxsvm.systems.model import FORMAT_VERSION, Model
 from jaxsvm.systems.model_checks import check_model
@@ -94,7 +94,7 @@ def save_model(path: StrPath, model: Model) -> None:
   """Replaces `path` only once the whole model is on disk."""
   if obstacle := _obstacle_to_saving(model):
     raise InputError(f"{path}: a model file cannot hold {obstacle}")
-  if cluster.is_writer():
+  if runner.is_writer():
     archive.write_archive(path, _MODEL, VERSION, model, _name_of)
 
 
@@ -134,7 +134,7 @@ class Checkpoints:
   def load(self, stage: str) -> Any:
     """What was last saved for this stage, or None."""
     path, state = self._path(stage), None
-    if path and cluster.is_writer() and os.path.exists(path):
+    if path and runner.is_writer() and os.path.exists(path):
       try:
         key, saved = archive.read_archive(path, _CHECKPOINT, VERSION, _type_of)
       except InputError as error:
@@ -143,10 +143,10 @@ class Checkpoints:
         if key == self._key:
           logging.info("Resuming from %s", path)
           state = saved
-    return cluster.agreed(state) if path else None
+    return runner.agreed(state) if path else None
 
   def save(self, stage: str, state: Any) -> None:
-    if (path := self._path(stage)) and cluster.is_writer():
+    if (path := self._path(stage)) and runner.is_writer():
       archive.write_archive(path, _CHECKPOINT, VERSION, (self._key, state), _name_of)
 
   def once(self, stage: str, compute: Callable[[], T]) -> T:
@@ -157,7 +157,7 @@ class Checkpoints:
 
   def clear(self) -> None:
     """Removes the stages, and the folder if nothing else is in it."""
-    if self._folder and cluster.is_writer() and os.path.isdir(self._folder):
+    if self._folder and runner.is_writer() and os.path.isdir(self._folder):
       for entry in os.scandir(self._folder):
         if entry.name.endswith(".checkpoint"):
           os.remove(entry.path)

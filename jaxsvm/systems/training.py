@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import math
 from typing import Any
 
 from absl import logging
@@ -10,18 +11,26 @@ from jaxsvm.data.augmentation import Augmentation, utterance_of
 from jaxsvm.data.speech import Speech, checksums, without_padding
 from jaxsvm.errors import InputError
 from jaxsvm.formats.files import StrPath
-from jaxsvm.frontend import FrontEnd
+from jaxsvm.frontend import FeatureExtractor
 from jaxsvm.language.inventory import Lexicon
 from jaxsvm.language.ngram import NGram
 from jaxsvm.noise import Mismatch
-from jaxsvm.systems import aligner, copies, storage, vocabulary
-from jaxsvm.systems.adaptation import adaptive_training
+from jaxsvm.systems import aligner, starting, storage, vocabulary
 from jaxsvm.systems.confidence.training import calibrated
+from jaxsvm.systems.job import Job, Part, copy_count, with_copies
 from jaxsvm.systems.methods import METHODS
-from jaxsvm.systems.ml import MlOptions
-from jaxsvm.systems.model import Model
-from jaxsvm.systems.starting import Start, prepare_job, ready
+from jaxsvm.systems.ml import baum_welch
+from jaxsvm.systems.model import FORMAT_VERSION, Model
+from jaxsvm.systems.plan import MlOptions
+from jaxsvm.systems.planning import Request
 from jaxsvm.systems.vocabulary import check_language as check_language
+
+# The options that shape new HMMs, and those that only ML training of old ones reads.
+_OF_NEW_HMMS = (
+  *("states", "topology", "tied_states", "triphones", "silence", "short_pause"),
+  *("variance_floor", "splice"),
+)
+_OF_ML_TRAINING = "mixtures", "iterations", "speaker_adaptive"
 
 
 def _module(method: str, name: str) -> Any:
@@ -32,18 +41,87 @@ def _module(method: str, name: str) -> Any:
 
 def options_class(method: str) -> type:
   """The dataclass of a method's options."""
+  if method == "ml":
+    return MlOptions
   return getattr(_module(method, "options"), METHODS[method].options)
 
 
-def _fingerprint(data: list[Speech], start: Start, method: str, options: Any) -> str:
-  """Differs between runs that could not share their checkpoints."""
-  init, language = start.init, start.language
+def _options_for(method: str, options: Any, hmm_options: MlOptions) -> tuple[Any, Any]:
+  """The method's options, with those that its name sets, and those of the HMMs."""
+  kind = options_class(method)
+  if options is None:
+    options = hmm_options if method == "ml" else kind(**METHODS[method].preset)
+  if not isinstance(options, kind):
+    raise InputError(
+      f"method {method!r} takes {kind.__name__}, not {type(options).__name__}"
+    )
+  if method != "ml":
+    return dataclasses.replace(options, **METHODS[method].preset), hmm_options
+  if hmm_options not in (MlOptions(), options):
+    logging.warning("`options` and `hmm_options` differ, and the second are used")
+    return hmm_options, hmm_options
+  return options, options
+
+
+def _initial(
+  init: Model, method: str, options: MlOptions, keep_rescorers: bool
+) -> Model:
+  """The parts of the initial model that the method builds on."""
+  unused = _OF_NEW_HMMS if method == "ml" else (*_OF_NEW_HMMS, *_OF_ML_TRAINING)
+  given = [x for x in unused if getattr(options, x) != getattr(MlOptions, x)]
+  if given:
+    logging.warning(
+      "Ignoring %s: the initial model has its own HMMs. Drop --init to train new ones",
+      ", ".join(f"--{name}" for name in given),
+    )
+  if init.correction and options_class(method) in (MlOptions, options_class("mmi")):
+    logging.warning("The initial model's network is dropped, since its HMMs change")
+    init = init.without_network()
+  return init.replace(
+    rescorer=init.rescorer if keep_rescorers else None, trained_in_format=FORMAT_VERSION
+  )
+
+
+def _fingerprint(data: list[Speech], request: Request, options: Any) -> str:
+  """A digest that differs between runs that could not share their checkpoints."""
+  init, language = request.init, request.language
   return storage.fingerprint(
     [([(x.id, x.words, x.speaker) for x in y], checksums(y)) for y in data],
     init and storage.contents(init),
     language and (language.words, language.arrays()),
-    repr((method, options, start._replace(init=None, language=None))),
+    repr((options, request._replace(init=None, language=None))),
   )
+
+
+def _trained_through_vts(job: Job) -> Job:
+  """An adapted job with new HMMs, from its speech and a copy in any noises given."""
+
+  def trained(part: Part) -> Part:
+    model = baum_welch.through_vts(*part, job.plan.hmm_options.frozen)
+    return part._replace(model=model)
+
+  def trial_and_final() -> tuple[Model, Model]:
+    done = with_copies(job, usual=0).map(trained)
+    return done.trial.model, done.final.model
+
+  trial, final = job.checkpoints.once("adaptive training", trial_and_final)
+  return job.map(lambda x: x._replace(model=final if x is job.final else trial))
+
+
+def _run(job: Job, method: str, options: Any) -> tuple[Model, Job]:
+  """Returns the method's model, and the job as the method had it."""
+  plan = job.plan
+  if plan.adaptive_training or method != "ml":
+    job = job.adapted()
+  if plan.adaptive_training:
+    job = _trained_through_vts(job)
+  if method != "ml":
+    return _module(method, "training").train(job, options), job
+  count = 0 if plan.noisy_speech else copy_count(job.final.speech, job.augmentation, 0)
+  model = starting.retrained_with_copies(
+    job.final, count, job.augmentation, plan.hmm_options
+  )
+  return model.replace(method="ml"), job
 
 
 def train(
@@ -53,7 +131,7 @@ def train(
   *,
   dev: Speech | None = None,
   init: Model | None = None,
-  front_end: FrontEnd | None = None,
+  front_end: FeatureExtractor | None = None,
   lexicon: Lexicon | None = None,
   language: NGram | None = None,
   vts: Mismatch | bool | None = None,
@@ -64,13 +142,15 @@ def train(
   verbatim: bool = False,
   calibrate: bool = True,
   other_speech: Speech = (),
+  frame_seconds: float | None = None,
 ) -> Model:
   """Trains a recogniser.
 
   Args:
     speech: The training data.
     method: "ml", or a key of `METHODS`.
-    options: An instance of `options_class(method)`; by default, its defaults.
+    options: An instance of `options_class(method)`; by default, its defaults. For
+      "ml" it is an `MlOptions`, as `hmm_options` is.
     dev: For tuning. Without it, speakers are split off `speech` for tuning, and the
       final model is then trained on all of it.
     init: HMMs to start from. Otherwise ML models are trained first. They also cut
@@ -89,6 +169,8 @@ def train(
       vocabulary lacks loses its punctuation and case, here and in later alignments.
     calibrate: Whether to fit confidences, and to name transcripts that look wrong.
     other_speech: Speech or noise with none of the words, which confidences learn from.
+    frame_seconds: The time between frames, for features that do not state it and have
+      no front end; by default, 0.01.
   """
   if init and lexicon:
     raise InputError("an initial model has its own lexicon; give one or the other")
@@ -98,16 +180,13 @@ def train(
     raise InputError("augmentation needs audio, and the training data is features")
   if keep_rescorers and (not init or method == "ml"):
     raise InputError("rescorers can be kept only from an initial model whose HMMs stay")
-  changes_hmms = method == "ml" or options_class(method) is options_class("mmi")
-  if init and init.correction and changes_hmms:
-    logging.warning("The initial model's network is dropped, since its HMMs change")
-    init = init.without_network()
-  if init and not keep_rescorers:
-    init = init.replace(rescorer=None)
-  if method != "ml" and options is None:
-    options = options_class(method)(**METHODS[method].preset)
-  elif method in METHODS:  # The method's name decides its criterion.
-    options = dataclasses.replace(options, **METHODS[method].preset)
+  if frame_seconds is not None and (init or front_end):
+    raise InputError("frame_seconds is for new models of feature files")
+  if frame_seconds is not None and not 0 < frame_seconds < math.inf:
+    raise InputError(f"frame_seconds must be above 0, not {frame_seconds}")
+  options, hmm_options = _options_for(method, options, hmm_options)
+  if init:
+    init = _initial(init, method, hmm_options, keep_rescorers).for_frames_of(speech)
   speech, dev = without_padding(speech), dev and without_padding(dev)
   if not verbatim:
     speller = vocabulary.speller_for(speech, init, lexicon)
@@ -118,31 +197,16 @@ def train(
     vocabulary.warn_of_rare_words(speech)
   if init:
     speech = aligner.cut_long(init, speech)
-  start = Start(init, front_end, lexicon, language, vts, hmm_options, augmentation)
+  made_by = front_end, frame_seconds
+  request = Request(
+    method, init, *made_by, lexicon, language, vts, hmm_options, augmentation
+  )
   checkpoints = storage.Checkpoints()
   if checkpoint_folder:
-    key = _fingerprint([speech, dev or []], start, method, options)
+    key = _fingerprint([speech, dev or []], request, options)
     checkpoints = storage.Checkpoints(checkpoint_folder, key)
-  job = prepare_job(speech, dev, start, method, checkpoints)
-  is_noisy = augmentation.noises or (init and not job.final.model.vts_by_default)
-  through_vts = is_noisy and adaptive_training.is_due(job.final.model, method)
-  adapts = through_vts and hmm_options.adaptive_training
-  if adapts or method != "ml":
-    job = ready(job)
-  if adapts:
-    job = adaptive_training.train(job, hmm_options.frozen)
-  if method == "ml":
-    if through_vts and not adapts:
-      logging.warning(
-        "Without adaptive training, HMMs with VTS learn nothing from noisy speech, "
-        "--noises or --copies"
-      )
-    model = job.final.model
-    if not through_vts:
-      model = copies.retrained(job.final, augmentation, hmm_options, usual=0)
-    model = model.replace(method="ml")
-  else:
-    model = _module(method, "training").train(job, options)
+  job = starting.prepare_job(speech, dev, request, checkpoints)
+  model, job = _run(job, method, options)
   model = model.replace(calibration=None)
   if calibrate:
     model = calibrated(model, job, speech, other_speech)

@@ -12,10 +12,10 @@ from jaxtyping import Float, Int
 
 from jaxsvm.data.speech import Speech
 from jaxsvm.language.inventory import fold
-from jaxsvm.parallel import cluster
+from jaxsvm.parallel import runner
 from jaxsvm.report.errors import count_errors
 from jaxsvm.systems.job import Job, Part
-from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.model import Decoded, Model, plan_of
 from jaxsvm.systems.search import decoding
 from jaxsvm.systems.training_lattices import LatticeBatch, training_lattices
 
@@ -53,7 +53,7 @@ def tune_and_refit(
   """
   if not job.dev:
     return fit(job.final, default)
-  if job.trial is job.final:
+  if not job.holds_out:
     return tune(job.trial, job.dev)[1]
   settings = job.checkpoints.once("settings", lambda: tune(job.trial, job.dev)[0])
   return fit(job.final, settings)
@@ -69,7 +69,7 @@ def search(
     list(values).index(default[name]) if default[name] in values else 0
     for name, values in grid.items()
   )
-  best, totals = cluster.agreed(best_supported(table, usual)), table.sum(-1)
+  best, totals = runner.agreed(best_supported(table, usual)), table.sum(-1)
   settings = {name: grid[name][index] for name, index in zip(grid, best)}
   logging.debug("Dev errors by %s:\n%s", " and ".join(grid), totals)
   listed = ", ".join(f"{name} {value}" for name, value in settings.items())
@@ -149,13 +149,13 @@ def tune_search(model: Model, dev: Speech) -> Model:
   batch = LatticeBatch([x.lattice for x in decoded])
   tuned = tune_on_lattices(model, speech, batch, batch.join("acoustic"))
   usual = model.with_search(**_search_grid(model)[1])
-  if model.is_pruned or tuned.search == usual.search:
+  if plan_of(model).large_vocabulary or tuned.search == usual.search:
     return tuned
   before, after = (
     decoded_errors(x, speech, decoding.first_pass(x.replace(rescorer=None), speech))
     for x in (usual, tuned)
   )
-  if cluster.agreed(bool(least_gain(before, after) > 0)):
+  if runner.agreed(bool(least_gain(before, after) > 0)):
     return tuned
   logging.info(
     "Decoded afresh, that makes %d dev errors against %d, so it is not used",
@@ -181,9 +181,8 @@ def tune_on_lattices(
 def _search_grid(model: Model) -> tuple[dict[str, list[float]], Settings]:
   """The settings to try, and those of them that are nearest to the model's."""
   scale = model.search.language_scale
-  scales, penalties = (
-    _FINE_GRID if model.is_pruned else (_LANGUAGE_SCALES, _WORD_PENALTIES)
-  )
+  is_large = plan_of(model).large_vocabulary
+  scales, penalties = _FINE_GRID if is_large else (_LANGUAGE_SCALES, _WORD_PENALTIES)
   tried = [*scales] if model.language else [scale]
   grid = {"language_scale": tried, "word_penalty": [*map(float, penalties)]}
   nearest = min(tried, key=lambda x: abs(x - scale))

@@ -10,7 +10,7 @@ from jaxsvm import systems
 from jaxsvm.data import splits
 from jaxsvm.parallel import runner
 from jaxsvm.systems import ml, tuning
-from jaxsvm.systems.ml import baum_welch, realignment, viterbi
+from jaxsvm.systems.ml import em, mixtures, viterbi
 from jaxsvm.systems.search import alignment
 from tests import synthetic
 
@@ -20,7 +20,7 @@ def test_a_streamed_iteration_is_em_on_the_exact_best_paths(monkeypatch):
   pdfs = np.concatenate([x.pdfs for x in alignment.state_paths(model, speech)])
   frames = np.concatenate([x.features for x in speech])
   monkeypatch.setattr(runner, "_CHUNK_FRAMES", 1000)
-  new, spoken = realignment.iterate(model, speech)
+  new, spoken = viterbi.iterate(model, speech)
   for pdf, (means, variances, log_weights) in enumerate(zip(*model.hmms.gaussians)):
     own = frames[pdfs == pdf]
     densities = stats.norm.logpdf(own[:, None], means, variances**0.5).sum(-1)
@@ -36,8 +36,9 @@ def test_trees_grow_on_a_sample_of_a_corpus_that_is_too_long_to_hold(monkeypatch
   speech, test, held = synthetic.speech(150), synthetic.speech(40, 1), []
   monkeypatch.setattr(viterbi, "_MOST_HELD_FRAMES", 2500)
   monkeypatch.setattr(viterbi, "_STARTING_FRAMES", 2000)
+  grouped = mixtures.grouped
   monkeypatch.setattr(
-    viterbi, "realigned", lambda *x: held.append(len(x[1])) or realignment.realigned(*x)
+    mixtures, "grouped", lambda *x: held.append(len(x[0])) or grouped(*x)
   )
   options = dataclasses.replace(
     synthetic.OPTIONS, states=2, viterbi=True, speaker_adaptive=False
@@ -49,11 +50,11 @@ def test_trees_grow_on_a_sample_of_a_corpus_that_is_too_long_to_hold(monkeypatch
 
 def test_baum_welch_in_parts_equals_it_on_the_whole(monkeypatch):
   speech, results = synthetic.speech(60), []
-  for room in baum_welch._GRAPH_BYTES, 10_000:
-    monkeypatch.setattr(baum_welch, "_GRAPH_BYTES", room)
-    trainer = baum_welch.Trainer(synthetic.word_model(), speech)
-    results.append(jax.tree.leaves((trainer.step(), trainer.model.hmms)))
-  assert len(trainer._parts) > 1
+  for room in em._GRAPH_BYTES, 10_000:
+    monkeypatch.setattr(em, "_GRAPH_BYTES", room)
+    model = synthetic.baum_welch(synthetic.word_model(), speech)
+    results.append(jax.tree.leaves((model.curves, model.hmms)))
+  assert len(em.BaumWelch(model.inventory, speech).parts) > 1
   for whole, in_parts in zip(*results):
     np.testing.assert_allclose(in_parts, whole, atol=1e-4)
 

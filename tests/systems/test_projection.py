@@ -36,6 +36,6 @@ def test_the_sums_along_a_path_are_those_of_a_graph_with_no_other():
   example = jax.tree.map(jnp.asarray, (frames_of(recording), wiring))
   acoustics = fmllr.Acoustics(hmm.HmmSet(*model.hmms))
   wanted = jax.jit(fmllr._sums)(acoustics, silent, example)
-  (found,) = fmllr._utterance_sums(model, [(frames_of(recording), wiring)], True)
+  (found,) = fmllr._utterance_sums(model, [(frames_of(recording), wiring)], "best")
   for a, b in zip(found, wanted):
     np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-3)

@@ -11,7 +11,7 @@ from jaxsvm.errors import InputError
 from jaxsvm.language import inventory
 from jaxsvm.systems import ml, storage, tuning
 from jaxsvm.systems.kernels.segment_scores import stack_padded
-from jaxsvm.systems.ml import baum_welch
+from jaxsvm.systems.ml import baum_welch, em
 from jaxsvm.systems.scorer import Acoustics, frames_of
 from jaxsvm.systems.search import decoding
 from jaxsvm.systems.search.alignment import sentence_of
@@ -25,7 +25,7 @@ def errors(model, speech):
 def test_a_flat_start_learns_connected_words_and_never_loses_likelihood():
   model = synthetic.word_model()
   assert errors(model, synthetic.speech(40, 1)) <= 4
-  curve = model.curves[baum_welch.CURVE]
+  curve = model.curves[em.CURVE]
   assert np.diff(curve).min() > -1e-4 and curve[-1] > curve[0] + 1
 
 
@@ -40,7 +40,7 @@ def test_transition_counts_are_the_gradient_of_the_likelihood():
 
   def total(transitions):
     acoustics = Acoustics(model.hmms._replace(log_transitions=transitions))
-    totals, scores = baum_welch.expectation(acoustics, batch)
+    totals, scores = em.expectation(acoustics, batch)
     return scores.sum(), totals
 
   gradient, totals = jax.jit(jax.grad(total, has_aux=True))(model.hmms.log_transitions)
@@ -51,8 +51,8 @@ def test_transition_counts_are_the_gradient_of_the_likelihood():
 def test_the_order_of_the_corpus_changes_nothing():
   speech, results = synthetic.speech(60), []
   for order in (speech, speech[::-1]):
-    trainer = baum_welch.Trainer(synthetic.word_model(), order)
-    results.append((trainer.step(), *jax.tree.leaves(trainer.model.hmms)))
+    model = synthetic.baum_welch(synthetic.word_model(), order)
+    results.append(jax.tree.leaves((model.curves, model.hmms)))
   for a, b in zip(*results):
     np.testing.assert_allclose(a, b, atol=1e-4)
 
@@ -60,18 +60,18 @@ def test_the_order_of_the_corpus_changes_nothing():
 def test_batching_by_transcript_changes_nothing(monkeypatch):
   speech, results = synthetic.speech(60, most=1), []
   for least in (1, 1000):
-    monkeypatch.setattr(baum_welch, "_LEAST_ALIKE", least)
-    trainer = baum_welch.Trainer(synthetic.word_model(), speech)
-    results.append((trainer.step(), *jax.tree.leaves(trainer.model.hmms)))
+    monkeypatch.setattr(em, "_LEAST_ALIKE", least)
+    model = synthetic.baum_welch(synthetic.word_model(), speech)
+    results.append(jax.tree.leaves((model.curves, model.hmms)))
   for a, b in zip(*results):
     np.testing.assert_allclose(a, b, atol=1e-4)
 
 
-def test_a_falling_likelihood_is_reported_and_is_not_convergence(monkeypatch, caplog):
+def test_a_falling_likelihood_is_reported_and_is_not_convergence(caplog):
   values = iter([-5.0, -6.0, -6.5, -6.4999, -1.0])
-  trainer = baum_welch.Trainer(synthetic.word_model(), synthetic.speech(2))
-  monkeypatch.setattr(trainer, "step", values.__next__)
-  trainer.converge(9)
+  model = synthetic.word_model()
+  counts = np.ones_like(model.hmms.log_transitions)
+  em.em(model, lambda _: em.Expected(None, counts, next(values)), 9)
   assert list(values) == [-1.0] and caplog.text.count("fell") == 2
 
 
@@ -133,22 +133,22 @@ def test_a_killed_run_resumes_to_the_same_model(tmp_path, monkeypatch):
   checkpoints, steps, step = (
     storage.Checkpoints(tmp_path, "key"),
     [],
-    baum_welch.Trainer.step,
+    em.BaumWelch.__call__,
   )
 
-  def dying(trainer):
+  def dying(*arguments):
     steps.append(None)
     if len(steps) == 4:
       raise KeyboardInterrupt
-    return step(trainer)
+    return step(*arguments)
 
   expected = synthetic.word_model()
-  monkeypatch.setattr(baum_welch.Trainer, "step", dying)
+  monkeypatch.setattr(em.BaumWelch, "__call__", dying)
   arguments = synthetic.speech(60), None, None, synthetic.OPTIONS, checkpoints
   with pytest.raises(KeyboardInterrupt):
     ml.train_ml(*arguments)
   model = ml.train_ml(*arguments)
-  assert len(steps) == len(expected.curves[baum_welch.CURVE]) + 1
+  assert len(steps) == len(expected.curves[em.CURVE]) + 1
   np.testing.assert_array_equal(
     model.hmms.gaussians.means, expected.hmms.gaussians.means
   )
@@ -203,10 +203,10 @@ def test_flat_phones_start_on_short_utterances_and_on_any_with_a_rare_phone(
   common, rare = words.words[:2]
   speech = [Recording(str(i), np.zeros((10 + i, 2)), (common,)) for i in range(100)]
   speech.append(Recording("rare", np.zeros((500, 2)), (common, rare)))
-  assert len(ml.training._shortest(words, speech)) == 101
-  monkeypatch.setattr(ml.training, "_FIRST_FRAMES", 0)
+  assert len(baum_welch._shortest(words, speech)) == 101
+  monkeypatch.setattr(baum_welch, "_FIRST_FRAMES", 0)
   # The 49 shortest are the first to hold a quarter of the 6,450 frames.
-  chosen = [x.id for x in ml.training._shortest(words, speech)]
+  chosen = [x.id for x in baum_welch._shortest(words, speech)]
   assert chosen == [*map(str, range(49)), "rare"]
 
 
@@ -214,9 +214,7 @@ def test_a_flat_start_keeps_the_variance_of_features_far_from_zero():
   model = synthetic.word_model()
   frames = np.random.default_rng(0).normal([1e4, 0.7], [1, 0], (900, 2)).astype("f")
   speech = [Recording(str(i), x) for i, x in enumerate(np.split(frames, 30))]
-  flat = ml.training.flat_start(
-    model.inventory, model.hmms.log_transitions, speech, 0.1
-  )
+  flat = ml.flat_start(model.inventory, model.hmms.log_transitions, speech, 0.1)
   np.testing.assert_allclose(
     flat.variance_floor, [frames.var(0, float)[0] / 10, 1e-6], 1e-4
   )

@@ -15,11 +15,12 @@ from jaxsvm.frontend import cepstral_transform
 from jaxsvm.hmm import reestimation
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
-from jaxsvm.systems import copies, ml, recognition, storage, training, tuning
-from jaxsvm.systems.adaptation import adaptive_training, pauses, vts
-from jaxsvm.systems.job import Part
+from jaxsvm.systems import planning, recognition, storage, training, tuning
+from jaxsvm.systems.adaptation import vts
 from jaxsvm.systems.methods.confusion import sets
 from jaxsvm.systems.methods.discriminative import training as discriminative
+from jaxsvm.systems.ml import baum_welch, recipes
+from jaxsvm.systems.model import COMPENSATED_CURVE
 from jaxsvm.systems.search import decoding
 from tests import synthetic
 
@@ -84,8 +85,8 @@ def test_noisy_speech_moves_spoilt_means_back_to_the_clean_ones(model, speech):
   step = np.random.default_rng(0).normal(size=clean.means.shape).astype(np.float32)
   spoilt = clean._replace(means=clean.means + step * np.sqrt(clean.variances))
   start = model.replace(hmms=model.hmms._replace(gaussians=spoilt))
-  trained = adaptive_training.reestimate(start, vts.adapt(model, speech), 4)
-  assert (np.diff(trained.curves[adaptive_training.CURVE]) > 0).all()
+  trained = baum_welch.through_vts(start, vts.adapt(model, speech), iterations=4)
+  assert (np.diff(trained.curves[COMPENSATED_CURVE]) > 0).all()
   moved = (trained.hmms.gaussians.means - spoilt.means) / np.sqrt(clean.variances)
   assert np.vdot(moved, -step) > 0.1 * np.linalg.norm(moved) * np.linalg.norm(step)
 
@@ -93,7 +94,7 @@ def test_noisy_speech_moves_spoilt_means_back_to_the_clean_ones(model, speech):
 def test_silence_can_become_the_noise_however_faint_that_is(model, speech):
   two = reestimation.split(model.hmms.gaussians, 2, 2)
   model = model.replace(hmms=model.hmms._replace(gaussians=two))
-  gaussians = pauses.with_noise_gaussians(model).hmms.gaussians
+  gaussians = vts.with_noise_gaussians(model).hmms.gaussians
   transform = cepstral_transform(model.front_end)
   heard = vts.start_noise(model, speech)[0].noise
   faint = heard._replace(mean=heard.mean - 6 * np.sum(transform.matrix, 1))
@@ -128,7 +129,7 @@ def test_a_model_trained_with_vts_remembers_it(folder, tmp_path):
   assert run(["train", *paths, f"--dev={folder}/noisy", "--vts", "--vts_gamma=2"]) == 0
   trained = storage.load_model(tmp_path / "svm")
   assert trained.vts == noise.POWER and trained.rescorer is not None
-  assert adaptive_training.CURVE in trained.curves
+  assert COMPENSATED_CURVE in trained.curves
   results = []
   for more in [], ["--vts"], ["--novts"]:
     assert decode(folder, tmp_path / "svm", tmp_path / "out", *more) == 0
@@ -225,9 +226,12 @@ def test_the_words_of_few_speakers_are_retrained_with_copies(
   model, speech, monkeypatch, speakers, asked, made
 ):
   sizes = [len(speech)]
-  monkeypatch.setattr(copies, "_FEW_FRAMES", 0)
-  monkeypatch.setattr(ml, "retrain", lambda x, data, _: sizes.append(len(data)) or x)
+  monkeypatch.setattr(planning, "_FEW_FRAMES", 0)
+  monkeypatch.setattr(recipes, "train_flat", lambda x, *_: model.replace(plan=x.plan))
+  monkeypatch.setattr(recipes, "retrain", lambda x, y, _: sizes.append(len(y)) or x)
+  monkeypatch.setattr(tuning, "tune_search", lambda x, _: x)
   speech = [x._replace(speaker=f"s{i % speakers}") for i, x in enumerate(speech)]
-  augmentation = Augmentation(copies=asked)
-  copies.for_few_speakers(Part(model, speech), augmentation, ml.MlOptions())
+  given = {"front_end": model.front_end, "augmentation": Augmentation(copies=asked)}
+  trained = training.train(speech, "ml", dev=speech[:4], calibrate=False, **given)
+  assert trained.plan.voice_copies == made
   assert sizes[-1] == (1 + made) * len(speech)

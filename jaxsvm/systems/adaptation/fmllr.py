@@ -7,7 +7,7 @@ The transform W maximises sum_t log |A| + log p(W [x_t, 1]) under the HMMs.
 import collections
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +24,12 @@ from jaxsvm.hmm.graph import LOG_ZERO
 from jaxsvm.hmm.model import gaussian_posteriors
 from jaxsvm.language import graphs
 from jaxsvm.parallel import runner
-from jaxsvm.systems.model import Model
+from jaxsvm.systems.model import Model, plan_of
 from jaxsvm.systems.scorer import Acoustics, Frames, frames_of
 from jaxsvm.systems.search import alignment, decoding
+
+# The paths that sums are taken over. The best alone takes half the time of all.
+Paths = Literal["all", "best", "best in a beam"]
 
 # Each speaker also gets this many imaginary frames that need no transform.
 _PRIOR_FRAMES = 300.0
@@ -130,11 +133,11 @@ def _sums_along(
 
 
 def _utterance_sums(
-  model: Model, examples: Sequence[tuple[Frames, Wiring]], best_path: bool
+  model: Model, examples: Sequence[tuple[Frames, Wiring]], paths: Paths
 ) -> list[Sums]:
-  """Over all the paths through each graph or, in half the time, along the best."""
+  """The sums of each example, over some of the paths through its graph."""
   silent = model.inventory.silent_pdfs(model.pdf_count)
-  if not best_path:
+  if paths == "all":
     batches = alignment.sentence_batches(examples, "adapting to speakers", _ROUNDS)
     return batches.map(_sums, Acoustics(model.hmms), silent)
 
@@ -145,7 +148,7 @@ def _utterance_sums(
     pdfs = wiring.pdfs[wiring.column[states]]
     return _sums_along(natural, silent, np.asarray(frames.features), pdfs)
 
-  if model.is_pruned:
+  if paths == "best in a beam":
     return alignment.beam_paths(model.hmms, examples, lambda i, x: read(i, x.states))
   return alignment.viterbi_paths(model, examples, lambda i, x, _: read(i, x))
 
@@ -169,7 +172,7 @@ def _sample(speech: Speech, frames: float) -> list[int]:
 
 
 def _fit(
-  model: Model, speech: Speech, wirings: Mapping[int, Wiring], best_path: bool
+  model: Model, speech: Speech, wirings: Mapping[int, Wiring], paths: Paths
 ) -> list[Recording]:
   """Transforms each speaker's features towards the sentence models of some of them."""
   prior = _prior(model.hmms.gaussians, model.inventory.silent_pdfs(model.pdf_count))
@@ -178,7 +181,7 @@ def _fit(
   for groups in runner.chunks(speakers, sizes):
     samples = [[i for i in group if i in wirings] for group in groups]
     examples = [(frames_of(speech[i]), wirings[i]) for group in samples for i in group]
-    sums = iter(_utterance_sums(model, examples, best_path))
+    sums = iter(_utterance_sums(model, examples, paths))
     totals = [
       [sum(parts) for parts in zip(prior, *itertools.islice(sums, len(group)))]
       for group in samples
@@ -197,7 +200,8 @@ def fit_to_transcripts(model: Model, speech: Speech) -> list[Recording]:
     index: alignment.sentence_of(model.inventory, speech[index]).wiring
     for index in _sample(speech, _ENOUGH_FRAMES)
   }
-  return _fit(model, speech, wirings, best_path=True)
+  is_large = plan_of(model).large_vocabulary
+  return _fit(model, speech, wirings, "best in a beam" if is_large else "best")
 
 
 def fit_to_hypotheses(model: Model, speech: Speech) -> Speech:
@@ -220,5 +224,5 @@ def fit_to_hypotheses(model: Model, speech: Speech) -> Speech:
       words = [tuple(x.word for x in y.segments if x.word >= 0) for y in decoded]
       sentences = [graphs.sentence(model.inventory, x) for x in words]
       wirings = {index: x.wiring for index, x in zip(sample, sentences)}
-    speech = _fit(model, speech, wirings, pruned)
+    speech = _fit(model, speech, wirings, "best in a beam" if pruned else "all")
   return speech

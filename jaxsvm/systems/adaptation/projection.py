@@ -15,16 +15,23 @@ from jaxtyping import Float, Int
 from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.data.store import Store, Stored
 from jaxsvm.data.utterance import Utterance
-from jaxsvm.parallel import cluster, host
+from jaxsvm.parallel import runner
 from jaxsvm.systems.model import Model
 
 Projection = Float[np.ndarray, "splice static dim"]
 
 _SWEEPS = 20
+_SUMMED_TOGETHER = 64
 # Each state's covariance also gets this many frames of the average one.
 _PRIOR_FRAMES = 10.0
 # Keeps a constant feature from making the covariance singular.
 _RIDGE = 1e-6
+
+
+def statics_of(model: Model) -> int:
+  """How many of a model's features are spliced: all but the deltas of cepstra."""
+  front_end = model.cepstral_front_end
+  return front_end.static_dimension if front_end else model.dimension
 
 
 def splice(
@@ -50,10 +57,8 @@ def project(model: Model, speech: Speech) -> list[Recording]:
     values = splice(np.asarray(old, np.float32), width, statics) @ matrix
     if not isinstance(old, Stored):
       return recording._replace(features=values)
-    new = store.add(Utterance(recording.id), values)
-    new = dataclasses.replace(
-      new, owner=old.owner, utterance=old.utterance, padding=old.padding
-    )
+    new = store.add(Utterance(recording.id), values, old.padding)
+    new = dataclasses.replace(new, owner=old.owner, utterance=old.utterance)
     return recording._replace(features=new)
 
   return list(map(projected, speech))
@@ -80,21 +85,24 @@ def estimate(
 ) -> Projection:
   """The projection to the features' own dimension, given each frame's tied state."""
   size = 1 + width * statics
-  sums = np.zeros((1 + max(int(x.max(initial=0)) for x in pdfs), size, size))
-  mine = host.owned([x.features for x in speech])
-  for first in range(0, len(mine), 64):
-    block = mine[first : first + 64]
-    frames = np.concatenate(
-      [
-        splice(np.asarray(speech[i].features), width, statics)[: len(pdfs[i])]
-        for i in block
-      ]
-    )
-    labels = np.concatenate([pdfs[i] for i in block])
-    frames = np.c_[np.ones(len(frames)), frames][labels.argsort(kind="stable")]
-    for pdf, rows in enumerate(np.split(frames, np.bincount(labels).cumsum()[:-1])):
-      sums[pdf] += rows.T @ rows
-  sums = np.sum(cluster.gather(sums), axis=0)
+  pdf_count = 1 + max(int(x.max(initial=0)) for x in pdfs)
+
+  def spliced(index: int) -> np.ndarray:
+    features = np.asarray(speech[index].features)
+    return splice(features, width, statics)[: len(pdfs[index])]
+
+  def sums_of(indices: Sequence[int]) -> Float[np.ndarray, "pdf size size"]:
+    sums = np.zeros((pdf_count, size, size))
+    for first in range(0, len(indices), _SUMMED_TOGETHER):
+      block = indices[first : first + _SUMMED_TOGETHER]
+      frames = np.concatenate([spliced(i) for i in block])
+      labels = np.concatenate([pdfs[i] for i in block])
+      frames = np.c_[np.ones(len(frames)), frames][labels.argsort(kind="stable")]
+      for pdf, rows in enumerate(np.split(frames, np.bincount(labels).cumsum()[:-1])):
+        sums[pdf] += rows.T @ rows
+    return sums
+
+  sums = runner.Shares([x.features for x in speech]).sum(sums_of)
   sums = sums[sums[:, 0, 0] > 0]
   counts, scatters = sums[:, 0, 0], _scatter(sums)
   within, total = (x / counts.sum() for x in (scatters.sum(0), _scatter(sums.sum(0))))

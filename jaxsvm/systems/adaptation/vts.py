@@ -4,10 +4,12 @@ The procedure is that of Section 5 of Gales and Flego, "Discriminative Classifie
 Generative Kernels for Noise Robust Speech Recognition".
 """
 
+import contextlib
 import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -35,6 +37,9 @@ _WORD_PENALTY_RANGE = (-70.0, -35.0)
 # Compensation makes these passes dearer than their memory suggests.
 _COST = 6
 _LEVEL_SAMPLE = 1000
+# The weight of a silence state's noise Gaussian, and how far it lies below the state's
+# heaviest, as a log magnitude: 87 dB.
+_NOISE_WEIGHT, _NOISE_DEPTH = 0.3, 10.0
 
 
 class _Occupied(NamedTuple):
@@ -62,6 +67,40 @@ def with_vts(model: Model, mismatch: noise.Mismatch = noise.MAGNITUDE) -> Model:
     penalty = float(np.clip(model.search.word_penalty, *_WORD_PENALTY_RANGE))
     model = model.with_search(word_penalty=penalty)
   return model.replace(vts=mismatch, vts_by_default=False)
+
+
+def can_compensate(model: Model) -> bool:
+  """Whether `with_vts` would accept the model."""
+  with contextlib.suppress(InputError):
+    return bool(with_vts(model))
+  return False
+
+
+def with_noise_gaussians(model: Model) -> Model:
+  """Lets the silence of a model with VTS be the noise itself, as a masked word can be.
+
+  A state that the noise hides becomes the noise's own Gaussian. Silence that was
+  trained on louder rooms does not, so a word would better explain a long pause. So the
+  lightest Gaussian of each silence state gives way to one far below any noise. Training
+  without VTS gives that no frames, so it is the lightest again afterwards.
+  """
+  transform = model.scorer.acoustics.transform
+  gaussians = jax.tree.map(np.array, model.hmms.gaussians)
+  means, variances, log_weights = gaussians
+  if transform is None or means.shape[1] < 2:
+    return model
+  pdfs = np.flatnonzero(model.inventory.silent_pdfs(model.pdf_count))
+  order = log_weights[pdfs].argsort(1)
+  lightest, heaviest = order[:, 0], order[:, -1]
+  flat = np.sum(transform.matrix, 1)
+  statics = means[pdfs, heaviest, : len(flat)] - _NOISE_DEPTH * flat
+  means[pdfs, lightest] = np.pad(statics, ((0, 0), (0, model.dimension - len(flat))))
+  variances[pdfs, lightest] = variances[pdfs, heaviest]
+  log_weights[pdfs, lightest] = -np.inf
+  others = np.logaddexp.reduce(log_weights[pdfs], 1, keepdims=True)
+  log_weights[pdfs] += np.log1p(-_NOISE_WEIGHT) - others
+  log_weights[pdfs, lightest] = np.log(_NOISE_WEIGHT)
+  return model.replace(hmms=model.hmms._replace(gaussians=gaussians))
 
 
 def _with_noises(speech: Speech, noises: Iterable[noise.Noise]) -> list[Recording]:
@@ -94,12 +133,9 @@ def _level(transform: frontend.CepstralTransform, frames: Frames) -> Float[Array
 
 def with_speech_level(model: Model, speech: Speech) -> Model:
   """The model with the median level of its training speech, if VTS could use it."""
-  if model.cepstral_front_end is None:
+  if not can_compensate(model):
     return model
-  try:
-    transform = frontend.cepstral_transform(model.cepstral_front_end)
-  except InputError:
-    return model
+  transform = model.replace(vts=noise.MAGNITUDE).scorer.acoustics.transform
   sample = list(map(frames_of, speech[:: len(speech) // _LEVEL_SAMPLE + 1]))
   levels = Batches(sample, "finding levels", width=0.25).map(_level, transform)
   return model.replace(speech_level=float(np.median(levels)))

@@ -18,10 +18,10 @@ from jaxsvm.data.speech import Recording, Speech, chunks
 from jaxsvm.language.inventory import fold
 from jaxsvm.parallel import runner
 from jaxsvm.report.errors import align
-from jaxsvm.systems import adaptation, copies, long_recordings, recognition
+from jaxsvm.systems import adaptation, long_recordings, recognition
 from jaxsvm.systems.confidence import calibration, rejection, verifier
 from jaxsvm.systems.confidence.calibration import Calibration, Evidence
-from jaxsvm.systems.job import Job
+from jaxsvm.systems.job import Job, copies_of
 from jaxsvm.systems.model import Model, plan_of
 from jaxsvm.systems.search import alignment, fit
 
@@ -208,7 +208,7 @@ def _examples(
   if model.vts and job.augmentation.copies != 0:
     sample = {x.id: row for row, x in sources[::_NOISY_ONE_IN]}
     originals = [aligned[row][0] for row in sample.values()]
-    noisy = copies.copies_of(model, originals, 1, job.augmentation, _NOISE)
+    noisy = copies_of(model, originals, 1, job.augmentation, _NOISE)
     if noisy and most < sizes.max():  # There is no room for both.
       sources = [(row, x) for row, x in sources if x.id not in sample]
     sources += [(sample[splits.original(x.id)], x) for x in noisy]

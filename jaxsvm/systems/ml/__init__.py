@@ -1,6 +1,6 @@
 """Maximum-likelihood training: flat start, Baum-Welch, mixtures and tied triphones."""
 
-from jaxsvm.systems.ml.training import flat_start, retrain, train_ml
+from jaxsvm.systems.ml.recipes import flat_start, retrain, train_ml
 from jaxsvm.systems.plan import MlOptions
 from jaxsvm.systems.vocabulary import check_lexicon
 

@@ -1,143 +1,105 @@
-"""Embedded Baum-Welch over a corpus."""
+"""The stages of Baum-Welch training, which sums over all paths of each transcript."""
 
-import functools
+import collections
 import math
-from typing import Any
 
-import jax
 import numpy as np
-from absl import logging
-from jaxtyping import Array, Float
 
-from jaxsvm.data.speech import Speech
-from jaxsvm.hmm import embedded, reestimation
-from jaxsvm.hmm.embedded import Totals, Wiring
-from jaxsvm.hmm.model import batch_statistics
+from jaxsvm.data.speech import Speech, total_frames
 from jaxsvm.language.inventory import Inventory
-from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.adaptation.pauses import pause_phones
-from jaxsvm.systems.model import Model
-from jaxsvm.systems.scorer import Acoustics, Frames, frames_of
-from jaxsvm.systems.search.alignment import sentence_batches, sentence_of
+from jaxsvm.systems.ml import em, mixtures, triphones
+from jaxsvm.systems.model import COMPENSATED_CURVE, Model, plan_of
+from jaxsvm.systems.plan import MlOptions
 from jaxsvm.systems.storage import Checkpoints
 
-CURVE = "log-likelihood per frame"
-# Training stops once an iteration gains less than this per frame, and loses nothing.
-_TOLERANCE = 1e-3
-_ROUNDING = 1e-4
-# With this many utterances of each transcript, as of isolated words, batches take one.
-_LEAST_ALIKE = 100
-# If the transcripts' graphs take more memory, each pass makes them again, in parts.
-_GRAPH_BYTES = 2**28
+# The default sizes, chosen on the dev sets of the benchmark tasks.
+_FRAMES_PER_WORD_GAUSSIAN, _FRAMES_PER_PHONE_GAUSSIAN = 150, 80
+_MONOPHONE_MIXTURES, _MOST_MIXTURES = 4, 8
+_STATES_PER_ROOT_FRAME = 0.6
+# Flat phones learn from the shortest utterances: this share of the frames, but at least
+# so many, and so many examples of each phone.
+_FIRST_SHARE, _FIRST_FRAMES, _FIRST_EXAMPLES = 0.25, 60_000, 30
+_ADAPTIVE_ITERATIONS = 2
 
 
-def expectation(
-  acoustics: Acoustics, batch: tuple[Frames, Wiring]
-) -> tuple[Totals, Float[Array, " utterance"]]:
-  """The E-step of a batch: its totals, and each utterance's log-likelihood."""
-  frames, wiring = batch
-  statistics = jax.vmap(acoustics.statistics)(wiring, frames)
-  return embedded.collect(acoustics.hmms, wiring, statistics), statistics.log_likelihood
-
-
-def expectation_of_alike(
-  acoustics: Acoustics, batch: tuple[Frames, Wiring]
-) -> tuple[Totals, Float[Array, " utterance"]]:
-  """`expectation` for clean utterances of one transcript, which share a model."""
-  frames, wiring = batch[0], jax.tree.map(lambda x: x[0], batch[1])
-  model = embedded.wire(acoustics.hmms, wiring)
-  statistics = batch_statistics(model, frames.features, frames.length, wiring.column)
-  return embedded.collect(acoustics.hmms, wiring, statistics), statistics.log_likelihood
-
-
-def _batches_of(
-  inventory: Inventory, parts: list[Speech], alike: bool, passes: int, index: int
-) -> Batches:
-  speech = parts[index]
-  examples = [(frames_of(x), sentence_of(inventory, x).wiring) for x in speech]
-  if alike and all(np.array_equal(x.pdfs[x.column], x.pdfs) for _, x in examples):
-    examples = [(x, wiring._replace(column=None)) for x, wiring in examples]
-  kinds = [x.words for x in speech] if alike else None
-  return sentence_batches(examples, "Baum-Welch", passes, kinds)
-
-
-class Trainer:
-  """Re-estimates one model on transcribed speech. `model` is the latest estimate."""
-
-  def __init__(
-    self, model: Model, speech: Speech, frozen: tuple[str, ...] = (), passes: int = 20
-  ) -> None:
-    self.model = model.replace(speakers=tuple(sorted({x.speaker for x in speech})))
-    self._frozen = frozen
-    self.occupancy = np.ones(model.hmms.gaussians.log_weights.shape)
-    transcripts = {x.words: x for x in speech}
-    self._alike = len(speech) >= _LEAST_ALIKE * len(transcripts)
-    sample = [*transcripts.values()][:: len(transcripts) // 100 + 1]
-    sizes = [
-      sum(y.nbytes for y in sentence_of(model.inventory, x).wiring) for x in sample
+def _shortest(inventory: Inventory, speech: Speech) -> Speech:
+  """What flat phones start on. An utterance costs the square of its length to align."""
+  lengths = [len(x.features) for x in speech]
+  room = max(_FIRST_SHARE * sum(lengths), _FIRST_FRAMES)
+  counts, chosen = collections.Counter[int](), []
+  for index in np.argsort(lengths, kind="stable").tolist():
+    phones = [
+      phone
+      for word in inventory.indices(speech[index].words or ())
+      for phone in inventory.pronunciations[inventory.variants[word][0]].phones
     ]
-    count = math.ceil(np.mean(sizes) * len(transcripts) / _GRAPH_BYTES)
-    size = math.ceil(len(speech) / count)
-    self._parts = [speech[i : i + size] for i in range(0, len(speech), size)]
-    self._lengths = [np.array([len(x.features) for x in part]) for part in self._parts]
-    self._batches = functools.lru_cache(1)(
-      functools.partial(_batches_of, model.inventory, self._parts, self._alike, passes)
-    )
+    if room > 0 or any(counts[phone] < _FIRST_EXAMPLES for phone in phones):
+      room -= lengths[index]
+      counts.update(phones)
+      chosen.append(index)
+  return [speech[index] for index in sorted(chosen)]
 
-  def step(self) -> float:
-    """One iteration. Returns the log-likelihood per frame before it."""
-    model, score, frames = self.model, 0.0, 0
-    totals: Any = None
-    function = expectation_of_alike if self._alike else expectation
-    for index, lengths in enumerate(self._lengths):
-      more, scores = self._batches(index).reduce(function, Acoustics(model.hmms))
-      totals = jax.tree.map(np.add, totals, more) if index else more
-      fits = np.isfinite(scores)
-      score += np.array(scores, float)[fits].sum()
-      frames += lengths[fits].sum()
-    average, self.occupancy = float(score / frames), totals.moments.occupancy
-    totals = jax.tree.map(np.float32, totals)
-    hmms = reestimation.update(model.hmms, totals, model.variance_floor, self._frozen)
-    curves = model.curves | {CURVE: (*model.curves.get(CURVE, ()), average)}
-    self.model = model.replace(hmms=jax.device_get(hmms), curves=curves)
-    return average
 
-  def converge(
-    self, iterations: int, checkpoints: Checkpoints = Checkpoints(), stage: str = ""
-  ) -> None:
-    """Iterates until the likelihood stops rising. A fall is never convergence."""
-    done, last = 0, -np.inf
-    if saved := checkpoints.load(stage):
-      done, last, self.model = saved
-    while done < iterations:
-      current = self.step()
-      gain = current - last
-      last = current
-      if gain < -_ROUNDING * max(abs(current), 1):
-        logging.warning("The log-likelihood fell by %.2g per frame", -gain)
-      done = iterations if 0 <= gain < _TOLERANCE else done + 1
-      checkpoints.save(stage, (done, last, self.model))
-    count = np.isfinite(self.model.hmms.gaussians.log_weights).sum()
-    logging.info("%d Gaussians: %s %.3f", count, CURVE, last)
+def _grown(
+  model: Model, speech: Speech, options: MlOptions, most: int, frames_each: int | None
+) -> Model:
+  """Aligns, and splits each state's mixture to `mixtures.supported_sizes`."""
+  if most == 1:
+    return model
+  model = mixtures.split(model, 0, capacity=most)
+  groups, frames = mixtures.frames_by_state(model, speech)
+  wanted = mixtures.supported_sizes(model, frames, most, frames_each)
+  return mixtures.grow(model, groups, wanted, options.frozen)
 
-  def warn_of_starved(self) -> None:
-    """Names the states and Gaussians that the last iteration gave no frames.
 
-    Silence is left out, since it may have `pauses.with_noise_gaussians`.
-    """
-    inventory = self.model.inventory
-    used = np.isfinite(self.model.hmms.gaussians.log_weights)
-    starved = (used & (self.occupancy <= reestimation.LEAST_OCCUPANCY)).sum(1)
-    names = [
-      f"{phone}[{slot + 1}]"
-      for index, phone in enumerate(inventory.phones)
-      for slot, pdfs in enumerate(
-        inventory.unit_pdfs[np.unique(inventory.units[:, index])].T
-      )
-      if starved[pdfs[pdfs >= 0]].any() and index not in pause_phones(inventory)
-    ]
-    if names:
-      logging.warning(
-        "These states have Gaussians that got no frames and keep their parameters: %s",
-        " ".join(names),
-      )
+def start(
+  model: Model, speech: Speech, options: MlOptions, checkpoints: Checkpoints
+) -> Model:
+  """Trains a flat start, with one Gaussian a state."""
+  if plan_of(model).has_lexicon:
+    speech = _shortest(model.inventory, speech)
+  iterations = 3 * options.iterations
+  expectation = em.BaumWelch(model.inventory, speech, passes=iterations)
+  return em.em(model, expectation, iterations, options.frozen, checkpoints, "flat")
+
+
+def grow(
+  model: Model, speech: Speech, options: MlOptions, checkpoints: Checkpoints
+) -> Model:
+  """Ties any triphones, and grows the mixtures to full size."""
+  has_phones = plan_of(model).has_lexicon
+  frames_each = _FRAMES_PER_PHONE_GAUSSIAN if has_phones else _FRAMES_PER_WORD_GAUSSIAN
+  if options.triphones:
+    model = _grown(model, speech, options, _MONOPHONE_MIXTURES, frames_each)
+    usual = round(_STATES_PER_ROOT_FRAME * math.sqrt(total_frames(speech)))
+    model = triphones.tie_triphones(model, speech, options.tied_states or usual)
+  if options.mixtures:
+    return _grown(model, speech, options, options.mixtures, None)
+  return _grown(model, speech, options, _MOST_MIXTURES, frames_each)
+
+
+def reestimate(
+  model: Model, speech: Speech, options: MlOptions, checkpoints: Checkpoints, stage: str
+) -> Model:
+  """Iterates on adapted speech, having split any mixture below `options.mixtures`."""
+  if options.mixtures and options.mixtures > mixtures.sizes_of(model).min():
+    model = _grown(model, speech, options, options.mixtures, None)
+  iterations, frozen = options.iterations, options.frozen
+  expectation = em.BaumWelch(model.inventory, speech, passes=iterations)
+  model = em.em(model, expectation, iterations, frozen, checkpoints, stage)
+  expectation.warn_of_starved(model)
+  return model
+
+
+def through_vts(
+  model: Model,
+  speech: Speech,
+  frozen: tuple[str, ...] = (),
+  iterations: int = _ADAPTIVE_ITERATIONS,
+) -> Model:
+  """VTS adaptive training, on alignable speech whose noise models stay as they are."""
+  expectation = em.BaumWelch(model.inventory, speech, iterations, through_vts=True)
+  model = em.em(model, expectation, iterations, frozen)
+  em.log_progress(model, COMPENSATED_CURVE)
+  speakers = {*model.speakers, *(x.speaker for x in speech)}
+  return model.replace(speakers=tuple(sorted(speakers)))

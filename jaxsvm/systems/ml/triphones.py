@@ -1,6 +1,5 @@
 """Turns a monophone model into tied cross-word triphones."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +9,7 @@ from jaxsvm import hmm
 from jaxsvm.data.speech import Speech, chunks
 from jaxsvm.language import graphs, tying
 from jaxsvm.language.inventory import PAUSE, Inventory, word_position
-from jaxsvm.parallel import cluster, host
+from jaxsvm.parallel import runner
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import alignment
 
@@ -53,14 +52,19 @@ def _pooled(parts: Sequence[tying.ContextSums]) -> tying.ContextSums:
 
 def context_sums(speech: Speech, contexts: Sequence[Contexts]) -> tying.ContextSums:
   """Adds up the aligned frames of a corpus."""
-  parts = []
-  for index in host.owned([x.features for x in speech]):
-    if len(contexts[index]):
-      x = np.asarray(speech[index].features, np.float64)
-      parts.append(tying.pool(contexts[index], np.c_[np.ones(len(x)), x, x * x]))
-    if len(parts) > _POOLED_TOGETHER:
-      parts = [_pooled(parts)]
-  return _pooled([x for share in cluster.gather(parts) for x in share])
+
+  def sums_of(indices: Sequence[int]) -> list[tying.ContextSums]:
+    parts = []
+    for index in indices:
+      if len(contexts[index]):
+        x = np.asarray(speech[index].features, np.float64)
+        parts.append(tying.pool(contexts[index], np.c_[np.ones(len(x)), x, x * x]))
+      if len(parts) > _POOLED_TOGETHER:
+        parts = [_pooled(parts)]
+    return parts
+
+  shares = runner.Shares([x.features for x in speech]).map(sums_of)
+  return _pooled([x for share in shares for x in share])
 
 
 def tied(monophones: Model, data: tying.ContextSums, states: int) -> Model:
@@ -75,7 +79,7 @@ def tied(monophones: Model, data: tying.ContextSums, states: int) -> Model:
     np.zeros((len(parents), 1), np.float32),
   )
   hmms = monophones.hmms._replace(gaussians=gaussians)
-  return dataclasses.replace(monophones, inventory=inventory, hmms=hmms)
+  return monophones.replace(inventory=inventory, hmms=hmms)
 
 
 def tie_triphones(model: Model, speech: Speech, states: int) -> Model:

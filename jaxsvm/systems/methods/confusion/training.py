@@ -16,8 +16,8 @@ from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.parallel import buckets, runner
 from jaxsvm.parallel.buckets import stack_padded
-from jaxsvm.systems import copies, ml, stacking, tuning
-from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems import ml, stacking, tuning
+from jaxsvm.systems.job import Job, Part, with_copies
 from jaxsvm.systems.kernels import segment_scores
 from jaxsvm.systems.methods.confusion import rescorer as confusion
 from jaxsvm.systems.methods.confusion import sets as confusion_sets
@@ -178,7 +178,7 @@ def _tune(
 
 def train(job: Job, options: ConfusionOptions = ConfusionOptions()) -> Model:
   """The starting model with SVMs for its confusions, combined as suits dev data."""
-  job = copies.with_copies(job, usual=0)
+  job = with_copies(job, usual=0)
   saved = job.checkpoints.once(
     "confusion sets", lambda: tuple(confusion_sets.training_sets(job.final))
   )

@@ -14,8 +14,7 @@ from jaxsvm.data.speech import Speech
 from jaxsvm.errors import InputError
 from jaxsvm.neural.correction import STRIDE
 from jaxsvm.neural.network import Network
-from jaxsvm.systems import copies
-from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems.job import Job, with_copies
 from jaxsvm.systems.methods.deep import weighting
 from jaxsvm.systems.methods.deep.descent import BATCH, Descent
 from jaxsvm.systems.methods.deep.examples import Examples, is_large
@@ -57,14 +56,13 @@ def plan(originals: Speech, frames: int, options: DeepOptions) -> Plan:
   return Plan(options.steps or steps, options.width or width)
 
 
-def with_copies(job: Job, effort: float = 1.0) -> Speech:
+def speech_with_copies(job: Job, effort: float = 1.0) -> Speech:
   """The job's speech and its adapted copies, of which a small corpus gets more."""
   (model, speech), noises = job.final, job.augmentation.noises
   usual = _COPIES_IN_NOISE if model.vts or noises else _COPIES
   count = math.ceil(usual * (effort / np.clip(_size(speech), 0.1, 1)) ** 0.5)
   variation = _UNEXPECTED_NOISE if model.vts_by_default and not noises else Variation()
-  job = job._replace(final=Part(model.replace(vts_by_default=False), speech))
-  return copies.with_copies(job, count, variation).final.speech
+  return with_copies(job, count, variation, milder=False).final.speech
 
 
 def _untrained(
@@ -122,6 +120,6 @@ def train(job: Job, options: DeepOptions = DeepOptions()) -> Model:
     raise InputError("a network changes the first pass, so no second pass can be kept")
   if base_scores is None:  # There they cost a pass, and dev speech shows no gain.
     base_scores = not is_large(model) or model.vts is not None
-  examples = Examples(model, with_copies(job, options.effort), base_scores)
+  examples = Examples(model, speech_with_copies(job, options.effort), base_scores)
   with contextlib.closing(examples):
     return fit(job, examples, options)

@@ -17,8 +17,8 @@ from jaxsvm.data.speech import Speech
 from jaxsvm.discriminative import SignedMoments, updates
 from jaxsvm.errors import InputError
 from jaxsvm.parallel import cluster
-from jaxsvm.systems import copies, tuning
-from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems import tuning
+from jaxsvm.systems.job import Job, Part, with_copies
 from jaxsvm.systems.methods.discriminative.dev import DecodedDev, RescoredDev
 from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
 from jaxsvm.systems.methods.discriminative.options import DiscriminativeOptions
@@ -146,7 +146,7 @@ def train(job: Job, options: DiscriminativeOptions = DiscriminativeOptions()) ->
   start = job.final.model
   if start.rescorer:
     raise InputError(f"{options.criterion} changes the HMMs, so rescorers cannot stay")
-  job = copies.with_copies(job, usual=0)
+  job = with_copies(job, usual=0)
 
   def tune(part: Part, dev: Speech) -> tuple[tuning.Settings, Model]:
     lattices = TrainingLattices(*part, options.training_beam)

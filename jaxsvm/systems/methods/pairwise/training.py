@@ -20,8 +20,8 @@ from jaxsvm.errors import InputError
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.parallel.buckets import stack_padded
 from jaxsvm.scores import ScoreSpace, pairs
-from jaxsvm.systems import copies, stacking, tuning
-from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems import stacking, tuning
+from jaxsvm.systems.job import Job, Part, with_copies
 from jaxsvm.systems.kernels import pair_svms, segment_scores
 from jaxsvm.systems.methods.pairwise import margins
 from jaxsvm.systems.methods.pairwise.options import SvmOptions
@@ -154,7 +154,7 @@ def train(job: Job, options: SvmOptions = SvmOptions()) -> Model:
     )
   is_clean = job.final.model.vts_by_default and not job.augmentation.noises
   usual = _COPIES_WITHOUT_NOISE if is_clean else _COPIES
-  job = copies.with_copies(job, usual, for_tuning=1)
+  job = with_copies(job, usual, for_tuning=1)
   costs = _COSTS if options.c is None else (options.c,)
   epsilons = _EPSILONS if options.epsilon is None else (options.epsilon,)
   default = {"c": options.c or _COST, "epsilon": _epsilon(options)}

@@ -15,8 +15,8 @@ from jaxsvm import svm
 from jaxsvm.data import splits
 from jaxsvm.data.speech import Speech
 from jaxsvm.structured import JointKernel, joint_kernel
-from jaxsvm.systems import copies, stacking, tuning
-from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems import stacking, tuning
+from jaxsvm.systems.job import Job, Part, with_copies
 from jaxsvm.systems.methods.structured import criteria
 from jaxsvm.systems.methods.structured.examples import (
   Examples,
@@ -184,7 +184,7 @@ def train(job: Job, options: StructuredOptions = StructuredOptions()) -> Model:
     derivatives += ("hidden",)
   space = segment_space(*job.final, derivatives, options.root)
   frames = sum(len(recording.features) for recording in job.final.speech)
-  job = copies.with_copies(job, min(_COPIES, _MOST_COPIED_FRAMES // frames))
+  job = with_copies(job, min(_COPIES, _MOST_COPIED_FRAMES // frames))
   default = _usual(job.final.model, options)._asdict()
 
   def examples(part: Part) -> Examples:
