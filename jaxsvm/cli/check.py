@@ -13,9 +13,9 @@ import jax
 import numpy as np
 from absl import flags
 
+from jaxsvm.cli.workloads import WORKLOADS, Workload
 from jaxsvm.errors import InputError
 from jaxsvm.parallel import cluster
-from jaxsvm.systems.workloads import WORKLOADS, Workload
 
 _REPEATS = 3
 

@@ -1,15 +1,13 @@
 """The flags and steps that the commands which read a corpus share."""
 
-import contextlib
 import os
-from collections.abc import Iterator
 
 from absl import flags, logging
 
 from jaxsvm import frontend, noise
 from jaxsvm.data.corpus import Corpus, read_corpus
 from jaxsvm.data.speech import Recording, load_speech, usual_rate
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, naming
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.formats.htk_config import is_for_audio, read_htk_config
 from jaxsvm.language.inventory import SPELLING, is_spelt
@@ -194,14 +192,3 @@ def check_output(path: str) -> None:
     folder = os.path.dirname(folder)
   if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
     raise InputError(f"{path}: cannot write in {folder}")
-
-
-@contextlib.contextmanager
-def naming(path: str) -> Iterator[None]:
-  """Puts a file's name before any error that does not have it yet."""
-  try:
-    yield
-  except InputError as error:
-    raise InputError(
-      str(error) if path in str(error) else f"{path}: {error}"
-    ) from error

@@ -11,7 +11,7 @@ each word has the probability that it is right.
 from absl import flags, logging
 
 from jaxsvm.cli import common
-from jaxsvm.errors import InputError, check_range
+from jaxsvm.errors import InputError, naming
 from jaxsvm.formats import files, slf
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.grammars import read_grammar
@@ -19,7 +19,7 @@ from jaxsvm.formats.text import some_lines
 from jaxsvm.formats.transcripts import write_transcripts
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.language.inventory import PAUSE
-from jaxsvm.parallel import cluster
+from jaxsvm.parallel import runner
 from jaxsvm.systems import recognition, vocabulary
 from jaxsvm.systems.confidence import rejection
 from jaxsvm.systems.model import Model
@@ -75,6 +75,12 @@ def define_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_bool(
     "spot", False, "Find the words amid other speech; --reject is then 0.5.", values
   )
+  flags.DEFINE_bool(
+    "confidences",
+    None,
+    "Give them in a .ctm, .csv or .tsv file. On, except for a model of format 1.",
+    values,
+  )
   flags.DEFINE_bool("rescore", True, "Apply the model's second pass, if any.", values)
   flags.DEFINE_enum(
     "rule", "map", lattice_rules.RULES, "How to pick the words from a lattice.", values
@@ -89,7 +95,7 @@ def _with_grammar(model: Model, values: flags.FlagValues) -> Model:
   if model.rescorer and values.rescore:
     logging.warning("The second pass could leave the grammar, so it is not applied")
   network = read_grammar(values.grammar)
-  with common.naming(values.grammar):
+  with naming(values.grammar):
     model = model.with_word_network(network, exact=not values.pauses)
   if model.grammar.free_pauses and model.inventory.variants[PAUSE]:
     logging.warning(
@@ -111,12 +117,11 @@ def _configured(values: flags.FlagValues) -> Model:
     raise InputError("--nopauses goes with --grammar")
   if values.lm:
     language = read_arpa(values.lm)
-    with common.naming(values.lm):
+    with naming(values.lm):
       model = vocabulary.with_language(model, language)
   settings = *_SEARCH_FLAGS, "max_active", "exact", "isolated"
   names = [name for name in settings if values[name].present]
   model = model.with_search(**{name: values[name].value for name in names})
-  check_range(model.search, "search_beam")
   if not values.rescore:
     model = model.replace(rescorer=None)
   if values.rule != "map":
@@ -129,7 +134,7 @@ def _configured(values: flags.FlagValues) -> Model:
     )
   if values.spot and values.isolated:
     raise InputError("--spot finds any number of words; drop --isolated")
-  with common.naming(values.model):
+  with naming(values.model):
     return rejection.spotter(model) if values.spot else model
 
 
@@ -139,26 +144,39 @@ def run(values: flags.FlagValues) -> None:
   model = _configured(values)
   speech = common.speech_for(values, corpus, model)
   model = model.for_frames_of(speech)
+  reject = values.reject
+  if values.spot and reject is None:
+    reject = _SPOTTING_THRESHOLD
+  ending = files.ending(values.output)
+  confidences = ending in _ENDINGS_WITH_CONFIDENCES and values.confidences is not False
+  posteriors = False
+  if model.trained_in_format == 1 and values.confidences is None and not reject:
+    # The first release gave only lattice posteriors, in a CTM, without a second pass.
+    confidences = False
+    posteriors = ending == ".ctm" and (not model.rescorer or values.rule != "map")
   results = recognition.recognise_each(
     model,
     speech,
-    bool(values.lattices),
-    confidences=files.ending(values.output) in _ENDINGS_WITH_CONFIDENCES,
-    reject=_SPOTTING_THRESHOLD
-    if values.spot and values.reject is None
-    else values.reject,
+    bool(values.lattices) or posteriors,
+    confidences=confidences,
+    reject=reject,
   )
   transcripts: dict[str, list[TimedWord]] = {x.id: [] for x in corpus}
   unfit = []
   for recording, decoded in zip(speech, results):
-    if not cluster.is_writer():
+    if not runner.is_writer():
       continue
     if not decoded.segments:
       unfit.append(f"{recording.id}: no word fits its {len(recording.features)} frames")
-    transcripts[recording.id] = recognition.timed_words(model, decoded.segments)
+    words = recognition.timed_words(model, decoded.segments)
+    if posteriors and decoded.lattice is not None:
+      words = lattice_rules.transcribe(decoded.lattice, lattice_rules.Rule(values.rule))
+    elif values.confidences is False:
+      words = [word._replace(confidence=None) for word in words]
+    transcripts[recording.id] = words
     if values.lattices and decoded.lattice is not None:
       slf.save_lattice(values.lattices, recording.id, decoded.lattice)
   for line in some_lines(unfit):
     logging.warning("%s", line)
-  if cluster.is_writer():
+  if runner.is_writer():
     write_transcripts(values.output, transcripts)

@@ -8,7 +8,6 @@ silence is left as it is, unless --fill_silence is given.
 
 import os
 
-import jax
 import numpy as np
 from absl import flags
 
@@ -44,8 +43,11 @@ def run(values: flags.FlagValues) -> None:
     cache=values.cache,
     fill_silence=bool(values["fill_silence"].present and values.fill_silence),
   )
-  for recording in runner.progress(speech, "writing"):
-    if getattr(recording.features, "owner", 0) == jax.process_index():
-      path = os.path.join(values.output, files.file_name(recording.id, ".htk"))
-      period = getattr(recording.features, "period", None) or usual
-      write_parameters(path, np.asarray(recording.features), period, kind)
+
+  def write(index: int) -> None:
+    name, features, *_ = speech[index]
+    path = os.path.join(values.output, files.file_name(name, ".htk"))
+    period = getattr(features, "period", None) or usual
+    write_parameters(path, np.asarray(features), period, kind)
+
+  runner.map_host(write, [x.features for x in speech], "writing")

@@ -11,7 +11,7 @@ from absl import flags
 
 from jaxsvm.cli import common, summaries
 from jaxsvm.data.corpus import read_corpus
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, naming
 from jaxsvm.report import plots
 from jaxsvm.systems import storage
 
@@ -42,7 +42,7 @@ def run(values: flags.FlagValues) -> None:
   if model:
     _print([("Model", values.model), *summaries.describe_model(model)])
     if values.plot:
-      with common.naming(values.model):
+      with naming(values.model):
         curves = plots.training_curves(model.curves)
       plots.save(curves, values.plot)
   if values.data:

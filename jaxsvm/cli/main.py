@@ -1,13 +1,16 @@
 """Finds the subcommand, parses its flags and reports a user's mistakes in one line.
 
-A subcommand is a module with a docstring, `define_flags(values)` and `run(values)`.
+A subcommand is a module with a docstring, `define_flags(values)` and `run(values)`. One
+with many flags also has `brief_help(values)`, which picks those that `--help` shows.
 """
 
+import contextlib
 import contextvars
 import gc
 import importlib
 import io
 import logging as python_logging
+import math
 import os
 import sys
 import textwrap
@@ -23,6 +26,7 @@ from jaxsvm.formats.text import LIST_ALL
 from jaxsvm.parallel import executables
 
 _NAME_WIDTH = 22
+_HELP_FLAGS = {"-h", "--help", "--helpfull"}
 _IS_STARTING = contextvars.ContextVar("starting", default=False)
 COMMANDS = {
   "demo": "train HMMs and SVMs on spoken digits and compare them",
@@ -45,13 +49,25 @@ def _usage() -> str:
   return f"usage: jaxsvm COMMAND [--flag=value ...] [--help]\n\n{rows}"
 
 
-def _help(flag: flags.Flag) -> str:
-  """Unlike absl's own help, this keeps the order in which flags were defined."""
-  value = flag.serialize().partition("=")[2] or "on"
+def _flag_help(flag: flags.Flag, description: str) -> str:
+  value = "on" if flag.boolean else flag.default_unparsed
   default = f" Default: {value}." if flag.default else ""
   name = f"--{'[no]' * flag.boolean}{flag.name}"
-  text = f"{name:<{_NAME_WIDTH - 1}} {flag.help}{default}"
+  text = f"{name:<{_NAME_WIDTH - 1}} {description}{default}"
   return textwrap.fill(text.replace("|", ", "), 88, subsequent_indent=" " * _NAME_WIDTH)
+
+
+def _help(command: ModuleType, values: flags.FlagValues, argv: Sequence[str]) -> str:
+  """Unlike absl's own help, this keeps the order in which flags were defined."""
+  shown = {name: values[name].help for name in values}
+  if "--helpfull" not in argv and hasattr(command, "brief_help"):
+    with contextlib.suppress(flags.Error):  # Such as that a required flag is missing.
+      values(list(argv), known_only=True)
+    shown = command.brief_help(values)
+  lines = [_flag_help(values[name], text) for name, text in shown.items()]
+  if others := len(values) - len(shown):
+    lines.append(f"\nThere are {others} more flags, which --helpfull lists.")
+  return "\n".join([command.__doc__ or "", *lines])
 
 
 def _command(name: str) -> ModuleType:
@@ -68,7 +84,7 @@ def _command(name: str) -> ModuleType:
 
 
 def _dispatch(argv: Sequence[str]) -> None:
-  if not argv or argv[0] in ("help", "-h", "--help"):
+  if not argv or argv[0] in ("help", *_HELP_FLAGS):
     print(_usage())
     return
   if argv[0] == "--version":
@@ -80,11 +96,14 @@ def _dispatch(argv: Sequence[str]) -> None:
   values = flags.FlagValues()
   command.define_flags(values)
   flags.DEFINE_bool("list_all", False, "List every problem, not just a few.", values)
-  if {"-h", "--help"} & set(argv):
-    print(command.__doc__, *(_help(values[name]) for name in values), sep="\n")
+  if _HELP_FLAGS & set(argv):
+    print(_help(command, values, argv))
     return
   if stray := values(list(argv))[1:]:
     raise InputError(f"unexpected argument {stray[0]!r}; flags look like --name=value")
+  for name, value in values.flag_values_dict().items():
+    if isinstance(value, float) and math.isnan(value):
+      raise InputError(f"--{name} must be a number, not {value}")
   context = contextvars.copy_context()
   context.run(LIST_ALL.set, values.list_all)
   context.run(command.run, values)

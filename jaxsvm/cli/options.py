@@ -36,18 +36,21 @@ def _help(cls: type, field: dataclasses.Field) -> str:
   return text if default in (None, "") else f"{text} Default: {default}."
 
 
-def define(
-  values: flags.FlagValues, classes: Mapping[str, type], hidden: set[str]
-) -> None:
+def help_of(cls: type) -> dict[str, str]:
+  """The help of each field that is a flag. The method's name sets its criterion."""
+  fields = (x for x in dataclasses.fields(cls) if x.metadata.get("flag", True))
+  return {x.name: _help(cls, x) for x in fields if x.name != "criterion"}
+
+
+def define(values: flags.FlagValues, classes: Mapping[str, type]) -> None:
   """Defines the flags of labelled classes. Fields of one name share a flag."""
   kinds: dict[str, type] = {}
   texts: dict[str, str] = {}
   for label, cls in classes.items():
     hints = typing.get_type_hints(cls)
-    for field in dataclasses.fields(cls):
-      if field.name not in hidden and field.metadata.get("flag", True):
-        kinds[field.name] = _plain_type(hints[field.name])
-        texts[field.name] = f"{texts.get(field.name, '')}[{label}] {_help(cls, field)} "
+    for name, text in help_of(cls).items():
+      kinds[name] = _plain_type(hints[name])
+      texts[name] = f"{texts.get(name, '')}[{label}] {text} "
   for name, kind in kinds.items():
     _DEFINERS[kind](name, None, texts[name].strip(), flag_values=values)
 

@@ -11,10 +11,9 @@ import numpy as np
 from jaxsvm.data.corpus import Corpus
 from jaxsvm.data.reading import survey
 from jaxsvm.formats.text import some_lines
-from jaxsvm.frontend import FrontEnd
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.systems import vocabulary
-from jaxsvm.systems.model import Model
+from jaxsvm.systems.model import Model, plan_of
 
 Rows = list[tuple[str, str]]
 
@@ -28,15 +27,17 @@ def _listing(names: Sequence[str], most: int = _MOST_NAMED) -> str:
   return f"{len(names):,}: {shown}" if names else "none"
 
 
-def _front_end(front_end: FrontEnd | None, dimension: int) -> str:
+def _features(model: Model) -> str:
+  period, front_end = (
+    f"every {1000 * model.frame_seconds:.3g} ms",
+    model.cepstral_front_end,
+  )
   if front_end is None:
-    return f"{dimension} values a frame, from feature files"
+    return f"{model.dimension} values a frame, from feature files, {period}"
   means = front_end.normalisation
   less = "" if means == "none" else f", less each {means}'s mean"
-  return (
-    f"{dimension} {front_end.htk_kind} ({front_end.style}) every "
-    f"{1000 * front_end.frame_seconds:.3g} ms, from {front_end.sample_rate} Hz audio"
-  ) + less
+  kind = f"{model.dimension} {front_end.htk_kind} ({front_end.style})"
+  return f"{kind} {period}, from {front_end.sample_rate} Hz audio{less}"
 
 
 def _parts(value: Any, name: str = "", depth: int = 0) -> Iterator[str]:
@@ -78,7 +79,7 @@ def describe_model(model: Model) -> Rows:
   )
   rows = [
     ("Method", model.method),
-    ("Features", _front_end(model.front_end, model.dimension)),
+    ("Features", _features(model)),
     ("Words", _listing(inventory.words)),
     ("Pronunciations", f"{len(inventory.pronunciations) - len(pauses):,}"),
     (
@@ -103,6 +104,7 @@ def describe_model(model: Model) -> Rows:
     network, _, weight = model.correction
     size = sum(x.size for x in jax.tree.leaves(network))
     rows.append(("Network", f"{size:,} parameters, at weight {weight:g}"))
+  rows += [("Plan", reason) for reason in plan_of(model).reasons]
   rows += [
     ("Training", f"{name}: {x[0]:.5g} to {x[-1]:.5g} in {len(x)} steps")
     for name, x in model.curves.items()

@@ -3,6 +3,7 @@
   jaxsvm train --data=DATA --model=OUT [--method=svm] [--init=MODEL] [--dev=DATA]
                [--lexicon=FILE] [--lm=ARPA] [--vts] [--noises=DIR]
 
+With --method=NAME, --help adds the flags of that method.
 A killed run resumes from OUT.checkpoints when the same command is given again.
 """
 
@@ -18,7 +19,7 @@ from jaxsvm.data.augmentation import Augmentation
 from jaxsvm.data.corpus import Corpus, read_corpus
 from jaxsvm.data.folder import BY_SUBFOLDER
 from jaxsvm.data.speech import load_speech
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, naming
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.formats.htk_config import read_target
@@ -29,6 +30,11 @@ from jaxsvm.language.inventory import SPELLING, Lexicon, spelling_lexicon
 from jaxsvm.systems import ml, storage, training, training_lattices, vocabulary
 
 _FRONT_END_FLAGS = ("htk_config", "front_end", "sample_rate", "normalisation")
+_USUAL_FLAGS = (
+  *("data", "model", "method", "init", "dev", "lexicon", "lm", "transcripts"),
+  *("vts", "noises", "copies", "other_speech", "keep_rescorers", "verbatim"),
+  *("states", "mixtures", "sample_rate", "htk_config", "cache", "devices", "seed"),
+)
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -57,6 +63,12 @@ def define_flags(values: flags.FlagValues) -> None:
     "calibrate", True, "Fit confidences, and list transcripts that look wrong.", values
   )
   common.define_front_end_flags(values)
+  flags.DEFINE_float(
+    "frame_seconds",
+    None,
+    "The time between frames, for feature files that do not state it; by default 0.01.",
+    flag_values=values,
+  )
   common.define_vts_flags(values)
   common.define_corpus_flags(values)
   methods = collections.defaultdict(list)
@@ -64,23 +76,27 @@ def define_flags(values: flags.FlagValues) -> None:
     methods[training.options_class(method)].append(method)
   classes = {"augmentation": Augmentation, "HMMs": ml.MlOptions}
   classes |= {", ".join(names): cls for cls, names in methods.items()}
-  fixed = {name for _, _, preset in training.METHODS.values() for name in preset}
-  options.define(values, classes, fixed)
+  options.define(values, classes)
+
+
+def brief_help(values: flags.FlagValues) -> dict[str, str]:
+  """The usual flags and those of any method that was named, each with its help."""
+  texts = {name: values[name].help for name in values}
+  texts |= options.help_of(Augmentation) | options.help_of(ml.MlOptions)
+  shown = {name: texts[name] for name in _USUAL_FLAGS}
+  if values["method"].present:
+    shown |= options.help_of(training.options_class(values["method"].value))
+  return shown
 
 
 def _method_options(values: flags.FlagValues) -> Any:
   """The chosen method's options. A flag of another method is a mistake."""
-  method, mine = values.method, {}
-  if method != "ml":
-    mine = options.given(values, training.options_class(method))
-  for other in training.METHODS:
-    if (
-      stray := options.given(values, training.options_class(other)).keys() - mine.keys()
-    ):
+  method, kind = values.method, training.options_class(values.method)
+  mine = options.given(values, kind)
+  for other in map(training.options_class, training.METHODS):
+    if stray := options.given(values, other).keys() - mine.keys():
       raise InputError(f"--{min(stray)} does not apply to --method={method}")
-  if method == "ml":
-    return None
-  return training.options_class(method)(**mine, **training.METHODS[method].preset)
+  return None if method == "ml" else kind(**mine, **training.METHODS[method].preset)
 
 
 def _transcribed(corpus: Corpus) -> Corpus:
@@ -173,7 +189,7 @@ def run(values: flags.FlagValues) -> None:
   held = dev and load(dev, front_end, dimension=size)
   unknown = other and load(other, front_end, dimension=size)
   folder = f"{values.model}.checkpoints"
-  with common.naming(corpus.name), training_lattices.kept_in(values.cache):
+  with naming(corpus.name), training_lattices.kept_in(values.cache):
     model = training.train(
       speech,
       values.method,
@@ -191,6 +207,7 @@ def run(values: flags.FlagValues) -> None:
       verbatim=values.verbatim,
       calibrate=values.calibrate,
       other_speech=unknown or (),
+      frame_seconds=values.frame_seconds,
     )
   storage.save_model(values.model, model.replace(feature_kind=kind))
   storage.Checkpoints(folder).clear()

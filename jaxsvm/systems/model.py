@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxsvm import frontend
 from jaxsvm.data.speech import Speech, stated_period
+from jaxsvm.errors import InputError, check_range
 from jaxsvm.formats import htk_parameters, slf, word_networks
 from jaxsvm.frontend import FeatureExtractor, FrontEnd
 from jaxsvm.hmm import HmmSet
@@ -65,6 +66,13 @@ class Search:
   search_beam: float = 13.0
   max_active: int = 3000
   arcs_per_frame: float = 4.0
+
+  def __post_init__(self) -> None:
+    check_range(self, "search_beam max_active", "language_scale arcs_per_frame")
+    if not self.beam >= 0:  # An infinite beam keeps every path.
+      raise InputError(f"beam must be at least 0, not {self.beam}")
+    if not math.isfinite(self.word_penalty):
+      raise InputError(f"word_penalty must be finite, not {self.word_penalty}")
 
 
 class Decoded(NamedTuple):
@@ -161,9 +169,7 @@ class Model:
   def __setstate__(self, state: dict[str, Any]) -> None:
     """Builds a pickle's model anew, since earlier releases had other fields."""
     fields = {name: x for name, x in state.items() if name != "network"}
-    if "trained_in_format" not in fields:
-      fields["trained_in_format"] = 2 if "verbatim" in fields else 1
-    vars(self).update(vars(Model(**fields)))
+    vars(self).update(vars(stored_model(**fields)))
 
   def replace(self, **changes: Any) -> "Model":
     """A copy with some fields changed."""
@@ -287,6 +293,17 @@ class Model:
   def words(self, segments: Sequence[Segment]) -> tuple[str, ...]:
     """The words of some segments, without the pauses."""
     return tuple(self.inventory.words[x.word] for x in segments if x.word >= 0)
+
+
+def stored_model(**fields: Any) -> Model:
+  """Makes a model of the fields that any release stored in a file or a pickle.
+
+  The first release had no `verbatim`, and searched every vocabulary exactly.
+  """
+  version = fields.pop("trained_in_format", 2 if "verbatim" in fields else 1)
+  model = Model(**fields, trained_in_format=version)
+  needs_telling = "verbatim" not in fields and model.is_pruned
+  return model.with_search(exact=True) if needs_telling else model
 
 
 def plan_of(model: Model) -> Plan:

@@ -27,6 +27,8 @@ def check_model(model: Any, place: str) -> None:
   """Raises an `InputError` that starts with `place` at the first fault."""
   try:
     fault = next((fault for holds, fault in _rules(model) if not holds), None)
+  except InputError:  # It needs a network that has not been registered.
+    raise
   except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
     fault = _WRONG_KIND
   if fault:
@@ -149,7 +151,7 @@ def _rules(model: Model) -> Iterator[tuple[Any, str]]:
   """Yields each rule only after those that it relies on."""
   yield _has_right_kinds(model), _WRONG_KIND
   (means, variances, weights), transitions = model.hmms
-  inventory, search = model.inventory, model.search
+  inventory = model.inventory
   left, phones, right, _ = inventory.units.shape
   slots = inventory.unit_pdfs.shape[1] + 1
   fits = (
@@ -167,12 +169,6 @@ def _rules(model: Model) -> Iterator[tuple[Any, str]]:
   valid = _are_valid(model.hmms.gaussians) and (model.variance_floor >= 0).all()
   yield valid, "its Gaussians are not valid"
   yield (transitions < np.inf).all(), "its transitions are not valid"
-  limits = search.beam, search.search_beam, search.max_active - 1, search.arcs_per_frame
-  settings = search.language_scale, abs(search.word_penalty), *limits
-  yield (
-    all(x >= 0 and math.isfinite(x) for x in settings),
-    "its search settings are not valid",
-  )
   if (projection := model.projection) is not None:
     _, statics, dimension = projection.shape
     fits = statics <= dimension == model.dimension and model.vts is None

@@ -30,7 +30,6 @@ def register_network(name: str, make: MakeNetwork) -> None:
       [time, outputs]. A file supplies its arrays, and `make` all else.
   """
   if _REGISTERED.get(name, make) is not make:  # Programs hold the earlier one's code.
-    _untrained.cache_clear()
     jax.clear_caches()
   _REGISTERED[name] = make
 
@@ -57,7 +56,7 @@ class NamedNetwork:
 
   @property
   def _untrained(self) -> Network:
-    return _untrained(self.name, self.inputs, self.outputs)
+    return _untrained(_registered(self.name), self.inputs, self.outputs)
 
   def __call__(self, inputs: Float[Array, "time input"]) -> Float[Array, "time output"]:
     return self.module(inputs)
@@ -96,9 +95,9 @@ def _registered(name: str) -> MakeNetwork:
 
 
 @functools.cache
-def _untrained(name: str, inputs: int, outputs: int) -> Network:
+def _untrained(make: MakeNetwork, inputs: int, outputs: int) -> Network:
   with jax.ensure_compile_time_eval():  # The first call may come from within a trace.
-    return _registered(name)(jax.random.key(0), inputs, outputs)
+    return make(jax.random.key(0), inputs, outputs)
 
 
 def _is_array(leaf: Any) -> bool:

@@ -35,14 +35,14 @@ class Request(NamedTuple):
   """The arguments of `train` that decide its plan and its first HMMs."""
 
   method: str
-  init: Model | None
-  front_end: FeatureExtractor | None
-  frame_seconds: float | None
-  lexicon: Lexicon | None
-  language: NGram | None
-  vts: Mismatch | bool | None
-  hmm_options: MlOptions
-  augmentation: Augmentation
+  init: Model | None = None
+  front_end: FeatureExtractor | None = None
+  lexicon: Lexicon | None = None
+  language: NGram | None = None
+  vts: Mismatch | bool | None = None
+  hmm_options: MlOptions = MlOptions()
+  augmentation: Augmentation = Augmentation()
+  frame_seconds: float | None = None
 
   @property
   def mismatch(self) -> Mismatch | None:

@@ -12,12 +12,12 @@ import jax
 import numpy as np
 from absl import logging
 
-from jaxsvm.errors import InputError
+from jaxsvm.errors import InputError, naming
 from jaxsvm.formats import archive
 from jaxsvm.formats.files import StrPath
 from jaxsvm.parallel import runner
 from jaxsvm.systems.methods import METHODS
-from jaxsvm.systems.model import FORMAT_VERSION, Model
+from jaxsvm.systems.model import FORMAT_VERSION, Model, stored_model
 from jaxsvm.systems.model_checks import check_model
 
 T = TypeVar("T")
@@ -63,7 +63,10 @@ for _method in METHODS.values():
     _MODULES[_name] = f"systems.{_method.package}.{_module}"
 
 
-def _type_of(name: str) -> type:
+def _type_of(name: str) -> Callable[..., Any]:
+  """Returns what makes a stored record from its fields."""
+  if name == "Model":
+    return stored_model
   if name not in _MODULES:
     raise InputError(
       f"holds a {name!r:.40}, which this jaxsvm does not know; upgrade it"
@@ -101,7 +104,8 @@ def save_model(path: StrPath, model: Model) -> None:
 def load_model(path: StrPath) -> Model:
   """Reads a model written by this or any earlier release."""
   model = archive.read_archive(path, _MODEL, VERSION, _type_of)
-  check_model(model, f"{path}: damaged {_MODEL} file")
+  with naming(path):
+    check_model(model, f"{path}: damaged {_MODEL} file")
   return model
 
 

@@ -197,9 +197,16 @@ def train(
     vocabulary.warn_of_rare_words(speech)
   if init:
     speech = aligner.cut_long(init, speech)
-  made_by = front_end, frame_seconds
   request = Request(
-    method, init, *made_by, lexicon, language, vts, hmm_options, augmentation
+    method,
+    init,
+    front_end,
+    lexicon,
+    language,
+    vts,
+    hmm_options,
+    augmentation,
+    frame_seconds,
   )
   checkpoints = storage.Checkpoints()
   if checkpoint_folder:

@@ -7,8 +7,8 @@ import pytest
 
 from jaxsvm.cli import check
 from jaxsvm.cli.main import run
+from jaxsvm.cli.workloads import WORKLOADS, Workload
 from jaxsvm.parallel import executables
-from jaxsvm.systems.workloads import WORKLOADS, Workload
 
 
 def test_decoding_imports_no_library_that_it_may_not_need():
