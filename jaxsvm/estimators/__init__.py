@@ -20,12 +20,14 @@ import importlib.util
 if importlib.util.find_spec("sklearn") is None:
   raise ImportError("jaxsvm.estimators needs scikit-learn: the `sklearn` extra")
 
+from jaxsvm import aliases
 from jaxsvm.estimators.classifiers import HMMClassifier
-from jaxsvm.estimators.explanations import Explanation
-from jaxsvm.estimators.kernel_classifier import GenerativeKernelSVC
+from jaxsvm.estimators.gaussian_hmms import GMMHMM, GaussianHMM
+from jaxsvm.estimators.kernel_classifier import Explanation, GenerativeKernelSVC
 from jaxsvm.estimators.transformers import MultiscaleTransformer, ScoreSpaceTransformer
-from jaxsvm.estimators.unsupervised.categorical import CategoricalHMM
-from jaxsvm.estimators.unsupervised.gaussian import GMMHMM, GaussianHMM
+from jaxsvm.estimators.unsupervised import CategoricalHMM
+
+__getattr__ = aliases.old_attributes(__name__)
 
 __all__ = [
   "GMMHMM",

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import numbers
 from typing import Any
 
 import numpy as np
@@ -11,54 +10,20 @@ from sklearn import base, utils
 from sklearn.utils.validation import check_is_fitted
 
 from jaxsvm import hmm
-from jaxsvm.errors import InputError
-from jaxsvm.estimators import (
-  class_models,
-  inputs,
-  layouts,
-  multiscale,
-  training,
-  word_models,
-)
-from jaxsvm.estimators import examples as example_sets
-from jaxsvm.estimators.examples import Examples
-from jaxsvm.systems.acoustics import Frames
-from jaxsvm.systems.job import Part
+from jaxsvm.estimators import class_models, inputs, layouts, models, multiscale
+from jaxsvm.estimators.inputs import Examples, as_names
 from jaxsvm.systems.model import Model
 
-_STATES, _ITERATIONS, _VARIANCE_FLOOR = 5, 4, 0.01
-
-
-def check_whole(estimator: object, names: str, least: int = 1) -> None:
-  """Checks that the named parameters, unless None, are whole numbers."""
-  for name in names.split():
-    value = getattr(estimator, name)
-    if value is not None and not (
-      isinstance(value, numbers.Integral) and int(value) >= least
-    ):
-      raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
-
-
-def check_positive(estimator: object, names: str) -> None:
-  """Checks that the named parameters, unless None, are finite numbers above 0."""
-  for name in names.split():
-    value = getattr(estimator, name)
-    if value is not None and not (
-      isinstance(value, numbers.Real) and 0 < float(value) < np.inf
-    ):
-      raise InputError(f"{name} must be a number above 0, not {value!r}")
-
-
-def as_names(value: Any) -> tuple[str, ...]:
-  """One name, or several."""
-  return tuple(value) if np.iterable(value) and not isinstance(value, str) else (value,)
+HMM_DEFAULTS = {"iterations": 4, "variance_floor": 0.01}
+_STATES = 5
 
 
 @dataclasses.dataclass(eq=False, repr=False)
 class SequenceEstimator(base.BaseEstimator):
   """Reads sequences, and shapes the HMMs. `HMMClassifier` describes the parameters.
 
-  A parameter that an old pickle lacks takes its default from the class.
+  A parameter that is left as None reads as the value that `fit` uses, if `_defaults`
+  has one. `get_params` still gives None, so that a clone makes the same choices.
   """
 
   states: int | None = None
@@ -71,6 +36,35 @@ class SequenceEstimator(base.BaseEstimator):
   emissions: str = "auto"
   layout: str | None = None
   random_state: Any = 0
+
+  def _defaults(self) -> dict[str, Any]:
+    """Returns what each parameter stands for if it is None."""
+    return HMM_DEFAULTS
+
+  def __getattribute__(self, name: str) -> Any:
+    value = super().__getattribute__(name)
+    return self._defaults().get(name) if value is None else value
+
+  def get_params(self, deep: bool = True) -> dict[str, Any]:
+    """Returns the parameters as they were given."""
+    parameters = super().get_params(deep)
+    return {name: vars(self).get(name, value) for name, value in parameters.items()}
+
+  def _given(self) -> dict[str, Any]:
+    """Returns the attributes, and so the parameters, that are not left as None."""
+    return {name: value for name, value in vars(self).items() if value is not None}
+
+  def __setstate__(self, state: dict[str, Any]) -> None:
+    """Reads any release's pickle. A parameter that it lacks has the class's default."""
+    super().__setstate__(state)
+    recogniser = vars(self).pop("word_models_", None)  # As 0.2.0 kept it.
+    if "hmms_" in state and "reader_" not in state:  # 0.1.0 did not standardise.
+      recogniser = self.model_, self.hmms_
+      self.reader_ = inputs.Reader.unchanging(self.n_features_in_)
+      self.emissions_ = "gaussian"
+    if recogniser:
+      least = models.least_frames(self.states_, self.topology)
+      self.class_models_ = class_models.WordModels._make([*recogniser, least])
 
   def __sklearn_tags__(self) -> utils.Tags:
     tags = super().__sklearn_tags__()
@@ -87,12 +81,12 @@ class SequenceEstimator(base.BaseEstimator):
     """Forgets any earlier fit, and reads the examples whose weight is not zero."""
     for name in [x for x in vars(self) if x.endswith("_")]:
       delattr(self, name)
-    check_whole(self, "states mixtures iterations")
-    check_positive(self, "variance_floor")
+    inputs.check_whole(self, "states mixtures iterations")
+    inputs.check_positive(self, "variance_floor")
     data = layouts.split(X, lengths, self.layout)
     count = len(data.arrays)
-    weights = example_sets.read_weights(sample_weight, count)
-    labels = np.zeros(count, int) if y is None else example_sets.read_labels(y, count)
+    weights = inputs.read_weights(sample_weight, count)
+    labels = np.zeros(count, int) if y is None else inputs.read_labels(y, count)
     emissions, kinds = self.emissions, {x.dtype.kind for x in data.arrays}
     if emissions == "auto" and self._needs_measurements() and kinds <= set("biuf"):
       emissions = "gaussian"
@@ -111,86 +105,58 @@ class SequenceEstimator(base.BaseEstimator):
 
   def _needs_measurements(self) -> bool:
     """Whether the parameters rule out symbols, so that integers cannot be codes."""
-    return False
+    return as_names(self._given().get("scores")) == ("variances",)
 
   def _adjusted(self, reader: inputs.Reader) -> inputs.Reader:
-    """The reader to use, given the one that standardises the training data."""
+    """Returns the reader to use, given the one that standardises the training data."""
     return reader
 
   def _read(self, X: Any, lengths: ArrayLike | None) -> list[inputs.Frames]:
     check_is_fitted(self, "states_")
-    if hasattr(self, "reader_"):
-      reader = self.reader_
-    else:  # The first release did not standardise.
-      reader = inputs.Reader(
-        np.zeros(self.n_features_in_), np.ones(self.n_features_in_)
-      )
-    return reader.frames(layouts.split(X, lengths, self.layout), type(self).__name__)
+    data = layouts.split(X, lengths, self.layout)
+    return self.reader_.frames(data, type(self).__name__, self.emissions == "auto")
 
   def _random(self) -> np.random.RandomState:
     return utils.check_random_state(self.random_state)
 
-  def _options(self, examples: Examples, for_views: bool = False) -> training.Options:
-    """The parameters of the HMMs, with those left as None chosen for this data."""
-    length = int(np.median([len(x) for x in examples.sequences]))
-    states, iterations, floor = min(_STATES, length), _ITERATIONS, _VARIANCE_FLOOR
+  def _options(self, examples: Examples, for_views: bool = False) -> models.Options:
+    """Returns the HMMs' parameters, with those left as None chosen for this data."""
+    states, defaults = min(_STATES, examples.median_length), HMM_DEFAULTS
     if for_views:
-      states = multiscale.default_states(length)
-      iterations, floor = multiscale.ITERATIONS, multiscale.VARIANCE_FLOOR
-    self.states_ = int(self.states or states)
-    return training.Options(
+      states = multiscale.default_states(examples.median_length)
+      defaults = multiscale.DEFAULTS
+    self.states_, values = int(self.states or states), defaults | self._given()
+    return models.Options(
       self.states_,
       int(self.mixtures or 1),
       self.topology,
-      int(self.iterations or iterations),
-      float(self.variance_floor or floor),
+      int(values["iterations"]),
+      float(values["variance_floor"]),
       as_names(self.frozen),
     )
 
-  def _fit_views(
-    self, examples: Examples, scores: Any, root: bool, random: np.random.RandomState
-  ) -> multiscale.Multiscale:
-    return multiscale.fit(
-      examples,
-      len(self.reader_.symbols),
-      self._options(examples, for_views=True),
-      multiscale.SCORES if scores is None else as_names(scores),
-      root,
-      random,
-    )
+  def _fit_views(self, examples: Examples, random: np.random.RandomState) -> None:
+    """Trains the multiscale score-space of an estimator with `scores` and `root`."""
+    symbols, scores = len(self.reader_.symbols), as_names(self.scores)
+    options = self._options(examples, for_views=True)
+    self.views_ = multiscale.fit(examples, symbols, options, scores, self.root, random)
 
-  def _fit_word_models(self, examples: Examples) -> Part:
-    symbols, options = len(self.reader_.symbols), self._options(examples)
-    part, hmms = word_models.train(examples, symbols, options)
-    self.word_models_ = part.model, hmms
-    return part
-
-  def _word_models(self) -> tuple[Model, hmm.Hmm]:
-    """Those that `_segments` suit. The first release's pickles are in data units."""
-    return getattr(self, "word_models_", None) or (self.model_, self.hmms_)
-
-  def _class_models(self) -> class_models.ClassModels:
-    """An HMM for each class, on the standardised frames."""
-    return self.class_models_
+  def _has_measurements(self) -> bool:
+    """Whether the data were measurements, or integers only taken for symbols."""
+    check_is_fitted(self, "states_")
+    guessed = self.emissions == "auto" and self.reader_.levels is not None
+    return guessed or not self.reader_.symbols
 
   @functools.cached_property
   def model_(self) -> Model:
     """The classes' HMMs as a recogniser, in the data's units. Word i is class i."""
-    check_is_fitted(self, "states_")
-    if self.reader_.symbols:
+    if not self._has_measurements():
       raise AttributeError(
         'model_ and hmms_ need measurements; for integers, emissions="gaussian"'
       )
-    if hasattr(self, "word_models_"):
-      model = self.word_models_[0]
-    else:
-      model = word_models.from_class_models(self._class_models())
-    return word_models.in_data_units(model, self.reader_)
+    return self.class_models_.as_recogniser(self.reader_)
 
   @functools.cached_property
   def hmms_(self) -> hmm.Hmm:
     """The HMMs of `model_`, stacked in the order of `classes_`."""
-    return word_models.stacked(self.model_)
-
-  def _segments(self, sequences: list[inputs.Frames]) -> list[Frames]:
-    return word_models.frames(sequences, self.states_, self.topology)
+    return class_models.stacked(self.model_)

@@ -12,26 +12,22 @@ from sklearn import base, metrics
 from sklearn.utils.class_weight import compute_class_weight
 
 from jaxsvm.errors import InputError
-from jaxsvm.estimators import class_models, word_models
+from jaxsvm.estimators import class_models
 from jaxsvm.estimators.base import SequenceEstimator
-from jaxsvm.estimators.examples import Examples, is_continuous, read_weights
-from jaxsvm.estimators.inputs import Frames
-
-Table = Float[np.ndarray, "example class"]
+from jaxsvm.estimators.class_models import Table
+from jaxsvm.estimators.inputs import Examples, Frames, is_continuous, read_weights
 
 _FOLDS = 3
 MOST_CALIBRATION_EXAMPLES = 2000
 
 
 def fit_sharpness(table: Table, examples: Examples) -> float:
-  """The scale at which a softmax of decisions best predicts the examples' classes.
+  """Finds the scale at which a softmax of decisions best predicts the classes.
 
   As in Platt's method, labels are smoothed by one example, so that it stays finite.
   """
-  doubt = 1 / (len(table) + 1)
-  targets = (1 - doubt) * np.eye(table.shape[1])[
-    examples.classes
-  ] + doubt / table.shape[1]
+  smoothing, classes = 1 / (len(table) + 1), table.shape[1]
+  targets = (1 - smoothing) * np.eye(classes)[examples.classes] + smoothing / classes
   targets *= examples.weights[:, None]
 
   def loss(log_scale: float) -> float:
@@ -42,7 +38,7 @@ def fit_sharpness(table: Table, examples: Examples) -> float:
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Classifier(base.ClassifierMixin, SequenceEstimator):
-  """Decisions, probabilities and labels follow one table, so they never disagree."""
+  """A classifier whose decisions, probabilities and labels all follow one table."""
 
   _: dataclasses.KW_ONLY
   class_weight: dict[Any, float] | str | None = None
@@ -57,7 +53,7 @@ class Classifier(base.ClassifierMixin, SequenceEstimator):
     lengths: ArrayLike | None,
     sample_weight: ArrayLike | None,
   ) -> tuple[Examples, Float[np.ndarray, " class"]]:
-    """The examples, and the weight that `class_weight` gives each class."""
+    """Reads the examples, and the weight that `class_weight` gives each class."""
     if y is None:
       raise InputError(
         f"{type(self).__name__} requires y to be passed, but the target y is None"
@@ -78,17 +74,17 @@ class Classifier(base.ClassifierMixin, SequenceEstimator):
     return examples, weights
 
   def decision_function(self, X: Any, lengths: ArrayLike | None = None) -> np.ndarray:
-    """A score for each class; for two classes, the second's less the first's."""
+    """Returns a score for each class; for two, the second's less the first's."""
     table = self._table(self._read(X, lengths))
     return table[:, 1] - table[:, 0] if len(self.classes_) == 2 else table
 
   def predict_proba(self, X: Any, lengths: ArrayLike | None = None) -> Table:
-    """A softmax of the decisions, with the scale that `fit` found for them."""
+    """Returns a softmax of the decisions, at the scale that `fit` found for them."""
     table = self._table(self._read(X, lengths))
     return scipy.special.softmax(self.sharpness_ * table, 1)
 
   def predict(self, X: Any, lengths: ArrayLike | None = None) -> np.ndarray:
-    """The label of each sequence."""
+    """Returns the label of each sequence."""
     best = self._table(self._read(X, lengths)).argmax(1)
     return self.classes_[best]
 
@@ -99,7 +95,7 @@ class Classifier(base.ClassifierMixin, SequenceEstimator):
     sample_weight: ArrayLike | None = None,
     lengths: ArrayLike | None = None,
   ) -> float:
-    """The fraction of sequences that are labelled correctly."""
+    """Returns the fraction of sequences that are labelled correctly."""
     labels, predicted = np.asarray(y), self.predict(X, lengths)
     if labels.shape not in ((len(predicted),), (len(predicted), 1)):
       raise InputError(f"expected {len(predicted)} labels, got {labels.shape}")
@@ -119,12 +115,12 @@ class HMMClassifier(Classifier):
   Probabilities are calibrated on three held-out folds.
 
   Args:
-    states: In each HMM; by default 5, or fewer for very short sequences.
-    mixtures: Components a state.
+    states: How many each HMM has; by default 5, or fewer for very short sequences.
+    mixtures: How many components each state has.
     topology: "chain", "skip" or "ergodic".
     iterations: The most Baum-Welch iterations at the end, and a third of those at the
       start; by default 4.
-    variance_floor: As a fraction of each channel's variance; by default 0.01.
+    variance_floor: The least variance, against its channel's; by default 0.01.
     frozen: Any of "means", "variances", "weights" and "transitions", to leave alone.
       The probabilities of symbols count as means.
     emissions: "gaussian" or "categorical". "auto" takes text, and integers with at most
@@ -165,8 +161,4 @@ class HMMClassifier(Classifier):
     return self
 
   def _table(self, sequences: list[Frames]) -> Table:
-    if hasattr(self, "class_models_"):
-      return self.class_models_.log_likelihoods(sequences) + self.class_log_prior_
-    segments = self._segments(sequences)  # Pickled by the first release.
-    table = word_models.log_likelihoods(*self._word_models(), segments)
-    return table + self.class_log_prior_
+    return self.class_models_.log_likelihoods(sequences) + self.class_log_prior_

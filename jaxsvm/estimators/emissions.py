@@ -8,21 +8,28 @@ These matmuls change shape with every model, and would take longer to compile th
 run, so they are NumPy's.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxsvm.hmm.reestimation import LEAST_OCCUPANCY
+from jaxsvm.scores.first_order import gaussian_derivatives, softmax_derivatives
 
 Terms = Float[np.ndarray, "*frame term"]
 # Terms summed over frames, each weighted by a component's posterior.
 Sums = Float[np.ndarray, "*sequence component term"]
 Derivatives = Float[np.ndarray, "*sequence component column"]
+Means = Float[np.ndarray, "*gaussian dim"]
+Covariances = Float[np.ndarray, "*gaussian dim dim"]
 
 # Each row of a table starts with this many counts, shared out as in all the data.
 _PRIOR_COUNTS = 1.0
+# `GaussianTerms` makes this many values at a time, and keeps up to this many.
+_BLOCK_VALUES, _KEPT_VALUES = 2**15, 2**26
+# Its variances stay above this share of the data's, so that no density is infinite.
+_LEAST_VARIANCE = 1e-10
 
 
 class Gaussians(NamedTuple):
@@ -39,19 +46,19 @@ class Gaussians(NamedTuple):
     return np.concatenate([values, values * values, observed, one], -1)
 
   def coefficients(self) -> Float[np.ndarray, "component term-1"]:
-    """What multiplies each term but the last in the log density."""
+    """Returns what multiplies each term but the last in the log density."""
     means, variances = self.means, self.variances
     normaliser = np.log(2 * np.pi * variances) + means * means / variances
     return np.concatenate([means / variances, -0.5 / variances, -0.5 * normaliser], -1)
 
   def _about_means(self, sums: Sums) -> tuple[Derivatives, Derivatives, Derivatives]:
-    """The sums of 1, x - mean and (x - mean)^2 over the observed values."""
+    """Returns the sums of 1, x - mean and (x - mean)^2 over the observed values."""
     linear, square, count = np.split(sums[..., :-1], 3, -1)
     first = linear - count * self.means
     return count, first, square - self.means * (linear + first)
 
   def updated(self, sums: Sums, frozen: Sequence[str] = ()) -> "Gaussians":
-    """The M-step. What was not observed keeps its parameters."""
+    """Does the M-step. What was not observed keeps its parameters."""
     count, first, second = self._about_means(sums)
     seen = count > LEAST_OCCUPANCY
     count = np.where(seen, count, 1)
@@ -62,12 +69,8 @@ class Gaussians(NamedTuple):
     return Gaussians(means.astype(np.float32), variances.astype(np.float32), self.floor)
 
   def derivatives(self, sums: Sums, scaling: str) -> dict[str, Derivatives]:
-    """Those of `scores.fisher_scores`, which are linear in the sums."""
-    count, first, second = self._about_means(sums)
-    spread = 0.5 * (second / self.variances - count)
-    if scaling == "variance":
-      return {"means": first / self.variances, "variances": spread / self.variances}
-    return {"means": first / np.sqrt(self.variances), "variances": spread}
+    """Returns the Fisher scores of the "means" and the "variances"."""
+    return gaussian_derivatives(*self._about_means(sums), self.variances, scaling)
 
   def repeated(self, times: int) -> "Gaussians":
     means, variances = (np.repeat(x, times, 0) for x in (self.means, self.variances))
@@ -99,14 +102,14 @@ class Tables(NamedTuple):
     return np.concatenate([hot.reshape(*frames.shape[:-1], -1), one], -1)
 
   def coefficients(self) -> Float[np.ndarray, "component term-1"]:
-    """What multiplies each term but the last in the log probability."""
+    """Returns what multiplies each term but the last in the log probability."""
     return np.log(self.probabilities).reshape(len(self.probabilities), -1)
 
   def _counts(self, sums: Sums) -> Float[np.ndarray, "*component dim symbol"]:
     return sums[..., :-1].reshape(*sums.shape[:-1], *self.background.shape)
 
   def updated(self, sums: Sums, frozen: Sequence[str] = ()) -> "Tables":
-    """The M-step, smoothed. The probabilities are the means of the one-hot terms."""
+    """Does the M-step, smoothed. The probabilities count as the "means"."""
     if "means" in frozen:
       return self
     return self._normalised(self._counts(sums) + _PRIOR_COUNTS * self.background)
@@ -116,12 +119,11 @@ class Tables(NamedTuple):
     return self._replace(probabilities=probabilities.astype(np.float32))
 
   def derivatives(self, sums: Sums, scaling: str) -> dict[str, Derivatives]:
-    """Observed less expected counts: the derivatives in the logits of a softmax.
+    """Returns the Fisher scores of the probabilities' logits, as the "means".
 
     The scaling "deviation" divides them by the root of the symbol's probability.
     """
-    counts = self._counts(sums)
-    excess = counts - counts.sum(-1, keepdims=True) * self.probabilities
+    excess = softmax_derivatives(self._counts(sums), self.probabilities)
     if scaling == "deviation":
       excess = excess / np.sqrt(self.probabilities)
     return {"means": excess.reshape(*sums.shape[:-1], -1)}
@@ -132,6 +134,13 @@ class Tables(NamedTuple):
   def seeded(self, seeds: Float[np.ndarray, "component term"]) -> "Tables":
     """Moves each component most of the way to the frame that has these terms."""
     return self._normalised(self.probabilities + 3 * self._counts(seeds))
+
+  def as_gaussians(self, levels: Float[np.ndarray, " symbol"]) -> Gaussians:
+    """Returns Gaussians of the same means and variances, if symbols are numbers."""
+    means = self.probabilities @ levels
+    variances = (self.probabilities * (levels - means[..., None]) ** 2).sum(-1)
+    variances = np.where(variances > 0, variances, 1)
+    return Gaussians(means, variances, variances.min(0))
 
   @property
   def dimension(self) -> int:
@@ -148,7 +157,7 @@ Emissions = Gaussians | Tables
 def of_all_frames(
   frames: Float[np.ndarray, "frame dim"], symbols: int, variance_floor: float
 ) -> Emissions:
-  """One component that fits all the frames: a table, if there are any symbols."""
+  """Fits one component to all the frames: a table, if there are any symbols."""
   if symbols:
     codes = (x[~np.isnan(x)].astype(int) for x in frames.T)
     counts = 1.0 + np.array([np.bincount(x, minlength=symbols) for x in codes])
@@ -161,9 +170,114 @@ def of_all_frames(
 def moments(
   frames: Float[np.ndarray, "frame dim"],
 ) -> tuple[Float[np.ndarray, " dim"], Float[np.ndarray, " dim"]]:
-  """The mean and variance of what was observed. A constant gets a variance of 1."""
+  """Returns the mean and the variance (1 for a constant) of what was observed."""
   count = np.maximum((~np.isnan(frames)).sum(0), 1)
   mean = np.nansum(frames, 0, float) / count
   variance = np.nansum((frames - mean) ** 2, 0) / count
   variance = np.where(variance > 1e-10, variance, 1)
   return mean.astype(np.float32), variance.astype(np.float32)
+
+
+def mix(
+  scores: Float[np.ndarray, "state mix *frame"], least: float = -np.inf
+) -> Float[np.ndarray, "state *frame"]:
+  """Returns each state's log density, and turns `scores` into responsibilities.
+
+  Args:
+    scores: Each component's log weight plus its log density. They are overwritten.
+    least: A component's score is raised to this, against the best of its mixture.
+  """
+  best = scores.max(1, keepdims=True)
+  scores -= best
+  if least > -np.inf:
+    np.maximum(scores, least, out=scores)
+  total = np.exp(scores, out=scores).sum(1, keepdims=True)
+  scores /= total
+  return (best + np.log(total))[:, 0]
+
+
+def outer(x: Means) -> Covariances:
+  return x[..., :, None] * x[..., None, :]
+
+
+class Moments(NamedTuple):
+  """The weight of the frames that each Gaussian got, their mean, and their scatter."""
+
+  occupancy: Float[np.ndarray, "*gaussian"]
+  mean: Means
+  scatter: Covariances
+
+  def scatter_about(self, means: Means) -> Covariances:
+    """Returns the weighted sum of (x - mean)(x - mean)^T."""
+    return self.scatter + self.occupancy[..., None, None] * outer(self.mean - means)
+
+
+class GaussianTerms:
+  """The terms [1, x, products of x] of complete frames, standardised, in float64.
+
+  The unsupervised HMMs score them and are fitted to them, many times. Covariances are
+  always matrices here, of which only the diagonal is read unless they are `full`.
+  """
+
+  def __init__(self, frames: Float[np.ndarray, "frame dim"], full: bool) -> None:
+    self.dimension, self._full = frames.shape[1], full
+    columns = frames.T.copy()
+    self._centre, varies = columns.mean(1), np.ptp(columns, 1) > 0
+    columns -= self._centre[:, None]
+    deviation = np.sqrt(np.einsum("ij,ij->i", columns, columns) / len(frames))
+    self._scale = np.where(varies, deviation, 1)
+    self._standard = np.divide(columns, self._scale[:, None], out=columns)
+    diagonal = np.arange(self.dimension)
+    self._pairs = np.triu_indices(self.dimension) if full else (diagonal, diagonal)
+    width = 1 + self.dimension + len(self._pairs[0])
+    self._rows = max(_BLOCK_VALUES // width, 256)
+    self._kept = list(self._blocks()) if len(frames) * width <= _KEPT_VALUES else []
+
+  def _blocks(self) -> Iterator[tuple[slice, Float[np.ndarray, "term frame"]]]:
+    left, right = self._pairs
+    for first in range(0, self._standard.shape[1], self._rows):
+      rows = slice(first, first + self._rows)
+      x = self._standard[:, rows]
+      yield rows, np.concatenate([np.ones_like(x[:1]), x, x[left] * x[right]])
+
+  def log_densities(
+    self,
+    means: Means,
+    covariances: Covariances,
+    out: Float[np.ndarray, "frame gaussian"],
+  ) -> None:
+    """Writes log N(x; mean, covariance) to `out`, in O(frames x Gaussians x terms)."""
+    left, right = self._pairs
+    means = (means.reshape(-1, self.dimension) - self._centre) / self._scale
+    covariances = covariances.reshape(*means.shape, -1)
+    precisions = np.linalg.inv(covariances / outer(self._scale))
+    linear = np.einsum("gij,gj->gi", precisions, means)
+    normaliser = np.linalg.slogdet(2 * np.pi * covariances)[1] + (linear * means).sum(1)
+    quadratic = precisions[:, left, right] * np.where(left == right, -0.5, -1)
+    coefficients = np.c_[-0.5 * normaliser, linear, quadratic].T.copy()
+    for rows, terms in self._kept or self._blocks():
+      np.matmul(terms.T, coefficients, out=out[rows])
+
+  def moments(self, posteriors: Float[np.ndarray, "frame *gaussian"]) -> Moments:
+    """Returns the frames' moments under each Gaussian's posteriors."""
+    left, right = self._pairs
+    columns = posteriors.reshape(len(posteriors), -1)
+    sums = sum(terms @ columns[rows] for rows, terms in self._kept or self._blocks())
+    sums = np.transpose(sums).reshape(*posteriors.shape[1:], -1)
+    count, first, products = np.split(sums, [1, 1 + self.dimension], -1)
+    mean = first / np.maximum(count, np.finfo(float).tiny)
+    scatter = np.zeros((*mean.shape, self.dimension))
+    scatter[..., left, right] = products - first[..., left] * mean[..., right]
+    scatter[..., right, left] = scatter[..., left, right]
+    mean, scatter = self._centre + self._scale * mean, scatter * outer(self._scale)
+    return Moments(count[..., 0], mean, scatter)
+
+  def floored(self, covariances: Covariances) -> Covariances:
+    """Widens any covariance that has collapsed, and leaves the others exactly alone."""
+    standard = covariances / outer(self._scale)
+    if self._full:
+      least = np.linalg.eigvalsh(standard)[..., :1]
+    else:
+      least = np.diagonal(standard, 0, -2, -1)
+    lacking = np.maximum(_LEAST_VARIANCE - least, 0) * self._scale**2
+    return covariances + lacking[..., None] * np.eye(len(self._scale))

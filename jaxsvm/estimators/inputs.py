@@ -1,14 +1,16 @@
-"""Turns sequences and labels into the numbers that the models read."""
+"""Checks sequences, labels, weights and parameters, and converts them."""
 
 import collections
 import dataclasses
 import numbers
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+from sklearn.utils import validation
 
 from jaxsvm.errors import InputError
 from jaxsvm.estimators import layouts
@@ -25,6 +27,8 @@ _LARGEST = 1e8
 # A table with fewer columns is more likely one sequence than many very short ones.
 _NARROW = 4
 _UNSEEN = -1
+# Sequences are sorted by this many of their first values.
+_SORTED_VALUES = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,12 +36,13 @@ class Reader:
   """Reads later data as the training data was read.
 
   Attributes:
-    centre: Subtracted from each channel, in float64.
+    centre: What is subtracted from each channel, in float64.
     scale: What each channel is then divided by.
     symbols: The alphabet, if values are symbols.
     names: The training data's columns, if it had any.
     from_table: Whether those were the times of a [case, time] table.
     length_range: The shortest and the longest training sequence.
+    largest: Standardised values are clipped to this size.
   """
 
   centre: Float[np.ndarray, " channel"]
@@ -46,16 +51,45 @@ class Reader:
   names: tuple[str, ...] | None = None
   from_table: bool = False
   length_range: tuple[int, int] = (_NARROW, _NARROW)
+  largest: float = _LARGEST
 
-  def frames(self, data: layouts.Sequences, owner: str) -> list[Frames]:
-    """Checks and converts each sequence, and cuts off padding at its ends."""
+  @classmethod
+  def unchanging(cls, channels: int) -> "Reader":
+    """Returns a reader that takes measurements as they are, in tables of any width."""
+    centre, scale = np.zeros(channels), np.ones(channels)
+    return cls(centre, scale, length_range=(1, _NARROW), largest=np.inf)
+
+  @property
+  def levels(self) -> Float[np.ndarray, " symbol"] | None:
+    """The symbols as numbers, if they are integers that may have been measurements."""
+    whole = all(isinstance(x, numbers.Integral) for x in self.symbols)
+    return np.array(self.symbols, float) if self.symbols and whole else None
+
+  def measurements(self, frames: Frames) -> Float[np.ndarray, "time channel"]:
+    """Returns frames in the data's units. Symbols need to have `levels`."""
+    if self.levels is None:
+      return frames * self.scale + self.centre
+    return np.interp(frames, np.arange(len(self.symbols)), self.levels)
+
+  def frames(
+    self, data: layouts.Sequences, owner: str, may_round: bool = False
+  ) -> list[Frames]:
+    """Checks and converts each sequence, and cuts off padding at its ends.
+
+    Args:
+      data: The sequences.
+      owner: The estimator's name, for messages.
+      may_round: Whether fractions may stand for the nearest of the `levels`.
+    """
     self._check_columns(data, owner)
     values = _joined(data, len(self.centre))
-    if self.symbols:
+    if may_round and self.levels is not None and is_continuous(values):
+      frames = _nearest(_numbers(values, data), self.levels)
+    elif self.symbols:
       frames = self._codes(values)
     else:
       standard = (_numbers(values, data) - self.centre) / self.scale
-      frames = np.clip(standard, -_LARGEST, _LARGEST).astype(np.float32)
+      frames = np.clip(standard, -self.largest, self.largest).astype(np.float32)
     ends = np.cumsum([len(x) for x in data.arrays])
     sequences = np.split(frames, ends[:-1])
     if np.isnan(frames).any():
@@ -91,8 +125,21 @@ class Reader:
         f"X has {width} features, but {owner} is expecting "
         f"{longest if channels == 1 else channels} features as input"
         f"{'' if channels == 1 else ' at each time'}. A 2-D X has a sequence in each "
-        "row; pass [x] for the one sequence x"
+        "row; pass [x] for the one sequence x, or X[..., None] for rows of any length"
       )
+
+
+def _nearest(
+  values: Float[np.ndarray, "frame channel"], levels: Float[np.ndarray, " symbol"]
+) -> Frames:
+  """Returns the code of the level that is nearest to each value."""
+  warnings.warn(
+    "fit took its integers for symbols, so X is rounded to the nearest of them; "
+    'emissions="gaussian" takes them for measurements',
+    stacklevel=2,
+  )
+  codes = np.abs(values[..., None] - levels).argmin(-1)
+  return np.where(np.isnan(values), np.nan, codes).astype(np.float32)
 
 
 def _renamed(fitted: Sequence[str], given: Sequence[str]) -> str:
@@ -136,7 +183,7 @@ def fit_reader(
 def _moments(
   values: Float[np.ndarray, "frame channel"], weights: Float[np.ndarray, " frame"]
 ) -> tuple[Float[np.ndarray, " channel"], Float[np.ndarray, " channel"]]:
-  """Each channel's mean and deviation, without overflow. A constant one gets 1."""
+  """Returns each channel's mean and deviation (1 if constant), without overflow."""
   seen = ~np.isnan(values)
   low = np.nan_to_num(np.fmin.reduce(values))
   span = np.nan_to_num(np.fmax.reduce(values)) - low
@@ -185,7 +232,7 @@ def _are_symbols(values: layouts.Values) -> bool:
 
 
 def _alphabet(values: layouts.Values) -> tuple[Any, ...]:
-  """The commonest symbols. Any others are treated as missing."""
+  """Returns the commonest symbols. Any others are treated as missing."""
   counts = collections.Counter(x for x in values.ravel().tolist() if not _is_missing(x))
   if len(counts) > _MOST_SYMBOLS:
     warnings.warn(
@@ -229,3 +276,121 @@ def warn_if_swapped(data: layouts.Sequences) -> None:
       'layout="channels_first" if it is [case, channel, time], or "time_first" if not',
       stacklevel=2,
     )
+
+
+class Examples(NamedTuple):
+  """A training set: each sequence, the index of its class, and its weight."""
+
+  sequences: list[Frames]
+  classes: Int[np.ndarray, " sequence"]
+  weights: Float[np.ndarray, " sequence"]
+
+  @property
+  def median_length(self) -> int:
+    return int(np.median([len(x) for x in self.sequences]))
+
+  def take(self, chosen: np.ndarray | slice) -> "Examples":
+    """Returns the examples that a mask, indices or a slice pick."""
+    rows = np.arange(len(self.sequences))[chosen]
+    sequences = [self.sequences[row] for row in rows]
+    return Examples(sequences, self.classes[rows], self.weights[rows])
+
+  def head(self, values: int) -> "Examples":
+    """Copies the first examples that fit in so many values, and each class's first."""
+    sizes = np.cumsum([x.size for x in self.sequences])
+    kept = self.take((sizes <= values) | (self.ranks() == 0))
+    return kept._replace(sequences=[x.copy() for x in kept.sequences])
+
+  def ranks(self) -> Int[np.ndarray, " sequence"]:
+    """Returns, for each example, how many of its class come before it."""
+    order = np.argsort(self.classes, kind="stable")
+    ordered, ranks = self.classes[order], np.empty_like(order)
+    ranks[order] = np.arange(len(order)) - np.searchsorted(ordered, ordered)
+    return ranks
+
+  def shuffled(self, random: np.random.RandomState) -> "Examples":
+    """Merges copies, and shuffles so that any first part holds the classes evenly.
+
+    The result does not depend on the order given, a weight of 2 is the same as a copy,
+    and no copy can stay behind when an example is held out.
+    """
+    rows: dict[tuple[bytes, int], int] = {}
+    weights = np.zeros(len(self.weights))
+    for row, sequence in enumerate(self.sequences):
+      first = rows.setdefault((sequence.tobytes(), self.classes[row]), row)
+      weights[first] += self.weights[row]
+
+    def key(content: tuple[bytes, int]) -> tuple[object, ...]:
+      values = np.frombuffer(content[0], np.float32)
+      # Values come before bytes, so that the data's units do not change the order.
+      return len(values), np.fmin(values[:_SORTED_VALUES], np.inf).tolist(), content
+
+    order = random.permutation([rows[content] for content in sorted(rows, key=key)])
+    merged = self._replace(weights=weights).take(order)
+    return merged.take(np.argsort(merged.ranks(), kind="stable"))
+
+
+def read_weights(
+  sample_weight: ArrayLike | None, count: int
+) -> Float[np.ndarray, " sequence"]:
+  """Checks scikit-learn's `sample_weight`."""
+  weights = np.asarray(1 if sample_weight is None else sample_weight, float)
+  if weights.shape not in ((), (count,)):
+    raise InputError(
+      f"sample_weight: expected {count} weights, got shape {list(weights.shape)}"
+    )
+  if not np.isfinite(weights).all() or (weights < 0).any():
+    raise InputError("sample_weight: expected finite weights, none of them negative")
+  if not weights.any():
+    raise InputError("sample_weight: expected at least one weight that is not zero")
+  return np.broadcast_to(weights, count)
+
+
+def is_continuous(y: ArrayLike) -> bool:
+  """Whether some values are fractions, as the targets of a regression are."""
+  values = np.asarray(y)
+  if values.dtype == object and all(isinstance(x, int | float) for x in values.flat):
+    values = values.astype(float)
+  return values.dtype.kind == "f" and bool((values[np.isfinite(values)] % 1).any())
+
+
+def read_labels(y: ArrayLike, count: int) -> np.ndarray:
+  """Checks that there is a class label for each sequence. Fractions have to repeat."""
+  labels = np.asarray(y)
+  if labels.shape not in ((count,), (count, 1)):
+    raise InputError(f"expected {count} labels, one a sequence, got {labels.shape}")
+  labels = validation.column_or_1d(labels, warn=True)
+  for index, label in enumerate(labels.tolist()):
+    if label is None or label != label or label in (np.inf, -np.inf):
+      raise InputError(f"y: sequence {index} has the label {label}")
+  if is_continuous(labels) and len(np.unique(labels)) > count / 2:
+    raise InputError(
+      "Unknown label type: y is continuous, and classes were expected; "
+      "if its values are classes, pass them as strings"
+    )
+  return labels
+
+
+def check_whole(estimator: object, names: str, least: int = 1) -> None:
+  """Checks that the named parameters, unless None, are whole numbers."""
+  for name in names.split():
+    value = getattr(estimator, name)
+    if value is not None and not (
+      isinstance(value, numbers.Integral) and int(value) >= least
+    ):
+      raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
+
+
+def check_positive(estimator: object, names: str) -> None:
+  """Checks that the named parameters, unless None, are finite numbers above 0."""
+  for name in names.split():
+    value = getattr(estimator, name)
+    if value is not None and not (
+      isinstance(value, numbers.Real) and 0 < float(value) < np.inf
+    ):
+      raise InputError(f"{name} must be a number above 0, not {value!r}")
+
+
+def as_names(value: Any) -> tuple[str, ...]:
+  """Reads a parameter that is one name or several."""
+  return tuple(value) if np.iterable(value) and not isinstance(value, str) else (value,)

@@ -18,7 +18,7 @@ class Sequences(NamedTuple):
   """What `X` holds. Values keep their type, and a missing one is NaN or None.
 
   Attributes:
-    arrays: One for each sequence.
+    arrays: The values of each sequence.
     names: The columns of a data frame, if they are all strings.
     table_width: If `X` was a [case, time] table, its number of columns.
     may_be_swapped: Whether only `layout` could say which axis is time.
@@ -62,7 +62,7 @@ def _names(frame: Any) -> tuple[str, ...] | None:
 
 
 def _cases_of_frame(frame: Any) -> list[Values] | None:
-  """The sequences of a frame indexed by (case, time), or with one in each cell."""
+  """Splits a data frame indexed by (case, time), or with a series in each cell."""
   values = _values(frame, "X")
   if (levels := getattr(getattr(frame, "index", None), "nlevels", 1)) > 1:
     case = frame.index.droplevel(levels - 1).factorize()[0]
@@ -77,7 +77,7 @@ def _cases_of_frame(frame: Any) -> list[Values] | None:
 
 
 def _side_by_side(cells: np.ndarray, name: str) -> Values:
-  """A channel from each cell. Those that end early are missing from there on."""
+  """Makes a channel of each cell. One that ends early is missing from there on."""
   channels = [_values(cell, name).ravel() for cell in cells]
   if len(set(map(len, channels))) == 1:
     return np.stack(channels, 1)
@@ -87,7 +87,7 @@ def _side_by_side(cells: np.ndarray, name: str) -> Values:
 def _with_lengths(
   X: Any, lengths: Int[np.ndarray, " _"], layout: str | None
 ) -> Sequences:
-  """All the frames end to end, or a padded array."""
+  """Splits frames that lie end to end, or cuts the rows of a padded array."""
   array = np.atleast_1d(_values(X, "X"))
   whole = lengths.ndim == 1 and lengths.dtype.kind in "iuf" and not (lengths % 1).any()
   if whole and len(lengths) and lengths.min() >= 1:
@@ -134,7 +134,7 @@ def _each(items: list[Any], layout: str | None) -> Sequences:
 
 
 def _values(item: Any, name: str) -> np.ndarray:
-  """An array in which masked values are None or NaN, and text is its characters."""
+  """Converts to an array, with masked values as None or NaN and text as letters."""
   if isinstance(item, str | bytes):
     return np.array(list(item.decode("latin-1") if isinstance(item, bytes) else item))
   if isinstance(item, np.ma.MaskedArray):

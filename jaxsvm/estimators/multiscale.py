@@ -6,6 +6,7 @@ however their timing varies. All sizes come from the lengths and channels of the
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -14,17 +15,23 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsvm.errors import InputError
-from jaxsvm.estimators import emissions, models, training
-from jaxsvm.estimators.examples import Examples
-from jaxsvm.estimators.inputs import Frames
-from jaxsvm.estimators.views import Sampling, View
-from jaxsvm.estimators.windows import Shapes, Signals, Windows, Words
+from jaxsvm.estimators import emissions, models
+from jaxsvm.estimators.emissions import Sums
+from jaxsvm.estimators.inputs import Examples, Frames
+from jaxsvm.estimators.models import Batch, Model
+from jaxsvm.estimators.windows import NO_CHANNEL, Shapes, Signals, Windows, Words
 from jaxsvm.parallel.buckets import round_up
+from jaxsvm.scores.first_order import root_divisors
+
+Scores = Float[np.ndarray, "sequence component column"]
 
 SCORES = ("weights", "means", "variances")
-VARIANCE_FLOOR = 0.3
-ITERATIONS = 1
+DEFAULTS = {"scores": SCORES, "iterations": 1, "variance_floor": 0.3}
 
+# A component's scores are divided by the root of its occupancy, plus this much of an
+# even share, so that they tell how its frames differ and not how many they are.
+_LEAST_SHARE = 0.1
+_FRAMES_AT_ONCE = 128
 _SCALES = 6
 _NARROWEST = 8
 # Where a scale has several mixtures, each has half as many.
@@ -47,6 +54,121 @@ _SAMPLE_FRAMES, _SAMPLE_VALUES, _HMM_SEQUENCES = 4096, 2**22, 128
 _MOST_SYMBOL_SCORES = 2**14
 
 
+class Sampling(NamedTuple):
+  """Where frames are taken: evenly, `hop` times apart, but at least `least` of them."""
+
+  hop: float
+  least: int = 1
+
+  def times(
+    self, lengths: Int[np.ndarray, " sequence"]
+  ) -> tuple[Int[np.ndarray, "sequence frame"], Int[np.ndarray, " sequence"]]:
+    """Returns each frame's time, padded with the last; and each sequence's count."""
+    counts = np.maximum(np.rint(lengths / self.hop).astype(int), self.least)
+    frame = np.minimum(np.arange(counts.max()), counts[:, None] - 1)
+    return (2 * frame + 1) * lengths[:, None] // (2 * counts[:, None]), counts
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class View:
+  """A Fisher vector at one time scale: windows, and the models that score them.
+
+  Attributes:
+    name: What the names of the vector's columns start with.
+    windows: What makes the frames.
+    sampling: Where the frames are taken.
+    models: One mixture, or an HMM for each class. All are of one size.
+    scores: Any of "means", "variances" and "weights".
+    root: Whether scores are replaced by their signed roots.
+    length: The Euclidean length of every vector.
+  """
+
+  name: str
+  windows: Windows
+  sampling: Sampling
+  models: tuple[Model, ...]
+  scores: tuple[str, ...]
+  root: bool
+  length: float
+
+  @functools.cached_property
+  def _channel_of(self) -> Int[np.ndarray, " column"]:
+    """The channel that each of a component's scores belongs to."""
+    emissions, channels = self.models[0].emissions, self.windows.channel_of
+    columns = np.repeat(channels, emissions.columns_per_dimension)
+    return np.concatenate(
+      [[NO_CHANNEL] if name == "weights" else columns for name in self.scores]
+    )
+
+  @property
+  def size(self) -> int:
+    """The number of scores."""
+    return len(self.models) * self.models[0].weights.size * len(self._channel_of)
+
+  def _batch(self, signals: Signals) -> tuple[Batch, Int[np.ndarray, "_ _"]]:
+    times, counts = self.sampling.times(signals.lengths)
+    frames = self.windows.frames(signals, np.arange(len(times))[:, None], times)
+    return models.batch_of(self.models[0].emissions, frames, counts), times
+
+  def _linear(self, model: Model, sums: Sums) -> Scores:
+    """Returns the scores before any normalisation, which add over frames."""
+    parts = model.emissions.derivatives(sums, "deviation")
+    parts["weights"] = sums[..., -1:]
+    return np.concatenate([parts[name] for name in self.scores], -1)
+
+  def _scores(self, batch: Batch) -> tuple[Scores, Scores]:
+    """Returns each sequence's linear scores, and the gain that makes its vector."""
+    linear, gains = [], []
+    for model in self.models:
+      sums = models.posteriors(model, batch).sums(batch)
+      sums /= batch.lengths[:, None, None].astype(np.float32)
+      linear.append(self._linear(model, sums))
+      gains.append((sums[..., -1:] + _LEAST_SHARE / model.weights.size) ** -0.5)
+    scores, gain = np.concatenate(linear, 1), np.concatenate(gains, 1)
+    if self.root:
+      flat = (scores * gain).reshape(len(scores), -1)
+      gain = gain / root_divisors(flat).reshape(scores.shape)
+    vectors = scores * gain
+    norms = np.sqrt(np.einsum("ijk,ijk->i", vectors, vectors)) + 1e-12
+    return scores, gain * (self.length / norms[:, None, None])
+
+  def vectors(self, signals: Signals) -> Float[np.ndarray, "sequence score"]:
+    """Returns each sequence's vector, at the cost of an E-step under each model."""
+    scores, gain = self._scores(self._batch(signals)[0])
+    return (scores * gain).reshape(len(scores), -1)
+
+  def contributions(
+    self, signals: Signals, coefficients: Float[np.ndarray, " score"]
+  ) -> Float[np.ndarray, "time channel"]:
+    """Shares out `coefficients @ vector` over the values of a batch's one sequence.
+
+    A vector is a gain times a sum over frames. So each frame has an exact part in each
+    score, which goes to the score's channel, and evenly to the times of its window.
+    """
+    batch, (times,) = self._batch(signals)
+    scores, gain = self._scores(batch)
+    effects = coefficients.reshape(scores.shape[1:]) * gain[0] / len(times)
+    by_column = np.zeros((len(times), scores.shape[2]))
+    for model, effect in zip(self.models, np.split(effects, len(self.models))):
+      (gammas,) = models.posteriors(model, batch).components
+      for first in range(0, len(times), _FRAMES_AT_ONCE):
+        frames = slice(first, first + _FRAMES_AT_ONCE)
+        sums = gammas.T[frames, :, None] * batch.terms[0, frames, None]
+        by_column[frames] += (self._linear(model, sums) * effect).sum(1)
+    length, channels = signals.sequences[0].shape
+    shares = np.zeros((len(self._channel_of), channels))
+    owned = self._channel_of != NO_CHANNEL
+    shares[owned, self._channel_of[owned]] = 1
+    shares[np.ix_(~owned, self.windows.channels)] = 1 / len(self.windows.channels)
+    starts = times - self.windows.width // 2
+    starts, ends = np.clip([starts, starts + self.windows.width], 0, length)
+    per_time = by_column @ shares / (ends - starts)[:, None]
+    changes = np.zeros((length + 1, channels))
+    np.add.at(changes, starts, per_time)
+    np.subtract.at(changes, ends, per_time)
+    return changes.cumsum(0)[:-1]
+
+
 class Multiscale(NamedTuple):
   """The views, whose vectors are joined into one of unit length."""
 
@@ -61,7 +183,7 @@ class Multiscale(NamedTuple):
     return Signals(sequences, max(view.windows.width for view in self.views) // 2 + 1)
 
   def vectors(self, sequences: Sequence[Frames]) -> Float[np.ndarray, "sequence score"]:
-    """A row for each sequence, in time linear in their number."""
+    """Returns a row for each sequence, in time linear in their number."""
     vectors = np.empty((len(sequences), self.size), np.float32)
     ends = np.cumsum([view.size for view in self.views])
     width = min(sequences[0].shape[1], 8) * max(self.symbols, 2)
@@ -74,7 +196,7 @@ class Multiscale(NamedTuple):
   def contributions(
     self, sequence: Frames, coefficients: Float[np.ndarray, " score"]
   ) -> Float[np.ndarray, "time channel"]:
-    """Each value's part in `coefficients @ vector`."""
+    """Returns each value's part in `coefficients @ vector`."""
     signals = self._signals([sequence])
     parts = np.split(coefficients, np.cumsum([view.size for view in self.views])[:-1])
     return np.sum([v.contributions(signals, x) for v, x in zip(self.views, parts)], 0)
@@ -87,7 +209,7 @@ def default_states(typical_length: int) -> int:
 def fit(
   examples: Examples,
   symbols: int,
-  options: training.Options,
+  options: models.Options,
   scores: Sequence[str],
   root: bool,
   random: np.random.RandomState,
@@ -95,9 +217,9 @@ def fit(
   """Trains every view's models.
 
   Args:
-    examples: In random order, since large sets are cut short.
+    examples: The training set, in random order, since large sets are cut short.
     symbols: The size of the alphabet, or 0 for measurements.
-    options: For the HMMs of the classes.
+    options: The shape and training of the classes' HMMs.
     scores: Any of `SCORES`.
     root: Whether to take their signed roots.
     random: Picks channels, frames and the starts of mixtures.
@@ -117,28 +239,25 @@ def fit(
   )
 
 
+@dataclasses.dataclass
 class _Builder:
-  """Sizes and trains the views of one training set."""
+  """Sizes and trains the views of one training set, given the arguments of `fit`."""
 
-  def __init__(
-    self,
-    examples: Examples,
-    symbols: int,
-    scores: tuple[str, ...],
-    root: bool,
-    random: np.random.RandomState,
-  ) -> None:
-    self.examples, self.symbols, self.random = examples, symbols, random
-    self.scores, self.root = scores, root
-    self.channels = examples.sequences[0].shape[1]
-    self.length = int(np.median([len(x) for x in examples.sequences]))
-    sizes = np.cumsum([x.size for x in examples.sequences[:_SAMPLE_FRAMES]])
-    count = int(np.searchsorted(sizes, _SAMPLE_VALUES)) + 1
-    sample = examples.sequences[: min(count, _SAMPLE_FRAMES)]
+  examples: Examples
+  symbols: int
+  scores: tuple[str, ...]
+  root: bool
+  random: np.random.RandomState
+
+  def __post_init__(self) -> None:
+    sample = self.examples.sequences[:_SAMPLE_FRAMES]
+    self.channels, self.length = sample[0].shape[1], self.examples.median_length
+    sizes = np.cumsum([x.size for x in sample])
+    sample = sample[: np.searchsorted(sizes, _SAMPLE_VALUES) + 1]
     self.signals = Signals(sample, self.length // 2 + _NARROWEST)
 
   def _sample(self, windows: Windows) -> tuple[Windows, Float[np.ndarray, "frame dim"]]:
-    """The windows, fitted to frames drawn evenly from the sequences; and the frames."""
+    """Fits the windows to frames drawn evenly from the sequences; returns both."""
     lengths = self.signals.lengths
     rows = self.random.randint(
       len(lengths), size=min(_SAMPLE_FRAMES, 2 * lengths.sum())
@@ -157,7 +276,7 @@ class _Builder:
     return sorted({round(x) for x in np.geomspace(narrowest, widest, _SCALES)})
 
   def _mixture_windows(self) -> Iterator[tuple[str, list[Windows]]]:
-    """For each scale, a name and the windows of each group of channels."""
+    """Yields, for each scale, a name and the windows of each group of channels."""
     if self.symbols:
       for width in _WORD_WIDTHS:
         yield "words", [Words(width, x) for x in self._groups(2)]
@@ -168,7 +287,7 @@ class _Builder:
       yield "places", [Shapes(width, x, 6, position=True) for x in self._groups(3)]
 
   def mixture_views(self) -> Iterator[View]:
-    """Mixtures that know nothing of the classes."""
+    """Trains the views of mixtures, which know nothing of the classes."""
     for kind, groups in self._mixture_windows():
       for index, unfitted in enumerate(groups):
         windows, frames = self._sample(unfitted)
@@ -180,7 +299,7 @@ class _Builder:
           hop = max(1, hop, self.length / _MOST_FRAMES)
           components = _COMPONENTS // min(len(groups), 2)
         start = emissions.of_all_frames(frames, self.symbols, _MIXTURE_FLOOR)
-        mixture = training.train_mixture(start, frames, components, self.random)
+        mixture = models.train_mixture(start, frames, components, self.random)
         name, length = f"{kind}{windows.width}_{index}", len(groups) ** -0.5
         yield View(
           name, windows, Sampling(hop), (mixture,), self.scores, self.root, length
@@ -195,7 +314,7 @@ class _Builder:
     return [x[:count] for x, count in zip(frames, counts)]
 
   def rigid_view(self) -> View:
-    """A chain with a state for each frame, whose scores are the standardised values.
+    """Trains a chain with a state for each frame, whose scores are the values.
 
     They suit sequences that are aligned already, such as spectra.
     """
@@ -204,17 +323,17 @@ class _Builder:
     width, sampling = math.ceil(self.length / states), Sampling(math.inf, states)
     windows, sample = self._sample(Shapes(width, channels, 1, normalised=False))
     examples = self.examples.take(slice(_HMM_SEQUENCES))
-    model = training.train_hmm(
+    model = models.train_hmm(
       emissions.of_all_frames(sample, 0, _RIGID_FLOOR),
       self._frames(windows, sampling, examples),
       examples.weights,
-      training.Options(states, 1, "chain", 0, _RIGID_FLOOR, ()),
+      models.Options(states, 1, "chain", 0, _RIGID_FLOOR, ()),
       self.random,
     )
     return View("rigid", windows, sampling, (model,), ("means",), False, 1)
 
-  def hmm_views(self, options: training.Options) -> Iterator[View]:
-    """HMMs of the classes, on symbols or on values and deltas, normalised or not."""
+  def hmm_views(self, options: models.Options) -> Iterator[View]:
+    """Trains the classes' HMMs, on symbols or on values and deltas, scaled or not."""
     channels = self.random.permutation(self.channels)[:_HMM_CHANNELS]
     if self.symbols:
       sampling = Sampling(1, options.states)
@@ -231,7 +350,7 @@ class _Builder:
     name: str,
     windows: Windows,
     sampling: Sampling,
-    options: training.Options,
+    options: models.Options,
     power: float,
   ) -> View:
     windows, sample = self._sample(windows)
@@ -243,7 +362,7 @@ class _Builder:
       own = self.examples.take(np.flatnonzero(owner == index)[:_HMM_SEQUENCES])
       sequences = self._frames(windows, sampling, own)
       hmms.append(
-        training.train_hmm(start, sequences, own.weights, options, self.random, power)
+        models.train_hmm(start, sequences, own.weights, options, self.random, power)
       )
     # With several channels, the order of events told more in cross-validation.
     length = math.sqrt(min(self.channels, 2))

@@ -1,6 +1,7 @@
 """Turns sequences into vectors of one length, or into a Gram matrix."""
 
 import dataclasses
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -11,20 +12,20 @@ from sklearn import base, utils
 from sklearn.utils.validation import check_is_fitted
 
 from jaxsvm.errors import InputError
-from jaxsvm.estimators import class_models, inputs, word_models
-from jaxsvm.estimators.base import SequenceEstimator, as_names
-from jaxsvm.estimators.examples import Examples, is_continuous
+from jaxsvm.estimators import class_models, inputs, multiscale
+from jaxsvm.estimators.base import SequenceEstimator
+from jaxsvm.estimators.inputs import Examples, as_names, is_continuous
 from jaxsvm.scores import ScoreSpace
-from jaxsvm.systems.kernels import segment_scores
 
 Vectors = Float[np.ndarray, "example score"]
 
 # True derivatives stay within float32 if a channel's deviation is within this factor.
 _MOST_UNSCALED = 1e6
+_FEW_CLASSES = 20
 
 
 class Transformer(base.TransformerMixin, SequenceEstimator):
-  """What follows from a way to fit models, and to make and name their vectors."""
+  """A transformer, given a way to fit models and to make and name their vectors."""
 
   def _fit(self, examples: Examples) -> None:
     raise NotImplementedError
@@ -53,7 +54,7 @@ class Transformer(base.TransformerMixin, SequenceEstimator):
     return self
 
   def transform(self, X: Any, lengths: ArrayLike | None = None) -> Vectors:
-    """A row for each sequence."""
+    """Returns a row of scores for each sequence."""
     vectors = self._vectors(self._read(X, lengths))
     default = sklearn.get_config()["transform_output"]
     output = getattr(self, "_sklearn_output_config", {}).get("transform", default)
@@ -71,11 +72,11 @@ class Transformer(base.TransformerMixin, SequenceEstimator):
     lengths: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
   ) -> Vectors:
-    """`fit`, then `transform`."""
+    """Calls `fit`, then `transform`."""
     return self.fit(X, y, lengths, sample_weight).transform(X, lengths)
 
   def gram(self, X: Any, Y: Any = None) -> Float[np.ndarray, "x y"]:
-    """The product of each vector of X with each of Y, which by default is X.
+    """Returns the product of each vector of X with each of Y, which defaults to X.
 
     It suits any scikit-learn method that takes `kernel="precomputed"`.
     """
@@ -86,7 +87,7 @@ class Transformer(base.TransformerMixin, SequenceEstimator):
   def get_feature_names_out(
     self, input_features: ArrayLike | None = None
   ) -> np.ndarray:
-    """A name for each column, which says what model and parameter it comes from."""
+    """Names each column by the model and the parameter that it comes from."""
     check_is_fitted(self, "states_")
     if input_features is not None:
       given = np.asarray(input_features, object)
@@ -100,10 +101,17 @@ class Transformer(base.TransformerMixin, SequenceEstimator):
 
 
 def _are_classes(y: np.ndarray) -> bool:
-  """Not if they are fractions, several a sequence, or floats that seldom repeat."""
-  if (y.ndim > 1 and y.shape[1] > 1) or is_continuous(y):
+  """Whether targets are classes: not fractions, rows, or floats that seldom repeat."""
+  if y.ndim > 1 and y.shape[1] > 1:
     return False
-  return y.dtype.kind != "f" or len(np.unique(y)) <= max(len(y) / 2, 20)
+  if not is_continuous(y):
+    return y.dtype.kind != "f" or len(np.unique(y)) <= max(len(y) / 2, _FEW_CLASSES)
+  if len(np.unique(y)) <= min(len(y) / 2, _FEW_CLASSES):
+    warnings.warn(
+      "y holds fractions, so it is ignored; if they are classes, pass them as strings",
+      stacklevel=3,
+    )
+  return False
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -120,11 +128,12 @@ class MultiscaleTransformer(Transformer):
   scores: tuple[str, ...] | str | None = None
   root: bool = True
 
+  def _defaults(self) -> dict[str, Any]:
+    return multiscale.DEFAULTS
+
   def _fit(self, examples: Examples) -> None:
     random = self._random()
-    self.views_ = self._fit_views(
-      examples.shuffled(random), self.scores, self.root, random
-    )
+    self._fit_views(examples.shuffled(random), random)
 
   def _vectors(self, sequences: list[inputs.Frames]) -> Vectors:
     return self.views_.vectors(sequences)
@@ -155,10 +164,10 @@ class ScoreSpaceTransformer(Transformer):
   root: bool = False
 
   def _needs_measurements(self) -> bool:
-    return self.order == 2
+    return self.order == 2 or super()._needs_measurements()
 
   def _adjusted(self, reader: inputs.Reader) -> inputs.Reader:
-    """True derivatives are in the data's own units, so it is centred but not scaled."""
+    """Only centres the data for true derivatives, which are in its own units."""
     if self.scaling != "variance":
       return reader
     if np.abs(np.log(reader.scale)).max() > np.log(_MOST_UNSCALED):
@@ -170,20 +179,17 @@ class ScoreSpaceTransformer(Transformer):
     self.space_ = ScoreSpace(as_names(self.scores), *shape)
     if self.hessian == "full":
       raise InputError('a full Hessian is too large for a data set; use "block"')
-    if self.order == 2:
-      self._fit_word_models(examples)
-      return
     random, symbols = self._random(), len(self.reader_.symbols)
-    examples = examples.shuffled(random)
-    options = self._options(examples)
-    self.class_models_ = class_models.fit(examples, symbols, options, random)
+    if self.order == 2:
+      options = self._options(examples)
+      self.class_models_, _ = class_models.fit_words(examples, symbols, options)
+    else:
+      examples = examples.shuffled(random)
+      options = self._options(examples)
+      self.class_models_ = class_models.fit(examples, symbols, options, random)
 
   def _vectors(self, sequences: list[inputs.Frames]) -> Vectors:
-    if hasattr(self, "class_models_"):
-      table, scores = self.class_models_.scores(sequences, self.space_)
-    else:
-      segments = self._segments(sequences)
-      table, scores = word_models.scores(*self._word_models(), self.space_, segments)
+    table, scores = self.class_models_.scores(sequences, self.space_)
     scores = scores.reshape(len(sequences), -1)
     if len(self.classes_) == 1:
       return scores
@@ -191,11 +197,7 @@ class ScoreSpaceTransformer(Transformer):
     return np.concatenate([centred, scores], 1, dtype=np.float32)
 
   def _names(self) -> list[str]:
-    if hasattr(self, "class_models_"):
-      names = self.class_models_.score_names(self.space_)
-    else:
-      size = segment_scores.score_size(self._word_models()[1], self.space_)
-      names = [f"score{i}" for i in range(size)]
+    names = self.class_models_.score_names(self.space_)
     if len(self.classes_) == 1:
       return names
     likelihoods = [f"{label}_log_likelihood" for label in self.classes_]

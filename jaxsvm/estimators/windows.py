@@ -43,11 +43,11 @@ class Signals:
     self._joined = np.concatenate(sequences).T
 
   def index(self, rows: Indices, times: Indices) -> Indices:
-    """Where these times of these sequences lie in the arrays below."""
+    """Returns where these times of these sequences lie in the arrays below."""
     return self._origins[rows] + times
 
   def _running(self, values: np.ndarray) -> Float[np.ndarray, "channel place+1"]:
-    """Sums that start again at each sequence, so that none rounds another's."""
+    """Returns running sums that restart at each sequence, to keep rounding apart."""
     sums = np.zeros((len(values), values.shape[1] + 1))
     sums[:, 1:] = values
     for start, end in itertools.pairwise(self._bounds):
@@ -72,13 +72,13 @@ class Signals:
 
   @functools.cached_property
   def step_sums(self) -> Float[np.ndarray, "channel place+1"]:
-    """Of the squared change from each time to the next."""
+    """The running sums of the squared change from each time to the next."""
     steps = np.diff(self._filled, prepend=self._filled[:, :1]) * ~self._outside
     return self._running(steps * steps)
 
   @functools.cached_property
   def observed_sums(self) -> Float[np.ndarray, "channel place+1"] | None:
-    """Of whether each value was observed; None if all were."""
+    """The running counts of observed values; None if none is missing."""
     observed = ~np.isnan(self._joined)
     return None if observed.all() else self._running(observed[:, self._source])
 
@@ -99,8 +99,8 @@ class Shapes:
   embedding. A frame costs O(channels x cosines), whatever the width.
 
   Attributes:
-    width: Of the window, in times.
-    channels: Those that are described.
+    width: How many times the window spans.
+    channels: The channels that are described.
     cosines: How many coefficients, the mean among them.
     normalised: Whether the others are divided by their amplitude, whose logarithm is
       appended, so that a shape is the same at any size.
@@ -108,7 +108,7 @@ class Shapes:
       the amplitude. It tells of detail that the cosines are too slow for.
     position: Whether to append the window's place in its sequence, from 0 to 1.
     quiet: The floors of each channel's amplitude and steps, which `fitted` sets.
-    centre: Subtracted from each frame, which `fitted` sets.
+    centre: What is subtracted from each frame, which `fitted` sets.
     scale: What a frame is then divided by, which `fitted` sets.
   """
 
@@ -126,9 +126,8 @@ class Shapes:
   def channel_of(self) -> Int[np.ndarray, " dim"]:
     """The channel that each dimension of a frame describes."""
     each = min(self.cosines, self.width) + self.normalised + self.roughness
-    return np.r_[np.repeat(self.channels, each), [NO_CHANNEL] * self.position].astype(
-      int
-    )
+    channels = np.repeat(self.channels, each)
+    return np.append(channels, NO_CHANNEL) if self.position else channels
 
   def fitted(self, signals: Signals, rows: Indices, times: Indices) -> "Shapes":
     """Sets the floors and the standardisation from a sample of windows."""
@@ -140,7 +139,7 @@ class Shapes:
     return dataclasses.replace(floored, centre=centre, scale=np.sqrt(variance))
 
   def frames(self, signals: Signals, rows: Indices, times: Indices) -> WindowFrames:
-    """A frame for the window around each of these times of these sequences."""
+    """Returns a frame for the window around each given time of each given row."""
     assert self.quiet is not None
     starts = signals.index(rows, times - self.width // 2)
     coefficients, sizes = self._measure(signals, starts)
@@ -172,7 +171,7 @@ class Shapes:
   ) -> tuple[
     Float[np.ndarray, "channel cosine frame"], Float[np.ndarray, "2 channel frame"]
   ]:
-    """Each window's coefficients; and its amplitude and the size of its steps."""
+    """Returns each window's coefficients; and its amplitude and its steps' size."""
     edges, basis = _basis(self.width, self.cosines)
     places = edges[:, None] + starts.ravel()
     coefficients = np.array(
@@ -190,7 +189,7 @@ class Shapes:
 def _basis(
   width: int, cosines: int
 ) -> tuple[Int[np.ndarray, " edge"], Float[np.ndarray, "cosine edge"]]:
-  """The edges of a window's parts, and what turns running sums there into cosines."""
+  """Returns the edges of a window's parts, and the map from sums there to cosines."""
   edges = np.linspace(0, width, min(width, _PARTS) + 1).round().astype(int)
   angles = np.pi * (np.arange(width) + 0.5) / width
   waves = np.cos(np.arange(min(cosines, width))[:, None] * angles) / width
@@ -213,7 +212,7 @@ class Words(NamedTuple):
     return self
 
   def frames(self, signals: Signals, rows: Indices, times: Indices) -> WindowFrames:
-    """A frame for the window around each of these times of these sequences."""
+    """Returns a frame for the window around each given time of each given row."""
     starts = signals.index(rows, times - self.width // 2)
     offsets = np.tile(np.arange(self.width), len(self.channels))
     return signals.symbols[self.channel_of, starts[..., None] + offsets]

@@ -20,7 +20,7 @@ from jaxsvm.scores.second_order import (
 )
 from jaxsvm.scores.space import ScoreSpace, displace
 
-__getattr__ = aliases.moved_submodules(__name__)
+__getattr__ = aliases.old_attributes(__name__)
 
 __all__ = [
   "Augmented",

@@ -14,7 +14,7 @@ from jaxsvm.svm.solvers import (
 )
 from jaxsvm.svm.voting import vote
 
-__getattr__ = aliases.moved_submodules(__name__)
+__getattr__ = aliases.old_attributes(__name__)
 
 __all__ = [
   "DualSolution",

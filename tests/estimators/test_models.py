@@ -15,7 +15,7 @@ from jaxsvm.estimators import (
   GenerativeKernelSVC,
   HMMClassifier,
   ScoreSpaceTransformer,
-  ridge,
+  kernel_classifier,
 )
 from jaxsvm.estimators.windows import Shapes, Signals
 from jaxsvm.systems.search import decoding
@@ -96,16 +96,16 @@ def test_a_window_is_its_cosine_transform_with_the_ends_held():
 
 @pytest.mark.parametrize("size", [5, 40])
 def test_the_ridge_and_its_held_out_decisions_are_those_of_refitting(size, monkeypatch):
-  monkeypatch.setattr(ridge, "_MOST_LANDMARKS", 12 if size == 5 else 100)
-  monkeypatch.setattr(ridge, "_BLOCK_ROWS", 7)
+  monkeypatch.setattr(kernel_classifier, "_MOST_LANDMARKS", 12 if size == 5 else 100)
+  monkeypatch.setattr(kernel_classifier, "_BLOCK_ROWS", 7)
   monkeypatch.setattr(svm.least_squares, "_BLOCK_ROWS", 7)
   random = np.random.default_rng(0)
   x, classes = np.float32(3 + random.normal(size=(20, size))), np.arange(20) % 3
   weights, targets = random.uniform(0.5, 2, 20), 2 * np.eye(3)[classes] - 1
-  model, held_out = ridge.fit(
+  model, held_out = kernel_classifier.fit_ridge(
     lambda r: x[r].copy(), size, classes, weights, svm.Kernel(), 0.3
   )
-  oracle = linear_model.Ridge(0.3 * x[: ridge._MOST_LANDMARKS].var(0).sum())
+  oracle = linear_model.Ridge(0.3 * x[: kernel_classifier._MOST_LANDMARKS].var(0).sum())
   expected = oracle.fit(x, targets, weights).predict(x)
   np.testing.assert_allclose(model.decisions(x), expected, atol=1e-4)
   for row in 0, 19:

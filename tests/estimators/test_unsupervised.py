@@ -5,7 +5,7 @@ import pytest
 from hmmlearn import hmm as hmmlearn
 
 from jaxsvm import estimators
-from jaxsvm.estimators.unsupervised import densities
+from jaxsvm.estimators import emissions
 
 LENGTHS = [150, 1, 60, 29]
 RANDOM = np.random.default_rng(0)
@@ -107,8 +107,8 @@ def test_frames_too_many_to_keep_expanded_give_the_same_fit(monkeypatch):
   model = estimators.GaussianHMM(3, "full", random_state=0, n_iter=2)
   x = np.r_[FRAMES, FRAMES[::-1]]
   expected = model.fit(x).covars_
-  monkeypatch.setattr(densities, "_BLOCK_VALUES", 1)
-  monkeypatch.setattr(densities, "_KEPT_VALUES", 0)
+  monkeypatch.setattr(emissions, "_BLOCK_VALUES", 1)
+  monkeypatch.setattr(emissions, "_KEPT_VALUES", 0)
   np.testing.assert_allclose(model.fit(x).covars_, expected, 1e-9)
 
 

@@ -1,8 +1,7 @@
-"""Inference in a small, dense HMM over sequences that lie end to end.
+"""The unsupervised HMMs' inference, over sequences that lie end to end.
 
-`forward_backward` is quick on many sequences at once. These functions are quick on a
-stream of any sequences, even a single long one, and need no padding but at its end.
-They are meant for float64.
+`hmm.forward_backward` is quick on many sequences at once. These functions are quick for
+a small, dense HMM on any sequences, even one long one, with no padding between them.
 """
 
 import functools
@@ -11,15 +10,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.nn import logsumexp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsvm.arrays import AnyArray, matmul
+from jaxsvm.errors import InputError
 from jaxsvm.hmm.graph import LOG_ZERO, finite
+from jaxsvm.parallel import buckets, programs
+
+Scores = Float[np.ndarray, "frame state"]
 
 # With more states than these, a step's arithmetic outweighs its dispatch.
 _FUSED_STATES = range(2, 17)
+_LEAST_FRAMES = 256
+# Asks for the compiler's switches for a job of middling size.
+_WORK = 1e6
 
 
 class Stream(NamedTuple):
@@ -43,9 +50,9 @@ class StreamPosteriors(NamedTuple):
 def _fused_scan(
   step: Callable[..., Any], states: int, first: Any, frames: Any, reverse: bool = False
 ) -> Any:
-  """`jax.lax.scan`, which XLA is asked to compile as one function on a CPU.
+  """Runs `jax.lax.scan`, asking XLA to compile it as one function on a CPU.
 
-  It would otherwise spend most of its time dispatching each step's small operations.
+  Dispatching each step's small operations would otherwise double the time of a fit.
   XLA aborts if it cannot oblige, so it is asked only where it is known to.
   """
   scan = functools.partial(jax.lax.scan, step, reverse=reverse)
@@ -64,7 +71,7 @@ def scaled_posteriors(
   transitions: Float[ArrayLike, "state state"],
   stream: Stream,
 ) -> StreamPosteriors:
-  """Forward-backward on rescaled probabilities, in O(time x states^2).
+  """Runs forward-backward on rescaled probabilities, in O(time x states^2).
 
   Probabilities are floored at about the root of the least float, so that nothing of
   consequence can underflow. The result is `exact` unless paths used that floor; if
@@ -114,7 +121,7 @@ def log_posteriors(
   transitions: Float[ArrayLike, "state state"],
   stream: Stream,
 ) -> StreamPosteriors:
-  """`scaled_posteriors` in log space: always exact, and several times as slow.
+  """Runs forward-backward in log space: always exact, and several times as slow.
 
   If a sequence is impossible, the log-likelihood is -inf.
   """
@@ -150,7 +157,7 @@ def best_states(
   transitions: Float[ArrayLike, "state state"],
   stream: Stream,
 ) -> tuple[Float[Array, ""], Int[Array, " time"]]:
-  """The Viterbi paths' total log probability, and their states."""
+  """Returns the Viterbi paths' total log probability, and their states."""
   log_start, log_matrix = finite(jnp.log(start)), finite(jnp.log(transitions))
 
   def advance(alpha: Array, frame: tuple[Array, Array]) -> Any:
@@ -174,3 +181,53 @@ def best_states(
 def _total(scales: Float[Array, " time"], stream: Stream) -> Float[Array, ""]:
   total = jnp.where(stream.real, scales, 0).sum()
   return jnp.where(total < LOG_ZERO / 2, -jnp.inf, total)
+
+
+@functools.cache
+def _of_batch(function: Callable[..., Any]) -> Callable[..., Any]:
+  """Returns the function in the form that `programs.bind` takes."""
+  return functools.wraps(function)(lambda arguments: (None, function(*arguments)))
+
+
+class Inference:
+  """Runs the functions above in float64, on `scores` that the caller fills in."""
+
+  def __init__(self, frames: int, lengths: Any, states: int) -> None:
+    sizes = np.asarray([frames] if lengths is None else lengths)
+    whole = sizes.ndim == 1 and sizes.dtype.kind in "iuf" and not (sizes % 1).any()
+    if not whole or (sizes < 1).any() or sizes.sum() != frames:
+      raise InputError(f"lengths must be positive and add up to the {frames} rows of X")
+    size = buckets.round_up(max(frames, _LEAST_FRAMES), buckets.grid_steps(frames))
+    real = np.arange(size) < frames
+    first = ~real
+    first[(sizes.cumsum() - sizes).astype(int)] = True
+    self._stream = Stream(np.zeros((size, states)), first, real)
+    self._scaled = True
+    self.scores: Scores = self._stream.scores[:frames]
+
+  def _run(self, function: Callable[..., Any], *chain: np.ndarray) -> Any:
+    with jax.enable_x64(True):
+      run = programs.bind(_of_batch(function), (), (jax.local_devices()[0],), _WORK)
+      return jax.device_get(run((*chain, self._stream))[1])
+
+  def posteriors(
+    self,
+    start: Float[np.ndarray, " state"],
+    transitions: Float[np.ndarray, "state state"],
+  ) -> StreamPosteriors:
+    """Runs forward-backward. Once scaling has failed, it is not tried again."""
+    if self._scaled:
+      out = self._run(scaled_posteriors, start, transitions)
+      self._scaled = bool(out.exact)
+    if not self._scaled:
+      out = self._run(log_posteriors, start, transitions)
+    return out._replace(occupancies=out.occupancies[: len(self.scores)])
+
+  def best_states(
+    self,
+    start: Float[np.ndarray, " state"],
+    transitions: Float[np.ndarray, "state state"],
+  ) -> tuple[float, Int[np.ndarray, " frame"]]:
+    """Returns the Viterbi paths' total log probability, and their states."""
+    total, states = self._run(best_states, start, transitions)
+    return float(total), np.array(states[: len(self.scores)])

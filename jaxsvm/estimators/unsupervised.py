@@ -1,69 +1,43 @@
-"""Baum-Welch, decoding and sampling, for any kind of emission."""
+"""Unsupervised HMMs with the parameters, methods and attributes of `hmmlearn.hmm`.
+
+Here are training, decoding and sampling for any emissions, and the HMM of symbols.
+"""
 
 import copy
 import dataclasses
-import sys
 import warnings
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
-from sklearn import base
-from sklearn.utils import check_random_state
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from jaxsvm import aliases
 from jaxsvm.errors import InputError
-from jaxsvm.estimators.base import check_whole
-from jaxsvm.estimators.unsupervised.inference import Scores, Sequences
+from jaxsvm.estimators.inputs import check_whole
+from jaxsvm.estimators.models import Monitor
+from jaxsvm.estimators.stream import Inference, Scores
+
+__getattr__ = aliases.old_attributes(__name__)
 
 ALGORITHMS = ("viterbi", "map")
 # What has fewer frames than this keeps its parameters.
 LEAST_OCCUPANCY = 1e-12
-_ROUNDING = 1e-9
-
-
-@dataclasses.dataclass
-class Monitor:
-  """The log-likelihood before each iteration of a fit."""
-
-  tol: float
-  n_iter: int
-  history: list[float] = dataclasses.field(default_factory=list)
-
-  @property
-  def iter(self) -> int:
-    return len(self.history)
-
-  @property
-  def converged(self) -> bool:
-    """Whether iterations ran out, or gained less than `tol`. A real fall is neither."""
-    if not 2 <= self.iter < self.n_iter:
-      return self.iter >= self.n_iter
-    before, now = self.history[-2:]
-    return -max(self.tol, _ROUNDING * abs(now)) < now - before < self.tol
-
-
-class Observations(Protocol):
-  """Frames, in the form in which one kind of emission reads them again and again."""
-
-  def score(self, model: Any, out: Scores) -> None:
-    """Writes each frame's log density in each state."""
-
-  def update(self, model: Any, occupancies: Scores) -> None:
-    """The M-step of the emissions that were last scored."""
 
 
 def most_probable(
   old: Float[np.ndarray, "*row column"], counts: ArrayLike, prior: ArrayLike
 ) -> Float[np.ndarray, "*row column"]:
-  """The mode of a Dirichlet posterior. Zeros stay, and so do rows without counts."""
+  """Returns a Dirichlet posterior's mode. Zeros stay, and so do rows without counts."""
   mass = np.where(old > 0, np.maximum(np.asarray(prior) - 1 + counts, 0), 0)
   total = mass.sum(-1, keepdims=True)
   return np.where(total > 0, mass / np.where(total > 0, total, 1), old)
 
 
-class BaseHMM(base.BaseEstimator):
+class BaseHMM(BaseEstimator):
   """The methods of every unsupervised HMM. `GaussianHMM` describes the parameters.
 
   `X` is a [frame, feature] array of sequences end to end, and `lengths` their lengths.
@@ -87,10 +61,21 @@ class BaseHMM(base.BaseEstimator):
   transmat_: np.ndarray
 
   def _frames(self, X: ArrayLike) -> np.ndarray:
-    """X, checked."""
+    """Checks X, and converts it to an array."""
     raise NotImplementedError
 
-  def _observations(self, frames: np.ndarray) -> Observations:
+  def _prepared(self, frames: np.ndarray) -> Any:
+    """Returns the frames in the form that the next two methods read."""
+    return frames
+
+  def _score_frames(self, data: Any, out: Scores) -> np.ndarray | None:
+    """Writes each frame's log density in each state; returns any responsibilities."""
+    raise NotImplementedError
+
+  def _update_emissions(
+    self, data: Any, occupancies: Scores, responsibilities: np.ndarray | None
+  ) -> None:
+    """Does the M-step of the emissions."""
     raise NotImplementedError
 
   def _start_emissions(self, frames: np.ndarray, letters: set[str], seed: Any) -> None:
@@ -101,7 +86,7 @@ class BaseHMM(base.BaseEstimator):
     raise NotImplementedError
 
   def _emission_parameters(self) -> int:
-    """How many are free."""
+    """Returns how many of the emissions' parameters are free."""
     raise NotImplementedError
 
   def _emit(
@@ -131,18 +116,17 @@ class BaseHMM(base.BaseEstimator):
     check_whole(self, "n_components n_init")
     check_whole(self, "n_iter", least=0)
     frames = self._frames(X)
-    sequences = Sequences(len(frames), lengths, self.n_components)
-    observations, results = self._observations(frames), []
-    # The first start is hmmlearn's for the same seed.
-    seed = self.random_state
+    inference = Inference(len(frames), lengths, self.n_components)
+    data, results = self._prepared(frames), []
+    seed = self.random_state  # The first start is hmmlearn's for the same seed.
     for _ in range(self.n_init):
       model = copy.copy(self)
       model._start(frames, seed)
-      starved = model._train(observations, sequences)
+      starved = model._train(data, inference)
       likelihood = 0.0
       if self.n_init > 1:
-        observations.score(model, sequences.scores)
-        out = sequences.posteriors(model.startprob_, model.transmat_)
+        model._score_frames(data, inference.scores)
+        out = inference.posteriors(model.startprob_, model.transmat_)
         likelihood = float(out.log_likelihood)
         seed = check_random_state(seed).randint(2**31 - 1)
       results.append((likelihood, model, starved))
@@ -160,10 +144,8 @@ class BaseHMM(base.BaseEstimator):
       for letter, name in self._ATTRIBUTES.items()
       if letter in self.init_params or not hasattr(self, name)
     }
-    random, spread = (
-      check_random_state(seed),
-      np.full(self.n_components, 1 / self.n_components),
-    )
+    random = check_random_state(seed)
+    spread = np.full(self.n_components, 1 / self.n_components)
     if "s" in letters:
       self.startprob_ = random.dirichlet(spread)
     if "t" in letters:
@@ -171,56 +153,53 @@ class BaseHMM(base.BaseEstimator):
     self._start_emissions(frames, letters, seed)
     self._check()
 
-  def _train(self, observations: Observations, sequences: Sequences) -> list[int]:
+  def _train(self, data: Any, inference: Inference) -> list[int]:
     """Iterates, and returns the states that the last iteration gave no frames."""
-    self.monitor_, starved = Monitor(self.tol, self.n_iter), []
-    while not self.monitor_.converged:
-      observations.score(self, sequences.scores)
-      out = sequences.posteriors(self.startprob_, self.transmat_)
-      if not np.isfinite(out.log_likelihood):
-        raise InputError("X is impossible under the model, so it cannot be trained on")
-      if "s" in self.params:
-        self.startprob_ = most_probable(
-          self.startprob_, out.starts, self.startprob_prior
-        )
-      if "t" in self.params:
-        self.transmat_ = most_probable(
-          self.transmat_, out.transitions, self.transmat_prior
-        )
-      observations.update(self, np.asarray(out.occupancies))
-      occupancy = out.starts + out.transitions.sum(0)
-      starved = np.flatnonzero(occupancy <= LEAST_OCCUPANCY).tolist()
-      self.monitor_.history.append(float(out.log_likelihood))
-      if self.verbose:
-        print(f"{self.monitor_.iter:10} {out.log_likelihood:16.6f}", file=sys.stderr)
-    return starved
+    self.monitor_ = Monitor(self.tol, self.n_iter, verbose=self.verbose)
+    return self.monitor_.run(lambda _: self._step(data, inference), [])
 
-  def _scored(self, X: ArrayLike, lengths: ArrayLike | None) -> Sequences:
+  def _step(self, data: Any, inference: Inference) -> tuple[list[int], float]:
+    """Updates the parameters. Returns the states without frames, and the likelihood."""
+    start, transitions = self.startprob_, self.transmat_
+    responsibilities = self._score_frames(data, inference.scores)
+    out = inference.posteriors(start, transitions)
+    if not np.isfinite(out.log_likelihood):
+      raise InputError("X is impossible under the model, so it cannot be trained on")
+    if "s" in self.params:
+      self.startprob_ = most_probable(start, out.starts, self.startprob_prior)
+    if "t" in self.params:
+      self.transmat_ = most_probable(transitions, out.transitions, self.transmat_prior)
+    self._update_emissions(data, np.asarray(out.occupancies), responsibilities)
+    occupancy = out.starts + out.transitions.sum(0)
+    starved = np.flatnonzero(occupancy <= LEAST_OCCUPANCY).tolist()
+    return starved, float(out.log_likelihood)
+
+  def _scored(self, X: ArrayLike, lengths: ArrayLike | None) -> Inference:
     self._check()
     frames = self._frames(X)
-    sequences = Sequences(len(frames), lengths, self.n_components)
-    self._observations(frames).score(self, sequences.scores)
-    return sequences
+    inference = Inference(len(frames), lengths, self.n_components)
+    self._score_frames(self._prepared(frames), inference.scores)
+    return inference
 
   def score_samples(
     self, X: ArrayLike, lengths: ArrayLike | None = None
   ) -> tuple[float, Scores]:
-    """The log-likelihood, and the posterior of each state at each frame."""
+    """Returns the log-likelihood, and the posterior of each state at each frame."""
     out = self._scored(X, lengths).posteriors(self.startprob_, self.transmat_)
     return float(out.log_likelihood), np.array(out.occupancies)
 
   def score(self, X: ArrayLike, lengths: ArrayLike | None = None) -> float:
-    """The log-likelihood of all the sequences."""
+    """Returns the log-likelihood of all the sequences."""
     return self.score_samples(X, lengths)[0]
 
   def predict_proba(self, X: ArrayLike, lengths: ArrayLike | None = None) -> Scores:
-    """The posterior of each state at each frame."""
+    """Returns the posterior of each state at each frame."""
     return self.score_samples(X, lengths)[1]
 
   def decode(
     self, X: ArrayLike, lengths: ArrayLike | None = None, algorithm: str | None = None
   ) -> tuple[float, Int[np.ndarray, " frame"]]:
-    """A score, and the state of each frame.
+    """Returns a score, and the state of each frame.
 
     "viterbi" gives the best paths and their log probability. "map" gives each frame's
     likeliest state, and the sum of their posteriors.
@@ -235,7 +214,7 @@ class BaseHMM(base.BaseEstimator):
   def predict(
     self, X: ArrayLike, lengths: ArrayLike | None = None
   ) -> Int[np.ndarray, " frame"]:
-    """The state of each frame, by `algorithm`."""
+    """Returns the state of each frame, by `algorithm`."""
     return self.decode(X, lengths)[1]
 
   def sample(
@@ -261,17 +240,16 @@ class BaseHMM(base.BaseEstimator):
     return self.n_components**2 - 1 + self._emission_parameters()
 
   def aic(self, X: ArrayLike, lengths: ArrayLike | None = None) -> float:
-    """Akaike's criterion, 2 parameters - 2 log p. Lower is better."""
+    """Returns Akaike's criterion, 2 parameters - 2 log p. Lower is better."""
     return -2 * self.score(X, lengths) + 2 * self._free_parameters()
 
   def bic(self, X: ArrayLike, lengths: ArrayLike | None = None) -> float:
-    """The Bayesian criterion, parameters log(frames) - 2 log p. Lower is better."""
-    return -2 * self.score(X, lengths) + self._free_parameters() * np.log(
-      np.shape(X)[0]
-    )
+    """Returns Schwarz's criterion, parameters log(frames) - 2 log p."""
+    frames = np.shape(X)[0]
+    return -2 * self.score(X, lengths) + self._free_parameters() * np.log(frames)
 
   def get_stationary_distribution(self) -> Float[np.ndarray, " state"]:
-    """The share of time that the chain spends in each state, in the long run."""
+    """Returns the share of time spent in each state, in the long run."""
     check_is_fitted(self, "transmat_")
     eigenvalues, vectors = np.linalg.eig(np.transpose(self.transmat_))
     vector = vectors[:, eigenvalues.real.argmax()].real
@@ -281,7 +259,7 @@ class BaseHMM(base.BaseEstimator):
 def draw(
   probabilities: Float[np.ndarray, " outcome"], chances: ArrayLike
 ) -> np.ndarray:
-  """The outcome that each uniform number in [0, 1) stands for."""
+  """Returns the outcome that each uniform number in [0, 1) stands for."""
   bounds = probabilities.cumsum()
   return np.searchsorted(bounds / bounds[-1], chances, "right")
 
@@ -291,8 +269,85 @@ def draw_each(
   states: Int[np.ndarray, " frame"],
   random: np.random.RandomState,
 ) -> Int[np.ndarray, " frame"]:
-  """An outcome for each frame, from its state's row."""
+  """Draws an outcome for each frame, from its state's row."""
   chances, outcomes = random.rand(len(states)), np.empty_like(states)
   for state, row in enumerate(table):
     outcomes[states == state] = draw(row, chances[states == state])
   return outcomes
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class CategoricalHMM(BaseHMM):
+  """An HMM that emits integers from 0 up. `X` has one column.
+
+  It fits `startprob_`, `transmat_` and `emissionprob_`, whose letter in `params` is
+  "e". The parameters not listed here are those of `GaussianHMM`.
+
+  Args:
+    emissionprob_prior: The Dirichlet prior of each state's symbols.
+    n_features: The number of symbols; by default, one more than the largest in `X`.
+  """
+
+  _ATTRIBUTES: ClassVar = BaseHMM._ATTRIBUTES | {"e": "emissionprob_"}
+
+  n_components: int = 1
+  startprob_prior: ArrayLike = 1.0
+  transmat_prior: ArrayLike = 1.0
+  _: dataclasses.KW_ONLY
+  emissionprob_prior: ArrayLike = 1.0
+  n_features: int | None = None
+  algorithm: str = "viterbi"
+  random_state: Any = None
+  n_iter: int = 10
+  tol: float = 1e-2
+  verbose: bool = False
+  params: str = "ste"
+  init_params: str = "ste"
+  implementation: str = "log"
+  n_init: int = 1
+
+  def _frames(self, X: ArrayLike) -> np.ndarray:
+    frames = check_array(X)
+    if frames.shape[1] != 1 or frames.dtype.kind not in "iub" or frames.min() < 0:
+      raise InputError(
+        f"expected one column of integers from 0 up, got {frames.dtype} of shape "
+        f"{list(frames.shape)}, from {frames.min()} up"
+      )
+    return frames.astype(int)
+
+  def _score_frames(self, data: Int[np.ndarray, "frame 1"], out: Scores) -> None:
+    if (largest := data.max()) >= (symbols := self.emissionprob_.shape[1]):
+      raise InputError(
+        f"X holds the symbol {largest}, but the model's last is {symbols - 1}; "
+        "set n_features"
+      )
+    with np.errstate(divide="ignore"):
+      np.log(self.emissionprob_.T.copy()).take(data[:, 0], 0, out, "clip")
+
+  def _update_emissions(
+    self, data: Int[np.ndarray, "frame 1"], occupancies: Scores, _: Any
+  ) -> None:
+    if "e" in self.params:
+      # A prior can bring back a symbol that a state has lost.
+      old = np.maximum(self.emissionprob_, np.finfo(float).tiny)
+      counts = [np.bincount(data[:, 0], x, old.shape[1]) for x in occupancies.T]
+      self.emissionprob_ = most_probable(old, counts, self.emissionprob_prior)
+
+  def _start_emissions(self, frames: np.ndarray, letters: set[str], seed: Any) -> None:
+    if "e" in letters:
+      symbols = self.n_features or frames.max() + 1
+      table = check_random_state(seed).rand(self.n_components, symbols)
+      self.emissionprob_ = table / table.sum(1, keepdims=True)
+
+  def _check_emissions(self) -> None:
+    # hmmlearn too fills in this parameter, and scripts read it.
+    self.n_features = self.n_features or np.shape(self.emissionprob_)[-1]
+    self._check_probabilities("emissionprob_", self.n_components, self.n_features)
+
+  def _emission_parameters(self) -> int:
+    return self.emissionprob_.size - self.n_components
+
+  def _emit(
+    self, states: Int[np.ndarray, " frame"], random: np.random.RandomState
+  ) -> np.ndarray:
+    return draw_each(self.emissionprob_, states, random)[:, None]

@@ -1,1 +1,0 @@
-"""Unsupervised HMMs with the parameters, methods and attributes of `hmmlearn.hmm`."""
