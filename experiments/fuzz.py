@@ -252,7 +252,7 @@ READERS = {
     b"TARGETKIND = MFCC_0_D_A\nTARGETRATE = 100000.0\nHPARM: NUMCHANS = 26 # note\n",
   ),
   "htk_model": Reader(
-    "jaxsvm.systems.htk.importing:import_model",
+    "jaxsvm.systems.htk:import_model",
     "hmmdefs",
     b'~o <VECSIZE> 1<USER><DIAGC> ~v "varFloor1" <VARIANCE> 1 0.1\n'
     b'~s "s" <NUMMIXES> 3 <MIXTURE> 1 0.5 <MEAN> 1 0 ~v "varFloor1"\n'

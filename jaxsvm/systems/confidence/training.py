@@ -59,14 +59,13 @@ def calibrated(model: Model, job: Job, speech: Speech, other: Speech = ()) -> Mo
   is_enough = sum(len(x.features) for x in speech) >= model.frames_in(_LEAST_SECONDS)
   verifies = is_enough and len(spoken) <= _MOST_VERIFIED_WORDS
   tunes = is_enough and sum(len(x.words or ()) for x in dev) >= _LEAST_DEV_WORDS
-  plan = plan_of(model).with_settings(
-    f"confidences get {'a' if verifies else 'no'} verifier (it takes at most "
-    f"{_MOST_VERIFIED_WORDS} words) and {'fitted' if tunes else 'the usual'} weights "
-    f"(a fit takes {_LEAST_DEV_WORDS} dev words); both take {_LEAST_SECONDS:.0f} s of "
-    "speech",
-    verifier=verifies,
-    fitted_confidences=tunes,
+  reason = (
+    f"confidences get {'a' if verifies else 'no'} verifier and "
+    f"{'fitted' if tunes else 'default'} weights. Each needs {_LEAST_SECONDS:.0f} s of "
+    f"speech; a verifier, at most {_MOST_VERIFIED_WORDS} different words; and a fit, "
+    f"{_LEAST_DEV_WORDS} dev words"
   )
+  plan = plan_of(model).with_settings(reason, verifier=verifies, fitted_weights=tunes)
   fitted = calibration.default_calibration(model)
   if is_enough:
     fitted = _fitted(model, job, dev if tunes else (), other, verifies)

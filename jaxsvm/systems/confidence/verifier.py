@@ -163,12 +163,11 @@ def _ridge(
 
   With reversals the Gram matrix is [[A, B], [B, A]], which splits into A + B and A - B.
   """
-  halves, held_out = zip(
-    least_squares.solve_dual(kernels[0] + kernels[1], targets / 2, _RIDGE, partitions),
-    least_squares.solve_dual(kernels[0] - kernels[1], targets / 2, _RIDGE, partitions),
+  (even, even_scores), (odd, odd_scores) = (
+    least_squares.solve_dual(gram, targets / 2, _RIDGE, partitions)
+    for gram in (kernels[0] + kernels[1], kernels[0] - kernels[1])
   )
-  scores = [even + odd for even, odd in zip(*held_out)]
-  return np.stack([halves[0] + halves[1], halves[0] - halves[1]]), scores
+  return np.stack([even + odd, even - odd]), list(map(np.add, even_scores, odd_scores))
 
 
 def fit_verifier(examples: Examples, slope_frames: int) -> Verifier | None:
