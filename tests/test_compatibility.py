@@ -56,6 +56,67 @@ def test_a_pickled_estimator_predicts_as_it_did(estimator, method):
   assert type(loaded)(**loaded.get_params()).states == 2
 
 
+def test_an_estimator_pickled_with_a_table_reads_any_width_and_size_of_value():
+  for loaded, cases in pickle.loads((MODELS / "v1-tables.pickle").read_bytes()):
+    assert [table.shape for table, _ in cases] == [(60, 3), (5, 2), (5, 6)]
+    for table, decisions in cases:
+      np.testing.assert_allclose(loaded.decision_function(table), decisions, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["HMMClassifier", "GenerativeKernelSVC"])
+def test_small_integers_still_give_hmms_and_take_fractions(kind):
+  counts = np.rint(SEQUENCES).astype(int) + 8  # From 6 to 13, which sort oddly as text.
+  fitted = getattr(estimators, kind)(1).fit(counts, LABELS)
+  assert fitted.emissions_ == "categorical"
+  means, variances, _ = fitted.hmms_.gaussians
+  for label in 0, 1:
+    own = counts[label == LABELS].reshape(-1, 2)
+    np.testing.assert_allclose(means[label, 0, 0], own.mean(0), atol=0.05)
+    np.testing.assert_allclose(variances[label, 0, 0], own.var(0), atol=0.2)
+  with pytest.warns(UserWarning, match='rounded.*emissions="gaussian"'):
+    decisions = fitted.decision_function(SEQUENCES + 8)
+  np.testing.assert_array_equal(decisions, fitted.decision_function(counts))
+
+
+def test_integers_that_are_declared_symbols_take_no_fractions():
+  fitted = estimators.HMMClassifier(1, emissions="categorical")
+  fitted.fit(SEQUENCES.astype(int), LABELS)
+  assert not hasattr(fitted, "hmms_")
+  with pytest.raises(ValueError, match='emissions="gaussian"'):
+    fitted.predict(SEQUENCES)
+
+
+@pytest.mark.parametrize("dtype", [float, int])
+def test_the_default_svc_trains_a_rescorer_for_its_model_when_asked(dtype):
+  sequences = (SEQUENCES + 50).astype(dtype)
+  fitted = estimators.GenerativeKernelSVC(2).fit(sequences, LABELS)
+  before = fitted.decision_function(sequences)
+  with pytest.warns(UserWarning, match='system="pairwise"'):
+    model = fitted.model_.replace(rescorer=fitted.rescorer_)
+  assert model.rescorer.epsilon == 1
+  speech = [Recording("", np.float32(x)) for x in sequences]
+  words = [x.segments[0].word for x in systems.recognise(model, speech)]
+  assert words == LABELS.tolist()
+  np.testing.assert_array_equal(fitted.decision_function(sequences), before)
+
+
+def test_parameters_left_alone_read_as_numbers_but_are_cloned_as_none():
+  svc, hmms = estimators.GenerativeKernelSVC(2), estimators.HMMClassifier()
+  assert (svc.C, svc.epsilon, svc.dimensions) == (3, 1, 1500)
+  assert (hmms.iterations, hmms.variance_floor) == (4, 0.01)
+  assert svc.fit(SEQUENCES, LABELS).C == svc.C_ != 3
+  assert (svc.system_, svc.system_reason_) == ("multiscale", "it is the default")
+  assert svc.get_params()["C"] is None and repr(svc) == "GenerativeKernelSVC(states=2)"
+  svc.set_params(epsilon=1.0).fit(SEQUENCES, LABELS)
+  assert (svc.system_, svc.system_reason_) == ("pairwise", "epsilon was given")
+  assert (svc.C, svc.C_, svc.scores, svc.iterations) == (3, 3, ("means",), 4)
+
+
+def test_a_transformer_warns_of_fractions_that_look_like_classes():
+  with pytest.warns(UserWarning, match="pass them as strings"):
+    estimators.ScoreSpaceTransformer(2).fit(SEQUENCES, LABELS + 0.5)
+
+
 @pytest.mark.parametrize("kept_values", [2**20, 1])
 def test_the_default_svc_has_an_hmm_for_each_class(kept_values, monkeypatch):
   monkeypatch.setattr(kernel_classifier, "_KEPT_VALUES", kept_values)
@@ -73,6 +134,7 @@ def test_the_default_svc_has_an_hmm_for_each_class(kept_values, monkeypatch):
   [
     estimators.GenerativeKernelSVC(2, epsilon=1.0),
     estimators.ScoreSpaceTransformer(2, order=2),
+    estimators.ScoreSpaceTransformer(2, scores=("variances",)),
   ],
 )
 def test_integers_are_measurements_where_symbols_are_not_offered(estimator):

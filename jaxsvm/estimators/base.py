@@ -57,7 +57,7 @@ class SequenceEstimator(base.BaseEstimator):
   def __setstate__(self, state: dict[str, Any]) -> None:
     """Reads any release's pickle. A parameter that it lacks has the class's default."""
     super().__setstate__(state)
-    recogniser = vars(self).pop("word_models_", None)  # As 0.2.0 kept it.
+    recogniser = state.get("word_models_")  # As 0.2.0 kept it.
     if "hmms_" in state and "reader_" not in state:  # 0.1.0 did not standardise.
       recogniser = self.model_, self.hmms_
       self.reader_ = inputs.Reader.unchanging(self.n_features_in_)

@@ -21,11 +21,11 @@ from jaxsvm.language import inventory
 from jaxsvm.scores import ScoreSpace
 from jaxsvm.scores.first_order import signed_roots, softmax_derivatives
 from jaxsvm.systems import ml
-from jaxsvm.systems.acoustics import frames_of
 from jaxsvm.systems.job import Part
 from jaxsvm.systems.kernels import segment_scores
 from jaxsvm.systems.methods.pairwise import rescorer as pairwise
 from jaxsvm.systems.model import Model, Search
+from jaxsvm.systems.scorer import frames_of
 
 Table = Float[np.ndarray, "sequence class"]
 Scores = Float[np.ndarray, "sequence class score"]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsvm.hmm.reestimation import LEAST_OCCUPANCY
+from jaxsvm.hmm.gaussians import LEAST_OCCUPANCY
 from jaxsvm.scores.first_order import gaussian_derivatives, softmax_derivatives
 
 Terms = Float[np.ndarray, "*frame term"]

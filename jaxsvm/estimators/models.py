@@ -17,7 +17,7 @@ from jaxsvm import hmm
 from jaxsvm.errors import InputError
 from jaxsvm.estimators.emissions import Emissions, Sums, mix
 from jaxsvm.estimators.inputs import Frames
-from jaxsvm.hmm.reestimation import LEAST_OCCUPANCY, PARAMETERS, PROBABILITY_FLOOR
+from jaxsvm.hmm.gaussians import LEAST_OCCUPANCY, PARAMETERS, PROBABILITY_FLOOR
 from jaxsvm.language.inventory import initial_matrix
 from jaxsvm.parallel import buckets, programs
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxsvm.errors import InputError
-from jaxsvm.hmm.reestimation import PARAMETERS
+from jaxsvm.hmm.gaussians import PARAMETERS
 from jaxsvm.scores import normaliser
 from jaxsvm.scores.augmented import Augmented, flattening
 from jaxsvm.scores.space import ScoreSpace, displace, no_step, parameter_count

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxsvm.errors import InputError
-from jaxsvm.hmm import joint
+from jaxsvm.hmm import model as hmms
 from jaxsvm.hmm.graph import floating
 from jaxsvm.hmm.model import Hmm, log_likelihood
 from jaxsvm.hmm.recursion import forward_backward
@@ -122,7 +122,7 @@ def _draw(
     return origins[state], state
 
   keys = jax.random.split(for_states, time)
-  frames = jnp.arange(time), joint.origins(hmm.graph, scores), keys
+  frames = jnp.arange(time), hmms.origins(hmm.graph, scores), keys
   state = jax.lax.scan(retreat, jnp.tile(last, (count, 1)), frames, reverse=True)[1].T
   chosen = state, jax.random.categorical(for_components, log_weights[state])
   noise = jax.random.normal(for_noise, means[chosen].shape, means.dtype)

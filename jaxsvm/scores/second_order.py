@@ -25,7 +25,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsvm.errors import InputError
 from jaxsvm.hmm import gaussians as mixtures
-from jaxsvm.hmm import joint
+from jaxsvm.hmm import model as hmms
 from jaxsvm.hmm.gaussians import Gaussians, Moments
 from jaxsvm.hmm.graph import floating
 from jaxsvm.hmm.model import Hmm, log_likelihood
@@ -195,7 +195,7 @@ def _hessian(hmm: Hmm, frames: Array, length: ArrayLike, space: ScoreSpace) -> A
   gaussians, frames = hmm.gaussians, mixtures.blank_padding(frames, length)
   scores, responsibilities = mixtures.mix(mixtures.component_scores(gaussians, frames))
   gamma = forward_backward(hmm.graph, scores, length).occupancies
-  origins = joint.origins(hmm.graph, scores)
+  origins = hmms.origins(hmm.graph, scores)
   posterior = _Posterior(frames, gamma, origins, responsibilities.swapaxes(1, 2))
   across, within = _sweep(space, hmm, posterior)
   moments = mixtures.moments(gaussians, frames, gamma[:, None] * responsibilities)
@@ -210,7 +210,7 @@ def hessian(
   space: ScoreSpace = TRUE_DERIVATIVES,
   structure: str = "full",
   *,
-  most_bytes: int = joint.MOST_BYTES,
+  most_bytes: int = hmms.MOST_BYTES,
 ) -> Float[Array, "..."]:
   """Returns second derivatives of log p, by default in the means; 0 if no path fits.
 
@@ -236,7 +236,7 @@ def hessian(
   if structure == "full":
     shape = [parameter_count(hmm, space)] * 2
     advice = 'use "block", "diagonal" or hessian_vector_product'
-    joint.check_fits("a Hessian", shape, hmm.gaussians.means, most_bytes, advice)
+    hmms.check_fits("a Hessian", shape, hmm.gaussians.means, most_bytes, advice)
   return _hessian(hmm, frames, length, space)
 
 
@@ -289,7 +289,7 @@ def derivative_tensor(
   order: int,
   space: ScoreSpace = TRUE_DERIVATIVES,
   *,
-  most_bytes: int = joint.MOST_BYTES,
+  most_bytes: int = hmms.MOST_BYTES,
 ) -> Float[Array, "*parameter"]:
   """Returns all derivatives of log p of one order, for a small model.
 
@@ -305,7 +305,7 @@ def derivative_tensor(
   one_pass = max(zero.size, len(floating(frames)) * hmm.gaussians.log_weights.size)
   shape = [zero.size] * (order - 1) + [one_pass]
   advice = "use hessian or hessian_vector_product, or fewer parameters"
-  joint.check_fits("a work array", shape, zero, most_bytes, advice)
+  hmms.check_fits("a work array", shape, zero, most_bytes, advice)
   for _ in range(order - 1):
     derivative = jax.jacfwd(derivative)
   return derivative(zero)

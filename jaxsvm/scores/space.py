@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsvm.errors import InputError
-from jaxsvm.hmm.gaussians import Gaussians
+from jaxsvm.hmm.gaussians import PARAMETERS, Gaussians
 from jaxsvm.hmm.graph import Graph, arcs, floating
 from jaxsvm.hmm.model import Hmm
-from jaxsvm.hmm.reestimation import PARAMETERS
 
 SCALINGS = ("variance", "deviation")
 STRUCTURES = ("diagonal", "block", "full")

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsvm.renaming import formerly
+from jaxsvm.aliases import formerly
 from jaxsvm.svm import matrices
 from jaxsvm.svm.matrices import BLOCK
 
