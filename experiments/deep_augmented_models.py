@@ -26,10 +26,9 @@ from jaxsvm.data.speech import Speech
 from jaxsvm.language.ngram import estimate_ngram
 from jaxsvm.systems import adaptation, training, tuning
 from jaxsvm.systems.job import Job, Part
-from jaxsvm.systems.methods.deep import objective
 from jaxsvm.systems.methods.deep import training as deep
-from jaxsvm.systems.methods.deep.examples import Examples
-from jaxsvm.systems.methods.deep.options import LOSSES, DeepOptions
+from jaxsvm.systems.methods.deep.examples import Examples, objective_for
+from jaxsvm.systems.methods.options import LOSSES, DeepOptions
 from jaxsvm.systems.model import Model
 
 PARTS = ("strings", "digits", "words", "an4", "folds", "ablations", "second_passes")
@@ -180,7 +179,7 @@ def ablations(space: common.Workspace) -> None:
     return deep.fit(seeded, examples, dataclasses.replace(small, **changes))
 
   def linear() -> Model:
-    loss = objective.objective_for(copied.encoder, copied.pieces, small)
+    loss = objective_for(copied.encoder, copied.excerpts, small)
     return linear_correction.train(hmms, speech, loss, small.steps or 0)
 
   def usual() -> Model:

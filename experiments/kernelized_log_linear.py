@@ -15,9 +15,12 @@ from jaxsvm.data.speech import Speech
 from jaxsvm.systems import tuning
 from jaxsvm.systems.methods.structured import rescorer as log_linear
 from jaxsvm.systems.methods.structured import training as log_linear_training
-from jaxsvm.systems.methods.structured.examples import Examples, training_examples
 from jaxsvm.systems.methods.structured.features import segment_space
-from jaxsvm.systems.methods.structured.training import StructuredOptions
+from jaxsvm.systems.methods.structured.rescorer import Examples
+from jaxsvm.systems.methods.structured.training import (
+  StructuredOptions,
+  training_examples,
+)
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import decoding
 

@@ -36,9 +36,8 @@ from jaxsvm.systems import (
   tuning,
 )
 from jaxsvm.systems.methods.discriminative import training as discriminative
-from jaxsvm.systems.methods.discriminative.dev import RescoredDev
-from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
-from jaxsvm.systems.methods.discriminative.options import (
+from jaxsvm.systems.methods.discriminative.training import RescoredDev, TrainingLattices
+from jaxsvm.systems.methods.options import (
   CRITERIA,
   DiscriminativeOptions,
 )
@@ -137,7 +136,7 @@ def methods(books: Books, names: Sequence[str]) -> None:
   def errors(name: str, afresh: bool) -> np.ndarray:
     model = books.trained(name)
     if not afresh:
-      return rescored().errors_of_each(model)
+      return rescored().errors(model)
     return tuning.decoded_errors(model, test, stacking.decode(model, test))
 
   systems = {f"`{name}`": (name, name not in CRITERIA) for name in names}

@@ -14,11 +14,10 @@ from jaxtyping import Array, Float
 
 from jaxsvm.data.speech import Speech
 from jaxsvm.hmm import gaussians as mixtures
-from jaxsvm.neural.correction import STRIDE
 from jaxsvm.parallel import buckets, programs
 from jaxsvm.systems.methods.deep import examples
-from jaxsvm.systems.methods.deep.descent import BATCH
-from jaxsvm.systems.methods.deep.objective import CHUNK, Objective
+from jaxsvm.systems.methods.deep.examples import CHUNK, Objective
+from jaxsvm.systems.methods.deep.training import BATCH
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.scorer import Acoustics, Frames
 
@@ -47,12 +46,13 @@ def train(model: Model, speech: Speech, objective: Objective, steps: int) -> Mod
   """The model with a linear correction, after Adam on random chunks of the speech."""
   acoustics, random = model.scorer.acoustics, np.random.default_rng(0)
   aligned = [x for x in zip(speech, examples.alignments(model, speech)) if len(x[1])]
+  stride = objective.encoder.stride
   adam = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps))
 
   def chunk(index: int) -> tuple[Frames, np.ndarray]:
     recording, pdfs = aligned[index]
-    start = random.integers(max(len(pdfs) - CHUNK * STRIDE, 0) + STRIDE)
-    times = start + STRIDE * np.arange(CHUNK)
+    start = random.integers(max(len(pdfs) - CHUNK * stride, 0) + stride)
+    times = start + stride * np.arange(CHUNK)
     features = np.asarray(recording.features).take(times, 0, mode="clip")
     known = np.append(pdfs, examples.UNKNOWN).take(times, mode="clip")
     return Frames(features, np.int32(CHUNK), recording.noise), known

@@ -18,12 +18,12 @@ from experiments import common, noisy
 from jaxsvm.data.speech import Speech
 from jaxsvm.report import plots
 from jaxsvm.systems.methods.discriminative import training
-from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
-from jaxsvm.systems.methods.discriminative.options import CRITERIA
 from jaxsvm.systems.methods.discriminative.training import (
   DEV_ERRORS,
   DiscriminativeOptions,
+  TrainingLattices,
 )
+from jaxsvm.systems.methods.options import CRITERIA
 from jaxsvm.systems.ml import MlOptions
 from jaxsvm.systems.model import Model
 
@@ -63,7 +63,9 @@ class Task:
       options = SYSTEMS[system]
       if self.space.quick:
         options = dataclasses.replace(options, updates=1)
-      return training.train_on_dev(self.lattices, options, self.dev)[1]
+      return training.train_on_dev(
+        self.lattices, options, training.DecodedDev(self.dev)
+      )[1]
 
     if system == "ml":
       return self.start

@@ -18,10 +18,10 @@ from jaxsvm.parallel import cluster
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.scores import ScoreSpace
 from jaxsvm.structured.cutting_plane import Bundle
+from jaxsvm.systems import kernels
 from jaxsvm.systems.confidence import training as calibration
 from jaxsvm.systems.job import Job, Part
-from jaxsvm.systems.kernels import segment_scores
-from jaxsvm.systems.methods.discriminative import fixed_paths, lattices
+from jaxsvm.systems.methods.discriminative import arc_scores, training
 from jaxsvm.systems.scorer import frames_of
 from tests import synthetic
 
@@ -38,15 +38,15 @@ def shared_out(speech):
 
 
 def disagree():
-  """Left to itself, this process would stop cutting at once and pick other tiles."""
+  """Left to itself, this process would stop cutting at once and pick other blocks."""
   dual = Bundle.dual
   Bundle.dual = lambda self, c: dual(self, c) + 1e6
-  fixed_paths._NEGLIGIBLE = 1e-9
+  arc_scores._NEGLIGIBLE_IN_BLOCKS = 1e-9
 
 
 def sent_by_an_iteration(model, speech):
   """How many numbers an iteration on lattices sends, for each that a model has."""
-  held = lattices.TrainingLattices(model, speech, 10.0)
+  held = training.TrainingLattices(model, speech, 10.0)
   arguments = model.hmms.gaussians, discriminative.Criterion("mmi"), 0.1, 0.0
   held.statistics(*arguments)
   real = cluster.encode_message
@@ -72,10 +72,8 @@ def inputs():
 def results():
   model, speech = inputs()
   trained = synthetic.baum_welch(model, speech)
-  models = segment_scores.word_models(model, range(3))
-  scores = segment_scores.score_all(
-    model, models, ScoreSpace(), list(map(frames_of, speech))
-  )
+  models = kernels.word_models(model, range(3))
+  scores = kernels.score_all(model, models, ScoreSpace(), list(map(frames_of, speech)))
   start = {"init": model, "dev": speech[:5]}
   mmi = systems.train(
     speech, "mmi", systems.DiscriminativeOptions("mmi", updates=1), **start

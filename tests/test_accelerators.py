@@ -13,8 +13,8 @@ from jax._src import api
 from jaxsvm import svm, systems
 from jaxsvm.parallel import programs, runner
 from jaxsvm.structured.cutting_plane import solve_simplex
-from jaxsvm.systems.methods.deep import descent
-from jaxsvm.systems.methods.discriminative import lattices, training
+from jaxsvm.systems.methods.deep.training import Descent
+from jaxsvm.systems.methods.discriminative import training
 from jaxsvm.systems.ml import em
 from tests import sharded_job, synthetic
 from tests.models import test_stored_models
@@ -111,17 +111,15 @@ def baum_welch_iteration():
 
 
 def mmi_iteration():
-  held = lattices.TrainingLattices(*sharded_job.inputs(), 10.0)
+  held = training.TrainingLattices(*sharded_job.inputs(), 10.0)
   options = systems.DiscriminativeOptions("mmi")
   return lambda: training.step(held, held.model.hmms.gaussians, options)
 
 
 def network_update():
   model, speech = sharded_job.inputs()
-  step = descent.Descent.step
-  with mock.patch.object(
-    descent.Descent, "step", autospec=True, side_effect=step
-  ) as spy:
+  step = Descent.step
+  with mock.patch.object(Descent, "step", autospec=True, side_effect=step) as spy:
     systems.train(speech, "deep", sharded_job.DEEP, init=model, dev=speech[:5])
   return lambda: step(*spy.call_args.args)
 

@@ -15,8 +15,8 @@ from experiments.benchmarks import timing
 from jaxsvm.data import mixing
 from jaxsvm.systems.adaptation import vts
 from jaxsvm.systems.methods.structured import training as log_linear_training
-from jaxsvm.systems.methods.structured.examples import training_examples
 from jaxsvm.systems.methods.structured.features import segment_space
+from jaxsvm.systems.methods.structured.training import training_examples
 
 SIZES = (844, 8440)
 _QUICK_SIZES = (20,)

@@ -21,28 +21,29 @@ from jaxsvm import neural, systems
 from jaxsvm.neural.network import product
 from jaxsvm.parallel import programs
 from jaxsvm.systems import adaptation
+from jaxsvm.systems.job import Part
 from jaxsvm.systems.methods.deep import training
-from jaxsvm.systems.methods.deep.descent import BATCH, Descent
-from jaxsvm.systems.methods.deep.examples import Examples
-from jaxsvm.systems.methods.deep.objective import objective_for
+from jaxsvm.systems.methods.deep.examples import Examples, objective_for
+from jaxsvm.systems.methods.deep.training import BATCH, Descent
 
 _ROUNDS, _STEPS = 5, 10
 
 
 def operands(network: neural.ConvNet, classes: int) -> list[tuple[Any, Any]]:
   """Those of a step's matmuls, each in the layout that runs fastest."""
-  shapes = []
+  shapes, muon = [], []
   for layer in (network.first, *network.blocks, network.last):
     outputs, inputs = layer.weights.shape
     passes = 2 if layer is network.first else 3  # The inputs need no gradient.
     shapes += [(outputs, inputs, BATCH)] * passes
     if layer is not network.last:  # Muon's three iterations.
-      shapes += [
+      muon += [
         (outputs, inputs, outputs),
         (outputs,) * 3,
         (outputs, outputs, inputs),
       ] * 3
   typed = [(x, jnp.bfloat16) for x in shapes]
+  typed += [(x, jnp.float32) for x in muon]
   typed += [((classes, classes, 2 * BATCH), jnp.float32)] * 2  # Forward and backward.
   return [(jnp.ones((m, k), x), jnp.ones((k, n), x)) for (m, k, n), x in typed]
 
@@ -63,13 +64,14 @@ def run(space: common.Workspace) -> None:
     systems.DeepOptions(),
   )
   speech = space.speech("strings", "dev")
-  width = training.plan(space.speech("strings", "train"), 0, options).width
+  part = Part(model, space.speech("strings", "train"))
+  _, width = training.steps_and_width(part, 0, options)
   with contextlib.closing(Examples(model, adaptation.adapt(model, speech))) as examples:
     encoder, pdfs = examples.encoder, model.pdf_count
     network: Any = neural.conv_net(jax.random.key(0), encoder.input_size, pdfs, width)
-    objective = objective_for(encoder, examples.pieces, options)
+    objective = objective_for(encoder, examples.excerpts, options)
     descent = Descent(network, objective, 1000, options.learning_rate)
-    batches = examples.batches(examples.pieces, BATCH, np.random.default_rng(0))
+    batches = examples.batches(examples.excerpts, BATCH, np.random.default_rng(0))
     matmuls = programs.compiled(lambda pairs: [product(*pair) for pair in pairs])
     pairs = operands(network, len(encoder.gains))
     works = (

@@ -15,8 +15,8 @@ from experiments import common
 from experiments.benchmarks import timing
 from experiments.benchmarks.hmm import baum_welch_step
 from jaxsvm.systems.methods.discriminative import training
-from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
-from jaxsvm.systems.methods.discriminative.options import CRITERIA
+from jaxsvm.systems.methods.discriminative.training import TrainingLattices
+from jaxsvm.systems.methods.options import CRITERIA
 
 _REPEATS = 2
 

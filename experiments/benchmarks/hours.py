@@ -17,8 +17,8 @@ from experiments.benchmarks import timing
 from jaxsvm.discriminative import updates
 from jaxsvm.parallel import messages
 from jaxsvm.systems import training_lattices
-from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
-from jaxsvm.systems.methods.discriminative.options import DiscriminativeOptions
+from jaxsvm.systems.methods.discriminative.training import TrainingLattices
+from jaxsvm.systems.methods.options import DiscriminativeOptions
 from jaxsvm.systems.ml import viterbi
 
 _COPIES = flags.DEFINE_list("copies", ["1", "3", "10"], "The sizes, in copies.")
@@ -35,7 +35,7 @@ def run(space: common.Workspace) -> None:
   def prepare(count: int) -> None:
     while len(parts) < count:
       parts.append(TrainingLattices(model, speech, options.training_beam))
-      parts[-1].prepare()
+      _ = parts[-1].chunks
 
   def soft_margin() -> int:
     """Returns the size of what a process would send."""

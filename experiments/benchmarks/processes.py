@@ -25,12 +25,11 @@ from experiments.benchmarks import timing
 from experiments.benchmarks.hmm import baum_welch_step
 from jaxsvm import neural
 from jaxsvm.parallel import cluster
-from jaxsvm.systems.methods.deep.descent import BATCH, Descent
-from jaxsvm.systems.methods.deep.examples import Examples
-from jaxsvm.systems.methods.deep.objective import objective_for
-from jaxsvm.systems.methods.deep.options import DeepOptions
+from jaxsvm.systems.methods.deep.examples import Examples, objective_for
+from jaxsvm.systems.methods.deep.training import BATCH, Descent
 from jaxsvm.systems.methods.discriminative import training as discriminative
-from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
+from jaxsvm.systems.methods.discriminative.training import TrainingLattices
+from jaxsvm.systems.methods.options import DeepOptions
 
 _ADDRESS = flags.DEFINE_string("address", None, "For a child: where the two meet.")
 _INDEX = flags.DEFINE_integer("index", None, "For a child: its number.")
@@ -56,14 +55,14 @@ def _times(space: common.Workspace) -> dict[str, float]:
   lattices = TrainingLattices(model, speech, options.training_beam)
   share = range(_MATMULS // cluster.process_count())
   with contextlib.closing(Examples(model, speech)) as examples:
-    encoder, pieces = examples.encoder, examples.pieces
+    encoder, excerpts = examples.encoder, examples.excerpts
     network: Any = neural.conv_net(
       jax.random.key(0), encoder.input_size, model.pdf_count
     )
     descent = Descent(
-      network, objective_for(encoder, pieces, DeepOptions()), 1000, 1e-3
+      network, objective_for(encoder, excerpts, DeepOptions()), 1000, 1e-3
     )
-    batches = examples.batches(pieces, BATCH, np.random.default_rng(0))
+    batches = examples.batches(excerpts, BATCH, np.random.default_rng(0))
     works: dict[str, Callable[[], object]] = {
       "Matmuls that exchange nothing": lambda: [(matrix @ matrix)[0, 0] for _ in share],
       "A Baum-Welch iteration": baum_welch_step(model, speech),

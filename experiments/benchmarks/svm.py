@@ -20,9 +20,10 @@ from sklearn import svm as peers
 from experiments import common
 from experiments.benchmarks.timing import Row, best, comparison_table, once
 from jaxsvm import svm
+from jaxsvm.data import splits
+from jaxsvm.systems import kernels
 from jaxsvm.systems.job import Part
-from jaxsvm.systems.kernels import pair_svms, segment_scores
-from jaxsvm.systems.methods.pairwise.options import SvmOptions
+from jaxsvm.systems.methods.options import SvmOptions
 from jaxsvm.systems.methods.pairwise.training import word_examples
 
 DUAL_AGREEMENT = 1e-4
@@ -98,21 +99,21 @@ def _primal(pair: Pair, weights: np.ndarray, bias: float, c: float) -> float:
   return weights @ weights / 2 + c * hinge.sum()
 
 
-def pair_rows(problems: Sequence[pair_svms.Whitened], name: str) -> list[Row]:
+def pair_rows(problems: Sequence[kernels.Whitened], name: str) -> list[Row]:
   """Compares `fit_svms`, as training calls it at its default C, with LIBLINEAR.
 
   LIBLINEAR gets the loosest of `TOLERANCES` that brings the sum of its primal
   objectives within 0.1% of ours, and no padding.
   """
   kernel, dimension = svm.Kernel("linear"), len(problems[0].dimensions)
-  cost = 1 / pair_svms.kernel_scale(kernel, dimension)
+  cost = 1 / kernels.kernel_scale(kernel, dimension)
   pairs = [
     (x.examples[x.labels != 0].astype(np.float64), x.labels[x.labels != 0])
     for x in problems
   ]
 
   def ours() -> list[Hyperplane]:
-    fitted = [pair_svms.fit_svms(x, kernel, [cost])[0] for x in problems]
+    fitted = [kernels.fit_svms(x, kernel, [cost])[0] for x in problems]
     # A linear SVM is stored as one support vector, which is its weights.
     return [(np.asarray(x.support[0]), float(x.bias)) for x in fitted]
 
@@ -148,20 +149,20 @@ def pair_rows(problems: Sequence[pair_svms.Whitened], name: str) -> list[Row]:
   ]
 
 
-def word_pairs(space: common.Workspace) -> list[pair_svms.Whitened]:
+def word_pairs(space: common.Workspace) -> list[kernels.Whitened]:
   """The problems that `--method=svm` solves on `strings`."""
   model, options = space.baseline("strings"), SvmOptions()
   part = Part(model, space.speech("strings", "train"))
-  classes = segment_scores.classes_of(model)
-  models = segment_scores.word_models(model, classes, padded=True)
-  groups = word_examples(part, classes, _MOST_EXAMPLES, options.context_frames)
-  examples = segment_scores.score_groups(
+  found = word_examples(part, context=model.frames_in(0.2))
+  models = kernels.word_models(model, list(found), padded=True)
+  groups = [splits.evenly(x, _MOST_EXAMPLES) for x in found.values()]
+  examples = kernels.score_groups(
     model, models, options.space, groups, np.dtype(np.float16)
   )
   return [
-    pair_svms.whiten(scores, labels, options.dimensions)
-    for _, scores, labels in pair_svms.each_pair(examples)
-    if pair_svms.has_both_classes(labels)
+    kernels.whiten(scores, labels, options.dimensions)
+    for _, scores, labels in kernels.each_pair(examples)
+    if kernels.has_both_classes(labels)
   ]
 
 

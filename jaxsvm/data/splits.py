@@ -5,6 +5,8 @@ import hashlib
 from collections.abc import Sequence
 from typing import TypeVar
 
+import numpy as np
+
 from jaxsvm.data.speech import Recording, Speech
 
 T = TypeVar("T")
@@ -63,9 +65,11 @@ def one_in(speech: Speech, step: int) -> list[Recording]:
   return [x for index, x in enumerate(speech) if index * _GOLDEN % 1 < 1 / step]
 
 
-def evenly(items: Sequence[T], most: int) -> list[T]:
-  """Returns at most `most` of some items, evenly spaced and starting with the first."""
+def evenly(items: Sequence[T], most: int, with_last: bool = False) -> list[T]:
+  """Returns at most `most` items, evenly spaced from the first, perhaps to the last."""
   count = min(len(items), most)
+  if with_last:
+    return [items[int(i)] for i in np.linspace(0, len(items) - 1, count)]
   return [items[i * len(items) // count] for i in range(count)]
 
 

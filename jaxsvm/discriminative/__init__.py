@@ -19,7 +19,7 @@ from jaxsvm.discriminative.updates import (
   signed_moments,
 )
 
-__getattr__ = aliases.moved_submodules(__name__)
+__getattr__ = aliases.old_attributes(__name__)
 
 __all__ = [
   "Contrasts",

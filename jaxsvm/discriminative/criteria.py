@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax.scipy.special import logit
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsvm.aliases import formerly
 from jaxsvm.discriminative.separation import (
   PackedLatticePairs,
   local_separation,
   separation,
 )
 from jaxsvm.errors import InputError
-from jaxsvm.renaming import formerly
 
 LOSSES = ("mmi", "mce", "utterance", "word", "frame")
 _TINY = 1e-5

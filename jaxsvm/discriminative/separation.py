@@ -16,13 +16,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 from numpy.typing import ArrayLike
 
+from jaxsvm.aliases import formerly
 from jaxsvm.arrays import AnyArray
 from jaxsvm.errors import InputError
 from jaxsvm.hmm.graph import LOG_ZERO, finite
 from jaxsvm.lattice import PackedLattices, forward_backward, make_lattice, pack, union
 from jaxsvm.lattice.graph import NO_WORD, Lattice, copy_arcs, expand_ranges
 from jaxsvm.lattice.search import sweep
-from jaxsvm.renaming import formerly
 
 # Two log-likelihoods this close, or this close in ratio, are one alignment's.
 _SAME_SCORE, _SAME_RATIO = 0.01, 1e-6

@@ -20,9 +20,8 @@ from jaxsvm.estimators.inputs import Examples, Frames, Reader
 from jaxsvm.language import inventory
 from jaxsvm.scores import ScoreSpace
 from jaxsvm.scores.first_order import signed_roots, softmax_derivatives
-from jaxsvm.systems import ml
+from jaxsvm.systems import kernels, ml
 from jaxsvm.systems.job import Part
-from jaxsvm.systems.kernels import segment_scores
 from jaxsvm.systems.methods.pairwise import rescorer as pairwise
 from jaxsvm.systems.model import Model, Search
 from jaxsvm.systems.scorer import frames_of
@@ -145,13 +144,13 @@ class WordModels(NamedTuple):
     return self.scores(sequences, space)[0].astype(float)
 
   def score_names(self, space: ScoreSpace) -> list[str]:
-    return [f"score{i}" for i in range(segment_scores.score_size(self.hmms, space))]
+    return [f"score{i}" for i in range(kernels.score_size(self.hmms, space))]
 
   def scores(
     self, sequences: Sequence[Frames], space: ScoreSpace
   ) -> tuple[Table, Scores]:
     segments = self._segments(sequences)
-    rows = segment_scores.score_all(self.model, self.hmms, space, segments)
+    rows = kernels.score_all(self.model, self.hmms, space, segments)
     log_likelihoods, derivatives = map(np.array, zip(*rows))
     return log_likelihoods, derivatives
 
@@ -193,7 +192,7 @@ def fit_words(
 
 def stacked(model: Model) -> hmm.Hmm:
   """Returns the HMMs of a recogniser's words, stacked along a first axis."""
-  return segment_scores.word_models(model, range(len(model.inventory.words)))
+  return kernels.word_models(model, range(len(model.inventory.words)))
 
 
 def _words(classes: int) -> list[str]:

@@ -2,8 +2,8 @@
 
 log p(x_t | s) = b_ts + weight (SCALE f_ts - b_ts) + a constant for each frame, where b
 is the base model's log-likelihood and f the network's output. The network reads the
-features and the base model's posteriors, and takes `STRIDE` frames at a step. Training
-runs it on one of the `STRIDE` phases, and decoding on all of them.
+features and the base model's posteriors, and takes several frames at a step. Training
+runs it on one phase of the steps, and decoding on all of them.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from jaxsvm.arrays import AnyArray
 from jaxsvm.errors import InputError
 from jaxsvm.neural.network import Network
 
-STRIDE = 3
+_USUAL_STRIDE = 3
 # A step's output in units of a frame's log-likelihood, as an LM scale is for words.
 SCALE = 4.0
 # The network reads posteriors at this temperature, and their logs down to this floor.
@@ -29,16 +29,23 @@ class Encoder(NamedTuple):
   """Makes a network's inputs, of about unit size, from features and base scores.
 
   Attributes:
-    mean: Of each feature.
+    mean: The mean of each feature.
     precision: One over each feature's standard deviation.
     classes: The class of each pdf, from 0. Posteriors are summed within classes.
     gains: A factor on each class's log posterior; 0 hides it from the network.
+    step_frames: Counts from 0 the frames of one step; by default there are three. It is
+      an array, whose length is known under `jit`.
   """
 
   mean: Float[AnyArray, " dim"]
   precision: Float[AnyArray, " dim"]
   classes: Int[AnyArray, " pdf"]
   gains: Float[AnyArray, " classes"]
+  step_frames: Int[AnyArray, " stride"] | None = None
+
+  @property
+  def stride(self) -> int:
+    return _USUAL_STRIDE if self.step_frames is None else len(self.step_frames)
 
   @property
   def row_size(self) -> int:
@@ -46,7 +53,7 @@ class Encoder(NamedTuple):
 
   @property
   def input_size(self) -> int:
-    return len(self.gains) + STRIDE * len(self.mean) + 1
+    return len(self.gains) + self.stride * len(self.mean) + 1
 
   def by_class(self, scores: Float[Array, "time pdf"]) -> Float[Array, "time classes"]:
     """The log of the sum of exp(scores) in each class, in O(time x pdfs).
@@ -74,21 +81,23 @@ class Encoder(NamedTuple):
     return jnp.where(real, jnp.concatenate(parts, 1), 0)
 
   def inputs(self, rows: Float[Array, "time row"]) -> Float[Array, "step input"]:
-    """Of each `STRIDE` rows: the mean log posteriors, all features, the middle's 1."""
-    count, phases = len(self.gains), [rows[k::STRIDE] for k in range(STRIDE)]
-    levels = sum(x[:, :count] for x in phases) * (self.gains / STRIDE)
+    """Joins a step's rows: their mean log posteriors, all features, the middle's 1."""
+    count, stride = len(self.gains), self.stride
+    phases = [rows[k::stride] for k in range(stride)]
+    levels = sum(x[:, :count] for x in phases) * (self.gains / stride)
     features = (x[:, count:-1] for x in phases)
-    return jnp.concatenate([levels, *features, phases[STRIDE // 2][:, -1:]], 1)
+    return jnp.concatenate([levels, *features, phases[stride // 2][:, -1:]], 1)
 
   def at_every_frame(
     self, function: Callable[[Array], Array], rows: Float[Array, "time row"]
   ) -> Float[Array, "time output"]:
-    """`function(inputs)` at each phase, so that every frame is the middle of a step."""
-    steps, half = -(-len(rows) // STRIDE), STRIDE // 2
-    padded = jnp.pad(rows, ((half, STRIDE + half), (0, 0)))
-    phases = jnp.stack([padded[k:][: steps * STRIDE] for k in range(STRIDE)])
+    """Runs `function(inputs)` at each phase, so that every frame is mid-step once."""
+    stride = self.stride
+    steps, half = -(-len(rows) // stride), stride // 2
+    padded = jnp.pad(rows, ((half, stride + half), (0, 0)))
+    phases = jnp.stack([padded[k:][: steps * stride] for k in range(stride)])
     outputs = jax.vmap(lambda x: function(self.inputs(x)), out_axes=1)(phases)
-    return outputs.reshape(steps * STRIDE, -1)[: len(rows)]
+    return outputs.reshape(steps * stride, -1)[: len(rows)]
 
 
 class Correction(NamedTuple):

@@ -89,9 +89,9 @@ def hinge(
 
   Args:
     graph: The denominator graph.
-    scores: Of each frame in each state.
+    scores: The log score of each frame in each state.
     reference: Which states are right at each frame.
-    length: The frames that are not padding.
+    length: How many frames are not padding.
     margin: By how much a path must lose for each of its wrong frames.
   """
   return _contrast(_best, graph, scores, reference, length, margin)
@@ -110,9 +110,9 @@ def softmax_margin(
 
   Args:
     graph: The denominator graph.
-    scores: Of each frame in each state.
+    scores: The log score of each frame in each state.
     reference: Which states are right at each frame.
-    length: The frames that are not padding.
+    length: How many frames are not padding.
     margin: What each wrong frame adds to a competitor's score.
   """
   return _contrast(_log_sum, graph, scores, reference, length, margin)
@@ -123,9 +123,9 @@ def mmi(graph: Graph, scores: Scores, reference: Reference, length: Length) -> L
 
   Args:
     graph: The denominator graph.
-    scores: Of each frame in each state.
+    scores: The log score of each frame in each state.
     reference: Which states are right at each frame.
-    length: The frames that are not padding.
+    length: How many frames are not padding.
   """
   return softmax_margin(graph, scores, reference, length, 0.0)
 
@@ -137,9 +137,9 @@ def expected_errors(
 
   Args:
     graph: The denominator graph.
-    scores: Of each frame in each state.
+    scores: The log score of each frame in each state.
     reference: Which states are right at each frame.
-    length: The frames that are not padding.
+    length: How many frames are not padding.
   """
   occupancies = forward_backward(graph, scores, length).occupancies
   return jnp.where(reference, 0, occupancies).sum()

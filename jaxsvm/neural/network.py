@@ -1,17 +1,19 @@
-"""A small residual network of dilated convolutions over time, as a plain pytree.
+"""A small residual network of dilated convolutions over time, and its optimiser.
 
 Each convolution, and each of its two gradients, is one matmul with frames as columns,
-which needs no transposed copy. Many utterances are one long sequence, with `GAP` frames
-of zeros between them.
+which needs no transposed copy; on a CPU, XLA's own takes two thirds longer. Many
+utterances are one long sequence, with `GAP` frames of zeros between them.
 """
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsvm.arrays import AnyArray
@@ -19,11 +21,14 @@ from jaxsvm.arrays import AnyArray
 # Any callable pytree will do: an Equinox module, or `Partial(module.apply, variables)`.
 Network = Callable[[Float[Array, "time input"]], Float[Array, "time output"]]
 
-# Those of the blocks, in turn and then again.
+# The blocks take these dilations in turn, and then again.
 _DILATIONS = (1, 2, 3, 4)
 # No convolution reaches across this many empty frames.
 GAP = max(_DILATIONS)
 _EPSILON = 1e-5
+# The root mean square of Adam's usual update, so that one learning rate suits Muon too.
+_ADAM_SIZE = 0.2
+_WARM_UP_SHARE, _WEIGHT_DECAY = 0.05, 0.05
 
 
 class Affine(NamedTuple):
@@ -66,7 +71,7 @@ class ConvNet(NamedTuple):
     return self._columns(inputs).T
 
   def __call__(self, inputs: Float[Array, "time input"]) -> Float[Array, "time output"]:
-    return transposed(self.by_column(inputs))
+    return _transposed(self.by_column(inputs))
 
   def by_column(
     self, inputs: Float[Array, "time input"]
@@ -75,7 +80,7 @@ class ConvNet(NamedTuple):
     return self.last(self._columns(inputs))
 
   def _columns(self, inputs: Array) -> Float[Array, "width time"]:
-    real, state = inputs[:, -1], self.first(transposed(inputs))
+    real, state = inputs[:, -1], self.first(_transposed(inputs))
     for block, dilation in zip(self.blocks, itertools.cycle(_DILATIONS)):
       normal = (_normalise(state) * real).astype(inputs.dtype)
       state += jax.nn.relu(block(normal, dilation))
@@ -85,26 +90,47 @@ class ConvNet(NamedTuple):
 def conv_net(
   key: PRNGKeyArray, inputs: int, outputs: int, width: int = 160, depth: int = 5
 ) -> ConvNet:
-  """A random network whose output is zero.
+  """Makes a random network whose output is zero.
 
   Args:
-    key: For the weights.
-    inputs: At each frame.
-    outputs: At each frame.
-    width: Of the hidden layers.
-    depth: How many residual blocks.
+    key: The source of the random weights.
+    inputs: How many inputs each frame has.
+    outputs: How many outputs each frame has.
+    width: How many units each hidden layer has.
+    depth: How many residual blocks there are.
   """
-  first, others = (
-    jax.random.normal(part, shape) / shape[-1] ** 0.5
-    for part, shape in zip(
-      jax.random.split(key), ((width, inputs), (depth, width, 3 * width))
-    )
-  )
+  first_key, block_key = jax.random.split(key)
+  first = jax.random.normal(first_key, (width, inputs)) / inputs**0.5
+  others = jax.random.normal(block_key, (depth, width, 3 * width)) / (3 * width) ** 0.5
   return ConvNet(
     Affine(first, jnp.zeros(width)),
     tuple(Affine(weights, jnp.zeros(width)) for weights in others),
     Affine(jnp.zeros((outputs, width)), jnp.zeros(outputs)),
   )
+
+
+def muon(
+  weights: Sequence[AnyArray], rate: float, steps: int
+) -> optax.GradientTransformation:
+  """Returns Muon for the hidden matrices and AdamW for the rest, on a cosine schedule.
+
+  Args:
+    weights: The untrained weights. A matrix of zeros is taken for an output layer.
+    rate: The learning rate at the schedule's peak.
+    steps: The length of the schedule.
+  """
+  warm_up, matrix = int(_WARM_UP_SHARE * steps), optax.contrib.MuonDimensionNumbers()
+  hidden = [matrix if x.ndim == 2 and np.any(x) else None for x in weights]
+  optimiser = optax.contrib.muon(
+    optax.warmup_cosine_decay_schedule(0, rate, warm_up, steps, rate / 100),
+    ns_steps=3,
+    beta=0.9,
+    weight_decay=_WEIGHT_DECAY,
+    adam_weight_decay=_WEIGHT_DECAY,
+    muon_weight_dimension_numbers=hidden,
+    consistent_rms=_ADAM_SIZE,
+  )
+  return optax.chain(optax.clip_by_global_norm(1.0), optimiser)
 
 
 def _normalise(x: Array) -> Array:
@@ -126,7 +152,7 @@ def product(left: Array, right: Array) -> Array:
   return jnp.matmul(left.astype(right.dtype), right, preferred_element_type=total)
 
 
-def transposed(x: Array) -> Array:
+def _transposed(x: Array) -> Array:
   """A copy of x'. XLA has no fast bfloat16 matmul whose left operand is transposed."""
   return jax.lax.optimization_barrier(jax.lax.optimization_barrier(x).T)
 
@@ -148,12 +174,12 @@ def _keeping_taps(x: Array, weights: Array, dilation: int) -> tuple[Array, tuple
 
 
 def _gradients(dilation: int, kept: tuple, gradient: Array) -> tuple[Array, Array]:
-  """That of the input is a convolution too, with the kernel reversed."""
+  """The gradient in the input is a convolution too, with the kernel reversed."""
   taps, weights = kept
   gradient = gradient.astype(taps.dtype)
-  kernel = jnp.split(transposed(weights.astype(taps.dtype)), 3 if dilation else 1)
+  kernel = jnp.split(_transposed(weights.astype(taps.dtype)), 3 if dilation else 1)
   of_input = product(jnp.concatenate(kernel[::-1], 1), _taps(gradient, dilation))
-  of_weights = transposed(product(taps, gradient.T))
+  of_weights = _transposed(product(taps, gradient.T))
   return of_input.astype(taps.dtype), of_weights.astype(weights.dtype)
 
 

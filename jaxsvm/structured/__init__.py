@@ -4,7 +4,7 @@ from jaxsvm import aliases
 from jaxsvm.structured.general import Machine, fit_features, fit_kernel
 from jaxsvm.structured.kernels import JointKernel, Segments, joint_kernel
 
-__getattr__ = aliases.moved_submodules(__name__)
+__getattr__ = aliases.old_attributes(__name__)
 
 __all__ = [
   "JointKernel",

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxsvm.renaming import formerly
+from jaxsvm.aliases import formerly
 
 NO_PART = -1
 # Multiplies rows of coefficients by the Gram matrix of some parts.

@@ -19,9 +19,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from scipy import optimize
 
+from jaxsvm.aliases import formerly
 from jaxsvm.arrays import matmul
 from jaxsvm.errors import InputError
-from jaxsvm.renaming import formerly
 from jaxsvm.structured.cache import Cache, Constraints, Outputs, Problem, Weights
 
 MOST_SEARCHES = 50

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsvm.aliases import formerly
 from jaxsvm.arrays import AnyArray, matmul
 from jaxsvm.hmm import Gaussians, forward_backward
 from jaxsvm.hmm.graph import LOG_ZERO, Graph, arcs, take
 from jaxsvm.lattice.graph import NO_WORD, Lattice, copy_arcs
 from jaxsvm.lattice.search import best_path, sweep
-from jaxsvm.renaming import formerly
+from jaxsvm.scores.first_order import gaussian_derivatives
 
 # This many forward passes, or segments' derivatives, are computed side by side.
 _LANES = 16
@@ -239,7 +240,6 @@ def all_derivatives(
   window = jnp.arange(max(WINDOW, pdfs.shape[1]))
   responsibilities = responsibilities.swapaxes(1, 2)
   extended = jnp.hstack([frames, frames * frames, jnp.ones_like(frames[:, :1])])
-  precisions = jax.lax.rsqrt(gaussians.variances)
   wanted = (segments[:, 2] > segments[:, 1]) & (segments[:, 0] < len(pdfs))
 
   def describe(row: Array) -> Derivatives:
@@ -256,12 +256,13 @@ def all_derivatives(
     (first, second), count = jnp.split(sums[..., :-1], 2, -1), sums[..., -1:]
     means, regions = gaussians.means[own], _regions(graph).astype(sums.dtype)
     offsets = first - count * means
-    squares = (second - means * (first + offsets)) * precisions[own] ** 2
+    moments = count, offsets, second - means * (first + offsets)
+    slopes = gaussian_derivatives(*moments, gaussians.variances[own], "deviation")
     runs = regions.reshape(HIDDEN_REGIONS, -1, len(own)).sum(1)
     return Derivatives(
-      MEAN_SCALE * matmul(regions, (offsets * precisions[own]).sum(1)).ravel(),
+      MEAN_SCALE * matmul(regions, slopes["means"].sum(1)).ravel(),
       WEIGHT_SCALE * count.ravel(),
-      MEAN_SCALE * matmul(regions, (squares - count).sum(1) / 2).ravel(),
+      MEAN_SCALE * matmul(regions, slopes["variances"].sum(1)).ravel(),
       None if hidden is None else matmul(matmul(runs, gamma.T), hidden[times]).ravel(),
     )
 

@@ -25,7 +25,7 @@ _MODULES = {
   "train": "training",
   "with_garbage": "vocabulary",
   "with_lexicon": "vocabulary",
-} | {method.options: f"{method.package}.options" for method in METHODS.values()}
+} | {method.options: "methods.options" for method in METHODS.values()}
 __all__ = sorted(_MODULES)
 
 

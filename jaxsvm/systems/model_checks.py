@@ -16,7 +16,7 @@ from jaxsvm.neural import Correction, Encoder
 from jaxsvm.noise import Mismatch
 from jaxsvm.scores import ScoreSpace
 from jaxsvm.scores.pairs import PairSvms
-from jaxsvm.systems.kernels.segment_scores import score_size
+from jaxsvm.systems.kernels import score_size
 from jaxsvm.systems.model import Model, Search
 from jaxsvm.systems.plan import Plan
 
@@ -102,7 +102,9 @@ def _layer_fits(layer: Any, model: Model) -> bool:
   return (
     (type(layer.correction), type(encoder)) == (Correction, Encoder)
     and network.fits(encoder.input_size, pdfs)
-    and [x.shape for x in encoder] == [(dimension,), (dimension,), (pdfs,), (count,)]
+    and [x.shape for x in encoder[:4]]
+    == [(dimension,), (dimension,), (pdfs,), (count,)]
+    and encoder.stride > 0
     and within(encoder.classes, 0, count)
     and finite(encoder.mean, encoder.precision, encoder.gains)
     and all(np.isfinite(x).all() for x in jax.tree.leaves(network))

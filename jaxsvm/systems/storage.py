@@ -16,7 +16,7 @@ from jaxsvm.errors import InputError, naming
 from jaxsvm.formats import archive
 from jaxsvm.formats.files import StrPath
 from jaxsvm.parallel import runner
-from jaxsvm.systems.methods import METHODS
+from jaxsvm.systems.methods import STORED
 from jaxsvm.systems.model import FORMAT_VERSION, Model, stored_model
 from jaxsvm.systems.model_checks import check_model
 
@@ -56,11 +56,7 @@ _MODULES = {
   "Stack": "systems.stacking",
   "Target": "formats.htk_parameters",
   "Verifier": "systems.confidence.verifier",
-}
-for _method in METHODS.values():
-  _package = importlib.import_module(f"jaxsvm.systems.{_method.package}")
-  for _name, _module in _package.STORED.items():
-    _MODULES[_name] = f"systems.{_method.package}.{_module}"
+} | {name: f"systems.methods.{module}" for name, module in STORED.items()}
 
 
 def _type_of(name: str) -> Callable[..., Any]:

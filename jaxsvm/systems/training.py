@@ -33,17 +33,17 @@ _OF_NEW_HMMS = (
 _OF_ML_TRAINING = "mixtures", "iterations", "speaker_adaptive"
 
 
-def _module(method: str, name: str) -> Any:
-  if method not in METHODS:
-    raise InputError(f"no method {method!r}; choose from ml, {', '.join(METHODS)}")
-  return importlib.import_module(f"jaxsvm.systems.{METHODS[method].package}.{name}")
+def _module(name: str) -> Any:
+  return importlib.import_module(f"jaxsvm.systems.methods.{name}")
 
 
 def options_class(method: str) -> type:
   """The dataclass of a method's options."""
   if method == "ml":
     return MlOptions
-  return getattr(_module(method, "options"), METHODS[method].options)
+  if method not in METHODS:
+    raise InputError(f"no method {method!r}; choose from ml, {', '.join(METHODS)}")
+  return getattr(_module("options"), METHODS[method].options)
 
 
 def _options_for(method: str, options: Any, hmm_options: MlOptions) -> tuple[Any, Any]:
@@ -116,7 +116,7 @@ def _run(job: Job, method: str, options: Any) -> tuple[Model, Job]:
   if plan.adaptive_training:
     job = _trained_through_vts(job)
   if method != "ml":
-    return _module(method, "training").train(job, options), job
+    return _module(METHODS[method].module).train(job, options), job
   count = 0 if plan.noisy_speech else copy_count(job.final.speech, job.augmentation, 0)
   model = starting.retrained_with_copies(
     job.final, count, job.augmentation, plan.hmm_options

@@ -5,7 +5,7 @@ import pytest
 import scipy.special
 
 from jaxsvm import neural
-from jaxsvm.neural import correction, network, optimiser
+from jaxsvm.neural import correction, network
 
 
 def random_network(inputs, outputs, seed=0):
@@ -54,14 +54,15 @@ def test_a_gap_keeps_utterances_apart():
   np.testing.assert_allclose(joined[-7:], run(net, second), atol=1e-5)
 
 
-def test_every_frame_is_the_middle_of_its_own_step():
-  coder = encoder([0, 1, 2])
+@pytest.mark.parametrize("stride", [1, 2, 3])
+def test_every_frame_is_the_middle_of_its_own_step(stride):
+  coder, half = encoder([0, 1, 2])._replace(step_frames=np.arange(stride)), stride // 2
   rows = np.random.default_rng(2).normal(size=(10, 6))
   inputs = jax.jit(lambda x: coder.at_every_frame(lambda y: y, x))(rows)
-  padded = np.pad(rows, ((1, 1), (0, 0)))
+  padded = np.pad(rows, ((half, 1), (0, 0)))
   for time, found in enumerate(inputs):
-    window = padded[time : time + 3]
-    wanted = np.r_[window[:, :3].mean(0), window[:, 3:5].ravel(), window[1, 5]]
+    window = padded[time : time + stride]
+    wanted = np.r_[window[:, :3].mean(0), window[:, 3:5].ravel(), window[half, 5]]
     np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
@@ -86,10 +87,15 @@ def test_scores_are_summed_within_classes():
   np.testing.assert_allclose(found.T, wanted, atol=1e-5)
 
 
-@pytest.mark.parametrize("shape", [(6, 18), (18, 6)])
-def test_an_update_keeps_its_singular_vectors_and_evens_its_values(shape):
-  matrix = np.random.default_rng(5).normal(size=shape).astype(np.float32)
-  left, _, right = np.linalg.svd(matrix, full_matrices=False)
-  values = left.T @ np.array(jax.jit(optimiser.orthogonalised)(100 * matrix)) @ right.T
+def test_muon_evens_the_singular_values_of_hidden_matrices_alone():
+  rng = np.random.default_rng(5)
+  hidden, gradient = rng.normal(size=(2, 6, 18)).astype(np.float32)
+  weights = [hidden * 1e-6, np.zeros_like(hidden)]
+  optimiser = network.muon(weights, rate=1.0, steps=10)
+  changes, _ = jax.jit(optimiser.update)(
+    [gradient] * 2, optimiser.init(weights), weights
+  )
+  left, _, right = np.linalg.svd(gradient, full_matrices=False)
+  values = -left.T @ np.array(changes[0]) @ right.T / (0.2 * 18**0.5)
   np.testing.assert_allclose(values, np.eye(6), atol=0.35)
-  np.testing.assert_allclose(values, np.diag(np.diag(values)), atol=1e-4)
+  assert np.ptp(-np.array(changes[1]) * np.sign(gradient)) < 1e-3  # Adam's first step.

@@ -7,20 +7,21 @@ import scipy.special
 from jaxsvm import hmm
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
-from jaxsvm.systems.kernels import segment_scores
+from jaxsvm.systems import kernels
+from jaxsvm.systems.methods.pairwise.rescorer import widened
 from tests import synthetic
 
 
 def test_words_reach_only_into_pauses_and_no_further_than_the_context():
   spans = [(PAUSE, 0, 30), (1, 30, 50), (2, 50, 70), (PAUSE, 70, 74), (0, 74, 90)]
-  found = segment_scores.widened([Segment(*x, 0, 0.0) for x in spans], 20)
+  found = widened([Segment(*x, 0, 0.0) for x in spans], 20)
   assert [x[1:3] for x in found] == [(0, 30), (10, 50), (50, 74), (70, 74), (70, 90)]
 
 
 def test_a_padded_model_sums_over_every_place_of_the_word():
   model, frames = synthetic.word_model(), synthetic.speech(1, most=1)[0].features
   plain, padded = (
-    jax.tree.map(lambda x: x[0], segment_scores.word_models(model, [1], padded))
+    jax.tree.map(lambda x: x[0], kernels.word_models(model, [1], padded))
     for padded in (False, True)
   )
   inventory = model.inventory

@@ -10,7 +10,7 @@ from jaxsvm.data.speech import Recording
 from jaxsvm.errors import InputError
 from jaxsvm.language import inventory
 from jaxsvm.systems import ml, storage, tuning
-from jaxsvm.systems.kernels.segment_scores import stack_padded
+from jaxsvm.systems.kernels import stack_padded
 from jaxsvm.systems.ml import baum_welch, em
 from jaxsvm.systems.scorer import Acoustics, frames_of
 from jaxsvm.systems.search import decoding

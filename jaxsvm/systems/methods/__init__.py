@@ -1,32 +1,42 @@
 """The training methods that start from ML models, and the one table that lists them.
 
-A method is a package. Its `options` module has a dataclass, whose fields become flags,
-and its `training` module has `train(job, options) -> Model`. Its `STORED` gives the
-module of each class that it puts in model files.
+A method is a function `train(job, options) -> Model`, and a dataclass in `options`
+whose fields become flags. Importing this package imports no method.
 """
 
 from typing import Any, NamedTuple
 
 
 class Method(NamedTuple):
-  """A package in `systems`, its options class, and the options that the name sets."""
+  """The module with a method's `train`, its options class, and what its name sets."""
 
-  package: str
+  module: str
   options: str
   preset: dict[str, Any]
 
 
 METHODS = {
-  "svm": Method("methods.pairwise", "SvmOptions", {}),
-  "deep": Method("methods.deep", "DeepOptions", {}),
-  "best": Method("recipe", "BestOptions", {}),
-  "confusion": Method("methods.confusion", "ConfusionOptions", {}),
+  "svm": Method("pairwise.training", "SvmOptions", {}),
+  "deep": Method("deep.training", "DeepOptions", {}),
+  "best": Method("best", "BestOptions", {}),
+  "confusion": Method("confusion.training", "ConfusionOptions", {}),
   **{
-    name: Method("methods.structured", "StructuredOptions", {"criterion": name})
+    name: Method("structured.training", "StructuredOptions", {"criterion": name})
     for name in ("structured", "multiclass", "cml")
   },
   **{
-    name: Method("methods.discriminative", "DiscriminativeOptions", {"criterion": name})
+    name: Method(
+      "discriminative.training", "DiscriminativeOptions", {"criterion": name}
+    )
     for name in ("mmi", "mce", "sme_u", "sme_uc", "sme_f", "sme_fc", "sme_w")
   },
+}
+# The module of each class that a method puts in model files.
+STORED = {
+  "Combination": "options",
+  "Confusion": "confusion.rescorer",
+  "LogLinear": "structured.rescorer",
+  "PairScorer": "confusion.rescorer",
+  "Pairwise": "pairwise.rescorer",
+  "SegmentSpace": "structured.features",
 }

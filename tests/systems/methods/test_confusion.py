@@ -18,7 +18,7 @@ from jaxsvm.systems import tuning
 from jaxsvm.systems.job import Part
 from jaxsvm.systems.methods.confusion import rescorer as confusion
 from jaxsvm.systems.methods.confusion import sets as confusion_sets
-from jaxsvm.systems.methods.confusion import svms as confusion_svm
+from jaxsvm.systems.methods.confusion import training
 from jaxsvm.systems.methods.confusion.rescorer import Combination
 from jaxsvm.systems.methods.confusion.training import ConfusionOptions, examples
 from tests import synthetic
@@ -102,12 +102,12 @@ def separable(column):
   derivatives = random.normal(size=(64, 2, 3)).astype(np.float32)
   derivatives[:, 1, column] += 5 * labels
   scores = ClassScores(np.zeros((64, 2), np.float32), derivatives)
-  return confusion_svm.Problem(scores, labels, np.arange(64) < 24)
+  return training.Problem(scores, labels, np.arange(64) < 24)
 
 
 def accuracy(problem, combination="sum", **options):
   design = ConfusionOptions(**options).design(combination)
-  one = confusion_svm.fit_svm(problem, design, 256)
+  one = training.fit_svm(problem, design, 256)
   outputs = confusion.apply_svm(one, design.kernel, problem.scores)
   return np.mean(outputs * problem.labels > 0)
 

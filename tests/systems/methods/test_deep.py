@@ -12,14 +12,7 @@ from scipy import special
 from jaxsvm import neural, systems
 from jaxsvm.errors import InputError
 from jaxsvm.systems import tuning
-from jaxsvm.systems.methods.deep import (
-  descent,
-  examples,
-  objective,
-  training,
-  weighting,
-)
-from jaxsvm.systems.methods.structured import training as structured
+from jaxsvm.systems.methods.deep import examples, training
 from tests import synthetic
 
 MODELS = pathlib.Path(__file__).parents[2] / "models"
@@ -87,19 +80,19 @@ def test_a_network_that_harms_gets_no_weight():
   network = trained().correction.network
   upside_down = network._replace(last=jax.tree.map(lambda x: -30 * x, network.last))
   harmful = trained().correction._replace(network=upside_down)
-  assert weighting.tune(base(), harmful, DEV, None) == (0.0, base().search)
+  assert training.tune_weight(base(), harmful, DEV, None) == (0.0, base().search)
 
 
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path, monkeypatch):
-  monkeypatch.setattr(descent, "ROUND", 2)
+  monkeypatch.setattr(training, "ROUND", 2)
   options = dataclasses.replace(OPTIONS, steps=8, correction_weight=0.0)
-  whole, step, calls = train(options, dev=None), descent.Descent.step, []
+  whole, step, calls = train(options, dev=None), training.Descent.step, []
 
   def diverging(self, batch):
     calls.append(batch)
     return np.nan if len(calls) == 7 else step(self, batch)
 
-  monkeypatch.setattr(descent.Descent, "step", diverging)
+  monkeypatch.setattr(training.Descent, "step", diverging)
   with pytest.raises(InputError, match=r"to nan after step 6.*lower learning_rate"):
     train(options, dev=None, checkpoint_folder=tmp_path)
   resumed = train(options, dev=None, checkpoint_folder=tmp_path)
@@ -156,7 +149,7 @@ def test_a_damaged_network_is_refused(tmp_path, part):
 
 
 def test_float32_takes_over_where_xla_lacks_a_bfloat16_matmul(monkeypatch):
-  step, tried = descent.Descent._step, []
+  step, tried = training.Descent._step, []
 
   def lacking(self, batch):
     tried.append(np.dtype(self._dtype).name)
@@ -164,38 +157,49 @@ def test_float32_takes_over_where_xla_lacks_a_bfloat16_matmul(monkeypatch):
       raise jax.errors.JaxRuntimeError("UNIMPLEMENTED: Unsupported element type")
     return 1.0 if len(tried) > 2 else step(self, batch)
 
-  monkeypatch.setattr(descent.Descent, "_step", lacking)
+  monkeypatch.setattr(training.Descent, "_step", lacking)
   model = train(dataclasses.replace(OPTIONS, steps=2, correction_weight=0.0))
   assert tried == ["bfloat16", "float32", "float32"]
   assert np.isfinite(model.curves[training.CURVE]).all()
 
 
-@pytest.mark.parametrize(
-  ("weight", "choice"), [(0.4, "a network at weight 0.4"), (0.0, "the second pass")]
-)
-def test_best_says_what_it_chose(weight, choice, monkeypatch, caplog):
-  correction = trained().correction._replace(weight=weight)
-  monkeypatch.setattr(
-    training, "train", lambda *_: trained().replace(correction=correction)
-  )
-  second = systems.load_model(MODELS / "v1-structured.model").rescorer
-  monkeypatch.setattr(
-    structured, "train", lambda job, _: job.final.model.replace(rescorer=second)
-  )
+def best_of(speech, caplog):
+  options, start = systems.BestOptions(effort=0.05), {"init": base(), "dev": DEV}
   with caplog.at_level("INFO", "absl"):
-    model = systems.train(TRAIN, "best", init=base(), dev=DEV, calibrate=False)
-  assert f"Chose word HMMs, {choice}" in caplog.text
-  assert (bool(model.correction), bool(model.rescorer)) == (weight > 0, weight == 0)
+    return systems.train(speech, "best", options, **start, calibrate=False)
+
+
+def test_best_keeps_a_network_that_helps(caplog):
+  model = best_of(TRAIN, caplog)
+  assert "Chose word HMMs, a network at weight" in caplog.text
+  assert model.rescorer is None and errors(model) < 0.8 * errors(base())
+
+
+def test_best_trains_a_second_pass_in_place_of_a_network_that_harms(caplog):
+  swap = {"ab": "ba", "ba": "cab", "cab": "ab"}
+  misleading = [x._replace(words=tuple(map(swap.get, x.words))) for x in TRAIN]
+  model = best_of(misleading, caplog)
+  assert "Chose word HMMs, the second pass of --method=structured" in caplog.text
+  assert model.correction is None and model.rescorer.fits(model)
 
 
 @pytest.mark.parametrize("method", ["svm", "confusion", "structured"])
-def test_a_second_pass_reads_the_hidden_layer_and_beats_the_hmms(method, tmp_path):
-  options = systems.ConfusionOptions(pairs=1, word_states=0)
-  options = options if method == "confusion" else None
-  model = systems.train(TRAIN, method, options, init=trained(), calibrate=False)
-  systems.save_model(tmp_path / "both.model", model)
+def test_a_second_pass_learns_from_the_hidden_layer(method, tmp_path):
+  # At this weight the first pass makes the errors that the network would avoid.
+  deep = trained().replace(correction=trained().correction._replace(weight=0.01))
+  options = {
+    "svm": systems.SvmOptions(scores=(), c=3.0, epsilon=0.0),
+    "confusion": systems.ConfusionOptions(3, 0, scores=("ratio",), c=3.0, beta=0.1),
+    "structured": systems.StructuredOptions(scores=("weights",), c=3.0, epsilon=1.0),
+  }[method]
+  hidden, plain = (
+    systems.train(TRAIN, method, x, init=deep, dev=[], calibrate=False)
+    for x in (options, dataclasses.replace(options, hidden_scores=False))
+  )
+  systems.save_model(tmp_path / "both.model", hidden)
   loaded = systems.load_model(tmp_path / "both.model")
-  assert errors(loaded) < errors(trained().replace(correction=None))
+  print(errors(loaded), errors(deep), errors(plain))
+  assert errors(loaded) < 0.8 * min(errors(deep), errors(plain))
   assert not loaded.rescorer.fits(loaded.replace(correction=None))
 
 
@@ -204,8 +208,8 @@ def test_cross_entropy_is_that_of_the_class_and_then_of_the_pdf_within_it():
   pdfs, outputs = rng.integers(6, size=64), rng.normal(size=(64, 6)).astype(np.float32)
   encoder = neural.Encoder(np.zeros(1), np.ones(1), classes, np.ones(3))
   options = systems.DeepOptions(loss="cross_entropy")
-  loss = objective.objective_for(encoder, [examples.Piece(0, pdfs, "")], options)
-  counts, sharpness, steps = np.bincount(pdfs) + 1, objective._SHARPNESS, range(64)
+  loss = examples.objective_for(encoder, [examples.Excerpt(0, pdfs, "")], options)
+  counts, sharpness, steps = np.bincount(pdfs) + 1, examples._SHARPNESS, range(64)
   members, totals = np.eye(3)[classes], np.bincount(classes, counts)
   masses = np.exp(sharpness * outputs) * counts / totals[classes]
   within = masses / (masses @ members)[:, classes]

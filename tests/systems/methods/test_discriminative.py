@@ -15,17 +15,18 @@ from jaxsvm.language.inventory import context_free, initial_matrix
 from jaxsvm.parallel import runner
 from jaxsvm.systems import ml, storage, tuning
 from jaxsvm.systems.job import Job, Part
-from jaxsvm.systems.methods.discriminative import fixed_paths, training
-from jaxsvm.systems.methods.discriminative import lattices as training_lattices
-from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
-from jaxsvm.systems.methods.discriminative.options import CRITERIA
-from jaxsvm.systems.methods.discriminative.training import DiscriminativeOptions
+from jaxsvm.systems.methods.discriminative import training
+from jaxsvm.systems.methods.discriminative.training import (
+  DiscriminativeOptions,
+  TrainingLattices,
+)
+from jaxsvm.systems.methods.options import CRITERIA
 from tests import synthetic
 
 SCALE, BEAM = 0.2, 2.0
 # Far noisier than what the models were trained on, so they make errors.
 SPEECH = synthetic.speech(8, seed=1, spread=1.6)
-# Three utterances as one, which is longer than a piece of `FixedPaths`.
+# Three utterances as one, which is longer than a block of the arc scorer.
 LONG = SPEECH[0]._replace(
   id="long",
   features=np.concatenate([x.features for x in SPEECH[:3]]),
@@ -72,8 +73,8 @@ def dense_problem():
   """The arc scores as a plain function of a step from some Gaussians."""
   model, speech = synthetic.word_model(), SOME
   assert len(LONG.features) > 64
-  (decoded,) = training_lattices.training_lattices(model, speech, BEAM)
-  pairs = training_lattices._lattice_pairs(model, decoded)
+  (decoded,) = training.training_lattices(model, speech, BEAM)
+  pairs = training._lattice_pairs(model, decoded)
   packed = discriminative.pack_lattice_pairs(pairs)
   counts = counts_by_arc(model, speech, pairs, packed)
   frames = np.concatenate([x.features for x in speech])
@@ -100,7 +101,7 @@ def dense_problem():
 def test_the_statistics_give_the_gradient_of_the_objective(name):
   (sparse, packed, here, scores), criterion = dense_problem(), CRITERIA[name]
   arc_scores, pull_back = jax.vjp(scores, jax.tree.map(np.zeros_like, here))
-  wanted, slopes = training_lattices._value_and_gradient(criterion, packed, arc_scores)
+  wanted, slopes = training._value_and_gradient(criterion, packed, arc_scores)
   (slopes,) = pull_back(slopes)
   value, statistics = sparse.statistics(here, criterion, SCALE, 0.0)
   assert value == pytest.approx(float(wanted), rel=1e-3)
@@ -204,20 +205,18 @@ def test_chunks_add_up_to_the_whole(monkeypatch):
   arguments = whole.model.hmms.gaussians, CRITERIA["mmi"], SCALE, 0.1
   frames = sum(len(x.features) for x in SOME)
   monkeypatch.setattr(runner, "_CHUNK_FRAMES", frames)
-  monkeypatch.setattr(fixed_paths, "_FRAMES_WORTH_GROUPING", 0)
-  monkeypatch.setattr(fixed_paths, "_SHORT_FRAMES", 16)
   parts = TrainingLattices(whole.model, SOME * 2, BEAM)
   for found, wanted in zip(
     *(jax.tree.leaves(x.statistics(*arguments)) for x in (parts, whole))
   ):
     np.testing.assert_allclose(found, 2 * wanted, atol=0.01)
-  assert len(parts._chunks) > 1
+  assert parts.chunks.sum(len) > 1
 
 
 def test_homophones_are_one_word():
   lexicon = {"a": ["x"], "o": ["y"], "oh": ["xy", "y"], "owe": ["xy"], "b": ["yx"]}
   inventory, _ = context_free(lexicon, dict.fromkeys("xy", initial_matrix(1)))
-  assert training_lattices.homophones(inventory).tolist() == [0, 1, 1, 1, 4, -1]
+  assert training.homophones(inventory).tolist() == [0, 1, 1, 1, 4, -1]
 
 
 def job_of(dev, model=None, **fields):

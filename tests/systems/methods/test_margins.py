@@ -10,25 +10,23 @@ from experiments import augmented_models
 from jaxsvm import frontend, hmm, noise
 from jaxsvm.errors import InputError
 from jaxsvm.estimators import GenerativeKernelSVC
-from jaxsvm.systems import storage
+from jaxsvm.systems import kernels, storage
 from jaxsvm.systems.job import Part
-from jaxsvm.systems.kernels import segment_scores
-from jaxsvm.systems.methods.pairwise import margins as margin_training
 from jaxsvm.systems.methods.pairwise import training as pairwise_training
 from jaxsvm.systems.methods.pairwise.training import SvmOptions
 from jaxsvm.systems.scorer import Acoustics, Frames
 from tests import synthetic
 
 
-def summed_optimum(model, models, groups, objective):
+def summed_optimum(model, models, groups, options):
   """The SVMs' dual optima by LIBSVM, on scores standardised by scikit-learn."""
-  scored, total = segment_scores.score_groups(model, models, objective.space, groups), 0
+  scored, total = kernels.score_groups(model, models, options.space, groups), 0
   for first, second in itertools.combinations(range(len(groups)), 2):
     likelihoods, derivatives = map(np.array, zip(*scored[first], *scored[second]))
     ratios = likelihoods[:, first] - likelihoods[:, second]
     both = derivatives[:, [first, second]].reshape(len(ratios), -1)
     features = sklearn.preprocessing.scale(np.c_[ratios, both].astype(float))
-    c = objective.c / features.shape[1]
+    c = (options.c or 1) / features.shape[1]
     labels = np.arange(len(features)) < len(scored[first])
     peer = sklearn.svm.SVC(kernel="linear", C=c).fit(features, labels)
     total += np.abs(peer.dual_coef_).sum() - np.sum(peer.coef_**2) / 2
@@ -38,22 +36,22 @@ def summed_optimum(model, models, groups, objective):
 def test_margin_training_lowers_the_summed_optimum_and_survives_saving(
   tmp_path, monkeypatch
 ):
-  model, calls, train = synthetic.word_model(), [], margin_training.train
+  model, calls, train = synthetic.word_model(), [], pairwise_training.widen_margins
 
-  def recorded(model, start, groups, objective, steps):
-    models, curve = train(model, start, groups, objective, steps)
-    calls.append((groups, objective, curve))
+  def recorded(model, start, groups, options):
+    models, curve = train(model, start, groups, options)
+    calls.append((groups, options, curve))
     return models, curve
 
-  monkeypatch.setattr(margin_training, "train", recorded)
+  monkeypatch.setattr(pairwise_training, "widen_margins", recorded)
   part = Part(model, synthetic.speech(60, spread=1.5))
   (rescorer,) = pairwise_training.fit(part, SvmOptions(margin_steps=3), [3.0])
-  ((groups, objective, curve),) = calls
+  ((groups, options, curve),) = calls
   before, after = (
-    segment_scores.word_models(model, rescorer.classes, True),
+    kernels.word_models(model, rescorer.classes, True),
     rescorer.models,
   )
-  optima = [summed_optimum(model, x, groups, objective) for x in (before, after)]
+  optima = [summed_optimum(model, x, groups, options) for x in (before, after)]
   assert optima[1] < 0.97 * optima[0]
   np.testing.assert_allclose([curve[0], curve[-1]], optima, rtol=1e-3)
   assert (after.gaussians.variances >= np.float32(model.variance_floor)).all()

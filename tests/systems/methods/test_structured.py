@@ -14,12 +14,10 @@ from jaxsvm.structured import JointKernel, cutting_plane, kernels, segments
 from jaxsvm.structured.segments import thin
 from jaxsvm.systems import StructuredOptions, load_model, recognise, save_model, tuning
 from jaxsvm.systems.job import Job, Part
-from jaxsvm.systems.kernels import segment_scores
-from jaxsvm.systems.methods.structured import criteria
-from jaxsvm.systems.methods.structured import training as log_linear_training
-from jaxsvm.systems.methods.structured.examples import training_examples
+from jaxsvm.systems.kernels import word_models
+from jaxsvm.systems.methods.structured import training
 from jaxsvm.systems.methods.structured.features import segment_space
-from jaxsvm.systems.methods.structured.training import Settings
+from jaxsvm.systems.methods.structured.training import Settings, training_examples
 from jaxsvm.systems.search import decoding
 from jaxsvm.systems.storage import Checkpoints
 from tests import synthetic
@@ -68,7 +66,7 @@ def arc_features(data):
 
 def test_loss_augmented_search_equals_enumeration():
   data = examples().without_derivatives()
-  problem = criteria.LatticeProblem(data, JointKernel(), SCALE)
+  problem = training.LatticeProblem(data, JointKernel(), SCALE)
   parts = np.arange(len(data.ratios))
   weights = cutting_plane.Weights(parts, np.cos(parts) / 20)
   scores = arc_features(data) @ problem.expansion(weights).weights.ravel()
@@ -104,7 +102,7 @@ def test_lattice_training_solves_the_enumerated_programme_in_primal_and_dual():
     method="SLSQP",
   )
   for kernel in (svm.Kernel(), svm.Kernel("polynomial", 1.0, 1, 0.0)):
-    problem = criteria.LatticeProblem(data, JointKernel(kernel), SCALE)
+    problem = training.LatticeProblem(data, JointKernel(kernel), SCALE)
     found = cutting_plane.solve(problem, problem.references(), c, 1e-4)
     assert found.primal == pytest.approx(best.fun, rel=3e-4)
     assert np.diff(found.duals).min() > -1e-5
@@ -131,7 +129,7 @@ def test_conditional_loss_and_gradient_equal_enumeration():
     )
 
   expansion = zero._replace(weights=weights.reshape(zero.weights.shape))
-  value, gradient = criteria.conditional_loss(data, SCALE, expansion)
+  value, gradient = training.conditional_loss(data, SCALE, expansion)
   assert value == pytest.approx(loss(weights), abs=1e-4)
   expected = optimize.approx_fprime(weights.astype(float), loss, 1e-6)
   np.testing.assert_allclose(gradient.ravel(), expected, atol=1e-3)
@@ -143,7 +141,7 @@ def test_features_are_likelihoods_and_their_derivatives():
     data.graphs.tables[0][:, 0] < 3
   ].argmax()
   word, start, end = data.graphs.table[row]
-  models = segment_scores.word_models(data.model, (0, 1, 2, -1))
+  models = word_models(data.model, (0, 1, 2, -1))
   each = jax.vmap(
     jax.value_and_grad(hmm.log_likelihood, allow_int=True), (0, None, None)
   )
@@ -182,7 +180,7 @@ def test_training_mends_a_mismatch_and_survives_storage(options, tmp_path):
   baseline = synthetic.word_model()
   test = [x for seed in (3, 4, 5, 6) for x in shifted(seed)]
   part = Part(baseline, shifted(1))
-  model = log_linear_training.train(Job(part, part, shifted(2)), options)
+  model = training.train(Job(part, part, shifted(2)), options)
   save_model(tmp_path / "model", model)
   decoded = recognise(load_model(tmp_path / "model"), test)
   assert decoded == recognise(model, test)
@@ -201,7 +199,7 @@ def test_multiclass_learns_to_swap_two_isolated_words():
   )
   part = Part(synthetic.word_model().with_search(isolated=True), train)
   options = StructuredOptions("multiclass", c=30.0, epsilon=1.0, tolerance=1e-4)
-  model = log_linear_training.train(Job(part, part, []), options)
+  model = training.train(Job(part, part, []), options)
   before, after = (
     tuning.decoded_errors(x, test, recognise(x, test)).sum()
     for x in (part.model, model)
@@ -210,7 +208,7 @@ def test_multiclass_learns_to_swap_two_isolated_words():
 
 
 def test_a_small_c_gives_back_the_baseline():
-  model = log_linear_training.fit(examples(), StructuredOptions(), Settings(1e-7, 1.0))
+  model = training.fit(examples(), StructuredOptions(), Settings(1e-7, 1.0))
   test = shifted(3)
   test[0] = test[0]._replace(features=test[0].features[:1])  # It has no path.
   found, expected = (recognise(x, test) for x in (model, synthetic.word_model()))
@@ -221,7 +219,7 @@ def test_a_small_c_gives_back_the_baseline():
 
 def test_a_killed_run_resumes_from_its_last_search(tmp_path, monkeypatch):
   options, searches = StructuredOptions(margin=SCALE, resegment=False), []
-  search = criteria.LatticeProblem.search
+  search = training.LatticeProblem.search
 
   def run(checkpoints, limit):
     def counted(*arguments):
@@ -231,10 +229,8 @@ def test_a_killed_run_resumes_from_its_last_search(tmp_path, monkeypatch):
       return search(*arguments)
 
     searches.clear()
-    monkeypatch.setattr(criteria.LatticeProblem, "search", counted)
-    model = log_linear_training.fit(
-      examples(), options, Settings(1.0, 1.0), checkpoints
-    )
+    monkeypatch.setattr(training.LatticeProblem, "search", counted)
+    model = training.fit(examples(), options, Settings(1.0, 1.0), checkpoints)
     return model.rescorer.expansion.weights, len(searches)
 
   expected, whole = run(Checkpoints(), None)

@@ -1,3 +1,5 @@
 """`--method=confusion`: SVMs settle the commonest confusions in confusion networks."""
 
-STORED = {"Combination": "rescorer", "Confusion": "rescorer", "PairScorer": "rescorer"}
+from jaxsvm import aliases
+
+__getattr__ = aliases.old_attributes(__name__)

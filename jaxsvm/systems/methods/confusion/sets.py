@@ -40,7 +40,8 @@ Rows = Int[np.ndarray, " row"]
 class Sets(NamedTuple):
   """A row for each confusion set, in order, and a column for each top hypothesis.
 
-  Times are in frames. The empty word has the times of its best competitor.
+  Times are in frames. The empty word has the times of its best competitor. `log_doubt`
+  is the log of one less the best posterior.
   """
 
   recording: Int[np.ndarray, " set"]
@@ -79,7 +80,7 @@ class Sets(NamedTuple):
     return first - second
 
   def of_recordings(self, count: int) -> list[slice]:
-    """The rows of each recording."""
+    """Returns the rows of each recording."""
     bounds = np.searchsorted(self.recording, np.arange(count + 1)).tolist()
     return list(itertools.starmap(slice, itertools.pairwise(bounds)))
 
@@ -106,13 +107,13 @@ def _network(model: Model, lattice: Lattice | None) -> Sets:
   for row, hypotheses in enumerate(network):
     sets.log_doubt[row] = confusion.log_doubt(hypotheses)
     for column, hypothesis in enumerate(hypotheses[:_HYPOTHESES]):
-      cell = row, column
-      sets.word[cell], sets.log_posterior[cell] = PAUSE, hypothesis.log_posterior
-      sets.start[cell] = round(hypothesis.start / model.frame_seconds)
-      sets.end[cell] = round(hypothesis.end / model.frame_seconds)
+      place = row, column
+      sets.word[place], sets.log_posterior[place] = PAUSE, hypothesis.log_posterior
+      sets.start[place] = round(hypothesis.start / model.frame_seconds)
+      sets.end[place] = round(hypothesis.end / model.frame_seconds)
       for arc in hypothesis.arcs:
-        sets.word[cell], sets.tag[cell] = lattice.word[arc], lattice.tag[arc]
-        sets.score[cell] = lattice.acoustic[arc]
+        sets.word[place], sets.tag[place] = lattice.word[arc], lattice.tag[arc]
+        sets.score[place] = lattice.acoustic[arc]
   return sets
 
 
@@ -179,7 +180,7 @@ def decode_sets(model: Model, speech: Speech) -> Sets:
 
 
 def training_sets(part: Part) -> Sets:
-  """`decode_sets`, about as hard as on new speech.
+  """Returns confusion sets of the training speech, about as hard as new speech's.
 
   HMMs make too few errors on their own training data. So each half of the speakers is
   decoded by Gaussians that a few iterations of EM have refitted to the other half.

@@ -6,33 +6,29 @@ Decoding", Sections 5 and 7.
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from absl import logging
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from jaxsvm import svm
 from jaxsvm.data import splits
 from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.parallel import buckets, runner
-from jaxsvm.parallel.buckets import stack_padded
-from jaxsvm.systems import ml, stacking, tuning
+from jaxsvm.scores.pairs import ClassScores, PairSvms
+from jaxsvm.systems import kernels, ml, stacking, tuning
 from jaxsvm.systems.job import Job, Part, with_copies
-from jaxsvm.systems.kernels import segment_scores
 from jaxsvm.systems.methods.confusion import rescorer as confusion
 from jaxsvm.systems.methods.confusion import sets as confusion_sets
-from jaxsvm.systems.methods.confusion.options import ConfusionOptions
-from jaxsvm.systems.methods.confusion.rescorer import (
-  Combination,
-  Confusion,
-  PairScorer,
-)
+from jaxsvm.systems.methods.confusion.rescorer import Confusion, PairScorer
 from jaxsvm.systems.methods.confusion.sets import Pair, Rows, Sets
-from jaxsvm.systems.methods.confusion.svms import Design, Problem, fit_svm
+from jaxsvm.systems.methods.options import Combination, ConfusionOptions, Design
 from jaxsvm.systems.model import Model
 
 _WORD_STATES = 6
-_CONTEXT_FRAMES = 5
+_CONTEXT_SECONDS = 0.05
 # The most examples of a word: for an SVM, and for its own model.
 _MOST_EXAMPLES, _MOST_MODEL_EXAMPLES = 512, 150
 # Smaller problems are padded to this, so that they share compilations.
@@ -41,11 +37,14 @@ _LEAST_SIZE = 256
 _VARIANCE_FLOOR = 0.2
 # Another combination replaces the sum only if it makes this share of its dev errors.
 _CLEAR_WIN = 0.95
+# The costs to try, as multiples of one over the mean k(x, x). The first is the default.
+COSTS = (1.0, 3.0, 10.0)
+# The cost is chosen only if each word has this many examples on each side of the split.
+_LEAST_EXAMPLES = 10
 
 
-def _sample(rows: Rows, most: int) -> Rows:
-  """At most so many rows, spread evenly."""
-  return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
+def _sample(is_chosen: Bool[np.ndarray, " set"], most: int) -> Rows:
+  return np.array(splits.evenly(np.flatnonzero(is_chosen), most, with_last=True), int)
 
 
 def examples(sets: Sets, pair: Pair, every: bool) -> tuple[Rows, Rows]:
@@ -59,9 +58,9 @@ def examples(sets: Sets, pair: Pair, every: bool) -> tuple[Rows, Rows]:
 
   def of(side: int) -> Rows:
     right = holds[side] & (sets.truth == pair[side])
-    rows = _sample(np.flatnonzero(right & holds[1 - side]), _MOST_EXAMPLES)
+    rows = _sample(right & holds[1 - side], _MOST_EXAMPLES)
     room = (_MOST_EXAMPLES - len(rows)) * (every and PAUSE not in pair)
-    return np.r_[rows, _sample(np.flatnonzero(right & ~holds[1 - side]), room)]
+    return np.r_[rows, _sample(right & ~holds[1 - side], room)]
 
   return of(0), of(1)
 
@@ -78,16 +77,16 @@ def fit_scorer(
   space, clean = options.space, states == 0 or (states is None and model.vts)
   # Small models drop the noise models, which the network of a VTS model needs.
   if options.hidden_scores and (clean or not model.vts):
-    space = segment_scores.with_hidden(space, model)
+    space = dataclasses.replace(space, hidden=model.scorer.hidden_width)
   if clean:
     words = [x for x in words if model.inventory.variants[x]]
-    models = segment_scores.word_models(model, words)
+    models = kernels.word_models(model, words)
     return PairScorer(tuple(words), models, space, margin or 0, clean=True)
-  margin = _CONTEXT_FRAMES if margin is None else margin
+  margin = model.frames_in(_CONTEXT_SECONDS) if margin is None else margin
   pieces = []
   for word in words:
     right = (sets.truth == word) & (sets.word == word).any(1)
-    chosen = sets.take(_sample(np.flatnonzero(right), _MOST_MODEL_EXAMPLES))
+    chosen = sets.take(_sample(right, _MOST_MODEL_EXAMPLES))
     frames = confusion.segments(part.speech, chosen, (word, word), margin)
     pieces += [Recording("", x.features, (str(word),)) for x in frames]
   states = min(states or _WORD_STATES, max(len(x.features) for x in pieces))
@@ -100,8 +99,67 @@ def fit_scorer(
   )
   small = ml.train_ml([x for x in pieces if len(x.features) >= states], options=shape)
   names = small.inventory.words
-  models = segment_scores.word_models(small, range(len(names)))
+  models = kernels.word_models(small, range(len(names)))
   return PairScorer(tuple(map(int, names)), models, space, margin, clean=False)
+
+
+class Problem(NamedTuple):
+  """A pair's examples, labelled +1 or -1. `held` ones are used to choose the cost."""
+
+  scores: ClassScores
+  labels: Int[np.ndarray, " example"]
+  held: Bool[np.ndarray, " example"]
+
+
+def _best_cost(design: Design, problem: kernels.Whitened, held: np.ndarray) -> float:
+  """The cost whose SVM, trained on the rest, has the least hinge loss on `held`."""
+  labels = problem.labels
+  counts = [(labels[side] == y).sum() for side in (held, ~held) for y in (1, -1)]
+  if min(counts) < _LEAST_EXAMPLES:
+    return COSTS[0]
+
+  def loss(one: PairSvms) -> float:
+    support = buckets.pad_rows(one.support, buckets.round_up(len(one.support)))
+    gram = np.asarray(svm.gram(design.kernel, problem.examples, support))
+    outputs = gram[held, : len(one.support)] @ one.coefficients + one.bias
+    return np.maximum(1 - labels[held] * outputs, 0).sum()
+
+  rest = problem._replace(labels=labels * ~held)
+  svms = kernels.fit_svms(rest, design.kernel, COSTS, design.gini)
+  return COSTS[np.argmin([loss(one) for one in svms])]
+
+
+def _weighted(
+  problem: kernels.Whitened, design: Design, posterior: int
+) -> kernels.Whitened:
+  """Sets the weights of the two ratios, and makes x.y a mean over the scores."""
+  metric, varying = problem.metric, int(np.count_nonzero(problem.metric.whitener)) or 1
+  weights = np.ones(len(problem.dimensions), np.float32)
+  weights[0] = design.ratio
+  # The log-posterior ratio gets the spread of all the other scores together.
+  weights[problem.dimensions == posterior] = design.posterior * np.sqrt(varying)
+  # Kernels other than the linear one divide by the number of dimensions themselves.
+  weights *= np.sqrt((1 if design.kernel.name == "linear" else len(weights)) / varying)
+  metric = metric._replace(whitener=metric.whitener * weights)
+  return problem._replace(metric=metric, examples=problem.examples * weights)
+
+
+def fit_svm(problem: Problem, design: Design, size: int) -> PairSvms:
+  """Fits one pair's SVM. Problems of one `size` share compilations.
+
+  If only one word has examples, the output is a constant 1 in its favour.
+  """
+  usable = np.isfinite(problem.scores.log_likelihood).all(1)
+  labels = (problem.labels * usable).astype(np.int32)
+  rows = problem.scores, labels, problem.held & usable
+  scores, labels, held = buckets.pad_rows(rows, size)
+  whitened = kernels.whiten(scores, labels, design.dimensions)
+  whitened = _weighted(whitened, design, posterior=scores.derivatives[0].size)
+  cost = design.c or _best_cost(design, whitened, held)
+  (one,) = kernels.fit_svms(whitened, design.kernel, [cost], design.gini)
+  if kernels.has_both_classes(labels):
+    return one
+  return one._replace(bias=np.asarray(np.sign(labels.sum()), np.float32))
 
 
 def fit_pairs(
@@ -112,7 +170,7 @@ def fit_pairs(
   designs: Sequence[Design],
   every_example: bool = True,
 ) -> list[Confusion]:
-  """A rescorer for each design, from the sets of `part.speech` and their truth."""
+  """Fits a rescorer for each design, from the sets of `part.speech` and their truth."""
   groups = [examples(sets, pair, every_example) for pair in pairs]
   size = buckets.round_up(max(_LEAST_SIZE, *(sum(map(len, x)) for x in groups)))
   third = {x.id for x in splits.folds(part.speech, 3)[0][1]}
@@ -124,7 +182,7 @@ def fit_pairs(
     problem = Problem(scorer.scores(part, chosen, pair), labels, held[chosen.recording])
     svms.append([fit_svm(problem, design, size) for design in designs])
   return [
-    Confusion(tuple(pairs), scorer, stack_padded(x), y.kernel, y.gini)
+    Confusion(tuple(pairs), scorer, buckets.stack_padded(x), y.kernel, y.gini)
     for x, y in zip(zip(*svms), designs)
   ]
 
@@ -143,7 +201,7 @@ def fit(
 def count_errors(
   part: Part, sets: Sets, outputs: Float[np.ndarray, " set"], combination: Combination
 ) -> Int[np.ndarray, " utterance"]:
-  """The word errors in each recording, if the SVMs vote in this way."""
+  """Counts the word errors in each recording, if the SVMs vote in this way."""
   choice = combination.choose(sets, outputs)
   words = confusion_sets.transcripts(part.model, sets, choice, len(part.speech))
   return tuning.word_errors(part.speech, words)
@@ -177,7 +235,7 @@ def _tune(
 
 
 def train(job: Job, options: ConfusionOptions = ConfusionOptions()) -> Model:
-  """The starting model with SVMs for its confusions, combined as suits dev data."""
+  """Adds SVMs for the starting model's confusions, combined as suits dev data."""
   job = with_copies(job, usual=0)
   saved = job.checkpoints.once(
     "confusion sets", lambda: tuple(confusion_sets.training_sets(job.final))

@@ -1,3 +1,5 @@
 """`--method=deep`: a network corrects the HMMs' frame scores, in the first pass."""
 
-STORED: dict[str, str] = {}
+from jaxsvm import aliases
+
+__getattr__ = aliases.old_attributes(__name__)

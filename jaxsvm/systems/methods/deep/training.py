@@ -1,31 +1,45 @@
 """Trains a deep augmented model, at a size that follows the amount of speech."""
 
 import contextlib
+import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 from absl import logging
+from jax.typing import DTypeLike
 
 from jaxsvm import neural
+from jaxsvm.data import splits
 from jaxsvm.data.augmentation import Variation
-from jaxsvm.data.speech import Speech
+from jaxsvm.data.speech import Speech, total_frames
 from jaxsvm.errors import InputError
-from jaxsvm.neural.correction import STRIDE
-from jaxsvm.neural.network import Network
-from jaxsvm.systems.job import Job, with_copies
-from jaxsvm.systems.methods.deep import weighting
-from jaxsvm.systems.methods.deep.descent import BATCH, Descent
-from jaxsvm.systems.methods.deep.examples import Examples, is_large
-from jaxsvm.systems.methods.deep.objective import objective_for
-from jaxsvm.systems.methods.deep.options import DeepOptions
+from jaxsvm.neural.network import Network, muon
+from jaxsvm.parallel import programs, runner
+from jaxsvm.systems import tuning
+from jaxsvm.systems.job import Job, Part, with_copies
+from jaxsvm.systems.methods.deep import examples as deep_examples
+from jaxsvm.systems.methods.deep.examples import CHUNK, Batch, Examples, Objective
+from jaxsvm.systems.methods.options import DeepOptions
 from jaxsvm.systems.model import Model, Search
 from jaxsvm.systems.networks import make_network
+from jaxsvm.systems.search import decoding
+from jaxsvm.systems.storage import Checkpoints
 
 CURVE = "loss of the network"
-# The usual steps, width and copies for this many frames, which is half an hour.
-_FRAMES, _STEPS, _WIDTH = 180_000, 2500, 128
+# The steps of the network in a batch.
+BATCH = 16 * CHUNK
+# A round of this many updates gives a point of the curve, and a checkpoint.
+ROUND = 100
+# A loss this many times that of the untrained network has diverged.
+_DIVERGED = 10.0
+_STAGE = "network"
+# The usual steps, width and copies for this much speech.
+_USUAL_SECONDS, _STEPS, _WIDTH = 1800.0, 2500, 128
 _COPIES_IN_NOISE, _COPIES = 8, 4
 # Training stops sooner if it would meet each frame, and each copy, this many times.
 _MOST_EPOCHS = 10
@@ -34,34 +48,233 @@ _LEAST_STEPS = 100
 _TRIAL_SHARE = 0.5
 # Where no noise is expected, the network must still be fit to meet some.
 _UNEXPECTED_NOISE = Variation(snrs=(0.0, 32.0), noisy=0.8)
+_WEIGHTS = (0.0, 0.2, 0.4, 0.65)
+# The Gaussians of triphones from little speech fit new speakers less well than others.
+_USUAL_WEIGHT, _TRIPHONE_WEIGHT = 0.4, 0.65
+# The network knows how long words are, so it needs no harsher insertion penalty.
+_LEAST_PENALTY = -80.0
+# With such triphones it would delete words, unless the penalty were this much milder.
+_TRIPHONE_BONUS = 20.0
+# More dev words than this would not change the choice.
+_MOST_WORDS = 3000
 
 
-class Plan(NamedTuple):
-  """How many updates are made, of how wide a network."""
+class _Skeleton(NamedTuple):
+  """A network without its weights: its structure, and its other leaves."""
 
-  steps: int
-  width: int
+  structure: Any
+  others: list[Any]
+
+  def around(self, weights: Sequence[Any]) -> Network:
+    remaining = iter(weights)
+    leaves = [next(remaining) if x is None else x for x in self.others]
+    return self.structure.unflatten(leaves)
 
 
-def _size(speech: Speech) -> float:
-  return sum(len(x.features) for x in speech) / _FRAMES
+def _is_weight(leaf: Any) -> bool:
+  return isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype.kind == "f"
 
 
-def plan(originals: Speech, frames: int, options: DeepOptions) -> Plan:
-  """What suits some speech, if it and its copies have this many frames."""
-  size, effort = _size(originals), options.effort
-  most = max(_MOST_EPOCHS * frames / (BATCH * STRIDE), _LEAST_STEPS)
+def _gradient(
+  objective: Objective,
+  skeleton: _Skeleton,
+  dtype: DTypeLike,
+  weights: Any,
+  shard: Batch,
+) -> tuple[Any, None]:
+  def loss(weights: Any) -> Any:
+    network, batch = skeleton.around(weights), jax.tree.map(lambda x: x[0], shard)
+    if hasattr(network, "by_column"):  # It is faster so, and takes mixed precision.
+      return objective(lambda x: network.by_column(x.astype(dtype)).T, batch)
+    return objective(network, batch)
+
+  return jax.value_and_grad(loss)(weights), None
+
+
+class Descent:
+  """Gradient descent on a network, sharded over the devices of all processes.
+
+  A run that resumes takes the same steps as one that did not.
+
+  Attributes:
+    curve: The first batch's loss, and then the mean loss of each round.
+    done: How many updates have been made.
+  """
+
+  def __init__(
+    self,
+    network: Network,
+    objective: Objective,
+    steps: int,
+    learning_rate: float,
+    checkpoints: Checkpoints = Checkpoints(),
+  ) -> None:
+    """Starts from the last checkpoint, if there is one.
+
+    Args:
+      network: The untrained network. Its arrays of floats are the weights.
+      objective: The loss.
+      steps: How many updates the schedule has.
+      learning_rate: The schedule's peak.
+      checkpoints: Where each round is saved.
+    """
+    leaves, structure = jax.tree.flatten(network)
+    self._skeleton = _Skeleton(
+      structure, [None if _is_weight(x) else x for x in leaves]
+    )
+    self._devices, self._checkpoints = programs.all_devices(), checkpoints
+    weights = [np.asarray(x) for x in leaves if _is_weight(x)]
+    self._dtype: DTypeLike = jnp.bfloat16
+    optimiser, count = muon(weights, learning_rate, steps), len(self._devices)
+
+    def update(gradients: Any, weights: Any, state: Any) -> tuple[Any, Any]:
+      changes, state = optimiser.update([x / count for x in gradients], state, weights)
+      return optax.apply_updates(weights, changes), state
+
+    self._update = programs.compiled(update)
+    self.done, self.curve = 0, list[float]()
+    arrays, layout = jax.tree.flatten((weights, jax.jit(optimiser.init)(weights)))
+    if saved := checkpoints.load(_STAGE):
+      self.done, self.curve, arrays = saved[0], list(saved[1]), saved[2]
+    start = objective, jax.tree.unflatten(layout, runner.agreed(arrays))
+    self._objective, (self._weights, self._state) = jax.tree.map(self._placed, start)
+
+  @property
+  def network(self) -> Network:
+    """The network as it now is, with NumPy arrays."""
+    return self._skeleton.around([np.array(x) for x in self._weights])
+
+  def step(self, batch: Batch) -> float:
+    """Makes one update, and returns the loss before it."""
+    try:
+      with programs.exchanging():
+        return self._step(batch)
+    except jax.errors.JaxRuntimeError as error:
+      if self._dtype == jnp.float32 or "UNIMPLEMENTED" not in str(error):
+        raise
+    logging.info("XLA lacks a bfloat16 matmul for this device, so float32 is used")
+    self._dtype = jnp.float32
+    return self._step(batch)
+
+  def run(
+    self,
+    examples: Examples,
+    excerpts: Sequence[deep_examples.Excerpt],
+    until: int,
+    seed: int,
+  ) -> None:
+    """Trains on some excerpts up to update number `until`.
+
+    Raises:
+      InputError: The loss diverged. The last round before that stays saved.
+    """
+    unit = CHUNK * len(self._devices)
+    size = math.ceil(BATCH / unit) * unit
+    rounds = range(self.done, until, ROUND)
+    for first in runner.progress(rounds, "training the network"):
+      self.done = min(first + ROUND, until)
+      batches = examples.batches(excerpts, size, np.random.default_rng([seed, first]))
+      losses = list(map(self.step, itertools.islice(batches, self.done - first)))
+      self.curve += [*losses[: not self.curve], float(np.mean(losses))]
+      arrays = [np.array(x) for x in jax.tree.leaves((self._weights, self._state))]
+      finite = all(np.isfinite(x).all() for x in arrays)
+      if not (finite and self.curve[-1] <= _DIVERGED * self.curve[0]):
+        raise InputError(
+          f"the network's loss went from {self.curve[0]:.3g} to {self.curve[-1]:.3g} "
+          f"after step {first}; any checkpoint is from before that. Try a lower "
+          "learning_rate"
+        )
+      logging.debug("Step %d: loss %.4f", self.done, self.curve[-1])
+      self._checkpoints.save(_STAGE, (self.done, self.curve, arrays))
+
+  def _step(self, batch: Batch) -> float:
+    count = len(self._devices)
+    shards = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), batch)
+    shared = self._objective, self._skeleton, self._dtype, self._weights
+    program = programs.bind(_gradient, shared, self._devices, math.inf)
+    (loss, gradients), _ = program(shards)
+    updated = self._update(gradients, self._weights, self._state)
+    self._weights, self._state = jax.block_until_ready(updated)
+    return float(loss) / count
+
+  def _placed(self, leaf: Any) -> Any:
+    is_array = isinstance(leaf, np.ndarray | jax.Array)
+    return programs.place(leaf, self._devices, sharded=False) if is_array else leaf
+
+
+def _is_large(model: Model) -> bool:
+  """Whether a model has more tied triphone states than there may be classes."""
+  return model.inventory.has_context and model.pdf_count > deep_examples.MOST_CLASSES
+
+
+def _has_few_triphones(model: Model) -> bool:
+  return model.inventory.has_context and not _is_large(model)
+
+
+def _usual_weight(model: Model) -> float:
+  return _TRIPHONE_WEIGHT if _has_few_triphones(model) else _USUAL_WEIGHT
+
+
+def _weighted(model: Model, correction: neural.Correction, weight: float) -> Model:
+  penalty = model.search.word_penalty
+  if weight and not model.correction:
+    bonus = _TRIPHONE_BONUS if _has_few_triphones(model) else 0
+    penalty = min(max(penalty + bonus, _LEAST_PENALTY), max(penalty, bonus))
+  model = model.replace(correction=correction._replace(weight=weight), method="deep")
+  return model.with_search(word_penalty=penalty)
+
+
+def _best_weight(model: Model, correction: neural.Correction, dev: Speech) -> float:
+  """The usual weight needs clear evidence to rise, but one standard error to fall."""
+  errors = {}
+  for weight in _WEIGHTS:
+    decoded = decoding.first_pass(_weighted(model, correction, weight), dev)
+    errors[weight] = tuning.decoded_errors(model, dev, decoded)
+  logging.info("The HMMs alone make %d dev errors", errors[0].sum())
+  name = "correction_weight"
+  grid, default = {name: _WEIGHTS}, {name: _usual_weight(model)}
+  chosen = tuning.search(grid, default, lambda **x: errors[x[name]])[name]
+
+  def harms(weight: float) -> bool:
+    added = errors[weight] - errors[0]
+    return added.sum() > np.linalg.norm(added)
+
+  weight = max(x for x in _WEIGHTS if x <= chosen and not harms(x))
+  if weight != chosen:
+    logging.info("That is more than the HMMs make, so the weight is %g", weight)
+  return weight
+
+
+def tune_weight(
+  model: Model, correction: neural.Correction, dev: Speech, weight: float | None
+) -> tuple[float, Search]:
+  """Chooses the correction's weight, unless one is given, and the search's settings."""
+  dev = splits.one_in(dev, sum(len(x.words or ()) for x in dev) // _MOST_WORDS + 1)
+  if weight is None:
+    weight = _best_weight(model, correction, dev) if dev else _usual_weight(model)
+  model = _weighted(model, correction, weight)
+  return weight, (tuning.tune_search(model, dev) if weight and dev else model).search
+
+
+def _size(model: Model, speech: Speech) -> float:
+  return total_frames(speech) / model.frames_in(_USUAL_SECONDS)
+
+
+def steps_and_width(part: Part, epoch: float, options: DeepOptions) -> tuple[int, int]:
+  """Sizes the network and its training, if speech and copies fill `epoch` steps."""
+  size, effort = _size(*part), options.effort
+  most = max(_MOST_EPOCHS * epoch / BATCH, _LEAST_STEPS)
   steps = math.ceil(min(_STEPS * size**0.5 * effort, most * max(effort / 2, 1)))
   width = 32 * round(np.clip(_WIDTH * (size * effort) ** 0.25, 96, 512) / 32)
-  return Plan(options.steps or steps, options.width or width)
+  return options.steps or steps, options.width or width
 
 
 def speech_with_copies(job: Job, effort: float = 1.0) -> Speech:
   """The job's speech and its adapted copies, of which a small corpus gets more."""
   (model, speech), noises = job.final, job.augmentation.noises
   usual = _COPIES_IN_NOISE if model.vts or noises else _COPIES
-  count = math.ceil(usual * (effort / np.clip(_size(speech), 0.1, 1)) ** 0.5)
-  variation = _UNEXPECTED_NOISE if model.vts_by_default and not noises else Variation()
+  count = math.ceil(usual * (effort / np.clip(_size(model, speech), 0.1, 1)) ** 0.5)
+  variation = _UNEXPECTED_NOISE if model.vts and not job.expects_noise else Variation()
   return with_copies(job, count, variation, milder=False).final.speech
 
 
@@ -83,28 +296,35 @@ def _untrained(
 
 def fit(job: Job, examples: Examples, options: DeepOptions) -> Model:
   """Trains one network. It is tuned halfway if the dev speakers are to rejoin it."""
-  (model, speech), seed = job.final, job.augmentation.seed
-  steps, width = plan(speech, sum(len(x.pdfs) for x in examples.pieces), options)
+  seed = job.augmentation.seed
+  epoch = sum(len(x.pdfs) for x in examples.excerpts) / examples.encoder.stride
+  steps, width = steps_and_width(job.final, epoch, options)
   gains = examples.encoder.gains * (options.base_scores is not False)
   encoder = examples.encoder._replace(gains=gains)
   network = _untrained(encoder, width, options, seed)
   size = sum(getattr(x, "size", 0) for x in jax.tree.leaves(network))
-  logging.info("Training a network of %s parameters for %d steps", f"{size:,}", steps)
-  objective = objective_for(encoder, examples.pieces, options)
+  job = job.with_settings(
+    f"A network of {size:,} parameters takes {steps} steps, to tell apart "
+    f"{len(gains)} classes of the {len(encoder.classes)} tied states.",
+    steps=steps,
+    width=width,
+  )
+  model = job.final.model
+  objective = deep_examples.objective_for(encoder, examples.excerpts, options)
   descent = Descent(network, objective, steps, options.learning_rate, job.checkpoints)
 
   def trial() -> tuple[float, Search]:
     ids = {recording.id for recording in job.trial.speech}
-    pieces = [x for x in examples.pieces if x.original in ids] or examples.pieces
-    until = steps if job.trial is job.final else math.ceil(_TRIAL_SHARE * steps)
-    descent.run(examples, pieces, until, seed)
+    excerpts = [x for x in examples.excerpts if x.original in ids] or examples.excerpts
+    until = math.ceil(_TRIAL_SHARE * steps) if job.holds_out else steps
+    descent.run(examples, excerpts, until, seed)
     correction = neural.Correction(descent.network, encoder, 0.0)
     # The trial HMMs lack a garbage state if only the dev speakers needed one.
     hmms = job.trial.model if job.trial.model.pdf_count == model.pdf_count else model
-    return weighting.tune(hmms, correction, job.dev, options.correction_weight)
+    return tune_weight(hmms, correction, job.dev, options.correction_weight)
 
   weight, search = job.checkpoints.once("network settings", trial)
-  descent.run(examples, examples.pieces, steps, seed)
+  descent.run(examples, examples.excerpts, steps, seed)
   return model.replace(
     correction=neural.Correction(descent.network, encoder, weight),
     search=search,
@@ -114,12 +334,18 @@ def fit(job: Job, examples: Examples, options: DeepOptions) -> Model:
 
 
 def train(job: Job, options: DeepOptions = DeepOptions()) -> Model:
-  """The starting model with a network, which replaces any that it had."""
+  """Gives the starting model a network, which replaces any that it had."""
   model, base_scores = job.final.model, options.base_scores
   if model.rescorer:
     raise InputError("a network changes the first pass, so no second pass can be kept")
   if base_scores is None:  # There they cost a pass, and dev speech shows no gain.
-    base_scores = not is_large(model) or model.vts is not None
-  examples = Examples(model, speech_with_copies(job, options.effort), base_scores)
+    base_scores = not _is_large(model) or model.vts is not None
+    if not base_scores:
+      most = deep_examples.MOST_CLASSES
+      reason = f"With over {most} tied states, the network reads only the features."
+      job = job.with_settings(reason, base_scores=False)
+  examples = Examples(
+    job.final.model, speech_with_copies(job, options.effort), base_scores
+  )
   with contextlib.closing(examples):
     return fit(job, examples, options)

@@ -1,3 +1,5 @@
 """`--method=mmi`, `mce` and the `sme_` family: discriminative training of the HMMs."""
 
-STORED: dict[str, str] = {}
+from jaxsvm import aliases
+
+__getattr__ = aliases.old_attributes(__name__)

@@ -5,34 +5,321 @@ Li, Yan, Lee and Wang, "A Study on Soft Margin Estimation for LVCSR", Section 2.
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 import optax
 from absl import logging
+from jaxtyping import Float, Int
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from jaxsvm import hmm
+from jaxsvm import discriminative, hmm
 from jaxsvm.data.speech import Speech
-from jaxsvm.discriminative import SignedMoments, updates
+from jaxsvm.data.store import Spooled
+from jaxsvm.discriminative import Criterion, LatticePair, SignedMoments, updates
+from jaxsvm.discriminative.criteria import select_frames
+from jaxsvm.discriminative.separation import arc_frames
 from jaxsvm.errors import InputError
-from jaxsvm.parallel import cluster
+from jaxsvm.language.inventory import Inventory
+from jaxsvm.language.ngram import estimate_ngram
+from jaxsvm.lattice import NO_WORD, Lattice
+from jaxsvm.parallel import runner
 from jaxsvm.systems import tuning
 from jaxsvm.systems.job import Job, Part, with_copies
-from jaxsvm.systems.methods.discriminative.dev import DecodedDev, RescoredDev
-from jaxsvm.systems.methods.discriminative.lattices import TrainingLattices
-from jaxsvm.systems.methods.discriminative.options import DiscriminativeOptions
-from jaxsvm.systems.model import Model
+from jaxsvm.systems.methods.discriminative.arc_scores import Segments, arc_scorer
+from jaxsvm.systems.methods.options import DiscriminativeOptions
+from jaxsvm.systems.model import DISCRIMINATIVE_CURVE, Model, plan_of
+from jaxsvm.systems.search import alignment, decoding
 from jaxsvm.systems.storage import Checkpoints
+from jaxsvm.systems.training_lattices import (
+  LatticeBatch,
+  TrainingLattice,
+  training_lattices,
+)
 
-OBJECTIVE, DEV_ERRORS = "discriminative objective", "dev errors"
-_ITERATIONS, _ITERATIONS_WITHOUT_DEV = 15, 3
+OBJECTIVE, DEV_ERRORS = DISCRIMINATIVE_CURVE, "dev errors"
+_ITERATIONS, _ITERATIONS_WITHOUT_DEV, _EXPECTED_PASSES = 15, 3, 10
 # Training stops after this many iterations in a row without fewer dev errors.
 _PATIENCE = 3
 _BOOST = 0.3
 # Without this, a large model overfits its lattices within four iterations. MCE's
 # statistics are a hundred times smaller, and it would swamp them.
 _LARGE_I_SMOOTHING = 50.0
+# A word that only a longer n-gram allows must stay possible.
+_LEAST_UNIGRAM = -30.0
+# These limit a pruned search for competitors, which need not find the very best path.
+_SHARE_OF_BEAM, _ARCS_PER_FRAME = 0.85, 1.0
+
+T = TypeVar("T")
+
+_value_and_gradient = jax.jit(jax.value_and_grad(discriminative.objective, argnums=2))
+
+
+class TrainingLattices:
+  """Numerator and denominator lattices, made once and shared by every criterion.
+
+  An arc scores scale x (acoustic + word penalty + LM scale x unigram), so that the best
+  path is the same at any scale. Its state path stays that of the starting model. Each
+  process keeps the lattices of its own recordings, and sends only their sums.
+  """
+
+  def __init__(self, model: Model, speech: Speech, beam: float) -> None:
+    """Nothing is decoded until it is needed. `beam` is as in `Search`."""
+    self.model, self._speech, self._beam = model, speech, beam
+
+  def statistics(
+    self, gaussians: hmm.Gaussians, criterion: Criterion, scale: float, boost: float
+  ) -> tuple[float, SignedMoments]:
+    """Returns the objective, and the statistics of its gradient divided by `scale`.
+
+    `boost` is added to a competitor's score for each frame in the wrong phone.
+    """
+
+    def sums(chunks: list[_Chunk]) -> Any:
+      parts = (x.statistics(gaussians, criterion, scale, boost) for x in chunks)
+      return functools.reduce(_added, parts) if chunks else None
+
+    value, statistics = functools.reduce(_added, filter(None, self.chunks.map(sums)))
+    return float(value), jax.tree.map(np.float32, statistics)
+
+  def separations(
+    self, gaussians: hmm.Gaussians, scale: float
+  ) -> Float[np.ndarray, " utterance"]:
+    """Returns each utterance's separation measure, in the order of their processes."""
+    return self._measure(discriminative.separation, gaussians, scale)
+
+  def frame_posteriors(
+    self, gaussians: hmm.Gaussians, scale: float
+  ) -> Float[np.ndarray, " frame"]:
+    """Returns the transcript's posterior at each frame, in the same order."""
+
+    def posteriors(pairs: Any, scores: np.ndarray) -> np.ndarray:
+      local = discriminative.local_separation(pairs, pairs.frames, scores)
+      return np.asarray(local.posterior).repeat(pairs.frames.weight)
+
+    return self._measure(posteriors, gaussians, scale)
+
+  def _measure(
+    self, measure: Callable[..., Any], gaussians: hmm.Gaussians, scale: float
+  ) -> np.ndarray:
+    shares = self.chunks.map(
+      lambda own: [measure(*x.scored(gaussians, scale)) for x in own]
+    )
+    return np.concatenate([*itertools.chain(*shares)])
+
+  @functools.cached_property
+  def chunks(self) -> "runner.Shares[list[_Chunk]]":
+    """The lattices and their state paths, which are made on first use."""
+    model, own = _weakened(self.model, self._speech), list[_Chunk]()
+
+    def add(decoded: list[TrainingLattice], indices: Sequence[int]) -> None:
+      passes = _EXPECTED_PASSES if len(decoded) == len(self._speech) else 1
+      own.append(_Chunk(model, [decoded[i] for i in indices], passes))
+
+    for decoded in training_lattices(model, self._speech, self._beam):
+      shares = runner.Shares([x.recording.features for x in decoded])
+      shares.map(functools.partial(add, decoded))
+    return runner.Shares([x.features for x in self._speech], lambda _: own)
+
+
+def _added(first: T, second: T) -> T:
+  return jax.tree.map(np.add, first, second)
+
+
+class _Chunk:
+  """The packed lattices of some recordings, and the state paths of their arcs."""
+
+  def __init__(self, model: Model, decoded: list[TrainingLattice], passes: int) -> None:
+    speech, pairs = [x.recording for x in decoded], _lattice_pairs(model, decoded)
+    packed = discriminative.pack_lattice_pairs(pairs, model.frame_seconds)
+    both = [(x.numerator, x.denominator) for x in pairs]
+    arcs = packed.join(
+      [[_segments(model, i, x) for x in y] for i, y in enumerate(both)]
+    )
+    truth = np.vstack([_segments(model, i, x.alignment) for i, x in enumerate(pairs)])
+    truth, lengths = truth[truth[:, 2] > truth[:, 1]], arcs[:, 2] - arcs[:, 1]
+    # The scorer's segments are the arcs that have frames, and then the alignments'.
+    timed, self._aligned = np.flatnonzero(lengths > 0), len(truth)
+    self._scorer = arc_scorer(model, speech, np.vstack([arcs[timed], truth]), passes)
+    self._phones, scale = _phone_of_pdf(model.inventory), model.search.language_scale
+    # What no iteration changes of an arc's score: transitions, LM and word penalty.
+    fixed = packed.join([[_total(x, scale) for x in y] for y in both])
+    fixed[timed] -= self._scorer.scores(model.hmms.gaussians)[: len(timed)]
+    # Every path of an utterance has the same frames, so a score per frame comes off all
+    # alike. That leaves small totals, whose differences float32 can hold.
+    rates = [
+      x.alignment.acoustic.sum() / len(y.features) for x, y in zip(pairs, speech)
+    ]
+    fixed -= np.array(rates)[arcs[:, 0]] * lengths
+    # A competitor's frames in another phone than the transcript's.
+    wrong, aligned = np.zeros(len(fixed)), len(timed) + np.arange(len(truth))
+    wrong[timed] = self._scorer.mismatches(self._phones, aligned)[: len(timed)]
+    self._arcs = Spooled((packed, timed, fixed, wrong * (packed.lattices.owner % 2)))
+
+  def scored(
+    self, gaussians: hmm.Gaussians, scale: float
+  ) -> tuple[discriminative.PackedLatticePairs, Float[np.ndarray, " arc"]]:
+    """Returns the lattices, and the scaled score of each arc."""
+    pairs, timed, fixed, _ = self._arcs.read()
+    total = fixed.astype(float)
+    total[timed] += self._scorer.scores(gaussians)[: len(timed)]
+    return pairs, (scale * total).astype(np.float32)
+
+  def statistics(
+    self, gaussians: hmm.Gaussians, criterion: Criterion, scale: float, boost: float
+  ) -> tuple[float, SignedMoments]:
+    """Returns this chunk's part of `TrainingLattices.statistics`."""
+    (pairs, plain), (_, timed, _, wrong) = (
+      self.scored(gaussians, scale),
+      self._arcs.read(),
+    )
+    boosted = (plain + boost * wrong).astype(np.float32)
+    unboosted = plain if boost and criterion.outlier > -np.inf else None
+
+    def weigh(criterion: Criterion, *scores: Any) -> tuple[float, np.ndarray]:
+      value, gradient = _value_and_gradient(criterion, pairs, *scores)
+      return float(value), np.pad(np.asarray(gradient)[timed], (0, self._aligned))
+
+    if criterion.loss != "label":
+      value, weights = weigh(criterion, boosted, unboosted)
+      return value, self._scorer.statistics(gaussians, weights)
+    # MMI's gradient tells how far all paths share the transcript's phone posteriors.
+    _, weights = weigh(Criterion("mmi"), boosted, None)
+    posteriors = plain_posteriors = 1 - self._scorer.excess(self._phones, weights)
+    if unboosted is not None:
+      _, plain_weights = weigh(Criterion("mmi"), unboosted, None)
+      plain_posteriors = 1 - self._scorer.excess(self._phones, plain_weights)
+    total, selected = select_frames(criterion, posteriors, plain_posteriors)
+    return float(total), self._scorer.statistics(
+      gaussians, weights, np.asarray(selected)
+    )
+
+
+def _segments(model: Model, recording: int, lattice: Lattice) -> Segments:
+  times = arc_frames(lattice, model.frame_seconds)
+  return np.c_[np.full(lattice.num_arcs, recording), *times, lattice.tag]
+
+
+def _total(lattice: Lattice, language_scale: float) -> Float[np.ndarray, " arc"]:
+  """The decoder's score. An arc that the language model forbids stays forbidden."""
+  allowed = np.isfinite(lattice.language)
+  language = np.where(allowed, lattice.language, 0)
+  total = lattice._replace(language=language_scale * language).scores(1.0)
+  return np.where(allowed, total, -np.inf)
+
+
+def homophones(inventory: Inventory) -> Int[np.ndarray, " word+1"]:
+  """For each word, the first that a shared pronunciation links it to; then -1."""
+  first: dict[tuple[int, ...], int] = {}
+  links = np.array(
+    [(x, first.setdefault(y, x)) for x, y in inventory.pronunciations if x != NO_WORD]
+  )
+  shape = (len(inventory.words),) * 2
+  graph = sparse.coo_array((np.ones(len(links)), tuple(links.T)), shape)
+  _, group = csgraph.connected_components(graph, directed=False)
+  return np.r_[np.unique(group, return_index=True)[1][group], NO_WORD]
+
+
+def _phone_of_pdf(inventory: Inventory) -> Int[np.ndarray, " pdf"]:
+  """Pauses come last and in reverse, so a state that they share counts as silence."""
+  phones = np.zeros(inventory.unit_pdfs.max() + 2, int)
+  for phone in reversed(range(len(inventory.phones))):
+    phones[inventory.unit_pdfs[np.unique(inventory.units[:, phone])]] = phone
+  return phones[:-1]
+
+
+def _lattice_pairs(model: Model, decoded: list[TrainingLattice]) -> list[LatticePair]:
+  """Numerator and denominator lattices under the unigram, with homophones as one."""
+  unigram = np.r_[model.grammar.unigram.clip(min=_LEAST_UNIGRAM), 0]
+  sounds_like = homophones(model.inventory)
+
+  def rescored(x: Lattice) -> Lattice:
+    return x._replace(language=unigram[x.word], word=sounds_like[x.word])
+
+  pairs = ((x.lattice, alignment.path_lattice(model, x.reference)) for x in decoded)
+  return [discriminative.split_lattice(*map(rescored, pair)) for pair in pairs]
+
+
+def _weakened(model: Model, speech: Speech) -> Model:
+  """For a large vocabulary, the model with the unigram of the transcripts as its LM.
+
+  Its own LM may lack many of their words, and would prune too many competitors.
+  """
+  if not plan_of(model).large_vocabulary:
+    return model
+  names, indices = model.inventory.words, model.inventory.indices
+  text = [[names[i] for i in indices(x.words or ())] for x in speech]
+  unigram = estimate_ngram(text, sorted(set(itertools.chain(*text))), order=1)
+  return model.replace(language=unigram).with_search(
+    search_beam=_SHARE_OF_BEAM * model.search.search_beam,
+    arcs_per_frame=_ARCS_PER_FRAME,
+  )
+
+
+class DecodedDev:
+  """Counts dev errors, and tunes the search, by decoding afresh for each model."""
+
+  def __init__(self, speech: Speech) -> None:
+    self._speech = speech
+
+  def errors(self, model: Model) -> tuning.Errors:
+    decoded = decoding.first_pass(model, self._speech)
+    return tuning.decoded_errors(model, self._speech, decoded)
+
+  def tuned(self, model: Model) -> Model:
+    return tuning.tune_search(model, self._speech)
+
+
+class RescoredDev:
+  """Does `DecodedDev`'s work on the starting model's lattices, twenty times faster."""
+
+  def __init__(self, start: Model, speech: Speech) -> None:
+    decoded = list(itertools.chain(*training_lattices(start, speech, align=False)))
+    self._speech = [x.recording for x in decoded]
+    self._batch = LatticeBatch([x.lattice for x in decoded])
+    arcs = np.vstack([_segments(start, i, x.lattice) for i, x in enumerate(decoded)])
+    self._timed = arcs[:, 2] > arcs[:, 1]
+    self._scorer = arc_scorer(start, self._speech, arcs[self._timed])
+    self._fixed = self._batch.join("acoustic")
+    self._fixed[self._timed] -= self._scorer.scores(start.hmms.gaussians)
+
+  def errors(self, model: Model) -> tuning.Errors:
+    search, batch = model.search, self._batch
+    scores = self._acoustic(model) + search.language_scale * batch.join("language")
+    hypotheses = batch.hypotheses(scores + search.word_penalty * (batch.words >= 0))
+    return tuning.word_errors(self._speech, hypotheses)
+
+  def tuned(self, model: Model) -> Model:
+    acoustic = self._acoustic(model)
+    return tuning.tune_on_lattices(model, self._speech, self._batch, acoustic)
+
+  def _acoustic(self, model: Model) -> Float[np.ndarray, " arc"]:
+    scores = self._fixed.copy()
+    scores[self._timed] += self._scorer.scores(model.hmms.gaussians)
+    return scores
+
+
+def _boost_and_smoothing(
+  model: Model, options: DiscriminativeOptions
+) -> tuple[float, float]:
+  """Returns the options' `boost` and `i_smoothing`, or those that suit the model.
+
+  Without a boost, whole words separate their training data so well that little would be
+  selected. So do the labels of single frames. MCE's shallow sigmoid keeps all anyway.
+  """
+  whole_words = all(len(x.phones) == 1 for x in model.inventory.pronunciations)
+  boost = _BOOST * (whole_words or options.objective.loss == "label")
+  frames = _LARGE_I_SMOOTHING * plan_of(model).large_vocabulary
+  if options.criterion == "mce":
+    boost = frames = 0.0
+  return (
+    boost if options.boost is None else options.boost,
+    frames if options.i_smoothing is None else options.i_smoothing,
+  )
 
 
 @jax.jit
@@ -45,39 +332,22 @@ def _descend(
   return updates.descend(gaussians, statistics.moments, floor, optimiser, state)[0]
 
 
-def _boost(model: Model, options: DiscriminativeOptions) -> float:
-  """Whole words separate their training data so well that little would be selected.
-
-  So do the labels of single frames. MCE's shallow sigmoid keeps every utterance anyway.
-  """
-  if options.boost is not None:
-    return options.boost
-  whole_words = all(len(x.phones) == 1 for x in model.inventory.pronunciations)
-  is_sparse = whole_words or options.objective.loss == "label"
-  return _BOOST if is_sparse and options.criterion != "mce" else 0.0
-
-
 def step(
   lattices: TrainingLattices, gaussians: hmm.Gaussians, options: DiscriminativeOptions
 ) -> tuple[float, hmm.Gaussians]:
-  """One iteration. Returns the objective before it, and the new Gaussians."""
+  """Runs one iteration. Returns the objective before it, and the new Gaussians."""
   start, floor = lattices.model.hmms.gaussians, lattices.model.variance_floor
-  value, statistics = lattices.statistics(
-    gaussians,
-    options.objective,
-    options.acoustic_scale,
-    _boost(lattices.model, options),
-  )
-  usual = _LARGE_I_SMOOTHING * (lattices.model.is_pruned and options.criterion != "mce")
-  if frames := usual if options.i_smoothing is None else options.i_smoothing:
+  boost, frames = _boost_and_smoothing(lattices.model, options)
+  criterion, scale = options.objective, options.acoustic_scale
+  value, statistics = lattices.statistics(gaussians, criterion, scale, boost)
+  if frames:
     statistics = updates.i_smooth(gaussians, statistics, start, frames)
   if options.optimiser == "gpd":
     new = _descend(gaussians, statistics, floor, options.step_size)
   else:
-    new = updates.extended_baum_welch(
-      gaussians, statistics, floor, options.smoothing, options.damping
-    )
-  return value, cluster.agreed(jax.device_get(new))
+    constants = options.smoothing, options.damping
+    new = updates.extended_baum_welch(gaussians, statistics, floor, *constants)
+  return value, runner.agreed(jax.device_get(new))
 
 
 def iterate(
@@ -102,54 +372,48 @@ def iterate(
     )
 
 
-def choose_iteration(errors: tuple[float, ...]) -> int:
-  """The best iteration of a smoothed dev curve, or 0 if none beats the start."""
+def choose_iteration(errors: Sequence[float]) -> int:
+  """Returns the best iteration of a smoothed dev curve; 0 if none beats the start."""
   (best,) = tuning.choose(np.array(errors), (0,))
-  if errors[best] >= errors[0]:
-    best = int(np.argmin(errors))
-  return best
+  return best if errors[best] < errors[0] else int(np.argmin(errors))
 
 
 def train_on_dev(
   lattices: TrainingLattices,
   options: DiscriminativeOptions,
-  dev: Speech | RescoredDev,
+  dev: DecodedDev | RescoredDev,
   checkpoints: Checkpoints = Checkpoints(),
 ) -> tuple[int, Model]:
   """The iteration that dev data chooses, and its model, with the search tuned again."""
-  start = lattices.model
-  if isinstance(dev, Sequence):
-    judge = (
-      RescoredDev(start, dev) if start.is_pruned and not start.vts else DecodedDev(dev)
-    )
-  else:
-    judge = dev
-  models, errors = [start], [judge.errors(start)]
+  models, errors = [lattices.model], [dev.errors(lattices.model).sum()]
   for model in iterate(lattices, options, options.updates or _ITERATIONS, checkpoints):
     models.append(model)
-    errors.append(judge.errors(model))
+    errors.append(dev.errors(model).sum())
     logging.info("%d dev errors, from %d", errors[-1], errors[0])
     if len(errors) - np.argmin(errors) > _PATIENCE:
       break
-  best = choose_iteration(tuple(errors))
-  model = models[best]
+  model = models[best := choose_iteration(errors)]
   if best:
-    tuned = judge.tuned(model)
-    if tuned.search != model.search and judge.errors(tuned) < errors[best]:
+    tuned = dev.tuned(model)
+    if tuned.search != model.search and dev.errors(tuned).sum() < errors[best]:
       model = tuned
   curves = models[-1].curves | {DEV_ERRORS: tuple(map(float, errors))}
   return best, model.replace(curves=curves)
 
 
 def train(job: Job, options: DiscriminativeOptions = DiscriminativeOptions()) -> Model:
-  """New Gaussians for the starting HMMs, or those HMMs if dev data finds no gain."""
-  start = job.final.model
-  if start.rescorer:
+  """Moves the starting HMMs' Gaussians, unless dev data finds no gain."""
+  if job.final.model.rescorer:
     raise InputError(f"{options.criterion} changes the HMMs, so rescorers cannot stay")
-  job = with_copies(job, usual=0)
+  boost, frames = _boost_and_smoothing(job.final.model, options)
+  reason = f"Competitors get a boost of {boost:g}, and I-smoothing is {frames:g}."
+  job = job.with_settings(reason, boost=boost, i_smoothing=frames)
+  job, start = with_copies(job, usual=0), job.final.model
 
-  def tune(part: Part, dev: Speech) -> tuple[tuning.Settings, Model]:
+  def tune(part: Part, speech: Speech) -> tuple[tuning.Settings, Model]:
     lattices = TrainingLattices(*part, options.training_beam)
+    rescores = job.plan.large_vocabulary and not start.vts
+    dev = RescoredDev(part.model, speech) if rescores else DecodedDev(speech)
     count, model = train_on_dev(lattices, options, dev, job.checkpoints)
     if count:
       logging.info("Dev data chose iteration %d", count)

@@ -1,3 +1,5 @@
 """`--method=svm`: one-versus-one SVMs on Fisher vectors relabel each decoded word."""
 
-STORED = {"Pairwise": "rescorer"}
+from jaxsvm import aliases
+
+__getattr__ = aliases.old_attributes(__name__)

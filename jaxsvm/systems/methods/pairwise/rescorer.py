@@ -17,10 +17,10 @@ from jaxsvm import hmm, scores, svm
 from jaxsvm.data.speech import Speech
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
-from jaxsvm.parallel import cluster, programs, runner
+from jaxsvm.parallel import runner
 from jaxsvm.scores import pairs
+from jaxsvm.systems import kernels
 from jaxsvm.systems import model_checks as checks
-from jaxsvm.systems.kernels import segment_scores
 from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.scorer import Frames, Scorer, frames_of
 from jaxsvm.systems.search import alignment
@@ -37,10 +37,10 @@ class Pairwise:
     classes: Words and perhaps `PAUSE`, whose winning a segment deletes its word.
     models: The stacked model of each class, which may differ from the decoder's.
     space: The scores that the SVMs read.
-    kernel: Applied to the whitened scores.
-    svms: One for each pair.
+    kernel: The kernel on the whitened scores.
+    svms: The SVM of each pair.
     epsilon: The weight of the log-likelihood ratio beside an SVM's output (Eq. 25).
-    context_frames: Of the pauses beside a word, which `models` can then explain.
+    context_frames: The most frames of a pause beside a word that are scored with it.
   """
 
   classes: tuple[int, ...]
@@ -70,37 +70,35 @@ class Pairwise:
     self, model: Model, speech: Speech, decoded: Sequence[Decoded]
   ) -> list[Decoded]:
     """Keeps the segmentation and changes its labels."""
-    relabelled = self.relabel(
-      decoded, self.terms(model, self.segments(speech, decoded))
-    )
-    return alignment.score_relabelled(model, speech, relabelled)
+    terms = self.terms(model, self.segments(speech, decoded))
+    return alignment.score_relabelled(model, speech, self.relabel(decoded, terms))
 
   def segments(self, speech: Speech, decoded: Sequence[Decoded]) -> list[Frames]:
-    """The frames of each decoded word.
+    """Returns the frames of each decoded word.
 
     Pauses are left alone: in noise, votes on them inserted more words than they found.
     """
     return [
       frames_of(recording, x.start, x.end)
       for recording, result in zip(speech, decoded)
-      for x in segment_scores.widened(result.segments, self.context_frames)
+      for x in widened(result.segments, self.context_frames)
       if x.word >= 0
     ]
 
-  stretches = segments  # The released name.
+  stretches = segments  # The name in the first release.
 
   def terms(self, model: Model, segments: Sequence[Frames]) -> Terms:
-    """The two terms of Eq. 25 for each segment and pair.
+    """Returns the two terms of Eq. 25 for each segment and pair.
 
     The ratio of a deep model is that of its corrected scores.
     """
-    source, pdfs = model.scorer.up_to_network, None
-    if not source.is_gaussian:
+    scorer, pdfs = model.scorer.up_to_network, None
+    if not scorer.is_gaussian:
       firsts = [model.inventory.variants[word][0] for word in self.classes]
-      pdfs = segment_scores.graphs_alone(model, firsts, self.context_frames > 0)[1]
+      pdfs = kernels.graphs_alone(model, firsts, self.context_frames > 0)[1]
       pdfs = pdfs[:, : self.models.graph.log_start.shape[1]]
-    shared = source, pdfs, self.models, self.space, self.kernel, self.svms
-    terms = segment_scores.score_batches(self.models, segments).map(_terms, *shared)
+    shared = scorer, pdfs, self.models, self.space, self.kernel, self.svms
+    terms = kernels.score_batches(self.models, segments).map(_terms, *shared)
     return np.array(terms, np.float32).reshape(len(terms), 2, len(self.svms.bias))
 
   def decisions(self, terms: Terms) -> Float[np.ndarray, "segment class class"]:
@@ -129,29 +127,34 @@ class Pairwise:
         return segment
       winner, confidence = next(votes)
       if (word := self.classes[winner]) != segment.word:
-        segment = Segment(
-          word, segment.start, segment.end, alignment.UNSCORED, math.nan
-        )
+        segment = segment._replace(word=word, tag=alignment.UNSCORED, score=math.nan)
       return segment._replace(confidence=confidence if word >= 0 else None)
 
     return [x._replace(segments=list(map(voted, x.segments))) for x in decoded]
+
+
+def widened(segments: Sequence[Segment], context: int) -> list[Segment]:
+  """Lets each word reach up to `context` frames into the pauses beside it.
+
+  A word's own boundaries would favour it over competitors, which now choose theirs.
+  """
+  spare = [min(x.end - x.start, context) if x.word == PAUSE else 0 for x in segments]
+  return [
+    x if x.word == PAUSE else x._replace(start=x.start - before, end=x.end + after)
+    for x, before, after in zip(segments, [0, *spare], [*spare[1:], 0])
+  ]
 
 
 def winners(
   decisions: Float[np.ndarray, "segment class class"],
   fallback: Int[np.ndarray, " segment"],
 ) -> Int[np.ndarray, " segment"]:
-  """`svm.vote`, with one compilation for corpora of any size."""
-  vote = programs.bind(_votes, (), cluster.devices()[:1], 0)
-  return runner.map_rows(lambda block: vote(block)[1], (decisions, fallback))
-
-
-def _votes(block: tuple[Array, Array]) -> tuple[None, Int[Array, " segment"]]:
-  return None, svm.vote(*block)
+  """Runs `svm.vote`, with one compilation for corpora of any size."""
+  return runner.map_rows(lambda block: svm.vote(*block), (decisions, fallback))
 
 
 def _terms(
-  source: Scorer,
+  scorer: Scorer,
   pdfs: Int[Array, "model state"] | None,
   models: hmm.Hmm,
   space: scores.ScoreSpace,
@@ -159,13 +162,11 @@ def _terms(
   svms: pairs.PairSvms,
   frames: Frames,
 ) -> Float[Array, "2 pair"]:
-  class_scores = segment_scores.class_scores(source, models, space, frames)
+  class_scores = kernels.class_scores(scorer, models, space, frames)
   outputs, ratios = pairs.contests(svms, kernel, class_scores)
   if pdfs is not None:
     recursion = jax.vmap(hmm.forward_backward, (0, 1, None))
-    totals = recursion(models.graph, source.scores(frames)[:, pdfs], frames.length)
+    totals = recursion(models.graph, scorer.scores(frames)[:, pdfs], frames.length)
     first, second = totals.log_likelihood[svms.classes.T] / space.divisor(frames.length)
-    ratios = (
-      jnp.where(jnp.isfinite(first - second), first - second, 0) * svms.ratio_scale
-    )
+    ratios = svms.ratio_scale * jnp.nan_to_num(first - second, posinf=0, neginf=0)
   return jnp.stack([outputs, ratios])

@@ -1,3 +1,5 @@
 """`--method=structured`, `multiclass` and `cml`: a structured SVM rescores lattices."""
 
-STORED = {"LogLinear": "rescorer", "SegmentSpace": "features"}
+from jaxsvm import aliases
+
+__getattr__ = aliases.old_attributes(__name__)

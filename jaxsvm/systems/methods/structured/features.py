@@ -9,7 +9,7 @@ import collections
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,29 +18,23 @@ from jaxtyping import Array, Float, Int
 
 from jaxsvm import hmm
 from jaxsvm.data.speech import Speech
+from jaxsvm.discriminative.separation import arc_frames
 from jaxsvm.hmm import gaussians as mixtures
 from jaxsvm.language.inventory import PAUSE
-from jaxsvm.parallel import buckets
-from jaxsvm.parallel.runner import Batches
+from jaxsvm.lattice import Lattice
+from jaxsvm.parallel import buckets, runner
 from jaxsvm.scores.first_order import signed_roots
-from jaxsvm.structured import Segments
-from jaxsvm.structured.segments import (
-  HIDDEN_REGIONS,
-  REGIONS,
-  Bank,
-  all_derivatives,
-  make_bank,
-  segment_log_likelihoods,
-)
-from jaxsvm.systems.kernels.segment_scores import graphs_alone
-from jaxsvm.systems.methods.structured.lattices import Table
-from jaxsvm.systems.model import Model
+from jaxsvm.structured import Segments, segments
+from jaxsvm.structured.cache import NO_PART
+from jaxsvm.systems.kernels import graphs_alone
+from jaxsvm.systems.model import Model, plan_of
 from jaxsvm.systems.scorer import Frames, Scorer, frames_of
+from jaxsvm.systems.training_lattices import LatticeBatch
 
 # In a larger vocabulary, only the commonest words give likelihood features.
 MOST_WORDS = 24
-# Where the search is pruned, only these many have weights of their own.
-_MOST_LABELLED_WORDS = 100
+# In a large vocabulary, only these many words have weights of their own.
+MOST_LABELLED_WORDS = 100
 # A model that is further than this behind the best, per frame, is simply wrong.
 _FLOOR = -8.0
 # These bring likelihood ratios per frame, and durations, near unit size.
@@ -52,6 +46,42 @@ _LEAST_ROWS = 128
 # Against a frame of Baum-Welch: at least this, or one for each so many Gaussians.
 _WORK_PER_FRAME, _GAUSSIANS_PER_UNIT = 6, 1000
 
+Table = Int[np.ndarray, "segment 3"]  # Each one's pronunciation, start and end.
+
+
+class SegmentLattices(LatticeBatch):
+  """Lattices whose distinct segments too are numbered through the corpus.
+
+  Attributes:
+    tables: The distinct segments of each lattice.
+    table: All of those, end to end.
+    segment: Each arc's segment, or `NO_PART` if it is a null arc.
+  """
+
+  def __init__(self, model: Model, graphs: Sequence[Lattice]) -> None:
+    super().__init__(graphs)
+    tags = self.join("tag")
+    frames = np.hstack([arc_frames(x, model.frame_seconds) for x in graphs])
+    rows = np.c_[self.owner, tags // len(model.inventory.units) ** 2, *frames][
+      tags >= 0
+    ]
+    keys = np.ravel_multi_index(tuple(rows.T), rows.max(0) + 1)
+    self.segment = np.full(len(tags), NO_PART)
+    _, firsts, self.segment[tags >= 0], _ = np.unique_all(keys)
+    self.table = rows[firsts, 1:].astype(np.int32)
+    bounds = rows[firsts, 0].searchsorted(np.arange(1, len(graphs)))
+    self.tables = np.split(self.table, bounds)
+
+  def on_arcs(self, values: Float[np.ndarray, " segment"]) -> Float[np.ndarray, " arc"]:
+    """Gives each arc the value of its segment, and null arcs zero."""
+    return np.append(values, 0)[self.segment]
+
+  def on_segments(
+    self, values: Float[np.ndarray, " arc"]
+  ) -> Float[np.ndarray, " segment"]:
+    """Adds up the values of each segment's arcs."""
+    return np.bincount(self.segment - NO_PART, values)[1:]
+
 
 @dataclasses.dataclass(frozen=True)
 class SegmentSpace:
@@ -59,7 +89,7 @@ class SegmentSpace:
 
   Attributes:
     models: The pronunciations whose log-likelihoods are features.
-    derivatives: Those of the segment's own word that follow; see `Derivatives`.
+    derivatives: The kinds of `Derivatives`, of the segment's own word, that follow.
     root: Whether each kind of feature has a fixed length, so that noise does not shrink
       it beside the others. Derivatives then become their signed roots.
     labelled: In a large vocabulary, the pronunciations with weights of their own. The
@@ -89,9 +119,8 @@ class SegmentSpace:
     return labels
 
   def label_count(self, model: Model) -> int:
-    return (
-      len(self.labelled) + 2 if self.labelled else len(model.inventory.pronunciations)
-    )
+    """How many labels there are, each with its own weights."""
+    return len(self.labelled) + 2 if self.labelled else len(self.labels(model))
 
   def without_derivatives(self) -> "SegmentSpace":
     return dataclasses.replace(self, derivatives=())
@@ -105,22 +134,15 @@ def segment_space(
   spoken = (word for x in speech for word in inventory.indices(x.words or ()))
   counts = collections.Counter(word for word in spoken if word != inventory.garbage)
   ranked = sorted(range(len(inventory.words)), key=lambda x: -counts[x])
-  words, common = ranked[:MOST_WORDS], ranked[: _MOST_LABELLED_WORDS * model.is_pruned]
+  words = ranked[:MOST_WORDS]
+  common = ranked[:MOST_LABELLED_WORDS] if plan_of(model).large_vocabulary else []
   labelled = tuple(x for word in sorted(common) for x in inventory.variants[word])
   models = [x for word in (*sorted(words), PAUSE) for x in inventory.variants[word][:1]]
   return SegmentSpace(tuple(models), derivatives, root, labelled=labelled)
 
 
-class _Models(NamedTuple):
-  """The bank of Eq. 12, and the graph and mixtures of each word's pronunciations."""
-
-  bank: Bank
-  graphs: hmm.Graph | None
-  pdfs: Int[np.ndarray, "pronunciation state"] | None
-
-
 def _spoken(model: Model, space: SegmentSpace) -> Sequence[int]:
-  """Pauses come after the words and get no derivatives, which keeps graphs chains."""
+  """The pronunciations with derivatives. Pauses have none, so graphs stay chains."""
   words = [x.word for x in model.inventory.pronunciations]
   return space.labelled or range(
     1 + max(i for i, word in enumerate(words) if word != PAUSE)
@@ -133,29 +155,16 @@ def feature_count(model: Model, space: SegmentSpace) -> int:
     return space.width
   states = graphs_alone(model, _spoken(model, space))[1].shape[1]
   mixes = model.hmms.gaussians.log_weights.shape[1]
-  sizes = {
-    "weights": states * mixes,
-    "hidden": HIDDEN_REGIONS * model.scorer.hidden_width,
-  }
-  usual = REGIONS * model.dimension
+  hidden = segments.HIDDEN_REGIONS * model.scorer.hidden_width
+  sizes = {"weights": states * mixes, "hidden": hidden}
+  usual = segments.REGIONS * model.dimension
   return space.width + sum(sizes.get(name, usual) for name in space.derivatives)
-
-
-def _models(model: Model, space: SegmentSpace) -> _Models:
-  bank = make_bank(*graphs_alone(model, space.models))
-  if not space.derivatives:
-    return _Models(bank, None, None)
-  return _Models(bank, *graphs_alone(model, _spoken(model, space)))
-
-
-@jax.vmap
-def _unit_roots(scores: Float[Array, " feature"]) -> Float[Array, " feature"]:
-  return signed_roots(scores) / len(scores) ** 0.5
 
 
 def _measure(
   scorer: Scorer,
-  models: _Models,
+  bank: segments.Bank,
+  word_models: tuple[hmm.Graph, Int[Array, "pronunciation state"]] | None,
   space: SegmentSpace,
   example: tuple[Frames, Int[Array, "segment 3"]],
 ) -> tuple[Float[Array, "segment model"], Float[Array, "segment feature"]]:
@@ -165,7 +174,7 @@ def _measure(
   densities, responsibilities = mixtures.mix(components)
   scores = densities if scorer.is_gaussian else scorer.scores(frames)
   scores -= scores.max(1, keepdims=True)  # Alike for all models, and kinder to float32.
-  totals = segment_log_likelihoods(models.bank, scores, table[:, 1], table[:, 2])
+  totals = segments.segment_log_likelihoods(bank, scores, table[:, 1], table[:, 2])
   best = jnp.nan_to_num(totals.max(1, keepdims=True), neginf=0)
   ratios = totals - best
   lengths = jnp.maximum(table[:, 2:] - table[:, 1:2], 1).astype(ratios.dtype)
@@ -176,20 +185,20 @@ def _measure(
     spread = jnp.linalg.norm(centred, axis=1, keepdims=True) + _LEAST_SPREAD
     parts[0] = _LIKELIHOOD_LENGTH * centred / spread
     parts += [jnp.log(spread), jnp.maximum(best / lengths, _FLOOR) / _RATIO_UNIT]
-  if models.graphs is not None:
-    word_models = gaussians, models.graphs, models.pdfs
+  if word_models:
     hidden = scorer.hidden(frames) if "hidden" in space.derivatives else None
-    derivatives = all_derivatives(
-      *word_models, frames.features, scores, responsibilities, table, hidden
+    derivatives = segments.all_derivatives(
+      gaussians, *word_models, frames.features, scores, responsibilities, table, hidden
     )
     for name in space.derivatives:
       part = getattr(derivatives, name)
-      parts.append(_ROOT_LENGTHS[name] * _unit_roots(part) if space.root else part)
+      gain = _ROOT_LENGTHS[name] / part.shape[1] ** 0.5
+      parts.append(gain * signed_roots(part) if space.root else part)
   return ratios, jnp.hstack(parts)
 
 
 def _measure_batch(*arguments: Any) -> tuple[None, Any]:
-  """One utterance after another, so that each loops only over what it has."""
+  """Measures one utterance after another, so that each loops only over what it has."""
   return None, jax.lax.map(functools.partial(_measure, *arguments[:-1]), arguments[-1])
 
 
@@ -201,7 +210,6 @@ def measure(
   Raw log-likelihoods are huge and nearly collinear, so unlike those of Eq. 12 the
   features are taken per frame, floored and centred.
   """
-
   labels = space.labels(model)
   tables = [np.c_[labels[x[:, 0]], x[:, 1:]] for x in tables]
 
@@ -212,11 +220,15 @@ def measure(
     return [x[: len(tables[index])].copy() for x in arrays]
 
   examples = [(frames_of(x), padded(table)) for x, table in zip(speech, tables)]
-  width = max(
-    model.hmms.gaussians.log_weights.size / _GAUSSIANS_PER_UNIT, _WORK_PER_FRAME
+  width = model.hmms.gaussians.log_weights.size / _GAUSSIANS_PER_UNIT
+  batches = runner.Batches(
+    examples, "scoring segments", width=max(width, _WORK_PER_FRAME)
   )
-  batches = Batches(examples, "scoring segments", width=width)
-  shared = model.scorer, _models(model, space), space
+  bank = segments.make_bank(*graphs_alone(model, space.models))
+  word_models = (
+    graphs_alone(model, _spoken(model, space)) if space.derivatives else None
+  )
+  shared = model.scorer, bank, word_models, space
   rows = batches.reduce(_measure_batch, *shared, finish=trim)[1]
   ratios, features = map(np.concatenate, zip(*rows))
   return ratios, Segments(np.concatenate(tables)[:, 0], features)

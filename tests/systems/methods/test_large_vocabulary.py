@@ -6,8 +6,10 @@ import numpy as np
 from jaxsvm import hmm, systems
 from jaxsvm.discriminative.separation import arc_frames
 from jaxsvm.systems import tuning
-from jaxsvm.systems.methods.discriminative.fixed_paths import FixedPaths
-from jaxsvm.systems.methods.discriminative.sparse_paths import SparsePaths
+from jaxsvm.systems.methods.discriminative.arc_scores import (
+  BlockArcScorer,
+  SparseArcScorer,
+)
 from jaxsvm.systems.methods.structured import features
 from jaxsvm.systems.search import alignment, decoding
 from jaxsvm.systems.training_lattices import kept_in, training_lattices
@@ -15,7 +17,7 @@ from tests import synthetic
 from tests.systems.test_beam_search import noise, with_many_words
 
 
-def test_sparse_paths_give_the_scores_and_statistics_of_dense_ones():
+def test_the_two_arc_scorers_give_the_same_scores_and_statistics():
   rng = np.random.default_rng(0)
   model, speech = with_many_words(rng, 2).with_search(exact=False), noise(2, 32)
   model = model.replace(
@@ -34,9 +36,10 @@ def test_sparse_paths_give_the_scores_and_statistics_of_dense_ones():
     (
       paths.scores(model.hmms.gaussians),
       paths.mismatches(labels, np.arange(len(truth))),
-      paths.statistics(model.hmms, weights),
+      paths.statistics(model.hmms.gaussians, weights),
+      paths.excess(labels, weights),
     )
-    for paths in (x(model, speech, segments) for x in (FixedPaths, SparsePaths))
+    for paths in (x(model, speech, segments) for x in (BlockArcScorer, SparseArcScorer))
   )
   for a, b in zip(*map(jax.tree.leaves, (dense, sparse))):
     np.testing.assert_allclose(a, b, atol=0.02)
@@ -74,7 +77,7 @@ def test_mmi_mends_a_weak_model_whose_search_is_pruned():
 
 
 def test_rare_words_share_the_structured_svm_s_weights(monkeypatch):
-  monkeypatch.setattr(features, "_MOST_LABELLED_WORDS", 2)
+  monkeypatch.setattr(features, "MOST_LABELLED_WORDS", 2)
   model = synthetic.word_model().with_search(exact=False)
   speech = [x for x in synthetic.speech(20) if "ba" not in x.words]
   space = features.segment_space(model, speech, ("means",))

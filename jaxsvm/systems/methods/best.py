@@ -1,25 +1,22 @@
-"""Trains a network at length or, if dev speech has no use for one, a second pass."""
+"""`--method=best`: a network or, if dev speech has no use for one, a second pass."""
 
 from absl import logging
 
-from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems.job import Job
 from jaxsvm.systems.methods.deep import training as deep
-from jaxsvm.systems.methods.deep.options import DeepOptions
+from jaxsvm.systems.methods.options import BestOptions, DeepOptions
 from jaxsvm.systems.methods.pairwise import training as pairwise
 from jaxsvm.systems.methods.structured import training as structured
-from jaxsvm.systems.methods.structured.options import StructuredOptions
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.recipe.options import BestOptions
 
 _EFFORT = 2.0
 
 
 def describe(model: Model) -> str:
-  """The stages of a recogniser, in the order in which they run."""
+  """Names the stages of a recogniser, in the order in which they run."""
   inventory, correction = model.inventory, model.correction
   phone = "triphone" if inventory.has_context else "phone"
-  units = phone if inventory.has_phones else "word"
-  stages = [f"{units} HMMs"]
+  stages = [f"{phone if inventory.has_phones else 'word'} HMMs"]
   if model.vts or model.speaker_adaptive:
     stages.append("VTS compensation" if model.vts else "speaker transforms")
   if correction:
@@ -30,18 +27,17 @@ def describe(model: Model) -> str:
 
 
 def _with_second_pass(job: Job) -> Model:
-  """Pairwise SVMs for a few isolated words, and a structured SVM for anything else."""
-  parts = job.final, job.trial
-  final, trial = (Part(x.model.without_network(), x.speech) for x in parts)
-  job = job._replace(final=final, trial=final if job.trial is job.final else trial)
-  words = len(final.model.inventory.words)
-  if not final.model.search.isolated:
-    return structured.train(job, StructuredOptions())
-  return pairwise.train(job) if 2 <= words <= pairwise.MAX_WORDS else final.model
+  """Trains pairwise SVMs for a few isolated words, and else a structured SVM."""
+  job = job.map(lambda part: part._replace(model=part.model.without_network()))
+  model = job.final.model
+  if not model.search.isolated:
+    return structured.train(job)
+  suits_pairs = 2 <= len(model.inventory.words) <= pairwise.MAX_WORDS
+  return pairwise.train(job) if suits_pairs else model
 
 
 def train(job: Job, options: BestOptions = BestOptions()) -> Model:
-  """The recipe's model. It says what it chose."""
+  """Trains the stack of methods that suits the data, and says what it chose."""
   model = deep.train(job, DeepOptions(effort=_EFFORT * options.effort))
   if not (model.correction and model.correction.weight):
     logging.info("The network does not help the dev speech, so SVMs take its place")

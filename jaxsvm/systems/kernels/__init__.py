@@ -1,1 +1,0 @@
-"""Generative kernels: segments scored under competing HMMs, and the SVM of a pair."""

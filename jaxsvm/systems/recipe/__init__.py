@@ -1,3 +1,0 @@
-"""`--method=best`: the stack of methods that suits the data."""
-
-STORED: dict[str, str] = {}
