@@ -85,7 +85,7 @@ def brief_help(values: flags.FlagValues) -> dict[str, str]:
   texts |= options.help_of(Augmentation) | options.help_of(ml.MlOptions)
   shown = {name: texts[name] for name in _USUAL_FLAGS}
   if values["method"].present:
-    shown |= options.help_of(training.options_class(values["method"].value))
+    shown |= options.help_of(training.options_class(str(values["method"].value)))
   return shown
 
 

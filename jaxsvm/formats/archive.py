@@ -59,7 +59,7 @@ def write_archive(
 
 
 def read_archive(
-  path: StrPath, kind: str, version: int, type_of: Callable[[str], type]
+  path: StrPath, kind: str, version: int, type_of: Callable[[str], Any]
 ) -> Any:
   """Reads a tree of any version up to `version`. Absent fields take their defaults."""
   with files.open_input(path) as stream:

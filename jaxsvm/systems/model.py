@@ -23,7 +23,6 @@ from jaxsvm.language.network import WordNetwork
 from jaxsvm.language.ngram import NGram
 from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice
-from jaxsvm.neural import Correction
 from jaxsvm.noise import Mismatch
 from jaxsvm.systems.plan import Plan
 from jaxsvm.systems.scorer import (
@@ -96,6 +95,23 @@ class Rescorer(Protocol):
   ) -> list[Decoded]: ...
 
 
+class _LayerView:
+  """An attribute that reads a layer's field of its name; None without such a layer."""
+
+  def __set_name__(self, owner: type, name: str) -> None:
+    self._name = name
+
+  def __get__(self, model: Any, owner: type) -> Any:
+    if model is None:
+      return self
+    holders = (layer for layer in model.layers if hasattr(layer, self._name))
+    return getattr(next(holders, None), self._name, None)
+
+
+# The type of a constructor's argument that is not kept as a field.
+_Argument: Any = dataclasses.InitVar[Any]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
   """HMMs, with what comes before them and what comes after.
@@ -122,7 +138,7 @@ class Model:
     projection: Takes the statics of spliced frames to the Gaussians' features, as the
       first step of adaptation.
     layers: What `scorer` puts on top of the Gaussians, such as a deep model's network.
-      The arguments and properties `correction` and `emissions` each stand for one.
+      The arguments and attributes `correction` and `emissions` each stand for one.
     feature_period: The seconds between frames, if they come from feature files.
     plan: The choices that its last training made; None for an older or imported model.
     trained_in_format: The model format of the release that trained it. A model of
@@ -142,10 +158,10 @@ class Model:
   curves: dict[str, tuple[float, ...]] = dataclasses.field(default_factory=dict)
   speaker_adaptive: bool = False
   word_network: grammars.Grammar | None = None
-  emissions: dataclasses.InitVar[Emissions | None]
+  emissions: _Argument = _LayerView()
   speech_level: float | None = None
   vts_by_default: bool = False
-  correction: dataclasses.InitVar[Correction | None]
+  correction: _Argument = _LayerView()
   verbatim: bool = True
   feature_kind: htk_parameters.Target | None = None
   projection: Float[np.ndarray, "splice static dim"] | None = None
@@ -155,8 +171,8 @@ class Model:
   plan: Plan | None = None
   trained_in_format: int = FORMAT_VERSION
 
-  def __post_init__(self, emissions: Any, correction: Any) -> None:
-    """Turns the two arguments into layers. Left out, each defaults to its property."""
+  def __post_init__(self, emissions: Any, correction: Any) -> None:  # type: ignore[override]
+    """Turns the two arguments into layers. Left out, each defaults to its view."""
     layers = self.layers
     if correction is not Model.correction and correction is not self.correction:
       others = tuple(x for x in layers if x.is_generative)
@@ -185,19 +201,6 @@ class Model:
       acoustics = Acoustics(self.hmms, frontend.cepstral_transform(cepstra), mismatch)
     prepared = (layer.prepared() for layer in self.layers)
     return Scorer(acoustics, tuple(filter(None, prepared)))
-
-  @property  # type: ignore[no-redef]
-  def correction(self) -> Correction | None:
-    """The network that corrects the Gaussians' scores, if this is a deep model."""
-    return self._in_layers("correction")
-
-  @property  # type: ignore[no-redef]
-  def emissions(self) -> Emissions | None:
-    """The user's own scores, if `with_emissions` set any."""
-    return self._in_layers("emissions")
-
-  def _in_layers(self, name: str) -> Any:
-    return next((getattr(x, name) for x in self.layers if hasattr(x, name)), None)
 
   @property
   def cepstral_front_end(self) -> FrontEnd | None:

@@ -37,7 +37,7 @@ def _module(name: str) -> Any:
   return importlib.import_module(f"jaxsvm.systems.methods.{name}")
 
 
-def options_class(method: str) -> type:
+def options_class(method: str) -> Any:
   """The dataclass of a method's options."""
   if method == "ml":
     return MlOptions

@@ -64,7 +64,7 @@ def test_bad_lattices_are_named_and_the_rest_go_on(rescore, tmp_path, caplog):
   [
     ("--lattices=absent", "absent: no such folder"),
     ("--lattices=", "needs --lattices"),
-    ("--acoustic_scale=nan", "acoustic scale"),
+    ("--acoustic_scale=nan", "--acoustic_scale must be a number"),
     ("--lm=lm", "u.1.slf: the language model has no <unk> and lacks b"),
   ],
 )

@@ -95,6 +95,8 @@ def test_a_front_end_of_ones_own_trains_and_decodes(tmp_path):
     )
   with pytest.raises(InputError, match="cannot hold a front end of your own"):
     systems.save_model(tmp_path / "model", model)
+  systems.save_model(tmp_path / "model", model.replace(front_end=None))
+  assert systems.load_model(tmp_path / "model").frame_seconds == 0.0125
   with pytest.raises(InputError, match="VTS needs a cepstral transform"):
     systems.train(speech, "ml", init=model, vts=True)
 

@@ -196,12 +196,15 @@ def _fit(
 
 def fit_to_transcripts(model: Model, speech: Speech) -> list[Recording]:
   """For training: adapts to the words that are known to have been said."""
+  paths: Paths = "best in a beam" if plan_of(model).large_vocabulary else "best"
+  frames: float = _ENOUGH_FRAMES
+  if model.trained_in_format == 1:  # It aligns as it did in the first release.
+    paths, frames = "all", np.inf
   wirings = {
     index: alignment.sentence_of(model.inventory, speech[index]).wiring
-    for index in _sample(speech, _ENOUGH_FRAMES)
+    for index in _sample(speech, frames)
   }
-  is_large = plan_of(model).large_vocabulary
-  return _fit(model, speech, wirings, "best in a beam" if is_large else "best")
+  return _fit(model, speech, wirings, paths)
 
 
 def fit_to_hypotheses(model: Model, speech: Speech) -> Speech:

@@ -16,7 +16,7 @@ from jaxsvm import hmm
 from jaxsvm.data.speech import Speech, stated_period
 from jaxsvm.errors import InputError
 from jaxsvm.formats.text import some_of
-from jaxsvm.frontend import FeatureExtractor
+from jaxsvm.frontend import FeatureExtractor, as_cepstral
 from jaxsvm.language import inventory as inventories
 from jaxsvm.language import tying
 from jaxsvm.language.inventory import GARBAGE, Inventory, Lexicon
@@ -118,9 +118,12 @@ def flat_model(
       raise InputError(f"{message}; add examples, or lower --states from {states}")
     logging.warning(message)
   floor = options.variance_floor or (_PHONE_FLOOR if lexicon else _WORD_FLOOR)
+  period = front_end.frame_seconds if front_end else stated_period(speech)
+  if as_cepstral(front_end):  # It is stored whole, period and all.
+    period = None
   model = flat_start(inventory, transitions, speech, floor).replace(
     front_end=front_end,
-    feature_period=None if front_end else stated_period(speech),
+    feature_period=period,
     search=Search(isolated=all(len(x.words or ()) == 1 for x in speech)),
   )
   options = dataclasses.replace(options, states=states)

@@ -125,7 +125,8 @@ def iterate(
   from jaxsvm.pruned import densities  # Numba takes a while to import.
 
   def sums_of(indices: Sequence[int]) -> tuple[hmm.Moments, _Counts, list[str]]:
-    sums, counts, lost = densities.Sums(model.hmms.gaussians), [], []
+    sums, lost = densities.Sums(model.hmms.gaussians), []
+    counts: list[_Counts] = []
     for chunk in chunks([speech[i] for i in indices]):
       labelled, more = _best_paths(model, chunk)
       counts = [_total([*counts, more])]
