@@ -14,7 +14,7 @@ from jaxsvm.estimators import class_models, inputs, layouts, models, multiscale
 from jaxsvm.estimators.inputs import Examples, as_names
 from jaxsvm.systems.model import Model
 
-HMM_DEFAULTS = {"iterations": 4, "variance_floor": 0.01}
+HMM_DEFAULTS: dict[str, Any] = {"iterations": 4, "variance_floor": 0.01}
 _STATES = 5
 
 
@@ -60,11 +60,11 @@ class SequenceEstimator(base.BaseEstimator):
     recogniser = state.get("word_models_")  # As 0.2.0 kept it.
     if "hmms_" in state and "reader_" not in state:  # 0.1.0 did not standardise.
       recogniser = self.model_, self.hmms_
-      self.reader_ = inputs.Reader.unchanging(self.n_features_in_)
+      self.reader_ = inputs.Reader.unchanging(state["n_features_in_"])
       self.emissions_ = "gaussian"
     if recogniser:
       least = models.least_frames(self.states_, self.topology)
-      self.class_models_ = class_models.WordModels._make([*recogniser, least])
+      self.class_models_: Any = class_models.WordModels._make([*recogniser, least])
 
   def __sklearn_tags__(self) -> utils.Tags:
     tags = super().__sklearn_tags__()

@@ -13,17 +13,12 @@ from sklearn.metrics import pairwise
 
 from jaxsvm import svm
 from jaxsvm.errors import InputError
-from jaxsvm.estimators import (
-  base,
-  class_models,
-  classifiers,
-  inputs,
-  models,
-  multiscale,
-)
+from jaxsvm.estimators import base, class_models, classifiers, inputs, multiscale
 from jaxsvm.estimators.class_models import Table
 from jaxsvm.estimators.inputs import Examples, Frames
+from jaxsvm.estimators.models import Options
 from jaxsvm.svm import least_squares
+from jaxsvm.systems.job import Part
 from jaxsvm.systems.methods.pairwise import training as pairwise_training
 
 if TYPE_CHECKING:
@@ -323,7 +318,7 @@ class GenerativeKernelSVC(classifiers.Classifier):
       raise InputError("only the multiscale system takes gamma")
 
   def _pairwise_options(self) -> pairwise_training.SvmOptions:
-    values = _PAIRWISE_DEFAULTS | self._given()
+    values: dict[str, Any] = _PAIRWISE_DEFAULTS | self._given()
     return pairwise_training.SvmOptions(
       scores=inputs.as_names(values["scores"]),
       root=bool(values["root"]),
@@ -333,13 +328,16 @@ class GenerativeKernelSVC(classifiers.Classifier):
       **{name: values[name] for name in _PAIRWISE_ONLY},
     )
 
+  def _fit_pairs(self, part: Part) -> Any:
+    cost = self._given().get("C", _PAIRWISE_DEFAULTS["C"])
+    return pairwise_training.fit(part, self._pairwise_options(), [cost])[0]
+
   def _fit_pairwise(
     self, examples: Examples, options: pairwise_training.SvmOptions
   ) -> None:
     symbols, shape = len(self.reader_.symbols), self._options(examples)
     self.class_models_, part = class_models.fit_words(examples, symbols, shape)
-    self.C_ = options.c
-    (self.rescorer_,) = pairwise_training.fit(part, options, [self.C_])
+    self.C_, self.rescorer_ = options.c, self._fit_pairs(part)
     step = len(examples.classes) // classifiers.MOST_CALIBRATION_EXAMPLES + 1
     sample = examples.take(slice(None, None, step))
     self.sharpness_ = classifiers.fit_sharpness(self._table(sample.sequences), sample)
@@ -363,7 +361,7 @@ class GenerativeKernelSVC(classifiers.Classifier):
     self.C_ = 1 / (2 * self.ridge_.penalty)
     self.sharpness_ = classifiers.fit_sharpness(held_out, examples)
 
-  def _kept_examples(self) -> tuple[Examples, models.Options]:
+  def _kept_examples(self) -> tuple[Examples, Options]:
     """Returns what the multiscale system keeps, to train the pairwise one's parts."""
     if not self._has_measurements() or "_sample_" not in vars(self):
       raise AttributeError(
@@ -376,9 +374,8 @@ class GenerativeKernelSVC(classifiers.Classifier):
   def class_models_(self) -> Any:
     """The HMMs of the plain frames. The multiscale system trains them when asked."""
     examples, options = self._kept_examples()
-    return class_models.fit(
-      examples, len(self.reader_.symbols), options, self._random()
-    )
+    symbols = len(self.reader_.symbols)
+    return class_models.fit(examples, symbols, options, self._random())
 
   @functools.cached_property
   def rescorer_(self) -> Any:
@@ -395,8 +392,7 @@ class GenerativeKernelSVC(classifiers.Classifier):
       'system="pairwise" does',
       stacklevel=3,
     )
-    svm_options = self._pairwise_options()
-    return pairwise_training.fit(part, svm_options, [svm_options.c])[0]
+    return self._fit_pairs(part)
 
   def _table(self, sequences: list[Frames]) -> Table:
     if self.system_ == "pairwise":

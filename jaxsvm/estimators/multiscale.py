@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -26,7 +26,7 @@ from jaxsvm.scores.first_order import root_divisors
 Scores = Float[np.ndarray, "sequence component column"]
 
 SCORES = ("weights", "means", "variances")
-DEFAULTS = {"scores": SCORES, "iterations": 1, "variance_floor": 0.3}
+DEFAULTS: dict[str, Any] = {"scores": SCORES, "iterations": 1, "variance_floor": 0.3}
 
 # A component's scores are divided by the root of its occupancy, plus this much of an
 # even share, so that they tell how its frames differ and not how many they are.

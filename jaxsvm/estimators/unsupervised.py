@@ -331,7 +331,8 @@ class CategoricalHMM(BaseHMM):
       # A prior can bring back a symbol that a state has lost.
       old = np.maximum(self.emissionprob_, np.finfo(float).tiny)
       counts = [np.bincount(data[:, 0], x, old.shape[1]) for x in occupancies.T]
-      self.emissionprob_ = most_probable(old, counts, self.emissionprob_prior)
+      prior = self.emissionprob_prior
+      self.emissionprob_: np.ndarray = most_probable(old, counts, prior)
 
   def _start_emissions(self, frames: np.ndarray, letters: set[str], seed: Any) -> None:
     if "e" in letters:
