@@ -91,6 +91,7 @@ def test_the_default_svc_trains_a_rescorer_for_its_model_when_asked(dtype):
   sequences = (SEQUENCES + 50).astype(dtype)
   fitted = estimators.GenerativeKernelSVC(2).fit(sequences, LABELS)
   before = fitted.decision_function(sequences)
+  assert "rescorer_" not in dir(fitted) and "hmms_" not in vars(fitted)
   with pytest.warns(UserWarning, match='system="pairwise"'):
     model = fitted.model_.replace(rescorer=fitted.rescorer_)
   assert model.rescorer.epsilon == 1

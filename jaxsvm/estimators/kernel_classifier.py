@@ -394,6 +394,11 @@ class GenerativeKernelSVC(classifiers.Classifier):
     )
     return self._fit_pairs(part)
 
+  def __dir__(self) -> list[str]:
+    """Lists no attribute that is yet to be trained, since a notebook reads them all."""
+    untrained = {"class_models_", "hmms_", "model_", "rescorer_"} - vars(self).keys()
+    return [x for x in object.__dir__(self) if x not in untrained and hasattr(self, x)]
+
   def _table(self, sequences: list[Frames]) -> Table:
     if self.system_ == "pairwise":
       return self.class_models_.worst_contests(sequences, self.rescorer_)
