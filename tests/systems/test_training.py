@@ -9,8 +9,8 @@ from jaxsvm.data import splits
 from jaxsvm.data.speech import Recording
 from jaxsvm.errors import InputError
 from jaxsvm.language import inventory
+from jaxsvm.parallel.buckets import stack_padded
 from jaxsvm.systems import ml, storage, tuning
-from jaxsvm.systems.kernels import stack_padded
 from jaxsvm.systems.ml import baum_welch, em
 from jaxsvm.systems.scorer import Acoustics, frames_of
 from jaxsvm.systems.search import decoding
