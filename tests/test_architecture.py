@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import importlib
 import pathlib
 import subprocess
@@ -11,6 +12,7 @@ from jaxsvm import aliases
 from tests.shapes import CORE
 
 ROOT = pathlib.Path(jaxsvm.__file__).parent
+MOST_LINES = 40_000
 SMALL_TOOLS = (
   "aliases",
   "arrays",
@@ -77,10 +79,72 @@ def test_no_method_imports_another(method):
   assert within(imports_of(method), *others) == []
 
 
-@pytest.mark.parametrize("package", jaxsvm.__all__)
-def test_every_public_name_exists(package):
-  module = importlib.import_module(f"jaxsvm.{package}")
-  assert [x for x in getattr(module, "__all__", ()) if not hasattr(module, x)] == []
+def import_graph(root):
+  """For each module under a folder, the modules that it imports anywhere in its text.
+
+  `from package import name` leads to the submodule of that name, if there is one.
+  """
+  paths = {module_name(path, root): path for path in root.rglob("*.py")}
+
+  def modules_of(name):
+    """The module that holds a name, or those that took its old module's place."""
+    if name in paths:
+      return {name}
+    if homes := aliases.MOVED.get(name.removeprefix("jaxsvm.")):
+      return {x for home in homes.split() for x in modules_of(f"jaxsvm.{home}")}
+    return modules_of(name.rpartition(".")[0]) if name else set()
+
+  return {
+    module: {x for name in imports(path) for x in modules_of(name)} - {module}
+    for module, path in paths.items()
+  }
+
+
+def module_name(path, root):
+  parts = path.relative_to(root.parent).with_suffix("").parts
+  return ".".join(parts).removesuffix(".__init__")
+
+
+def circles(graph):
+  """Circles of imports, each as text. Without all of these there would be none."""
+  while True:
+    try:
+      graphlib.TopologicalSorter(graph).prepare()
+      return
+    except graphlib.CycleError as error:
+      circle = error.args[1][::-1]
+      graph = graph | {circle[0]: graph[circle[0]] - {circle[1]}}
+      yield " -> ".join(circle).replace("jaxsvm.", "")
+
+
+@pytest.mark.xfail(strict=False)
+def test_no_modules_import_each_other_in_a_circle():
+  found = list(circles(import_graph(ROOT)))
+  assert not found, "\n".join(found)
+
+
+def test_a_circle_through_a_function_and_a_type_check_is_found(tmp_path):
+  (root := tmp_path / "jaxsvm").mkdir()
+  (root / "__init__.py").write_text("from jaxsvm.a import f")
+  (root / "a.py").write_text("def f():\n  from jaxsvm import b")
+  (root / "b.py").write_text("import numpy")
+  assert list(circles(import_graph(root))) == []
+  (root / "b.py").write_text("if TYPE_CHECKING:\n  from jaxsvm.a import f")
+  assert list(circles(import_graph(root))) in (["a -> b -> a"], ["b -> a -> b"])
+
+
+@pytest.mark.xfail(strict=False)
+def test_the_package_keeps_to_its_budget_of_lines():
+  assert sum(x.read_bytes().count(b"\n") for x in ROOT.rglob("*.py")) < MOST_LINES
+
+
+def test_every_name_in_an_all_exists():
+  paths = [x for x in ROOT.rglob("*.py") if b"\n__all__ = " in x.read_bytes()]
+  modules = [importlib.import_module(module_name(x, ROOT)) for x in paths]
+  assert {"jaxsvm", "jaxsvm.hmm", "jaxsvm.data.corpus"} <= {x.__name__ for x in modules}
+  for module in modules:
+    missing = [name for name in module.__all__ if not hasattr(module, name)]
+    assert module.__all__ and not missing, module.__name__
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():
