@@ -5,8 +5,11 @@ import functools
 import hashlib
 import json
 import pathlib
+import subprocess
+import tempfile
 from typing import NamedTuple
 
+from jaxsvm.errors import InputError
 from jaxsvm.formats import files
 
 ROOT = pathlib.Path(__file__).parent.parent
@@ -41,6 +44,24 @@ def _without_docstrings(source: bytes) -> str:
     if isinstance(node, _DOCUMENTED) and ast.get_docstring(node) is not None:
       del node.body[0]
   return ast.dump(tree)
+
+
+def check_out(revision: str, folder: pathlib.Path) -> pathlib.Path:
+  """Returns a copy of the library at a git revision, made once inside a folder."""
+  commit = _git("rev-parse", "--short=12", f"{revision}^{{commit}}").decode().strip()
+  if not (checkout := folder / commit).exists():
+    unpacked, archive = tempfile.mkdtemp(dir=folder), _git("archive", commit, "jaxsvm")
+    subprocess.run(["tar", "-x", "-C", unpacked], input=archive, check=True)
+    pathlib.Path(unpacked).rename(checkout)
+  return checkout
+
+
+def _git(*arguments: str) -> bytes:
+  result = subprocess.run(["git", "-C", str(ROOT), *arguments], capture_output=True)
+  if result.returncode:
+    cause = result.stderr.decode().partition("\n")[0]
+    raise InputError(f"git {' '.join(arguments)}: {cause}")
+  return result.stdout
 
 
 def write_report(work: pathlib.Path, name: str, report: Report) -> None:

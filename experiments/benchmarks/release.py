@@ -7,7 +7,7 @@ lacks. Decoding in noise is from a warm one, and both use the release's model. T
 sides take turns, and the quicker of each one's runs counts.
 """
 
-import subprocess
+import pathlib
 import tempfile
 from collections.abc import Callable
 
@@ -20,7 +20,8 @@ _SAME_STAGES = "--novts", "--copies=0", "--nocalibrate"
 
 
 def _table(space: common.Workspace, folder: str) -> str:
-  tasks, checkouts = space.tasks.resolve(), {"old": f"{folder}/release", "new": None}
+  release = provenance.check_out(RELEASE, pathlib.Path(folder))
+  tasks, checkouts = space.tasks.resolve(), {"old": str(release), "new": None}
   language = f"--lexicon={tasks}/an4/an4.dic", f"--lm={tasks}/an4/an4.lm"
   trainings = {
     "words": ["train", f"--data={tasks}/words/train"],
@@ -64,9 +65,6 @@ def _table(space: common.Workspace, folder: str) -> str:
 
 def run(space: common.Workspace) -> None:
   with tempfile.TemporaryDirectory() as folder:
-    git = "git", "-C", str(provenance.ROOT), "archive", "--prefix=release/", RELEASE
-    archive = subprocess.run(git, check=True, stdout=subprocess.PIPE).stdout
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     space.report("speed-release", _table(space, folder))
 
 
