@@ -118,6 +118,7 @@ MOVED = {
   "systems.pairwise_training": "systems.methods.pairwise.training",
   "systems.recipe": "systems.methods.best",
   "systems.recipe.options": "systems.methods.options",
+  "systems.search.training_lattices": "systems.training_lattices",
   "systems.segment_examples": "systems.methods.structured.rescorer",
   "systems.segment_features": "systems.methods.structured.features",
   "systems.segment_lattices": "systems.methods.structured.features",

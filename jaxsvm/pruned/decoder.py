@@ -143,13 +143,12 @@ class Decoder:
     scores: Float[np.ndarray, "time pdf"],
     log_transitions: Float[np.ndarray, "matrix slot slot"],
     settings: Settings,
-    arcs_per_frame: float,
     frame_seconds: float,
   ) -> Result:
-    """Searches, and makes a lattice if `arcs_per_frame`, its most, is not 0."""
+    """Searches one utterance, in wider beams if need be."""
     tree, language = self._tree, self._language
     scores = np.require(scores, np.float32, ["C", "W"])
-    if not arcs_per_frame:
+    if not settings.arcs_per_frame:
       settings = settings._replace(lattice_beam=0.0)
     for factor in _WIDENINGS:
       wider = settings._replace(
@@ -161,13 +160,10 @@ class Decoder:
         break
     else:
       return Result([], None, tightened)
-    most = 1 + int(max(arcs_per_frame, 1) * len(scores))
+    most = 1 + int(max(settings.arcs_per_frame, 1) * len(scores))
     behind = totals.max() - totals
     arcs = _best_arcs(tree, language, traces, last, behind, settings.lattice_beam, most)
-    segments, lattice = self._read(
-      traces, arcs, settings, frame_seconds, arcs_per_frame
-    )
-    return Result(segments, lattice, tightened)
+    return Result(*self._read(traces, arcs, settings, frame_seconds), tightened)
 
   def _finishes(
     self, traces: Traces, length: int, scale: float
@@ -185,7 +181,6 @@ class Decoder:
     arcs: Float[np.ndarray, "arc 4"],
     settings: Settings,
     frame_seconds: float,
-    wants_lattice: float,
   ) -> tuple[list[Segment], Lattice | None]:
     """Gives arcs their words, tags and acoustic scores. The last node is the finish."""
     tree, loss, language = self._tree, arcs[:, 2], arcs[:, 3]
@@ -195,9 +190,8 @@ class Decoder:
     totals = ends["score"] + traces.offsets[ends["time"]]
     pronunciation = branches["pronunciation"][target].astype(int)
     word = np.where(is_word, self._word[pronunciation], NO_WORD)
-    paid = settings.language_scale * language + settings.word_penalty * (
-      word != NO_WORD
-    )
+    penalty = settings.word_penalty * (word != NO_WORD)
+    paid = settings.language_scale * language + penalty
     acoustic = np.where(is_word, totals[target] - loss - totals[source] - paid, 0)
     left = np.where(source == START, tree.edge, branches["context"][source])
     right = tree.contexts[tree.first_context[ends["copy"][target]]]
@@ -210,7 +204,7 @@ class Decoder:
     times = ends["time"]
     columns = word, times[source], times[target], tag, acoustic
     segments = list(map(Segment, *(x[path[:0:-1]].tolist() for x in columns)))
-    if not wants_lattice:
+    if not settings.arcs_per_frame:
       return segments, None
     return segments, make_lattice(
       np.r_[times, times[-1]] * frame_seconds,

@@ -44,13 +44,17 @@ _ARC = np.dtype([("source", "i2"), ("target", "i2"), ("weight", "f4")])
 
 
 class Settings(NamedTuple):
-  """The search's settings; `beam` and `lattice_beam` are in unscaled log units."""
+  """As in `systems.model.Search`, but with both beams in unscaled log units.
+
+  If `arcs_per_frame` is 0, no lattice is made.
+  """
 
   language_scale: float
   word_penalty: float
   beam: float
   lattice_beam: float
   max_active: int
+  arcs_per_frame: float
 
 
 class Traces(NamedTuple):

@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 
+from jaxsvm import systems
 from jaxsvm.cli.main import run
 from jaxsvm.data.corpus import load_audio, read_corpus
 from jaxsvm.formats.audio import write_audio
@@ -36,6 +37,14 @@ def command(name, folder, data, **flags):
 
 def rows(path):
   return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def test_a_format_1_model_writes_only_its_word_tiers(folder, tmp_path):
+  model = systems.load_model(folder / "model").replace(trained_in_format=1)
+  systems.save_model(tmp_path / "model", model)
+  output = tmp_path / "a.TextGrid"
+  assert not command("align", tmp_path, folder / "test/data.csv", output=output)
+  assert output.read_text().count("IntervalTier") == 9
 
 
 def test_phones_come_in_every_format(folder, tmp_path):

@@ -126,9 +126,9 @@ def test_impossible_states_are_searched_as_very_unlikely_ones():
   scores[10, ::2] = scores[11, 1::2] = -np.inf  # No state is possible at both frames.
   searcher = decoder.Decoder(model.inventory, model.language, False)
   transitions = model.hmms.log_transitions
-  weights = search.Settings(1.0, 0.0, 1e3, 10.0, 3000)
+  weights = search.Settings(1.0, 0.0, 1e3, 10.0, 3000, 0.0)
   hard, soft = (
-    [x[:4] for x in searcher.decode(table, transitions, weights, 0, 0.01).segments]
+    [x[:4] for x in searcher.decode(table, transitions, weights, 0.01).segments]
     for table in (scores, np.maximum(scores, -1e4))
   )
   assert hard == soft and soft[-1][2] == 30

@@ -110,14 +110,14 @@ def _beam_search(model: Model, speech: Speech, lattices: bool) -> list[Decoded]:
     float(settings.search_beam * max(scale, _LEAST_BEAM_SCALE)),
     float(settings.beam * max(scale, 1)),
     int(min(settings.max_active, limits.MAX_ACTIVE)),
+    float(settings.arcs_per_frame * lattices),
   )
   searcher = decoder.decoder_for(model.inventory, model.language, settings.isolated)
   transitions = np.asarray(model.hmms.log_transitions)
-  density = settings.arcs_per_frame * lattices
 
   def finish(index: int, scores: np.ndarray) -> decoder.Result:
     scores = scores[: len(speech[index].features)]
-    return searcher.decode(scores, transitions, beams, density, model.frame_seconds)
+    return searcher.decode(scores, transitions, beams, model.frame_seconds)
 
   examples = list(map(frames_of, speech))
   batches = Batches(examples, "decoding", width=_BEAM_SEARCH_WIDTH, cost=0.2)
