@@ -12,7 +12,7 @@ from jaxsvm.report import confidences
 from jaxsvm.systems.confidence import calibration, rejection, verifier
 from tests import synthetic
 from tests.models.test_stored_models import damaged
-from tests.systems.test_aligner import MODELS, phone_model
+from tests.systems.test_aligner import phone_model
 
 QUIET, A, B, C = (0, 0, -4), (2, 0, 1), (0, 2, -1), (-1.5, -1.5, 1)
 
@@ -77,24 +77,6 @@ def test_a_word_is_spotted_among_unknown_sounds():
   found = systems.recognise(systems.spotter(model), speech, reject=0.2)
   assert [model.words(x.segments) for x in found].count(("ba",)) >= 8
   assert all(len(model.words(x.segments)) > 1 for x in systems.recognise(model, speech))
-
-
-@pytest.mark.parametrize("method", ["svm", "structured"])
-def test_a_spotter_s_second_pass_still_reads_the_hidden_layer(method, monkeypatch):
-  monkeypatch.setattr(rejection, "_FILLER_COST", 1e6)  # The filler then never wins.
-  deep, speech = (
-    systems.load_model(MODELS / "v2-deep.model"),
-    synthetic.speech(60, 1, 2),
-  )
-  model = systems.train(speech, method, init=deep, dev=[], calibrate=False)
-  assert not model.rescorer.fits(model.replace(correction=None))
-  plain, spotted = (
-    systems.recognise(x, synthetic.speech(60, 2, 2), reject=0)
-    for x in (model, systems.spotter(model))
-  )
-  assert [[x[:3] for x in y.segments] for y in spotted] == [
-    [x[:3] for x in y.segments] for y in plain
-  ]
 
 
 def test_a_calibration_is_stored_and_checked(tmp_path):

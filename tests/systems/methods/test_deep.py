@@ -12,6 +12,7 @@ from scipy import special
 from jaxsvm import neural, systems
 from jaxsvm.errors import InputError
 from jaxsvm.systems import tuning
+from jaxsvm.systems.confidence import rejection
 from jaxsvm.systems.methods.deep import examples, training
 from tests import synthetic
 
@@ -187,7 +188,9 @@ def test_best_trains_a_second_pass_in_place_of_a_network_that_harms(caplog):
 @pytest.mark.parametrize(
   ("method", "bound"), [("svm", 0.85), ("confusion", 0.9), ("structured", 0.65)]
 )
-def test_a_second_pass_learns_from_the_hidden_layer(method, bound, tmp_path):
+def test_a_second_pass_learns_from_the_hidden_layer(
+  method, bound, tmp_path, monkeypatch
+):
   # At this weight the first pass makes the errors that the network would avoid.
   deep = trained().replace(correction=trained().correction._replace(weight=0.01))
   options = {
@@ -201,6 +204,13 @@ def test_a_second_pass_learns_from_the_hidden_layer(method, bound, tmp_path):
   print(errors(loaded), errors(deep))
   assert errors(loaded) < bound * errors(deep)
   assert not loaded.rescorer.fits(loaded.replace(correction=None))
+  # A spotter whose filler never wins leaves the hidden layer, and so the words, alone.
+  monkeypatch.setattr(rejection, "_FILLER_COST", 1e6)
+  usual, spotted = (
+    [loaded.words(y.segments) for y in systems.recognise(x, TEST)]
+    for x in (loaded, systems.spotter(loaded))
+  )
+  assert spotted == usual
 
 
 def test_cross_entropy_is_that_of_the_class_and_then_of_the_pdf_within_it():
