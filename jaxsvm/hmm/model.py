@@ -74,7 +74,7 @@ def _posteriors_by_column(
   lengths: Int[Array, " sequence"],
   column: Int[Array, " state"] | None,
 ) -> tuple[Float[Array, "frame dim"], Float[Array, "mix column frame"], Posteriors]:
-  """`gaussian_posteriors` with the sequences interleaved, as in the recursions."""
+  """`gaussian_posteriors` with the sequences interleaved, frame by frame."""
   count, length, _ = frames.shape
   blanked = jax.vmap(mixtures.blank_padding, out_axes=1)(frames, lengths)
   rows = jax.lax.collapse(blanked, 0, 2)

@@ -3,9 +3,6 @@
 The forward pass stays in log space and is rescaled at every frame. The backward pass
 hands each state's posterior to its predecessors, in the fractions in which they made up
 its forward score. It needs no logarithm, and posteriors sum to one in float32.
-
-Under `vmap`, sequences that share a graph lie along the last axis, so that every step,
-the shifts and gathers included, moves whole vectors.
 """
 
 import functools
@@ -17,12 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxsvm import batching
 from jaxsvm.arrays import matmul
 from jaxsvm.errors import InputError
 from jaxsvm.hmm.graph import LOG_ZERO, Graph, arcs, finite, floating, take
 
-Columns = Float[Array, "state *sequence"]
+ByState = Float[Array, " state"]
 
 
 class Transitions(NamedTuple):
@@ -64,14 +60,11 @@ def prepare(graph: Graph, scores: ArrayLike) -> tuple[Graph, Array]:
 
 def _padded(x: Array, before: int, after: int, fill: float) -> Array:
   """Pads the states. XLA would move the padding into slices, and not vectorise them."""
-  padding = [(before, after, 0)] + [(0, 0, 0)] * (x.ndim - 1)
-  padded = jax.lax.pad(x, jnp.asarray(fill, x.dtype), padding)
+  padded = jax.lax.pad(x, jnp.asarray(fill, x.dtype), [(before, after, 0)])
   return jax.lax.optimization_barrier(padded)
 
 
-def arrivals(
-  graph: Graph, alpha: Float[Array, "state *batch"]
-) -> tuple[list[Array], Array, Array]:
+def arrivals(graph: Graph, alpha: ByState) -> tuple[list[Array], Array, Array]:
   """The scores arriving along each band and each jump, and the best for each state."""
   reach = len(graph.bands) - 1
   padded = _padded(alpha, reach, 0, LOG_ZERO) if reach > 0 else alpha
@@ -90,7 +83,7 @@ def _matrix(graph: Graph) -> Array:
   return jnp.exp(graph.jumps).reshape(graph.log_start.size, -1)
 
 
-def _sum_step(graph: Graph, alpha: Columns) -> tuple[Columns, Any]:
+def _sum_step(graph: Graph, alpha: ByState) -> tuple[ByState, Any]:
   """Sums over the arcs into each state, and records each arc's fraction of that sum."""
   if not len(graph.bands):
     mass = jnp.exp(alpha)
@@ -109,18 +102,18 @@ def _sum_step(graph: Graph, alpha: Columns) -> tuple[Columns, Any]:
   return best + jnp.log(total), fractions
 
 
-def _max_step(graph: Graph, alpha: Columns) -> tuple[Columns, Columns]:
+def _max_step(graph: Graph, alpha: ByState) -> tuple[ByState, ByState]:
   return arrivals(graph, alpha)[2], alpha
 
 
 def _hand_back(
-  graph: Graph, gamma: Columns, fractions: Any
-) -> tuple[Columns, list[Columns], Array]:
+  graph: Graph, gamma: ByState, fractions: Any
+) -> tuple[ByState, list[ByState], Array]:
   """From a frame's posteriors, those of the frame before and of the arcs between."""
   if not len(graph.bands):
     mass, ratio, matrix = fractions[0], gamma / fractions[1], _matrix(graph)
     before = mass * matmul(matrix, ratio)
-    pairs = jax.lax.collapse(mass[:, None] * ratio[None], 0, 2)
+    pairs = jnp.outer(mass, ratio).ravel()
     return before, [], pairs * jnp.exp(graph.jumps)
   if _is_chain(graph):
     moved = _padded(gamma * fractions, 0, 1, 0)
@@ -133,63 +126,26 @@ def _hand_back(
 
 
 def _forward(
-  step: Callable[[Graph, Columns], tuple[Columns, Any]],
+  step: Callable[[Graph, ByState], tuple[ByState, Any]],
   graph: Graph,
-  scores: Float[Array, "*sequence time state"],
-  lengths: Int[Array, "*sequence"],
-) -> tuple[Array, Columns, Any]:
+  scores: Float[Array, "time state"],
+  length: Int[Array, ""],
+) -> tuple[Array, ByState, Any]:
   """Returns the total rescaling, each state's score on ending, and `step`'s records."""
 
-  def advance(carry: tuple[Array, ...], frame: tuple[Array, Any]) -> Any:
+  def advance(carry: tuple[Array, Array], frame: tuple[Array, Array]) -> Any:
     (arrived, alpha), (time, score) = carry, frame
-    if score is None:
-      score = jax.lax.dynamic_index_in_dim(scores, time, 1, keepdims=False).T
-    alpha = jnp.where(time < lengths, finite(arrived + score), alpha)
-    scale = jax.lax.stop_gradient(alpha.max(0))
+    alpha = jnp.where(time < length, finite(arrived + score), alpha)
+    scale = jax.lax.stop_gradient(alpha.max())
     arrived, record = step(graph, alpha - scale)
     return (arrived, alpha), (scale, record)
 
-  times, zero = jnp.arange(scores.shape[-2]), jnp.zeros_like(scores[..., 0, :].T)
+  times, zero = jnp.arange(len(scores)), jnp.zeros_like(scores[0])
   first = graph.log_start + zero, zero
-  # A batch is read where it lies. That would be slow to differentiate, but never is.
-  frames = times, None if lengths.ndim else scores
-  (_, last), (scales, records) = jax.lax.scan(advance, first, frames)
-  total = jnp.where(times < lengths[..., None], scales.T, 0).sum(-1)
-  total = jnp.where((lengths < 1) | (lengths > len(times)), LOG_ZERO, total)
+  (_, last), (scales, records) = jax.lax.scan(advance, first, (times, scores))
+  total = jnp.where(times < length, scales, 0).sum()
+  total = jnp.where((length < 1) | (length > len(times)), LOG_ZERO, total)
   return total, last - scales[-1] + graph.log_final, records
-
-
-@batching.gathered
-def _posteriors(graph: Graph, batch: tuple[Array, Array]) -> Posteriors:
-  scores, lengths = batch
-  if lengths.ndim:
-    graph = Graph._make([*(x[..., None] for x in graph[:4]), *graph[4:]])
-  scale, ending, fractions = _forward(_sum_step, graph, scores, lengths)
-  log_likelihood = scale + jax.nn.logsumexp(ending, 0)
-  fits = ~(log_likelihood < LOG_ZERO / 2)
-  final = jnp.where(fits, jax.nn.softmax(ending, 0), 0)
-
-  def retreat(carry: Any, frame: tuple[Array, Any]) -> Any:
-    (gamma, counts), (time, fraction) = carry, frame
-    gamma, *flow = _hand_back(graph, gamma, fraction)
-    gamma = jnp.where(time == lengths - 1, final, gamma)
-    return (gamma, jax.tree.map(jnp.add, counts, flow)), gamma
-
-  zero = jnp.zeros_like(final)
-  counts = [[zero] * len(graph.bands), take(zero, graph.source)]
-  frames = jnp.arange(scores.shape[-2]), fractions
-  (start, flow), occupancies = jax.lax.scan(
-    retreat, (zero, counts), frames, reverse=True
-  )
-  bands = jnp.asarray(flow[0], scores.dtype).reshape(len(graph.bands), *zero.shape)
-  posteriors = Posteriors(
-    jnp.where(fits, log_likelihood, -jnp.inf),
-    occupancies,
-    Transitions(start, final, bands, jnp.asarray(flow[1])),
-  )
-  return jax.tree.map(
-    lambda x: jnp.moveaxis(x, -1, 0) if lengths.ndim else x, posteriors
-  )
 
 
 @jax.jit
@@ -204,7 +160,27 @@ def forward_backward(
   included, changes nothing. Derivatives of every order are finite.
   """
   graph, scores = prepare(graph, scores)
-  return _posteriors(graph, (scores, jnp.asarray(length)))
+  length = jnp.asarray(length)
+  scale, ending, fractions = _forward(_sum_step, graph, scores, length)
+  log_likelihood = scale + jax.nn.logsumexp(ending)
+  fits = ~(log_likelihood < LOG_ZERO / 2)
+  final = jnp.where(fits, jax.nn.softmax(ending), 0)
+
+  def retreat(carry: Any, frame: tuple[Array, Any]) -> Any:
+    (gamma, counts), (time, fraction) = carry, frame
+    gamma, *flow = _hand_back(graph, gamma, fraction)
+    gamma = jnp.where(time == length - 1, final, gamma)
+    return (gamma, jax.tree.map(jnp.add, counts, flow)), gamma
+
+  zero = jnp.zeros_like(final)
+  counts = [[zero] * len(graph.bands), take(zero, graph.source)]
+  frames = jnp.arange(len(scores)), fractions
+  (start, flow), occupancies = jax.lax.scan(
+    retreat, (zero, counts), frames, reverse=True
+  )
+  bands = jnp.asarray(flow[0], scores.dtype).reshape(graph.bands.shape)
+  transitions = Transitions(start, final, bands, jnp.asarray(flow[1]))
+  return Posteriors(jnp.where(fits, log_likelihood, -jnp.inf), occupancies, transitions)
 
 
 def _traceback(graph: Graph, scores: Array, length: Array) -> tuple[Path, Array]:

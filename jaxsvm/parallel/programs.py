@@ -20,7 +20,8 @@ _PLAIN = {
 }
 # XLA's CPU switches for jobs up to each size, in frames of a typical pass. The first
 # set compiles in a seventh of the time of the last, and the second in half; their
-# programs take about 2.5 and 1.3 times as long. Level 3 unrolls short loops to harm.
+# programs take about 2.5 and 1.3 times as long. Without the first, a cold decode of one
+# file takes 1.4 times as long. Level 3 unrolls short loops to harm.
 _CPU_OPTIONS: dict[float, dict[str, Any]] = {
   100_000: _WIDE | _PLAIN | {"xla_backend_optimization_level": 0},
   3_000_000: _WIDE | _PLAIN | {"xla_backend_optimization_level": 2},
