@@ -170,14 +170,15 @@ def front_end_for(
 def speech_for(
   values: flags.FlagValues, corpus: Corpus, model: Model
 ) -> list[Recording]:
-  """The features that a model takes."""
+  """The features that a model takes. Those of format 1 never had silence filled."""
+  fills = model.trained_in_format > 1 or values["fill_silence"].present
   return load_speech(
     corpus,
     model.front_end,
     dimension=model.dimension,
     cache=values.cache,
     kind=model.feature_kind,
-    fill_silence=values.fill_silence,
+    fill_silence=bool(fills and values.fill_silence),
   )
 
 

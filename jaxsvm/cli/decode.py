@@ -138,6 +138,20 @@ def _configured(values: flags.FlagValues) -> Model:
     return rejection.spotter(model) if values.spot else model
 
 
+def _what_is_written(values: flags.FlagValues, model: Model) -> tuple[bool, bool]:
+  """Whether the output gets confidences, and whether it gets lattice posteriors.
+
+  The first release gave only the second, in a CTM file, for words from the lattice.
+  """
+  ending = files.ending(values.output)
+  is_asked = values.confidences or values.spot or values.reject
+  if values.confidences is False:
+    return False, False
+  if model.trained_in_format == 1 and not is_asked:
+    return False, ending == ".ctm" and (not model.rescorer or values.rule != "map")
+  return ending in _ENDINGS_WITH_CONFIDENCES, False
+
+
 def run(values: flags.FlagValues) -> None:
   common.check_output(values.output)
   corpus = common.start(values, needs_words=False)
@@ -147,13 +161,7 @@ def run(values: flags.FlagValues) -> None:
   reject = values.reject
   if values.spot and reject is None:
     reject = _SPOTTING_THRESHOLD
-  ending = files.ending(values.output)
-  confidences = ending in _ENDINGS_WITH_CONFIDENCES and values.confidences is not False
-  posteriors = False
-  if model.trained_in_format == 1 and values.confidences is None and not reject:
-    # The first release gave only lattice posteriors, in a CTM, without a second pass.
-    confidences = False
-    posteriors = ending == ".ctm" and (not model.rescorer or values.rule != "map")
+  confidences, posteriors = _what_is_written(values, model)
   results = recognition.recognise_each(
     model,
     speech,
@@ -171,7 +179,7 @@ def run(values: flags.FlagValues) -> None:
     words = recognition.timed_words(model, decoded.segments)
     if posteriors and decoded.lattice is not None:
       words = lattice_rules.transcribe(decoded.lattice, lattice_rules.Rule(values.rule))
-    elif values.confidences is False:
+    elif not confidences:
       words = [word._replace(confidence=None) for word in words]
     transcripts[recording.id] = words
     if values.lattices and decoded.lattice is not None:

@@ -50,11 +50,7 @@ def folders(tmp_path_factory):
 
 @pytest.mark.parametrize(
   ("version", "case"),
-  [
-    pytest.param(x, y, marks=[pytest.mark.xfail(strict=False)] * (x == 1))
-    for x, cases in commands.CASES.items()
-    for y in cases
-  ],
+  [(version, case) for version, cases in commands.CASES.items() for case in cases],
 )
 def test_a_command_writes_what_it_wrote(version, case, folders, monkeypatch):
   monkeypatch.chdir(folders[version])

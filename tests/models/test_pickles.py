@@ -33,9 +33,7 @@ def test_an_estimator_predicts_as_it_did(version, name):
 
 
 @pytest.mark.parametrize(("version", "name"), names(pickles.MODELS))
-def test_a_model_decodes_as_it_did(version, name, request):
-  if name == "spotter":
-    request.applymarker(pytest.mark.xfail(strict=False))
+def test_a_model_decodes_as_it_did(version, name):
   model, expected = stored(version, f"model-{name}")
   kind, _ = pickles.MODELS[version][name]
   speech = pickles.speech_of(pickles.FOLDER / f"v{version}-{kind}.model")

@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -141,6 +141,17 @@ class _FillerLayer(Layer):
     scores = below.scores(frames)
     filler = scores.max(1, keepdims=True) - self.cost
     return jnp.where(self.silent, jnp.maximum(scores, filler), scores)
+
+
+class _WithFiller(NamedTuple):
+  """The emissions of a spotter that release 0.2.0 pickled."""
+
+  emissions: Any
+  silent: Bool[Any, " pdf"]
+  cost: Float[Any, ""]
+
+  def scores(self, frames: Frames) -> Float[Array, "time pdf"]:
+    return _FillerLayer(self.silent, self.cost).scores(self.emissions, frames)
 
 
 def spotter(model: Model) -> Model:
