@@ -73,6 +73,20 @@ def test_the_batch_runner_knows_nothing_of_speech():
   assert ours(imports_of("parallel")) <= {"parallel", *SMALL_TOOLS}
 
 
+def test_only_the_runner_and_the_start_of_a_command_know_of_processes():
+  calls = "jax.process_index", "jax.process_count", "multihost_utils"
+  knowing = {
+    path.relative_to(ROOT).as_posix()
+    for path in ROOT.rglob("*.py")
+    if path.parent.name != "parallel"
+    and (
+      within(imports(path), "jaxsvm.parallel.cluster")
+      or any(call in path.read_text() for call in calls)
+    )
+  }
+  assert knowing <= {"cli/common.py", "cli/check.py"}
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_no_method_imports_another(method):
   others = [other for other in METHODS if other != method]

@@ -215,16 +215,6 @@ def gather(value: T) -> list[T]:
   return [decode_message(row[:size].tobytes()) for row, size in zip(rows, sizes)]
 
 
-def total(tree: T) -> T:
-  """The sum of every process's pytree of arrays."""
-  return jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *gather(tree))
-
-
-def merge(results: dict[int, T]) -> dict[int, T]:
-  """Joins the results that each process holds for its own items."""
-  return {index: x for share in gather(results) for index, x in share.items()}
-
-
 def agreed(value: T) -> T:
   """The writer's value.
 

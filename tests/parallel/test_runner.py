@@ -174,3 +174,12 @@ def test_a_switch_that_xla_lacks_does_not_take_the_others_with_it(monkeypatch):
   monkeypatch.setitem(programs._CPU_OPTIONS, 7, known | {"xla_cpu_withdrawn": True})
   assert programs._options("cpu", 7) == known
   assert programs._options("gpu", 7) == {}
+
+
+def test_host_work_comes_back_in_order_and_shares_add_up():
+  arrays = [np.full(2, number) for number in range(20)]
+  assert runner.map_host(lambda index: arrays[index][0], arrays, "") == [*range(20)]
+  shares = runner.Shares(arrays, lambda indices: [arrays[i] for i in indices])
+  total, count = shares.sum(lambda share: (sum(share), len(share)))
+  assert total.tolist() == [190, 190] and count == 20
+  assert runner.Shares(3).map(list) == [[0, 1, 2]]
