@@ -153,9 +153,9 @@ def _graph(transitions: Float[np.ndarray, "state+1 state+1"]) -> hmm.Graph:
 
 
 def _forward_backward(
-  graph: hmm.Graph, block: tuple[Float[Array, "row time state"], Int[Array, " row"]]
+  block: tuple[hmm.Graph, Float[Array, "row time state"], Int[Array, " row"]],
 ) -> tuple[None, hmm.Posteriors]:
-  return None, jax.vmap(hmm.forward_backward, (None, 0, 0))(graph, *block)
+  return None, jax.vmap(hmm.forward_backward, (None, 0, 0))(*block)
 
 
 def _recursion(
@@ -175,9 +175,9 @@ def _recursion(
   padded = np.zeros((count + -count % rows, size, states), np.float32)
   padded[:count, :times] = scores
   lengths = buckets.pad_rows(lengths.astype(np.int32), len(padded))
-  run = programs.bind(_forward_backward, (graph,), (jax.local_devices()[0],), _WORK)
+  run = programs.bind(_forward_backward, (), (jax.local_devices()[0],), _WORK)
   blocks = [
-    run((padded[first : first + rows], lengths[first : first + rows]))[1]
+    run((graph, padded[first : first + rows], lengths[first : first + rows]))[1]
     for first in range(0, count, rows)
   ]
   out = jax.tree.map(lambda *x: np.concatenate(x)[:count], *blocks)
