@@ -1,4 +1,4 @@
-"""What the core needs to say of arrays, and to do with them, everywhere."""
+"""The type of a JAX or NumPy array, and a matrix product at full precision."""
 
 from typing import TYPE_CHECKING, Any
 

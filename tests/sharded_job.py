@@ -57,7 +57,7 @@ def sent_by_an_iteration(model, speech):
 
 
 def confidences(model, speech):
-  with mock.patch.multiple(calibration, _LEAST_FRAMES=0, _LEAST_DEV_WORDS=0):
+  with mock.patch.multiple(calibration, _LEAST_SECONDS=0, _LEAST_DEV_WORDS=0):
     job = Job(Part(model, speech), Part(model, speech), speech)
     model = calibration.calibrated(model, job, speech)
   decoded = systems.recognise(model, speech, confidences=True)

@@ -44,7 +44,7 @@ class FrontEnd:
   the log filterbank), c0, log energy, and then each order of their deltas.
 
   Attributes:
-    sample_rate: Of the waveform, in Hz.
+    sample_rate: The rate of the waveform, in Hz.
     style: "htk", or "etsi" for the front end of ETSI ES 201 108.
     window_seconds: Length of a frame.
     shift_seconds: Time from one frame to the next.
@@ -66,7 +66,7 @@ class FrontEnd:
     energy_range_db: How far below the peak that rescaling puts its floor.
     deltas: Orders of differences: 1 adds deltas, 2 accelerations, 3 third ones.
     delta_window: Frames on each side in the regression for deltas.
-    acceleration_window: The same for higher orders.
+    acceleration_window: Frames on each side for the higher orders.
     normalisation: Removes the static mean of each "utterance" or "speaker", or "none".
     nominal_rate: The rate that frames and filters are computed for, if not the true
       one: HCopy's SOURCERATE = 227 takes 44.1 kHz audio for 44052.9 Hz.

@@ -53,7 +53,7 @@ class Trellis(NamedTuple):
     entries: The score just before frame t and before each entry's own weight.
     exits: The score just after frame t and after each exit's own weight.
     tokens: Where each exit's word began: frame x number of entries + entry.
-    scales: What was taken off all scores at each frame.
+    scales: The amount taken off all scores at each frame.
   """
 
   entries: Float[AnyArray, "time entry"]

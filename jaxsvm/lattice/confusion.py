@@ -35,7 +35,7 @@ class SlotAlignment(NamedTuple):
   """How paths that have filled q slots after an arc got there, for q = 0 to 2n + 1.
 
   Attributes:
-    probability: That of each arc among the paths into its target.
+    probability: Each arc's probability among the paths into its target.
     slot: The last slot that was not left empty after the arc's word.
     fills: Whether the word went into that slot. If not, it fell after it.
     risk: The expected edit distance from the string; an upper bound, as paths that meet
@@ -121,7 +121,7 @@ def _arc_probabilities(
 def _filling_costs(
   lattice: Lattice, pivot: Int[np.ndarray, " word"]
 ) -> Float[np.ndarray, "arc slot"]:
-  """What putting each arc's word in each slot costs, over leaving the slot empty."""
+  """Returns the cost of each arc's word in each slot, over leaving the slot empty."""
   times = lattice.times / max(np.ptp(lattice.times), 1.0)
   start, end = times[lattice.source], times[lattice.target]
   inner = np.column_stack([start[pivot], end[pivot]]).ravel()

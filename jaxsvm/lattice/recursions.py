@@ -47,7 +47,7 @@ class PackedLattices(NamedTuple):
     arc_counts: Each lattice's number of arcs.
     rows: The arcs visited at each step.
     same_source: For each place in a row, the first place with the same source.
-    same_target: Likewise for the target.
+    same_target: For each place in a row, the first place with the same target.
   """
 
   source: Int[Array | np.ndarray, " arc"]

@@ -242,13 +242,13 @@ def estimate_noise(
   an iteration, and at most two of all of them.
 
   Args:
-    means: Of the clean Gaussians.
-    variances: Of the clean Gaussians.
+    means: The clean Gaussians' means.
+    variances: The clean Gaussians' variances.
     moments: The utterance's occupancy [*shape] and its sums [*shape, dim] about the
       means that `compensate` gives for `noise`. Centred sums do not cancel in float32.
     noise: The model to start from.
-    transform: The front end's.
-    mismatch: The one that the moments were collected with.
+    transform: The front end's cepstral transform.
+    mismatch: The mismatch function that the moments were collected with.
     iterations: How many times to step.
     capacity: Steps are worked out on this many of the most occupied Gaussians. The
       result is checked on all of them, and is `noise` itself if it is no better.

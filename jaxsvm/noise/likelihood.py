@@ -93,12 +93,12 @@ def clean_moments(
   where it hides the speech. The cost is under two compensations.
 
   Args:
-    means: Of the clean Gaussians.
-    variances: Of the clean Gaussians.
-    moments: One utterance's, under any weights, about the compensated means.
-    noise: That utterance's.
-    transform: The front end's.
-    mismatch: The one that the moments were collected with.
+    means: The clean Gaussians' means.
+    variances: The clean Gaussians' variances.
+    moments: One utterance's moments, under any weights, about the compensated means.
+    noise: That utterance's noise model.
+    transform: The front end's cepstral transform.
+    mismatch: The mismatch function that the moments were collected with.
   """
   noise, transform = cast(noise, means), cast(transform, means)
   centres, spreads, first, second = (

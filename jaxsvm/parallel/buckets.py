@@ -21,7 +21,7 @@ def round_up(size: int, steps: int = 1) -> int:
 
 
 def grid_steps(work: float) -> int:
-  """A coarse grid for small jobs, so that they share programs; a fine one for large."""
+  """Returns the sizes in an octave: few for small jobs, so that they share programs."""
   return 1 if work < 50_000 else 4 if work < 500_000 else 8
 
 
@@ -31,7 +31,7 @@ def choose(
   """The padded lengths that minimise the time spent on padding and on compiling.
 
   Args:
-    lengths: Of each example.
+    lengths: The frames of each example.
     effort: How many typical passes each frame will cost.
     breadths: Each example's work a frame, in any unit, such as the size of its graph.
       A bucket pads its examples to the largest.
@@ -57,7 +57,7 @@ def choose(
 
 
 def _price(lengths: Sequence[int], effort: float) -> float:
-  """What one more bucket costs, in frames."""
+  """Returns the cost of compiling for one more bucket, in frames."""
   # More buckets than this would not repay even a compilation that took no time.
   return max(_FRAMES_PER_COMPILATION / effort, sum(lengths) / _MOST_BUCKETS**2)
 

@@ -216,7 +216,7 @@ def gather(value: T) -> list[T]:
 
 
 def agreed(value: T) -> T:
-  """The writer's value.
+  """Returns the value that the writer passed, in every process.
 
   A GPU adds in no fixed order, so processes that repeat a calculation can disagree.
   Whatever decides which pass comes next goes through here.

@@ -107,7 +107,7 @@ class Kept:
 
 
 def identity_of(function: Callable[..., Any], *static: Any) -> bytes | None:
-  """What names a function and its static arguments in any run; None if nothing does."""
+  """Returns bytes that name a function and its static arguments in any run, or None."""
   names = function.__module__, function.__qualname__, function.__code__.co_name
   if "<" in function.__qualname__:  # A closure has values that its name does not show.
     return None
@@ -141,7 +141,7 @@ def _compile(lowered: Any, path: pathlib.Path) -> Callable[..., Any]:
 
 
 def _sources() -> list[tuple]:
-  """What changes whenever a source file does, even under a fixed modification time."""
+  """Returns each source file's size and times, one of which any edit changes."""
   package = pathlib.Path(__file__).parent.parent
   found = ((str(path), path.stat()) for path in sorted(package.rglob("*.py")))
   return [(path, x.st_size, x.st_mtime_ns, x.st_ctime_ns) for path, x in found]
@@ -160,7 +160,7 @@ def _surroundings() -> bytes:
 
 
 def _processor() -> str:
-  """Its instruction sets, or failing that the name of its host."""
+  """Returns the processor's instruction sets, or failing that the host's name."""
   with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="ascii") as lines:
     for line in lines:
       if line.startswith(("flags", "Features")):

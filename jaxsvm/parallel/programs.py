@@ -93,7 +93,7 @@ def _summed(tree: Any) -> Any:
 
 
 def _options(platform: str, size: float) -> dict[str, Any]:
-  """Those switches for a size of job that this XLA has."""
+  """Returns the switches for a size of job, less any that this XLA lacks."""
   if platform != "cpu":
     return {}
   wanted = _CPU_OPTIONS[size].items()
@@ -118,7 +118,7 @@ def _program(
   devices: Devices,
   size: float,
 ) -> Callable[..., Any]:
-  """`_compile`'s function. One for a single CPU device is kept in any `folder`."""
+  """Returns the compiled function. That for a single CPU device is kept in `folder`."""
   make = functools.partial(_compile, function, structure, static, devices, size)
   if not folder or jax.device_count() > 1 or devices[0].platform != "cpu":
     return make()
