@@ -165,7 +165,7 @@ def test_float32_takes_over_where_xla_lacks_a_bfloat16_matmul(monkeypatch):
 
 
 def best_of(speech, caplog):
-  options, start = systems.BestOptions(effort=0.03), {"init": base(), "dev": DEV}
+  options, start = systems.BestOptions(effort=0.05), {"init": base(), "dev": DEV}
   with caplog.at_level("INFO", "absl"):
     return systems.train(speech, "best", options, **start, calibrate=False)
 
@@ -201,7 +201,6 @@ def test_a_second_pass_learns_from_the_hidden_layer(
   model = systems.train(TRAIN, method, options, init=deep, dev=[], calibrate=False)
   systems.save_model(tmp_path / "both.model", model)
   loaded = systems.load_model(tmp_path / "both.model")
-  print(errors(loaded), errors(deep))
   assert errors(loaded) < bound * errors(deep)
   assert not loaded.rescorer.fits(loaded.replace(correction=None))
   # A spotter whose filler never wins leaves the hidden layer, and so the words, alone.
