@@ -171,7 +171,7 @@ def _compare(
 def ablations(space: common.Workspace) -> None:
   """Changes one thing at a time in a small run."""
   job, small = _small_job(space), _QUICK if space.quick else _SMALL
-  hmms, speech = job.final.model, deep.speech_with_copies(job)
+  hmms, speech = job.final.model, deep.augmented(job).final.speech
   copied, plain = Examples(hmms, speech), Examples(*job.final)
 
   def fitted(examples: Examples = copied, seed: int = 0, **changes: Any) -> Model:

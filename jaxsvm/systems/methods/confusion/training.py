@@ -83,13 +83,13 @@ def fit_scorer(
     models = kernels.word_models(model, words)
     return PairScorer(tuple(words), models, space, margin or 0, clean=True)
   margin = model.frames_in(_CONTEXT_SECONDS) if margin is None else margin
-  pieces = []
+  spoken = []
   for word in words:
     right = (sets.truth == word) & (sets.word == word).any(1)
     chosen = sets.take(_sample(right, _MOST_MODEL_EXAMPLES))
     frames = confusion.segments(part.speech, chosen, (word, word), margin)
-    pieces += [Recording("", x.features, (str(word),)) for x in frames]
-  states = min(states or _WORD_STATES, max(len(x.features) for x in pieces))
+    spoken += [Recording("", x.features, (str(word),)) for x in frames]
+  states = min(states or _WORD_STATES, max(len(x.features) for x in spoken))
   shape = ml.MlOptions(
     states,
     mixtures=options.word_mixtures,
@@ -97,7 +97,7 @@ def fit_scorer(
     iterations=1,
     variance_floor=_VARIANCE_FLOOR,
   )
-  small = ml.train_ml([x for x in pieces if len(x.features) >= states], options=shape)
+  small = ml.train_ml([x for x in spoken if len(x.features) >= states], options=shape)
   names = small.inventory.words
   models = kernels.word_models(small, range(len(names)))
   return PairScorer(tuple(map(int, names)), models, space, margin, clean=False)

@@ -87,10 +87,8 @@ def pdf_classes(model: Model) -> Int[np.ndarray, " pdf"]:
   unit, state = np.nonzero(inventory.unit_pdfs >= 0)
   states = np.bincount(unit)[unit]
   places = np.minimum(states, max(MOST_CLASSES // len(inventory.phones), 1))
-  keys = np.zeros(count, int)
-  keys[inventory.unit_pdfs[unit, state]] = (
-    unit_phone[unit] * MOST_CLASSES + state * places // states
-  )
+  keys, place = np.zeros(count, int), state * places // states
+  keys[inventory.unit_pdfs[unit, state]] = unit_phone[unit] * MOST_CLASSES + place
   classes = np.unique(keys, return_inverse=True)[1].astype(np.int32)
   return classes if classes.max() + 1 < count else np.arange(count, dtype=np.int32)
 
@@ -152,9 +150,8 @@ class Examples:
     self.encoder = encoder = encoder._replace(gains=encoder.gains * base_scores)
     self.excerpts: list[Excerpt] = []
     self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES, prefix="jaxsvm-")  # noqa: SIM115
-    self._statics = (
-      cepstra.static_dimension if (cepstra := model.cepstral_front_end) else 0
-    )
+    cepstra = model.cepstral_front_end
+    self._statics = cepstra.static_dimension if cepstra else 0
     if model.projection is not None:  # It leaves no deltas.
       self._statics = len(encoder.mean)
     aligned = [x for x in zip(speech, alignments(model, speech)) if len(x[1])]

@@ -22,8 +22,15 @@ from jaxsvm.neural.network import Network, muon
 from jaxsvm.parallel import programs, runner
 from jaxsvm.systems import tuning
 from jaxsvm.systems.job import Job, Part, with_copies
-from jaxsvm.systems.methods.deep import examples as deep_examples
-from jaxsvm.systems.methods.deep.examples import CHUNK, Batch, Examples, Objective
+from jaxsvm.systems.methods.deep.examples import (
+  CHUNK,
+  MOST_CLASSES,
+  Batch,
+  Examples,
+  Excerpt,
+  Objective,
+  objective_for,
+)
 from jaxsvm.systems.methods.options import DeepOptions
 from jaxsvm.systems.model import Model, Search
 from jaxsvm.systems.networks import make_network
@@ -48,6 +55,7 @@ _LEAST_STEPS = 100
 _TRIAL_SHARE = 0.5
 # Where no noise is expected, the network must still be fit to meet some.
 _UNEXPECTED_NOISE = Variation(snrs=(0.0, 32.0), noisy=0.8)
+# The weights of the network to try on dev data.
 _WEIGHTS = (0.0, 0.2, 0.4, 0.65)
 # The Gaussians of triphones from little speech fit new speakers less well than others.
 _USUAL_WEIGHT, _TRIPHONE_WEIGHT = 0.4, 0.65
@@ -119,9 +127,8 @@ class Descent:
       checkpoints: Where each round is saved.
     """
     leaves, structure = jax.tree.flatten(network)
-    self._skeleton = _Skeleton(
-      structure, [None if _is_weight(x) else x for x in leaves]
-    )
+    others = [None if _is_weight(x) else x for x in leaves]
+    self._skeleton = _Skeleton(structure, others)
     self._devices, self._checkpoints = programs.all_devices(), checkpoints
     weights = [np.asarray(x) for x in leaves if _is_weight(x)]
     self._dtype: DTypeLike = jnp.bfloat16
@@ -157,11 +164,7 @@ class Descent:
     return self._step(batch)
 
   def run(
-    self,
-    examples: Examples,
-    excerpts: Sequence[deep_examples.Excerpt],
-    until: int,
-    seed: int,
+    self, examples: Examples, excerpts: Sequence[Excerpt], until: int, seed: int
   ) -> None:
     """Trains on some excerpts up to update number `until`.
 
@@ -204,7 +207,7 @@ class Descent:
 
 def _is_large(model: Model) -> bool:
   """Whether a model has more tied triphone states than there may be classes."""
-  return model.inventory.has_context and model.pdf_count > deep_examples.MOST_CLASSES
+  return model.inventory.has_context and model.pdf_count > MOST_CLASSES
 
 
 def _has_few_triphones(model: Model) -> bool:
@@ -269,13 +272,13 @@ def steps_and_width(part: Part, epoch: float, options: DeepOptions) -> tuple[int
   return options.steps or steps, options.width or width
 
 
-def speech_with_copies(job: Job, effort: float = 1.0) -> Speech:
-  """The job's speech and its adapted copies, of which a small corpus gets more."""
+def augmented(job: Job, effort: float = 1.0) -> Job:
+  """Adds adapted copies to the job's speech, of which a small corpus gets more."""
   (model, speech), noises = job.final, job.augmentation.noises
   usual = _COPIES_IN_NOISE if model.vts or noises else _COPIES
   count = math.ceil(usual * (effort / np.clip(_size(model, speech), 0.1, 1)) ** 0.5)
   variation = _UNEXPECTED_NOISE if model.vts and not job.expects_noise else Variation()
-  return with_copies(job, count, variation, milder=False).final.speech
+  return with_copies(job, count, variation, milder=False)
 
 
 def _untrained(
@@ -310,7 +313,7 @@ def fit(job: Job, examples: Examples, options: DeepOptions) -> Model:
     width=width,
   )
   model = job.final.model
-  objective = deep_examples.objective_for(encoder, examples.excerpts, options)
+  objective = objective_for(encoder, examples.excerpts, options)
   descent = Descent(network, objective, steps, options.learning_rate, job.checkpoints)
 
   def trial() -> tuple[float, Search]:
@@ -340,12 +343,14 @@ def train(job: Job, options: DeepOptions = DeepOptions()) -> Model:
     raise InputError("a network changes the first pass, so no second pass can be kept")
   if base_scores is None:  # There they cost a pass, and dev speech shows no gain.
     base_scores = not _is_large(model) or model.vts is not None
-    if not base_scores:
-      most = deep_examples.MOST_CLASSES
-      reason = f"With over {most} tied states, the network reads only the features."
-      job = job.with_settings(reason, base_scores=False)
-  examples = Examples(
-    job.final.model, speech_with_copies(job, options.effort), base_scores
-  )
-  with contextlib.closing(examples):
+  if model.inventory.has_context:
+    job = job.with_settings(
+      f"With {'over' if _is_large(model) else 'up to'} {MOST_CLASSES} tied states, the "
+      f"network's usual weight is {_usual_weight(model):g}, and it "
+      f"{'reads' if base_scores else 'does not read'} the HMMs' posteriors.",
+      base_scores=base_scores,
+    )
+  copied = augmented(job, options.effort)
+  job = job.map(lambda x: x._replace(model=x.model.replace(plan=copied.plan)))
+  with contextlib.closing(Examples(*copied.final, base_scores)) as examples:
     return fit(job, examples, options)

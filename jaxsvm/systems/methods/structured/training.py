@@ -165,9 +165,8 @@ def conditional_loss(
   graphs = examples.graphs
   scores = examples.prior / scale + examples.scores(JointKernel(), expansion)
   total, expected = graphs.forward_backward(scores)
-  right, wanted = graphs.forward_backward(
-    np.where(examples.losses > 0, -np.inf, scores)
-  )
+  correct = np.where(examples.losses > 0, -np.inf, scores)
+  right, wanted = graphs.forward_backward(correct)
   gradient = _sum_of_segments(examples, (expected - wanted) / len(total)).weights
   return float(np.mean(total - right)), np.asarray(gradient)
 
@@ -258,12 +257,8 @@ def _models(
   examples, scale = options.view(examples), options.scale
   kernel = JointKernel(svm.Kernel(options.kernel), examples.space.width)
   # A cost then moves the log-likelihoods about as far at any scale.
-  unit = (
-    len(examples.references)
-    / _mean_square(examples, kernel)
-    * STRUCTURED_MARGIN
-    / scale
-  )
+  unit = len(examples.references) / _mean_square(examples, kernel)
+  unit = unit * STRUCTURED_MARGIN / scale
   series, tolerance = [unit * x for x in costs], options.tolerance
   if options.criterion == "cml":
     fits = conditional_ml(examples, scale, series, tolerance, checkpoints)
@@ -318,9 +313,8 @@ def tune(
     scores = seen.prior + tuned.changes(seen, learned[c])
     return tuning.word_errors(dev.speech, seen.graphs.hypotheses(scores))
 
-  for c, (untuned, curves) in zip(
-    costs, _models(examples, options, costs, checkpoints)
-  ):
+  trained = _models(examples, options, costs, checkpoints)
+  for c, (untuned, curves) in zip(costs, trained):
     if options.c in (None, c):
       fits[c] = untuned, curves
       learned[c] = seen.scores(untuned.kernel, untuned.expansion)
@@ -344,7 +338,7 @@ def train(job: Job, options: StructuredOptions = StructuredOptions()) -> Model:
   if job.plan.large_vocabulary:
     job = job.with_settings(
       f"The {features.MOST_LABELLED_WORDS} commonest words get weights of their own, "
-      f"the HMMs' score weighs more, and at most {_MOST_FRAMES:,} frames train it.",
+      f"the HMMs' score weighs more, and the SVM takes up to {_MOST_FRAMES:,} frames.",
       labelled_words=features.MOST_LABELLED_WORDS,
     )
   job = with_copies(job, min(_COPIES, _MOST_FRAMES // total_frames(job.final.speech)))
