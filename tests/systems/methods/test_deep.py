@@ -233,3 +233,13 @@ def test_a_network_without_base_scores_learns_from_the_features_alone():
   model = train(dataclasses.replace(OPTIONS, base_scores=False, correction_weight=0.65))
   assert not model.correction.encoder.gains.any()
   assert errors(model) < errors(model.replace(correction=None))
+
+
+def test_a_step_of_the_network_keeps_its_duration_at_another_frame_period():
+  model = base().replace(feature_period=0.015)
+  made = examples.Examples(model, DEV)
+  batch = next(made.batches(made.excerpts, 64, np.random.default_rng(0)))
+  made.close()
+  assert made.encoder.stride == 2
+  inputs = made.encoder.inputs(jax.device_put(batch.rows))
+  assert inputs.shape == (64, made.encoder.input_size)

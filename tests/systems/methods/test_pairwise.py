@@ -18,3 +18,9 @@ def test_scoring_pair_by_pair_gives_the_same_svms(monkeypatch):
   assert together.svms.support.any()
   for one, other in zip(*(jax.tree.leaves(x.svms) for x in (together, apart))):
     np.testing.assert_allclose(one, other, atol=0.02)
+
+
+def test_the_usual_context_keeps_its_duration_at_another_frame_period():
+  model = synthetic.word_model().replace(feature_period=0.02)
+  part, options = Part(model, synthetic.speech(60)), SvmOptions(dimensions=12)
+  assert training.fit(part, options, [1.0])[0].context_frames == 10

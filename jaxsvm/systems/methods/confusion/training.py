@@ -44,7 +44,8 @@ _LEAST_EXAMPLES = 10
 
 
 def _sample(is_chosen: Bool[np.ndarray, " set"], most: int) -> Rows:
-  return np.array(splits.evenly(np.flatnonzero(is_chosen), most, with_last=True), int)
+  rows = np.flatnonzero(is_chosen).tolist()
+  return np.array(splits.evenly(rows, most, with_last=True), int)
 
 
 def examples(sets: Sets, pair: Pair, every: bool) -> tuple[Rows, Rows]:

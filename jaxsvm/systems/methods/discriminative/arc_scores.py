@@ -204,7 +204,7 @@ class BlockArcScorer(ArcScorer):
     ]
 
     def pdfs(index: int, states: np.ndarray, _: np.ndarray) -> np.ndarray:
-      _, graph = examples[index]
+      graph = examples[index][1]
       return graph.pdfs[graph.column[states]]
 
     paths = iter(alignment.viterbi_paths(self._model, examples, pdfs))

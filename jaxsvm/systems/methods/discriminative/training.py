@@ -121,8 +121,8 @@ class TrainingLattices:
       own.append(_Chunk(model, [decoded[i] for i in indices], passes))
 
     for decoded in training_lattices(model, self._speech, self._beam):
-      shares = runner.Shares([x.recording.features for x in decoded])
-      shares.map(functools.partial(add, decoded))
+      features = [x.recording.features for x in decoded]
+      runner.Shares[Sequence[int]](features).map(functools.partial(add, decoded))
     return runner.Shares([x.features for x in self._speech], lambda _: own)
 
 
