@@ -15,7 +15,7 @@ from absl import flags
 from experiments import common, large_vocabulary
 from experiments.benchmarks import timing
 from jaxsvm.discriminative import updates
-from jaxsvm.parallel import messages
+from jaxsvm.parallel import cluster
 from jaxsvm.systems import training_lattices
 from jaxsvm.systems.methods.discriminative.training import TrainingLattices
 from jaxsvm.systems.methods.options import DiscriminativeOptions
@@ -44,7 +44,7 @@ def run(space: common.Workspace) -> None:
     for part in parts[1:]:
       total = jax.tree.map(operator.add, total, part.statistics(*setting)[1])
     jax.block_until_ready(updates.extended_baum_welch(gaussians, total, floor))
-    return len(messages.encode(jax.tree.map(lambda x: x.astype(float), total)))
+    return len(cluster.encode_message(jax.tree.map(lambda x: x.astype(float), total)))
 
   rows, preparing = [], 0.0
   viterbi.iterate(model, speech[:2])  # Compiles.
