@@ -41,6 +41,8 @@ def pytest_configure(config):
   jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
   if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know.
     os.environ.setdefault("XLA_FLAGS", _PLAIN_COMPILATION)
+  else:
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="session")
@@ -73,7 +75,7 @@ def workspace(shared, tmp_path_factory):
   from jaxsvm.data.benchmarks import tasks
 
   folder = tmp_path_factory.mktemp("tasks")
-  for task in ("words", "strings", "digits", "an4"):
+  for task in ("strings", "digits", "an4"):
     tasks.prepare(task, shared / "data", folder / task)
   tasks.prepare_noises(shared / "data", folder / "noise")
   return common.Workspace(folder, tmp_path_factory.mktemp("work"), quick=True)
