@@ -32,6 +32,8 @@ from jaxsvm.systems.model import Model
 T = TypeVar("T")
 _QUICK_UTTERANCES = {"train": 60, "train_all": 60, "all": 60}
 _QUICK_DEFAULT = 12
+# Quick mode's HMMs are so poor that the usual beam would give them huge lattices.
+QUICK_BEAM = 3.0
 # The papers' systems do not adapt to speakers, so neither do our reproductions.
 HMMS = MlOptions(speaker_adaptive=False)
 QUICK_HMMS = MlOptions(states=3, mixtures=1, iterations=1, triphones=False)
@@ -113,7 +115,8 @@ class Workspace:
 
     def compute() -> Model:
       speech, dev = (self.speech(task, split, style) for split in ("train", "dev"))
-      return self.train(task, speech, dev=dev, front_end=self.front_end(task, style))
+      model = self.train(task, speech, dev=dev, front_end=self.front_end(task, style))
+      return model.with_search(beam=QUICK_BEAM) if self.quick else model
 
     return self.stage(f"{task}-{style}-ml", compute)
 

@@ -54,7 +54,8 @@ class Task:
 
   @functools.cached_property
   def lattices(self) -> TrainingLattices:
-    return TrainingLattices(self.start, self.train, DEFAULTS.training_beam)
+    beam = common.QUICK_BEAM if self.space.quick else DEFAULTS.training_beam
+    return TrainingLattices(self.start, self.train, beam)
 
   def model(self, system: str) -> Model:
     """What `jaxsvm train --init --dev` gives."""

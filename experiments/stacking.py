@@ -10,11 +10,13 @@ import numpy as np
 
 from experiments import common, soft_margin_estimation
 from experiments.soft_margin_estimation import Task
+from jaxsvm.systems.methods.options import ConfusionOptions
 from jaxsvm.systems.model import Model
 
 # The name of each method's stage.
 RESCORERS = {"confusion": "an4-confusion", "structured": "an4-log-linear"}
 NONE = "none"
+_QUICK_OPTIONS = {"confusion": ConfusionOptions(pairs=4)}
 
 
 def stack_errors(task: Task, name: str, hmms: Model, method: str) -> list[np.ndarray]:
@@ -22,7 +24,10 @@ def stack_errors(task: Task, name: str, hmms: Model, method: str) -> list[np.nda
   space, suffix = task.space, "" if name == "ml" else f"-on-{name}"
 
   def trained() -> Model:
-    return space.train(task.name, task.train, method, dev=task.dev, init=hmms)
+    options = _QUICK_OPTIONS.get(method) if space.quick else None
+    return space.train(
+      task.name, task.train, method, options=options, dev=task.dev, init=hmms
+    )
 
   def errors() -> tuple[np.ndarray, ...]:
     model = hmms if method == NONE else space.stage(RESCORERS[method] + suffix, trained)

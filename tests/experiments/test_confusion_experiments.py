@@ -44,3 +44,13 @@ def test_a_folds_truth_does_not_choose_its_setting(workspace):
   )
   choice = data.vote(sets, outputs, segmental_mbr.THRESHOLDS)
   assert not choice[first].any() and choice[~first].any()
+
+
+def test_the_first_threshold_lets_no_svm_vote_and_the_last_lets_them(workspace):
+  data = held_out.ml_folds(workspace)
+  sets = data.sets()
+  for_second_word = np.where(np.isfinite(sets.log_doubt), -1.0, np.nan)
+  never, *_, always = (
+    data.errors(sets, for_second_word, x).sum() for x in segmental_mbr.THRESHOLDS
+  )
+  assert never == data.consensus(sets).sum() < always
