@@ -130,6 +130,7 @@ MOVED = {
 }
 # The names that a module had and that are not found so, as "module:name".
 RENAMED = {
+  "hmm.embedded": {"Wiring": "hmm.embedded:TiedGraph"},
   "systems.confusion": {
     "padded": "parallel.buckets:pad_rows",
     "stretches": "systems.methods.confusion.rescorer:segments",
@@ -203,9 +204,6 @@ def old_attributes(module: str) -> Callable[[str], Any]:
     raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
   return find
-
-
-moved_submodules = old_attributes
 
 
 def formerly(**old_names: str) -> Callable[[T], T]:

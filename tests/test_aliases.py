@@ -44,3 +44,10 @@ def test_every_old_name_is_found():
   for path, names in aliases.RENAMED.items():
     module = importlib.import_module(f"jaxsvm.{path}")
     assert [x for x in names if not hasattr(module, x)] == []
+
+
+def test_a_living_package_gives_its_old_submodules_as_attributes():
+  for path in aliases.MOVED:
+    parent, _, name = f"jaxsvm.{path}".rpartition(".")
+    find = importlib.import_module(parent).__getattr__
+    assert find(name) is importlib.import_module(f"jaxsvm.{path}"), path

@@ -2,4 +2,4 @@
 
 from jaxsvm import aliases
 
-__getattr__ = aliases.moved_submodules(__name__)
+__getattr__ = aliases.old_attributes(__name__)

@@ -11,8 +11,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsvm.hmm import gaussians as mixtures
-from jaxsvm.hmm.gaussians import Gaussians, Moments
-from jaxsvm.hmm.reestimation import PROBABILITY_FLOOR
+from jaxsvm.hmm.gaussians import PROBABILITY_FLOOR, Gaussians, Moments
 
 # The smoothing constant is at least this many times the least that is valid.
 _SAFETY = 2

@@ -1,4 +1,4 @@
-"""A set of HMMs that share parameters, and the sentence models wired from it."""
+"""A set of HMMs that share parameters, and the sentence models made from it."""
 
 import functools
 from typing import NamedTuple
@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsvm import aliases
 from jaxsvm.arrays import AnyArray
 from jaxsvm.hmm.gaussians import Gaussians, Moments, probabilities, update_gaussians
 from jaxsvm.hmm.graph import Graph
 from jaxsvm.hmm.model import Hmm, Statistics
+
+__getattr__ = aliases.old_attributes(__name__)
 
 
 class HmmSet(NamedTuple):
@@ -24,11 +27,12 @@ class HmmSet(NamedTuple):
   log_transitions: Float[AnyArray, "matrix slot slot"]
 
 
-class Wiring(NamedTuple):
+class TiedGraph(NamedTuple):
   """A `Graph` whose weights are sums of entries of `HmmSet.log_transitions`.
 
   Each weight lists its factors as one plus their flat index, then zeros. A weight with
-  no factor is no arc, so a wiring can be padded with zeros along every axis.
+  no factor is no arc, so the graph can be padded with zeros along every axis. State s
+  emits from the mixture `pdfs[column[s]]`.
   """
 
   pdfs: Int[AnyArray, " column"]
@@ -64,18 +68,18 @@ def weight(
 
 
 def graph_of(
-  log_transitions: Float[AnyArray, "matrix slot slot"], wiring: Wiring
+  log_transitions: Float[AnyArray, "matrix slot slot"], tied_graph: TiedGraph
 ) -> Graph:
-  """The wiring with its weights filled in."""
-  factors = wiring.start, wiring.final, wiring.bands, wiring.jumps
+  """The tied graph with its weights filled in."""
+  factors = tied_graph.start, tied_graph.final, tied_graph.bands, tied_graph.jumps
   weights = (weight(log_transitions, x) for x in factors)
-  return Graph._make([*weights, wiring.source, wiring.target])
+  return Graph._make([*weights, tied_graph.source, tied_graph.target])
 
 
-def wire(hmms: HmmSet, wiring: Wiring) -> Hmm:
-  """The sentence model. Its state s emits from its mixture `wiring.column[s]`."""
-  graph = graph_of(jnp.asarray(hmms.log_transitions), wiring)
-  return Hmm(select(hmms.gaussians, wiring.pdfs), graph)
+def sentence_model(hmms: HmmSet, tied_graph: TiedGraph) -> Hmm:
+  """The sentence model. Its state s emits from its mixture `tied_graph.column[s]`."""
+  graph = graph_of(jnp.asarray(hmms.log_transitions), tied_graph)
+  return Hmm(select(hmms.gaussians, tied_graph.pdfs), graph)
 
 
 def pool(
@@ -88,14 +92,14 @@ def pool(
   )
 
 
-def collect(hmms: HmmSet, wiring: Wiring, statistics: Statistics) -> Totals:
+def collect(hmms: HmmSet, tied_graph: TiedGraph, statistics: Statistics) -> Totals:
   """Adds the statistics of a sentence model, or a batch of them, into the set's."""
   table = jnp.zeros(hmms.log_transitions.size + 1, statistics.log_likelihood.dtype)
-  factors = wiring.start, wiring.final, wiring.bands, wiring.jumps
+  factors = tied_graph.start, tied_graph.final, tied_graph.bands, tied_graph.jumps
   for index, counts in zip(factors, statistics.transitions):
     table = table.at[index].add(jnp.broadcast_to(counts[..., None], index.shape))
   transitions = table[1:].reshape(hmms.log_transitions.shape)
-  return Totals(pool(hmms, wiring.pdfs, statistics.moments), transitions)
+  return Totals(pool(hmms, tied_graph.pdfs, statistics.moments), transitions)
 
 
 @functools.partial(jax.jit, static_argnames="frozen")

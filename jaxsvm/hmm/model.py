@@ -74,7 +74,10 @@ def _posteriors_by_column(
   lengths: Int[Array, " sequence"],
   column: Int[Array, " state"] | None,
 ) -> tuple[Float[Array, "frame dim"], Float[Array, "mix column frame"], Posteriors]:
-  """`gaussian_posteriors` with the sequences interleaved, frame by frame."""
+  """Returns a batch's frames interleaved, and the posteriors of Gaussians and states.
+
+  All the frames meet the model in one matmul, which is quicker than `vmap`.
+  """
   count, length, _ = frames.shape
   blanked = jax.vmap(mixtures.blank_padding, out_axes=1)(frames, lengths)
   rows = jax.lax.collapse(blanked, 0, 2)
@@ -91,21 +94,13 @@ def _posteriors_by_column(
 
 def gaussian_posteriors(
   hmm: Hmm,
-  frames: Float[Array, "sequence time dim"],
-  lengths: Int[Array, " sequence"],
+  frames: Float[Array, "time dim"],
+  length: Int[Array, ""],
   column: Int[Array, " state"] | None = None,
-) -> tuple[Float[Array, "frame dim"], Float[Array, "frame mix column"], Posteriors]:
-  """A batch's frames end to end, each Gaussian's posterior, and each sequence's states.
-
-  All the frames meet the model in one matmul, which is quicker than `vmap`.
-  """
-
-  def end_to_end(x: Array) -> Array:
-    by_time = x.reshape(-1, len(frames), *x.shape[1:])
-    return by_time.swapaxes(0, 1).reshape(x.shape)
-
-  rows, posteriors, out = _posteriors_by_column(hmm, frames, lengths, column)
-  return end_to_end(rows), end_to_end(jnp.moveaxis(posteriors, 2, 0)), out
+) -> Float[Array, "time mix column"]:
+  """Each Gaussian's posterior at each frame, for the arguments of `statistics`."""
+  posteriors = _posteriors_by_column(hmm, frames[None], length[None], column)[1]
+  return jnp.moveaxis(posteriors, 2, 0)
 
 
 def batch_statistics(

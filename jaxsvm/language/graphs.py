@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxsvm.hmm.embedded import Wiring
+from jaxsvm.hmm.embedded import TiedGraph
 from jaxsvm.language.inventory import PAUSE, Inventory, word_position
 
-Factors = tuple[int, ...]  # The transitions whose product is a weight; see `Wiring`.
+Factors = tuple[int, ...]  # The transitions whose product is a weight; see `TiedGraph`.
 Contexts = tuple[int, ...]
 Arc = tuple[int, int, Factors]
 _BANDS = 2
@@ -39,7 +39,7 @@ class WordGraph(NamedTuple):
 class Sentence(NamedTuple):
   """A transcript's graph, and what each of its states stands for."""
 
-  wiring: Wiring
+  tied_graph: TiedGraph
   instance: Int[np.ndarray, " state"]  # Which word or pause, counted along the graph.
   pronunciation: Int[np.ndarray, " state"]
   place: Int[np.ndarray, "state 2"]
@@ -131,9 +131,9 @@ def factor_table(
   return np.array(padded, np.int32).reshape(-1, width)
 
 
-def make_wiring(
+def make_tied_graph(
   pdfs: Sequence[int], arcs: list[Arc], starts: list[Port], finals: list[Port]
-) -> Wiring:
+) -> TiedGraph:
   """Sorts arcs into bands and jumps, and lists each mixture once."""
   size = len(pdfs)
   table: list[Factors] = [()] * ((2 + _BANDS) * size)  # Starts, finals and bands.
@@ -153,18 +153,18 @@ def make_wiring(
   used, column = (x.astype(np.int32) for x in np.unique(pdfs, return_inverse=True))
   origin, end = np.array(jumps, np.int32).reshape(-1, 2).T
   far = rows[(2 + _BANDS) * size :]
-  return Wiring(used, column, dense[0], dense[1], dense[2:], far, origin, end)
+  return TiedGraph(used, column, dense[0], dense[1], dense[2:], far, origin, end)
 
 
-def tag_wiring(inventory: Inventory, tag: int) -> Wiring:
+def tag_graph(inventory: Inventory, tag: int) -> TiedGraph:
   """Builds the graph of one pronunciation in one context, as on a lattice's arc."""
   pronunciation, left, right = inventory.untag(tag)
   graph = word_graph(inventory, pronunciation, (left,), (right,))
-  return make_wiring(graph.pdfs, graph.arcs, graph.entries, graph.exits)
+  return make_tied_graph(graph.pdfs, graph.arcs, graph.entries, graph.exits)
 
 
-def padded_wiring(inventory: Inventory, tag: int) -> Wiring:
-  """Builds `tag_wiring`, with an optional state of silence at each end of a word."""
+def padded_graph(inventory: Inventory, tag: int) -> TiedGraph:
+  """Builds `tag_graph`, with an optional state of silence at each end of a word."""
   pronunciation, left, right = inventory.untag(tag)
   word = word_graph(inventory, pronunciation, (left,), (right,))
   edge = (inventory.edge_phone,)
@@ -176,7 +176,7 @@ def padded_wiring(inventory: Inventory, tag: int) -> Wiring:
     if source == target
   ]
   if not loops or inventory.pronunciations[pronunciation].word == PAUSE:
-    return tag_wiring(inventory, tag)
+    return tag_graph(inventory, tag)
   (pdf, stay), last = loops[len(loops) // 2], len(word.pdfs) + 1
   entries, exits = (
     [x._replace(state=x.state + 1) for x in ports]
@@ -187,7 +187,7 @@ def padded_wiring(inventory: Inventory, tag: int) -> Wiring:
   arcs += [(0, x.state, x.factors) for x in entries]
   arcs += [(x.state, last, x.factors) for x in exits]
   starts, finals = [Port(0, stay, ()), *entries], [*exits, Port(last, stay, ())]
-  return make_wiring([pdf, *word.pdfs, pdf], arcs, starts, finals)
+  return make_tied_graph([pdf, *word.pdfs, pdf], arcs, starts, finals)
 
 
 @functools.lru_cache(maxsize=2**12)
@@ -232,9 +232,9 @@ def sentence(inventory: Inventory, words: tuple[int, ...]) -> Sentence:
       tails += [(x._replace(state=base + x.state), last) for x in graph.exits]
   finals = [tail for tail, _ in tails if tail.state >= 0 and edge in tail.contexts]
   table = np.array(labels or [(0, 0, 0, 0)], np.int32)
-  wiring = make_wiring(pdfs or [0], arcs, starts, finals)
+  tied_graph = make_tied_graph(pdfs or [0], arcs, starts, finals)
   fewest = _fewest_frames(len(pdfs), arcs, starts, finals)
-  return Sentence(wiring, table[:, 0], table[:, 1], table[:, 2:], fewest)
+  return Sentence(tied_graph, table[:, 0], table[:, 1], table[:, 2:], fewest)
 
 
 def _fewest_frames(

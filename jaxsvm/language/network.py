@@ -172,13 +172,13 @@ class WordNetwork:
     self.entries, self.exits = (_ports(rows, len(every)) for rows in sides)
     self._priors = inventory.priors[self.entries.pronunciation]
     self.start = len(sides[1]) - 1
-    self._wiring = graphs.make_wiring(pdfs, arcs, [], [])
+    self._tied_graph = graphs.make_tied_graph(pdfs, arcs, [], [])
     ends = self.exits.accepts[:, inventory.edge_phone]
     self.final = np.where(ends, grammar.final[self.exits.history], -np.inf)
 
   @property
   def states(self) -> int:
-    return len(self._wiring.column)
+    return len(self._tied_graph.column)
 
   def links(
     self, exits: Int[np.ndarray, "*#link"], entries: Int[np.ndarray, "*#link"]
@@ -197,7 +197,7 @@ class WordNetwork:
     """Returns the arrays that `hmm.search` takes, with a penalty on entering a word."""
     table = np.asarray(log_transitions, np.float32)
     weight = functools.partial(embedded.weight, table)
-    wiring, first_entry = self._wiring, self.start + 1
+    tied_graph, first_entry = self._tied_graph, self.start + 1
     stages, size = self._stages
     penalty = np.zeros(size)
     entries = first_entry + np.arange(len(self.entries.state), dtype=np.int32)
@@ -207,8 +207,8 @@ class WordNetwork:
     final[: self.start] = scaled(self.final[:-1], language_scale)
     exits = np.arange(self.start, dtype=np.int32)
     return Network(
-      embedded.graph_of(table, wiring),
-      wiring.pdfs[wiring.column],
+      embedded.graph_of(table, tied_graph),
+      tied_graph.pdfs[tied_graph.column],
       Arcs(entries, self.entries.state, weight(self.entries.factors)),
       Arcs(self.exits.state[:-1], exits, weight(self.exits.factors[:-1])),
       tuple(

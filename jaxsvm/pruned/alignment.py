@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsvm.hmm import embedded
-from jaxsvm.hmm.embedded import Wiring
+from jaxsvm.hmm.embedded import TiedGraph
 from jaxsvm.pruned import compiled
 from jaxsvm.pruned.densities import Mixtures, log_density
 
@@ -40,7 +40,7 @@ class Path(NamedTuple):
   Attributes:
     states: The state at each frame.
     scores: The score of emitting from it and leaving it, and at first of entering it.
-    factors: The transitions of each arc taken, as in `Wiring`.
+    factors: The transitions of each arc taken, as in `TiedGraph`.
   """
 
   states: Int[np.ndarray, " time"]
@@ -100,19 +100,21 @@ def _best_path(
 
 
 def _graph_of(
-  log_transitions: Float[np.ndarray, "matrix slot slot"], wiring: Wiring
+  log_transitions: Float[np.ndarray, "matrix slot slot"], tied_graph: TiedGraph
 ) -> tuple[_Graph, Int[np.ndarray, "arc factor"]]:
   """Returns a sentence's graph, and the transitions that make up each of its arcs."""
-  size = len(wiring.start)
+  size = len(tied_graph.start)
   states, outside = np.arange(size), np.full(size, size)
-  bands = [states - k for k in range(len(wiring.bands))]
-  source = np.concatenate([outside, states, *bands, wiring.source])
-  target = np.concatenate([states, outside, *[states] * len(bands), wiring.target])
-  factors = np.concatenate([wiring.start, wiring.final, *wiring.bands, wiring.jumps])
+  bands = [states - k for k in range(len(tied_graph.bands))]
+  source = np.concatenate([outside, states, *bands, tied_graph.source])
+  target = np.concatenate([states, outside, *[states] * len(bands), tied_graph.target])
+  factors = np.concatenate(
+    [tied_graph.start, tied_graph.final, *tied_graph.bands, tied_graph.jumps]
+  )
   arcs = np.flatnonzero(factors[:, 0] > 0)
   arcs = arcs[source[arcs].argsort(kind="stable")]
   first_arc = source[arcs].searchsorted(np.arange(size + 2))
-  pdfs = np.asarray(wiring.pdfs[wiring.column], np.int32)
+  pdfs = np.asarray(tied_graph.pdfs[tied_graph.column], np.int32)
   weights = embedded.weight(np.asarray(log_transitions, float), factors[arcs])
   return _Graph(pdfs, first_arc, target[arcs], np.asarray(weights)), factors[arcs]
 
@@ -120,11 +122,11 @@ def _graph_of(
 def align(
   mixtures: Mixtures,
   log_transitions: Float[np.ndarray, "matrix slot slot"],
-  wiring: Wiring,
+  tied_graph: TiedGraph,
   frames: Float[np.ndarray, "time dim"],
 ) -> Path:
   """Returns the best path through a graph, in the narrowest beam that has one."""
-  graph, factors = _graph_of(log_transitions, wiring)
+  graph, factors = _graph_of(log_transitions, tied_graph)
   frames = np.array(frames, np.float32, order="C")
   tokens = np.empty(min(len(frames) * len(graph.pdfs) + 2, _MOST_TOKENS), _TOKEN)
   cache = np.zeros((1, len(mixtures.sizes)), _DENSITY)

@@ -31,5 +31,5 @@ __all__ = sorted(_MODULES)
 
 def __getattr__(name: str) -> Any:
   if name not in _MODULES:
-    return aliases.moved_submodules(__name__)(name)
+    return aliases.old_attributes(__name__)(name)
   return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -36,11 +36,11 @@ def graphs_alone(
 ) -> tuple[hmm.Graph, Int[np.ndarray, "pronunciation state"]]:
   """Stacks the graphs of pronunciations between silences, and each state's pdf."""
   inventory, edge = model.inventory, model.inventory.edge_phone
-  wiring = graphs.padded_wiring if padded else graphs.tag_wiring
+  tied_graph = graphs.padded_graph if padded else graphs.tag_graph
   tags = [inventory.tag(x, edge, edge) for x in pronunciations]
-  wirings = buckets.stack_padded([wiring(inventory, tag) for tag in tags])
-  pdfs = np.take_along_axis(wirings.pdfs, wirings.column, 1)
-  return embedded.graph_of(np.asarray(model.hmms.log_transitions), wirings), pdfs
+  tied_graphs = buckets.stack_padded([tied_graph(inventory, tag) for tag in tags])
+  pdfs = np.take_along_axis(tied_graphs.pdfs, tied_graphs.column, 1)
+  return embedded.graph_of(np.asarray(model.hmms.log_transitions), tied_graphs), pdfs
 
 
 def word_models(model: Model, words: Sequence[int], padded: bool = False) -> hmm.Hmm:

@@ -81,7 +81,9 @@ def choose_algorithm(
       f"{'Viterbi' if options.viterbi else 'Baum-Welch'}, as asked",
     )
   sample = speech[:: len(speech) // 1000 + 1]
-  examples = [(frames_of(x), sentence_of(model.inventory, x).wiring) for x in sample]
+  examples = [
+    (frames_of(x), sentence_of(model.inventory, x).tied_graph) for x in sample
+  ]
   if alignment.beam_is_worthwhile(examples):
     return True, "Viterbi, since the transcripts are long (--noviterbi for Baum-Welch)"
   return False, "Baum-Welch, since the transcripts are short or few (or --viterbi)"

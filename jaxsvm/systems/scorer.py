@@ -18,7 +18,7 @@ from jaxsvm.batching import in_turn
 from jaxsvm.data.speech import Recording
 from jaxsvm.errors import InputError
 from jaxsvm.hmm import embedded
-from jaxsvm.hmm.embedded import Wiring
+from jaxsvm.hmm.embedded import TiedGraph
 from jaxsvm.hmm.graph import finite
 from jaxsvm.neural import Correction
 from jaxsvm.noise.compensation import LEAST_VARIANCE
@@ -96,12 +96,12 @@ class Acoustics(NamedTuple):
     gaussians = embedded.select(self.hmms.gaussians, pdfs)
     return self._replace(hmms=self.hmms._replace(gaussians=gaussians))
 
-  def sentence(self, wiring: Wiring, frames: Frames) -> hmm.Hmm:
+  def sentence(self, wiring: TiedGraph, frames: Frames) -> hmm.Hmm:
     """The compensated sentence model; see `embedded.wire`."""
-    gaussians, graph = embedded.wire(self.hmms, wiring)
+    gaussians, graph = embedded.sentence_model(self.hmms, wiring)
     return hmm.Hmm(self.compensate(gaussians, frames), graph)
 
-  def statistics(self, wiring: Wiring, frames: Frames) -> hmm.Statistics:
+  def statistics(self, wiring: TiedGraph, frames: Frames) -> hmm.Statistics:
     """The E-step of one sentence, with a row of moments for each of `wiring.pdfs`."""
     model = self.sentence(wiring, frames)
     return hmm.statistics(model, frames.features, frames.length, wiring.column)

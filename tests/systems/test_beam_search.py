@@ -99,7 +99,7 @@ def test_lattices_carry_the_whole_ngram_and_each_arc_s_own_score():
   examples = [
     (
       alignment.frames_of(recording, x.start, x.end),
-      alignment.graphs.tag_wiring(model.inventory, x.tag),
+      alignment.graphs.tag_graph(model.inventory, x.tag),
     )
     for x in arcs
   ]

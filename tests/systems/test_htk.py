@@ -126,8 +126,10 @@ def system(folder, names, dictionary, tied=""):
 
 def models_of(model, names, *words):
   """The HMMs in the graph of a transcript, in order."""
-  wiring = graphs.sentence(model.inventory, model.inventory.indices(words)).wiring
-  means = model.hmms.gaussians.means[wiring.pdfs[wiring.column], 0, 0]
+  tied_graph = graphs.sentence(
+    model.inventory, model.inventory.indices(words)
+  ).tied_graph
+  means = model.hmms.gaussians.means[tied_graph.pdfs[tied_graph.column], 0, 0]
   return " ".join(names[int(x)] for x in means)
 
 

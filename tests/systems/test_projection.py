@@ -31,11 +31,11 @@ def test_lda_finds_the_neighbouring_frame_that_tells_the_states_apart():
 def test_the_sums_along_a_path_are_those_of_a_graph_with_no_other():
   model, (recording,) = synthetic.word_model(), synthetic.speech(1, most=1)
   recording = recording._replace(features=recording.features[3:6])  # A frame a state.
-  wiring = sentence_of(model.inventory, recording).wiring
+  tied_graph = sentence_of(model.inventory, recording).tied_graph
   silent = model.inventory.silent_pdfs(model.pdf_count)
-  example = jax.tree.map(jnp.asarray, (frames_of(recording), wiring))
+  example = jax.tree.map(jnp.asarray, (frames_of(recording), tied_graph))
   acoustics = fmllr.Acoustics(hmm.HmmSet(*model.hmms))
   wanted = jax.jit(fmllr._sums)(acoustics, silent, example)
-  (found,) = fmllr._utterance_sums(model, [(frames_of(recording), wiring)], "best")
+  (found,) = fmllr._utterance_sums(model, [(frames_of(recording), tied_graph)], "best")
   for a, b in zip(found, wanted):
     np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-3)

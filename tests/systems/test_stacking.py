@@ -44,10 +44,10 @@ def test_a_relabelled_word_has_its_own_tag_and_viterbi_score():
         assert now.word < 0 or 0.5 <= now.confidence <= 1
         continue
       assert model.inventory.untag(now.tag)[0] == model.inventory.variants[0][0]
-      wiring = graphs.tag_wiring(model.inventory, now.tag)
-      gaussians, graph = embedded.wire(model.hmms, wiring)
+      tied_graph = graphs.tag_graph(model.inventory, now.tag)
+      gaussians, graph = embedded.sentence_model(model.hmms, tied_graph)
       frames = np.resize(recording.features[now.start : now.end], (64, 3))
-      scores = hmm.emission_scores(gaussians, frames)[:, wiring.column]
+      scores = hmm.emission_scores(gaussians, frames)[:, tied_graph.column]
       best = hmm.viterbi(graph, scores, now.end - now.start).log_likelihood
       assert now.score == pytest.approx(float(best), abs=0.01)
       checked += 1

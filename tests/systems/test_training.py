@@ -33,7 +33,7 @@ def test_transition_counts_are_the_gradient_of_the_likelihood():
   model = synthetic.word_model()
   batch = stack_padded(
     [
-      (frames_of(x), sentence_of(model.inventory, x).wiring)
+      (frames_of(x), sentence_of(model.inventory, x).tied_graph)
       for x in synthetic.speech(3, 1)
     ]
   )

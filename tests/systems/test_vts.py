@@ -12,7 +12,7 @@ from jaxsvm.data.speech import Recording, load_speech
 from jaxsvm.formats.audio import write_audio
 from jaxsvm.formats.transcripts import read_transcripts
 from jaxsvm.frontend import cepstral_transform
-from jaxsvm.hmm import reestimation
+from jaxsvm.hmm import split
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
 from jaxsvm.systems import planning, recognition, storage, training, tuning
@@ -92,7 +92,7 @@ def test_noisy_speech_moves_spoilt_means_back_to_the_clean_ones(model, speech):
 
 
 def test_silence_can_become_the_noise_however_faint_that_is(model, speech):
-  two = reestimation.split(model.hmms.gaussians, 2, 2)
+  two = split(model.hmms.gaussians, 2, 2)
   model = model.replace(hmms=model.hmms._replace(gaussians=two))
   gaussians = vts.with_noise_gaussians(model).hmms.gaussians
   transform = cepstral_transform(model.front_end)

@@ -19,7 +19,7 @@ from jaxsvm import hmm
 from jaxsvm.arrays import AnyArray
 from jaxsvm.data import store
 from jaxsvm.data.speech import Recording, Speech
-from jaxsvm.hmm.embedded import Wiring
+from jaxsvm.hmm.embedded import TiedGraph
 from jaxsvm.hmm.graph import LOG_ZERO
 from jaxsvm.hmm.model import gaussian_posteriors
 from jaxsvm.language import graphs
@@ -55,13 +55,16 @@ class Sums(NamedTuple):
 
 
 def _sums(
-  acoustics: Acoustics, silent: Bool[AnyArray, " pdf"], example: tuple[Frames, Wiring]
+  acoustics: Acoustics,
+  silent: Bool[AnyArray, " pdf"],
+  example: tuple[Frames, TiedGraph],
 ) -> Sums:
-  frames, wiring = example
-  sentence = acoustics.sentence(wiring, frames)
-  batch = frames.features[None], frames.length[None]
-  gamma = gaussian_posteriors(sentence, *batch, wiring.column)[1]
-  gamma *= jnp.where(silent[wiring.pdfs], _SILENCE_WEIGHT, 1)
+  frames, tied_graph = example
+  sentence = acoustics.sentence(tied_graph, frames)
+  gamma = gaussian_posteriors(
+    sentence, frames.features, frames.length, tied_graph.column
+  )
+  gamma *= jnp.where(silent[tied_graph.pdfs], _SILENCE_WEIGHT, 1)
   gaussians = sentence.gaussians
   with jax.default_matmul_precision("highest"):
     rows = jnp.concatenate([gaussians.means, jnp.ones_like(gaussians.means)], -1)
@@ -133,7 +136,7 @@ def _sums_along(
 
 
 def _utterance_sums(
-  model: Model, examples: Sequence[tuple[Frames, Wiring]], paths: Paths
+  model: Model, examples: Sequence[tuple[Frames, TiedGraph]], paths: Paths
 ) -> list[Sums]:
   """The sums of each example, over some of the paths through its graph."""
   silent = model.inventory.silent_pdfs(model.pdf_count)
@@ -144,8 +147,8 @@ def _utterance_sums(
   natural = _natural(model.hmms.gaussians)
 
   def read(index: int, states: Int[np.ndarray, " time"]) -> Sums:
-    frames, wiring = examples[index]
-    pdfs = wiring.pdfs[wiring.column[states]]
+    frames, tied_graph = examples[index]
+    pdfs = tied_graph.pdfs[tied_graph.column[states]]
     return _sums_along(natural, silent, np.asarray(frames.features), pdfs)
 
   if paths == "best in a beam":
@@ -172,15 +175,17 @@ def _sample(speech: Speech, frames: float) -> list[int]:
 
 
 def _fit(
-  model: Model, speech: Speech, wirings: Mapping[int, Wiring], paths: Paths
+  model: Model, speech: Speech, tied_graphs: Mapping[int, TiedGraph], paths: Paths
 ) -> list[Recording]:
   """Transforms each speaker's features towards the sentence models of some of them."""
   prior = _prior(model.hmms.gaussians, model.inventory.silent_pdfs(model.pdf_count))
   speakers, adapted = _by_speaker(speech), list(speech)
-  sizes = [_FRAMES_OF_SUMS * sum(i in wirings for i in group) for group in speakers]
+  sizes = [_FRAMES_OF_SUMS * sum(i in tied_graphs for i in group) for group in speakers]
   for groups in runner.chunks(speakers, sizes):
-    samples = [[i for i in group if i in wirings] for group in groups]
-    examples = [(frames_of(speech[i]), wirings[i]) for group in samples for i in group]
+    samples = [[i for i in group if i in tied_graphs] for group in groups]
+    examples = [
+      (frames_of(speech[i]), tied_graphs[i]) for group in samples for i in group
+    ]
     sums = iter(_utterance_sums(model, examples, paths))
     totals = [
       [sum(parts) for parts in zip(prior, *itertools.islice(sums, len(group)))]
@@ -200,11 +205,11 @@ def fit_to_transcripts(model: Model, speech: Speech) -> list[Recording]:
   frames: float = _ENOUGH_FRAMES
   if model.trained_in_format == 1:  # It aligns as it did in the first release.
     paths, frames = "all", np.inf
-  wirings = {
-    index: alignment.sentence_of(model.inventory, speech[index]).wiring
+  tied_graphs = {
+    index: alignment.sentence_of(model.inventory, speech[index]).tied_graph
     for index in _sample(speech, frames)
   }
-  return _fit(model, speech, wirings, paths)
+  return _fit(model, speech, tied_graphs, paths)
 
 
 def fit_to_hypotheses(model: Model, speech: Speech) -> Speech:
@@ -214,7 +219,7 @@ def fit_to_hypotheses(model: Model, speech: Speech) -> Speech:
   speech. Where there is no more to sample, the second round keeps the first's words.
   """
   pruned = model.is_pruned
-  wirings: dict[int, Wiring] = {}
+  tied_graphs: dict[int, TiedGraph] = {}
   if pruned:
     beam = _QUICK_BEAM * model.search.search_beam
     model = model.with_search(
@@ -222,10 +227,10 @@ def fit_to_hypotheses(model: Model, speech: Speech) -> Speech:
     )
   for frames in _SAMPLED_FRAMES if pruned else (np.inf,) * _ROUNDS:
     sample = _sample(speech, frames)
-    if not (pruned and len(sample) == len(wirings)):
+    if not (pruned and len(sample) == len(tied_graphs)):
       decoded = decoding.first_pass(model, [speech[index] for index in sample])
       words = [tuple(x.word for x in y.segments if x.word >= 0) for y in decoded]
       sentences = [graphs.sentence(model.inventory, x) for x in words]
-      wirings = {index: x.wiring for index, x in zip(sample, sentences)}
-    speech = _fit(model, speech, wirings, "best in a beam" if pruned else "all")
+      tied_graphs = {index: x.tied_graph for index, x in zip(sample, sentences)}
+    speech = _fit(model, speech, tied_graphs, "best in a beam" if pruned else "all")
   return speech

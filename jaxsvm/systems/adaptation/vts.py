@@ -17,11 +17,11 @@ from jaxsvm import frontend, hmm, noise
 from jaxsvm.batching import in_turn
 from jaxsvm.data.speech import Recording, Speech, chunks
 from jaxsvm.errors import InputError
-from jaxsvm.hmm.embedded import Wiring
+from jaxsvm.hmm.embedded import TiedGraph
 from jaxsvm.language import graphs
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
-from jaxsvm.noise.level import with_gain
+from jaxsvm.noise.initial import with_gain
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.scorer import Acoustics, Frames, frames_of
@@ -141,9 +141,9 @@ def with_speech_level(model: Model, speech: Speech) -> Model:
   return model.replace(speech_level=float(np.median(levels)))
 
 
-def _segment_moments(acoustics: Acoustics, example: tuple[Frames, Wiring]) -> Any:
-  frames, wiring = example
-  return wiring.pdfs, acoustics.statistics(wiring, frames).moments
+def _segment_moments(acoustics: Acoustics, example: tuple[Frames, TiedGraph]) -> Any:
+  frames, tied_graph = example
+  return tied_graph.pdfs, acoustics.statistics(tied_graph, frames).moments
 
 
 def _occupied(_: int, moments: tuple[np.ndarray, Any]) -> _Occupied:
@@ -183,7 +183,10 @@ def _collect(model: Model, speech: Speech, runs: int) -> list[_Occupied]:
   decoded = decoding.first_pass(model, speech, runs=runs)
   spans = [_words_with_pauses(x.segments) for x in decoded]
   examples = [
-    (frames_of(recording, start, end), graphs.sentence(model.inventory, word).wiring)
+    (
+      frames_of(recording, start, end),
+      graphs.sentence(model.inventory, word).tied_graph,
+    )
     for recording, own in zip(speech, spans)
     for start, end, word in own
   ]

@@ -194,7 +194,7 @@ def _acoustic_cues(
   def by_word(values: np.ndarray) -> np.ndarray:
     return np.add.reduceat(values, firsts, dtype=float) / counts
 
-  loops = np.asarray(path.sentence.wiring.bands)[0, path.states[starts]]
+  loops = np.asarray(path.sentence.tied_graph.bands)[0, path.states[starts]]
   stay = np.exp(embedded.weight(np.asarray(model.hmms.log_transitions), loops))
   stretch = np.log(durations * np.maximum(1 - stay, 1e-3))
   misfit = by_word(np.sqrt(by_state(frames.below_best).clip(min=0)))

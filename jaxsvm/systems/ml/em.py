@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxsvm import hmm
 from jaxsvm.data.speech import Speech
 from jaxsvm.hmm import embedded
-from jaxsvm.hmm.embedded import Totals, Wiring
+from jaxsvm.hmm.embedded import TiedGraph, Totals
 from jaxsvm.hmm.gaussians import LEAST_OCCUPANCY, probabilities
 from jaxsvm.hmm.model import batch_statistics
 from jaxsvm.language.inventory import Inventory
@@ -96,15 +96,17 @@ def log_progress(model: Model, curve: str = CURVE) -> None:
   logging.info("%d Gaussians: %s %.3f", count, curve, model.curves[curve][-1])
 
 
-def _statistics(acoustics: Acoustics, frames: Frames, wiring: Wiring) -> hmm.Statistics:
+def _statistics(
+  acoustics: Acoustics, frames: Frames, tied_graph: TiedGraph
+) -> hmm.Statistics:
   """One sentence's statistics, taken back to clean speech if VTS compensated it."""
-  noisy = acoustics.statistics(wiring, frames)
-  clean = embedded.select(acoustics.hmms.gaussians, wiring.pdfs)
+  noisy = acoustics.statistics(tied_graph, frames)
+  clean = embedded.select(acoustics.hmms.gaussians, tied_graph.pdfs)
   return noisy._replace(moments=acoustics.clean_moments(clean, noisy.moments, frames))
 
 
 def expectation(
-  acoustics: Acoustics, batch: tuple[Frames, Wiring]
+  acoustics: Acoustics, batch: tuple[Frames, TiedGraph]
 ) -> tuple[Totals, Float[Array, " utterance"]]:
   """The E-step of a batch: its totals, and each utterance's log-likelihood."""
   statistics = jax.vmap(_statistics, (None, 0, 0))(acoustics, *batch)
@@ -113,22 +115,26 @@ def expectation(
 
 
 def _expectation_of_alike(
-  acoustics: Acoustics, batch: tuple[Frames, Wiring]
+  acoustics: Acoustics, batch: tuple[Frames, TiedGraph]
 ) -> tuple[Totals, Float[Array, " utterance"]]:
   """`expectation` for clean utterances of one transcript, which share a model."""
-  frames, wiring = batch[0], jax.tree.map(lambda x: x[0], batch[1])
-  model = embedded.wire(acoustics.hmms, wiring)
-  statistics = batch_statistics(model, frames.features, frames.length, wiring.column)
-  return embedded.collect(acoustics.hmms, wiring, statistics), statistics.log_likelihood
+  frames, tied_graph = batch[0], jax.tree.map(lambda x: x[0], batch[1])
+  model = embedded.sentence_model(acoustics.hmms, tied_graph)
+  statistics = batch_statistics(
+    model, frames.features, frames.length, tied_graph.column
+  )
+  return embedded.collect(
+    acoustics.hmms, tied_graph, statistics
+  ), statistics.log_likelihood
 
 
 def _batches_of(
   inventory: Inventory, parts: list[Speech], alike: bool, passes: int, index: int
 ) -> Batches:
   speech = parts[index]
-  examples = [(frames_of(x), sentence_of(inventory, x).wiring) for x in speech]
+  examples = [(frames_of(x), sentence_of(inventory, x).tied_graph) for x in speech]
   if alike and all(np.array_equal(x.pdfs[x.column], x.pdfs) for _, x in examples):
-    examples = [(x, wiring._replace(column=None)) for x, wiring in examples]
+    examples = [(x, tied_graph._replace(column=None)) for x, tied_graph in examples]
   kinds = [x.words for x in speech] if alike else None
   return sentence_batches(examples, "Baum-Welch", passes, kinds)
 
@@ -163,7 +169,9 @@ class BaumWelch:
     transcripts = {x.words: x for x in speech}
     is_alike = len(speech) >= _LEAST_ALIKE * len(transcripts) and not through_vts
     sample = [*transcripts.values()][:: len(transcripts) // 100 + 1]
-    sizes = [sum(y.nbytes for y in sentence_of(inventory, x).wiring) for x in sample]
+    sizes = [
+      sum(y.nbytes for y in sentence_of(inventory, x).tied_graph) for x in sample
+    ]
     count = math.ceil(np.mean(sizes) * len(transcripts) / _GRAPH_BYTES)
     size = math.ceil(len(speech) / count)
     self.parts = [speech[i : i + size] for i in range(0, len(speech), size)]

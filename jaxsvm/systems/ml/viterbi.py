@@ -78,7 +78,7 @@ def _best_paths(model: Model, speech: Speech) -> tuple[_Labelled, _Counts]:
     taken = np.unique_counts(path.factors)
     return contexts, sentence.pronunciation[firsts], taken, path.scores.sum(dtype=float)
 
-  examples = [(frames_of(x), y.wiring) for x, y in zip(speech, sentences)]
+  examples = [(frames_of(x), y.tied_graph) for x, y in zip(speech, sentences)]
   paths = alignment.beam_paths(model.hmms, examples, read)
   contexts, spoken, taken, scores = zip(*paths)
   factors, times = map(np.concatenate, zip(*taken))

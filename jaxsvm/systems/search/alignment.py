@@ -12,7 +12,7 @@ from jaxsvm import hmm
 from jaxsvm.data.speech import Recording, Speech, report_skipped
 from jaxsvm.errors import InputError
 from jaxsvm.hmm import embedded
-from jaxsvm.hmm.embedded import Wiring
+from jaxsvm.hmm.embedded import TiedGraph
 from jaxsvm.hmm.graph import arcs
 from jaxsvm.language import graphs
 from jaxsvm.language.graphs import Sentence
@@ -54,8 +54,8 @@ class StatePath(NamedTuple):
 
   @property
   def pdfs(self) -> Int[np.ndarray, " time"]:
-    wiring = self.sentence.wiring
-    return np.asarray(wiring.pdfs[wiring.column[self.states]])
+    tied_graph = self.sentence.tied_graph
+    return np.asarray(tied_graph.pdfs[tied_graph.column[self.states]])
 
 
 def sentence_of(inventory: Inventory, recording: Recording) -> Sentence:
@@ -72,7 +72,7 @@ def sentence_of(inventory: Inventory, recording: Recording) -> Sentence:
 
 
 def sentence_batches(
-  examples: Sequence[tuple[Frames, Wiring]],
+  examples: Sequence[tuple[Frames, TiedGraph]],
   description: str,
   passes: float = 1,
   kinds: Sequence[Hashable] | None = None,
@@ -111,12 +111,12 @@ def alignable(
 def _exact_path(
   scorer: Scorer,
   log_transitions: Float[Array, "matrix slot slot"],
-  example: tuple[Frames, Wiring],
+  example: tuple[Frames, TiedGraph],
 ) -> tuple[Int[Array, " time"], Float[Array, " time"]]:
   """Returns the states and scores of a `StatePath`, with state -1 for padding."""
-  frames, wiring = example
-  graph = embedded.graph_of(log_transitions, wiring)
-  scores = scorer.scores_of_pdfs(frames, wiring.pdfs)[:, wiring.column]
+  frames, tied_graph = example
+  graph = embedded.graph_of(log_transitions, tied_graph)
+  scores = scorer.scores_of_pdfs(frames, tied_graph.pdfs)[:, tied_graph.column]
   states = hmm.viterbi(graph, scores, frames.length).states
   source, target, weights = arcs(graph)
   taken = (states[:, None] == source) & (jnp.roll(states, -1)[:, None] == target)
@@ -130,17 +130,17 @@ def _exact_path(
   return states, scores[times, states] + entering + leaving
 
 
-def beam_is_worthwhile(examples: Sequence[tuple[Frames, Wiring]]) -> bool:
+def beam_is_worthwhile(examples: Sequence[tuple[Frames, TiedGraph]]) -> bool:
   """Whether graphs are large enough for a beam, and no frames need compensating."""
   frames = sum(int(x.length) for x, _ in examples)
-  size = sum(int(x.length) * len(wiring.start) for x, wiring in examples)
+  size = sum(int(x.length) * len(tied_graph.start) for x, tied_graph in examples)
   is_clean = all(x.noise is None for x, _ in examples)
   return is_clean and size > max(_MANY_STATES * frames, _LARGE_TRELLISES)
 
 
 def beam_paths(
   hmms: hmm.HmmSet,
-  examples: Sequence[tuple[Frames, Wiring]],
+  examples: Sequence[tuple[Frames, TiedGraph]],
   read: Callable[[int, "Path"], T],
 ) -> list[T]:
   """Aligns each example within a beam, and returns `read(index, path)`."""
@@ -150,15 +150,15 @@ def beam_paths(
   transitions = np.asarray(hmms.log_transitions)
 
   def work(index: int) -> T:
-    frames, wiring = examples[index]
+    frames, tied_graph = examples[index]
     features = np.asarray(frames.features)
-    return read(index, alignment.align(mixtures, transitions, wiring, features))
+    return read(index, alignment.align(mixtures, transitions, tied_graph, features))
 
   return runner.map_host(work, [x.features for x, _ in examples], "aligning")
 
 
 def viterbi_paths(
-  model: Model, examples: Sequence[tuple[Frames, Wiring]], read: Callable[..., T]
+  model: Model, examples: Sequence[tuple[Frames, TiedGraph]], read: Callable[..., T]
 ) -> list[T]:
   """Aligns any frames to any graphs, and returns `read(index, states, scores)`."""
   scorer, hmms = model.scorer, model.hmms
@@ -176,7 +176,7 @@ def viterbi_paths(
 def read_paths(model: Model, speech: Speech, read: Callable[..., T]) -> list[T]:
   """Aligns each recording, and returns `read(index, *fields of its StatePath)`."""
   sentences = [sentence_of(model.inventory, x) for x in speech]
-  examples = [(frames_of(x), y.wiring) for x, y in zip(speech, sentences)]
+  examples = [(frames_of(x), y.tied_graph) for x, y in zip(speech, sentences)]
   return viterbi_paths(model, examples, lambda i, *path: read(i, sentences[i], *path))
 
 
@@ -221,7 +221,7 @@ def score_relabelled(
   Its contexts are the phones of its neighbours. One too short for its word scores -inf.
   """
   inventory, segments = model.inventory, [list(x.segments) for x in decoded]
-  wiring = functools.cache(functools.partial(graphs.tag_wiring, inventory))
+  tied_graph = functools.cache(functools.partial(graphs.tag_graph, inventory))
   places, examples = [], []
   for recording, row in zip(speech, segments):
     spoken = [
@@ -232,7 +232,9 @@ def score_relabelled(
       for variant in inventory.variants[row[i].word]:
         tag = inventory.tags_in_sequence([*spoken[:i], variant, *spoken[i + 1 :]])[i]
         places.append((row, i, tag))
-        examples.append((frames_of(recording, row[i].start, row[i].end), wiring(tag)))
+        examples.append(
+          (frames_of(recording, row[i].start, row[i].end), tied_graph(tag))
+        )
 
   def total(_: int, states: np.ndarray, scores: np.ndarray) -> float:
     return float(scores.sum(dtype=float)) if len(states) else -np.inf

@@ -13,7 +13,7 @@ from jaxsvm.errors import InputError
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
-from jaxsvm.lattice import confusion, cutting, editing, risk, search
+from jaxsvm.lattice import confusion, editing, risk, search
 from jaxsvm.lattice.graph import Lattice
 
 if TYPE_CHECKING:  # `rescore` has no model, and starts sooner without one.
@@ -109,7 +109,7 @@ def _choose_arcs(
   lattice: Lattice, scores: Float[np.ndarray, " arc"], rule: Rule
 ) -> Int[np.ndarray, " step"]:
   if rule.name == "smbr":
-    sets = cutting.cut(lattice, scores, rule.period)
+    sets = risk.cut(lattice, scores, rule.period)
     return confusion.chosen_arcs(risk.segmental_minimum_risk(sets))
   if rule.name == "nbest":
     return risk.n_best_minimum_risk(search.n_best(lattice, scores, rule.list_size)).path

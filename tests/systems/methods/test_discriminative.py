@@ -36,23 +36,25 @@ SOME = [LONG, *SPEECH[3:8]]
 THREE_CEPSTRA = frontend.FrontEnd(8000, cepstra=2, deltas=0)
 
 
-def untied(hmms, wiring):
-  return hmm.embedded.wire(hmms, wiring._replace(pdfs=wiring.pdfs[wiring.column]))
+def untied(hmms, tied_graph):
+  return hmm.embedded.sentence_model(
+    hmms, tied_graph._replace(pdfs=tied_graph.pdfs[tied_graph.column])
+  )
 
 
 def counts_by_arc(model, speech, pairs, packed):
   """For each arc, the frames and mixtures of its Viterbi path, found one by one."""
-  wire, found = jax.jit(untied), []
+  sentence_model, found = jax.jit(untied), []
   emit = jax.jit(hmm.emission_scores)
   total, size = sum(len(x.features) for x in speech), len(model.hmms.gaussians.means)
 
   @functools.cache
   def path(index, start, end, tag):
-    wiring = graphs.tag_wiring(model.inventory, tag)
-    gaussians, graph = wire(model.hmms, wiring)
+    tied_graph = graphs.tag_graph(model.inventory, tag)
+    gaussians, graph = sentence_model(model.hmms, tied_graph)
     frames = np.resize(speech[index].features[start:], (128, model.dimension))
     best = hmm.viterbi(graph, emit(gaussians, frames), end - start)
-    pdfs = wiring.pdfs[wiring.column[np.array(best.states)[: end - start]]]
+    pdfs = tied_graph.pdfs[tied_graph.column[np.array(best.states)[: end - start]]]
     return pdfs, float(best.log_likelihood)
 
   for index, contrast in enumerate(pairs):

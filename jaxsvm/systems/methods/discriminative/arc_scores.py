@@ -171,7 +171,7 @@ class BlockArcScorer(ArcScorer):
     # Tags whose states are tied alike share their paths.
     tags, inverse = np.unique_inverse(segments[:, 3])
     self._graphs = {
-      tag: graphs.tag_wiring(model.inventory, tag) for tag in tags.tolist()
+      tag: graphs.tag_graph(model.inventory, tag) for tag in tags.tolist()
     }
     first: dict[bytes, int] = {}
     alike = [
