@@ -131,7 +131,6 @@ def circles(graph):
       yield " -> ".join(circle).replace("jaxsvm.", "")
 
 
-@pytest.mark.xfail(strict=False)
 def test_no_modules_import_each_other_in_a_circle():
   found = list(circles(import_graph(ROOT)))
   assert not found, "\n".join(found)
