@@ -37,6 +37,8 @@ _UTTERANCES = {"train": 64, "dev": 16, "test": 16}
 _COMPOUNDS = 400
 # Differences up to this size are taken for rounding errors.
 _TOLERANCE = 0.005
+# These parts of a model only record how the others were made.
+_NOT_PARAMETERS = ".plan", ".trained_in_format"
 # The steps are nearly all compilation, which these make quicker.
 _ENVIRONMENT = {
   "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
@@ -204,12 +206,12 @@ def _distance(old: Any, new: Any) -> float:
 
 
 def compare_parameters(old: Any, new: Any) -> dict[str, float]:
-  """Returns the distance of each part of two models. A plan only explains the rest."""
+  """Returns the distance between two models in each of their parts."""
   before, after = dict(_leaves(old, "")), dict(_leaves(new, ""))
   return {
     path[1:]: _distance(before.get(path), after.get(path))
     for path in before | after
-    if not path.startswith(".plan")
+    if not path.startswith(_NOT_PARAMETERS)
   }
 
 

@@ -69,7 +69,6 @@ def test_a_command_writes_what_it_wrote(version, case, folders, monkeypatch):
       assert_same_text(found[name], text, name)
 
 
-@pytest.mark.xfail(strict=False)
 def test_a_model_in_format_1_is_searched_exactly_whatever_its_size():
   assert not systems.load_model(commands.FOLDER / "v1-tones-large.model").is_pruned
   assert systems.load_model(commands.FOLDER / "v2-tones-large.model").is_pruned
