@@ -15,7 +15,7 @@ Place = tuple[tuple[int, ...], str, int]
 _ALIGNMENT = 64
 
 
-class Encoder:
+class TreeEncoder:
   """Makes JSON nodes, and collects in `arrays` the arrays that they refer to."""
 
   def __init__(self, name_of: Callable[[type], str]) -> None:
@@ -46,7 +46,7 @@ class Encoder:
 
 
 @dataclasses.dataclass
-class Decoder:
+class TreeDecoder:
   """Makes values of JSON nodes, given array n and what builds each type of record."""
 
   array_of: Callable[[int], np.ndarray]

@@ -139,7 +139,7 @@ def _media(corpus: Corpus) -> Rows:
 
 
 def _problems(names: list[str]) -> str:
-  """As `_listing`, but --list_all shows them all."""
+  """Counts the names and lists a few, or under --list_all every one."""
   shown = some_lines(names, _MOST_NAMED)
   return f"{len(names):,}: {' '.join(shown)}" if names else "none"
 

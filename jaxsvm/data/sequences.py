@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from jaxsvm.errors import InputError
 
-Frames = Float[np.ndarray, "time dim"]
+Features = Float[np.ndarray, "time dim"]
 
 
 def as_sequences(
   data: Any, lengths: ArrayLike | None = None, dimension: int | None = None
-) -> list[Frames]:
+) -> list[Features]:
   """Checks and converts to a float32 matrix for each sequence.
 
   Args:
@@ -48,7 +48,7 @@ def as_sequences(
   return sequences
 
 
-def _matrix(values: Any, name: str) -> Frames:
+def _matrix(values: Any, name: str) -> Features:
   try:
     frames = np.asarray(values, np.float32)
   except (TypeError, ValueError) as error:
@@ -64,7 +64,7 @@ def _matrix(values: Any, name: str) -> Frames:
   return frames.reshape(len(frames), -1)
 
 
-def stretch(frames: Frames, least: int) -> Frames:
+def stretch(frames: Features, least: int) -> Features:
   """Repeats frames evenly, if need be, until there are `least`."""
   if len(frames) >= least:
     return frames

@@ -111,7 +111,7 @@ class SequenceEstimator(base.BaseEstimator):
     """Returns the reader to use, given the one that standardises the training data."""
     return reader
 
-  def _read(self, X: Any, lengths: ArrayLike | None) -> list[inputs.Frames]:
+  def _read(self, X: Any, lengths: ArrayLike | None) -> list[inputs.Features]:
     check_is_fitted(self, "states_")
     data = layouts.split(X, lengths, self.layout)
     return self.reader_.frames(data, type(self).__name__, self.emissions == "auto")

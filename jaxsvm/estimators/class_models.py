@@ -16,7 +16,7 @@ from jaxsvm.data.sequences import stretch
 from jaxsvm.data.speech import Recording
 from jaxsvm.errors import InputError
 from jaxsvm.estimators import emissions, models
-from jaxsvm.estimators.inputs import Examples, Frames, Reader
+from jaxsvm.estimators.inputs import Examples, Features, Reader
 from jaxsvm.language import inventory
 from jaxsvm.scores import ScoreSpace
 from jaxsvm.scores.first_order import signed_roots, softmax_derivatives
@@ -40,12 +40,12 @@ class ClassModels(NamedTuple):
   least_frames: int
 
   def _batches(
-    self, sequences: Sequence[Frames]
+    self, sequences: Sequence[Features]
   ) -> Iterator[tuple[np.ndarray, models.Batch]]:
     stretched = [stretch(x, self.least_frames) for x in sequences]
     return models.batches(self.hmms[0].emissions, stretched)
 
-  def log_likelihoods(self, sequences: Sequence[Frames]) -> Table:
+  def log_likelihoods(self, sequences: Sequence[Features]) -> Table:
     """Returns the log-likelihood of each sequence's observed values under each HMM."""
     table = np.empty((len(sequences), len(self.hmms)))
     for rows, batch in self._batches(sequences):
@@ -61,7 +61,7 @@ class ClassModels(NamedTuple):
     return [f"{name}{i}" for name, part in parts.items() for i in range(part.size)]
 
   def scores(
-    self, sequences: Sequence[Frames], space: ScoreSpace
+    self, sequences: Sequence[Features], space: ScoreSpace
   ) -> tuple[Table, Scores]:
     """Returns `scores.fisher_scores` of the first order, for each sequence and HMM."""
     table = np.empty((len(sequences), len(self.hmms)))
@@ -134,12 +134,12 @@ class WordModels(NamedTuple):
   hmms: hmm.Hmm
   least_frames: int
 
-  def _segments(self, sequences: Sequence[Frames]) -> list[Any]:
+  def _segments(self, sequences: Sequence[Features]) -> list[Any]:
     return [
       frames_of(Recording("", x)) for x in _complete(sequences, self.least_frames)
     ]
 
-  def log_likelihoods(self, sequences: Sequence[Frames]) -> Table:
+  def log_likelihoods(self, sequences: Sequence[Features]) -> Table:
     space = ScoreSpace((), normalise_length=False)
     return self.scores(sequences, space)[0].astype(float)
 
@@ -147,7 +147,7 @@ class WordModels(NamedTuple):
     return [f"score{i}" for i in range(kernels.score_size(self.hmms, space))]
 
   def scores(
-    self, sequences: Sequence[Frames], space: ScoreSpace
+    self, sequences: Sequence[Features], space: ScoreSpace
   ) -> tuple[Table, Scores]:
     segments = self._segments(sequences)
     rows = kernels.score_all(self.model, self.hmms, space, segments)
@@ -158,7 +158,7 @@ class WordModels(NamedTuple):
     return _in_data_units(self.model, reader)
 
   def worst_contests(
-    self, sequences: Sequence[Frames], svms: pairwise.Pairwise
+    self, sequences: Sequence[Features], svms: pairwise.Pairwise
   ) -> Table:
     """Returns each class's worst contest, but with the vote's winner in the lead."""
     decisions = svms.decisions(svms.terms(self.model, self._segments(sequences)))
@@ -200,7 +200,7 @@ def _words(classes: int) -> list[str]:
   return [f"{code:0{len(str(classes))}}" for code in range(classes)]
 
 
-def _complete(sequences: Sequence[Frames], least_frames: int) -> list[Frames]:
+def _complete(sequences: Sequence[Features], least_frames: int) -> list[Features]:
   """Refuses missing values, and stretches the sequences that are too short."""
   for index, sequence in enumerate(sequences):
     if np.isnan(sequence).any():

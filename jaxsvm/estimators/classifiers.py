@@ -15,7 +15,7 @@ from jaxsvm.errors import InputError
 from jaxsvm.estimators import class_models
 from jaxsvm.estimators.base import SequenceEstimator
 from jaxsvm.estimators.class_models import Table
-from jaxsvm.estimators.inputs import Examples, Frames, is_continuous, read_weights
+from jaxsvm.estimators.inputs import Examples, Features, is_continuous, read_weights
 
 _FOLDS = 3
 MOST_CALIBRATION_EXAMPLES = 2000
@@ -43,7 +43,7 @@ class Classifier(base.ClassifierMixin, SequenceEstimator):
   _: dataclasses.KW_ONLY
   class_weight: dict[Any, float] | str | None = None
 
-  def _table(self, sequences: list[Frames]) -> Table:
+  def _table(self, sequences: list[Features]) -> Table:
     raise NotImplementedError
 
   def _labelled(
@@ -160,5 +160,5 @@ class HMMClassifier(Classifier):
     self.sharpness_ = 1.0 if alone.all() else fit_sharpness(table, sample)
     return self
 
-  def _table(self, sequences: list[Frames]) -> Table:
+  def _table(self, sequences: list[Features]) -> Table:
     return self.class_models_.log_likelihoods(sequences) + self.class_log_prior_

@@ -151,12 +151,12 @@ class Tables(NamedTuple):
     return self.background.shape[1]
 
 
-Emissions = Gaussians | Tables
+StateDistributions = Gaussians | Tables
 
 
 def of_all_frames(
   frames: Float[np.ndarray, "frame dim"], symbols: int, variance_floor: float
-) -> Emissions:
+) -> StateDistributions:
   """Fits one component to all the frames: a table, if there are any symbols."""
   if symbols:
     codes = (x[~np.isnan(x)].astype(int) for x in frames.T)

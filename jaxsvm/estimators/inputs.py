@@ -16,7 +16,7 @@ from jaxsvm.errors import InputError
 from jaxsvm.estimators import layouts
 
 # Standardised measurements or the codes of symbols, with NaN for a missing value.
-Frames = Float[np.ndarray, "time channel"]
+Features = Float[np.ndarray, "time channel"]
 
 EMISSIONS = ("auto", "gaussian", "categorical")
 # Integers are taken for codes if they have no more values than this.
@@ -65,7 +65,7 @@ class Reader:
     whole = all(isinstance(x, numbers.Integral) for x in self.symbols)
     return np.array(self.symbols, float) if self.symbols and whole else None
 
-  def measurements(self, frames: Frames) -> Float[np.ndarray, "time channel"]:
+  def measurements(self, frames: Features) -> Float[np.ndarray, "time channel"]:
     """Returns frames in the data's units. Symbols need to have `levels`."""
     if self.levels is None:
       return frames * self.scale + self.centre
@@ -73,7 +73,7 @@ class Reader:
 
   def frames(
     self, data: layouts.Sequences, owner: str, may_round: bool = False
-  ) -> list[Frames]:
+  ) -> list[Features]:
     """Checks and converts each sequence, and cuts off padding at its ends.
 
     Args:
@@ -98,7 +98,7 @@ class Reader:
       frames[frames == _UNSEEN] = np.nan  # The sequences are views of `frames`.
     return sequences
 
-  def _codes(self, values: layouts.Values) -> Frames:
+  def _codes(self, values: layouts.Values) -> Features:
     code = {symbol: index for index, symbol in enumerate(self.symbols)}
     flat = values.ravel().tolist()
     codes = np.array(
@@ -131,7 +131,7 @@ class Reader:
 
 def _nearest(
   values: Float[np.ndarray, "frame channel"], levels: Float[np.ndarray, " symbol"]
-) -> Frames:
+) -> Features:
   """Returns the code of the level that is nearest to each value."""
   warnings.warn(
     "fit took its integers for symbols, so X is rounded to the nearest of them; "
@@ -259,7 +259,7 @@ def _numbers(
   return floats
 
 
-def _trimmed(frames: Frames, index: int) -> Frames:
+def _trimmed(frames: Features, index: int) -> Features:
   present = np.flatnonzero(~np.isnan(frames).all(1))
   if not len(present):
     raise InputError(f"sequence {index}: holds NaN or missing values only")
@@ -281,7 +281,7 @@ def warn_if_swapped(data: layouts.Sequences) -> None:
 class Examples(NamedTuple):
   """A training set: each sequence, the index of its class, and its weight."""
 
-  sequences: list[Frames]
+  sequences: list[Features]
   classes: Int[np.ndarray, " sequence"]
   weights: Float[np.ndarray, " sequence"]
 

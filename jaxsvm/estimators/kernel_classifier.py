@@ -15,7 +15,7 @@ from jaxsvm import svm
 from jaxsvm.errors import InputError
 from jaxsvm.estimators import base, class_models, classifiers, inputs, multiscale
 from jaxsvm.estimators.class_models import Table
-from jaxsvm.estimators.inputs import Examples, Frames
+from jaxsvm.estimators.inputs import Examples, Features
 from jaxsvm.estimators.models import Options
 from jaxsvm.svm import least_squares
 from jaxsvm.systems.job import Part
@@ -149,7 +149,7 @@ class Explanation(NamedTuple):
     contributions: Each value's part; positive ones speak for `label`.
     baseline: The part of the lead that every sequence gets.
     values: The sequence, without padding; for symbols, their indices in `symbols`.
-    channel_names: Those of the training data, if it had any.
+    channel_names: The channels' names in the training data, if it had any.
     symbols: The alphabet, if the values are symbols.
   """
 
@@ -399,7 +399,7 @@ class GenerativeKernelSVC(classifiers.Classifier):
     untrained = {"class_models_", "hmms_", "model_", "rescorer_"} - vars(self).keys()
     return [x for x in object.__dir__(self) if x not in untrained and hasattr(self, x)]
 
-  def _table(self, sequences: list[Frames]) -> Table:
+  def _table(self, sequences: list[Features]) -> Table:
     if self.system_ == "pairwise":
       return self.class_models_.worst_contests(sequences, self.rescorer_)
     blocks = _blocks(len(sequences), self.views_.size)

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxsvm import hmm
 from jaxsvm.errors import InputError
-from jaxsvm.estimators.emissions import Emissions, Sums, mix
-from jaxsvm.estimators.inputs import Frames
+from jaxsvm.estimators.emissions import StateDistributions, Sums, mix
+from jaxsvm.estimators.inputs import Features
 from jaxsvm.hmm.gaussians import LEAST_OCCUPANCY, PARAMETERS, PROBABILITY_FLOOR
 from jaxsvm.language.inventory import initial_matrix
 from jaxsvm.parallel import buckets, programs
@@ -49,7 +49,7 @@ class Model(NamedTuple):
     power: What the densities are raised to. Below 1, alignments are softer.
   """
 
-  emissions: Emissions
+  emissions: StateDistributions
   weights: Float[np.ndarray, "state mix"]
   transitions: Float[np.ndarray, "state+1 state+1"] | None = None
   power: float = 1.0
@@ -77,7 +77,7 @@ class Posteriors(NamedTuple):
 
 
 def similar_lengths(
-  sequences: Sequence[Frames], width: int
+  sequences: Sequence[Features], width: int
 ) -> Iterator[Int[np.ndarray, " row"]]:
   """Groups sequences, by index, into batches whose frames each take `width` values."""
   lengths = np.array([len(x) for x in sequences])
@@ -89,7 +89,7 @@ def similar_lengths(
 
 
 def batch_of(
-  emissions: Emissions,
+  emissions: StateDistributions,
   frames: Float[np.ndarray, "sequence time dim"],
   lengths: Int[np.ndarray, " sequence"],
 ) -> Batch:
@@ -100,7 +100,7 @@ def batch_of(
 
 
 def batches(
-  emissions: Emissions, sequences: Sequence[Frames]
+  emissions: StateDistributions, sequences: Sequence[Features]
 ) -> Iterator[tuple[Int[np.ndarray, " row"], Batch]]:
   """Yields the sequences in batches, each with the indices of its rows."""
   width = sequences[0].shape[1] * emissions.columns_per_dimension
@@ -254,8 +254,8 @@ def least_frames(states: int, topology: str) -> int:
 
 
 def train_hmm(
-  start: Emissions,
-  sequences: Sequence[Frames],
+  start: StateDistributions,
+  sequences: Sequence[Features],
   weights: Float[np.ndarray, " sequence"],
   options: Options,
   random: np.random.RandomState,
@@ -281,7 +281,7 @@ def train_hmm(
 
 
 def train_mixture(
-  start: Emissions,
+  start: StateDistributions,
   frames: Float[np.ndarray, "frame dim"],
   components: int,
   random: np.random.RandomState,

@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 from jaxsvm.errors import InputError
 from jaxsvm.estimators import emissions, models
 from jaxsvm.estimators.emissions import Sums
-from jaxsvm.estimators.inputs import Examples, Frames
+from jaxsvm.estimators.inputs import Examples, Features
 from jaxsvm.estimators.models import Batch, Model
 from jaxsvm.estimators.windows import NO_CHANNEL, Shapes, Signals, Windows, Words
 from jaxsvm.parallel.buckets import round_up
@@ -179,10 +179,12 @@ class Multiscale(NamedTuple):
   def size(self) -> int:
     return sum(view.size for view in self.views)
 
-  def _signals(self, sequences: Sequence[Frames]) -> Signals:
+  def _signals(self, sequences: Sequence[Features]) -> Signals:
     return Signals(sequences, max(view.windows.width for view in self.views) // 2 + 1)
 
-  def vectors(self, sequences: Sequence[Frames]) -> Float[np.ndarray, "sequence score"]:
+  def vectors(
+    self, sequences: Sequence[Features]
+  ) -> Float[np.ndarray, "sequence score"]:
     """Returns a row for each sequence, in time linear in their number."""
     vectors = np.empty((len(sequences), self.size), np.float32)
     ends = np.cumsum([view.size for view in self.views])
@@ -194,7 +196,7 @@ class Multiscale(NamedTuple):
     return vectors
 
   def contributions(
-    self, sequence: Frames, coefficients: Float[np.ndarray, " score"]
+    self, sequence: Features, coefficients: Float[np.ndarray, " score"]
   ) -> Float[np.ndarray, "time channel"]:
     """Returns each value's part in `coefficients @ vector`."""
     signals = self._signals([sequence])
@@ -307,7 +309,7 @@ class _Builder:
 
   def _frames(
     self, windows: Windows, sampling: Sampling, examples: Examples
-  ) -> list[Frames]:
+  ) -> list[Features]:
     signals = Signals(examples.sequences, windows.width // 2 + 1)
     times, counts = sampling.times(signals.lengths)
     frames = windows.frames(signals, np.arange(len(times))[:, None], times)

@@ -30,7 +30,7 @@ class Transformer(base.TransformerMixin, SequenceEstimator):
   def _fit(self, examples: Examples) -> None:
     raise NotImplementedError
 
-  def _vectors(self, sequences: list[inputs.Frames]) -> Vectors:
+  def _vectors(self, sequences: list[inputs.Features]) -> Vectors:
     raise NotImplementedError
 
   def _names(self) -> list[str]:
@@ -135,7 +135,7 @@ class MultiscaleTransformer(Transformer):
     random = self._random()
     self._fit_views(examples.shuffled(random), random)
 
-  def _vectors(self, sequences: list[inputs.Frames]) -> Vectors:
+  def _vectors(self, sequences: list[inputs.Features]) -> Vectors:
     return self.views_.vectors(sequences)
 
   def _names(self) -> list[str]:
@@ -188,7 +188,7 @@ class ScoreSpaceTransformer(Transformer):
       options = self._options(examples)
       self.class_models_ = class_models.fit(examples, symbols, options, random)
 
-  def _vectors(self, sequences: list[inputs.Frames]) -> Vectors:
+  def _vectors(self, sequences: list[inputs.Features]) -> Vectors:
     table, scores = self.class_models_.scores(sequences, self.space_)
     scores = scores.reshape(len(sequences), -1)
     if len(self.classes_) == 1:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsvm.estimators import emissions
-from jaxsvm.estimators.inputs import Frames
+from jaxsvm.estimators.inputs import Features
 
 Indices = Int[np.ndarray, "*#frame"]
 WindowFrames = Float[np.ndarray, "*frame dim"]
@@ -28,7 +28,7 @@ _LEAST_OBSERVED = 1 / 3
 class Signals:
   """A batch of sequences, with running sums from which any window's mean follows."""
 
-  def __init__(self, sequences: Sequence[Frames], margin: int) -> None:
+  def __init__(self, sequences: Sequence[Features], margin: int) -> None:
     """Lays sequences end to end, with margins of over half the widest window."""
     self.sequences = sequences
     self.lengths = np.array([len(x) for x in sequences])
@@ -83,7 +83,7 @@ class Signals:
     return None if observed.all() else self._running(observed[:, self._source])
 
 
-def _interpolated(frames: Frames) -> Frames:
+def _interpolated(frames: Features) -> Features:
   filled, times = np.nan_to_num(frames), np.arange(len(frames))
   for channel, missing in zip(filled.T, np.isnan(frames).T):
     if missing.any() and not missing.all():

@@ -42,7 +42,7 @@ def write_archive(
   path: StrPath, kind: str, version: int, tree: Any, name_of: Callable[[type], str]
 ) -> None:
   """Writes a tree atomically. The same tree always gives the same bytes."""
-  encoder = trees.Encoder(name_of)
+  encoder = trees.TreeEncoder(name_of)
   content, arrays = encoder.encode(tree), encoder.arrays
   header = json.dumps({"format": kind, "version": version, "content": content})
   size = sum(x.nbytes for x in arrays) + len(header)
@@ -69,7 +69,7 @@ def read_archive(
       with zipfile.ZipFile(stream) as archive:
         read = _member_reader(archive)
         header = json.loads(read(_HEADER)) if _HEADER in archive.namelist() else {}
-        decoder = trees.Decoder(lambda n: _read_array(read(f"{n}.npy")), type_of)
+        decoder = trees.TreeDecoder(lambda n: _read_array(read(f"{n}.npy")), type_of)
         return decoder.decode(_content(header, kind, version))
     except InputError:
       raise

@@ -75,7 +75,7 @@ class Inventory:
   Attributes:
     words: The vocabulary.
     phones: The names of the phones.
-    pronunciations: Those of the words, and of silence and then any short pause.
+    pronunciations: Every word's pronunciations, then silence, then any short pause.
     units: The unit of each phone between two others, at each `word_position`. The
       axes of whatever is ignored have size 1. Pauses and the ends of an utterance
       count as `edge_phone` in a context.

@@ -246,7 +246,7 @@ def decode_message(message: bytes) -> Any:
   return _Decoder(array_of, _builder).decode(node)
 
 
-class _Encoder(trees.Encoder):
+class _Encoder(trees.TreeEncoder):
   """Adds the kinds of node with which values keep their types."""
 
   def __init__(self) -> None:
@@ -274,7 +274,7 @@ class _Encoder(trees.Encoder):
 
 
 @dataclasses.dataclass
-class _Decoder(trees.Decoder):
+class _Decoder(trees.TreeDecoder):
   shared: dict[int, tuple[Any, ...]] = dataclasses.field(default_factory=dict)
 
   def decode(self, node: Any) -> Any:

@@ -34,8 +34,8 @@ class Normaliser(NamedTuple):
 
   Attributes:
     log_value: +inf unless `is_density`.
-    error: That of `log_value`: sampling's standard error, the change in quadrature on
-      dropping every other point, or 0 for the closed form.
+    error: The error of `log_value`: sampling's standard error, the change in quadrature
+      on dropping every other point, or 0 for the closed form.
     is_density: See `Augmented.is_density`.
   """
 

@@ -209,7 +209,7 @@ class MeansAndWeights(NamedTuple):
 
 @formerly(responsibilities="shares")
 def segment_derivatives(*arguments: Any, **keywords: Any) -> MeansAndWeights:
-  """As `all_derivatives`, for the means and the weights alone."""
+  """Returns the means' and the weights' parts of `all_derivatives`."""
   return MeansAndWeights(*all_derivatives(*arguments, **keywords)[:2])
 
 

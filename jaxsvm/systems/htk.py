@@ -65,7 +65,7 @@ def import_model(
     tied_list: The logical models; by default, those that are defined.
     dictionary: By default each model is a word, apart from silences.
     config: HCopy's configuration. Without one, the model takes feature files.
-    sample_rate: Of the audio, if `config` has no SOURCERATE.
+    sample_rate: The rate of the audio, if `config` has no SOURCERATE.
     expansion: One of `EXPANSIONS`; by default the least that the dictionary needs.
   """
   if expansion not in (None, *EXPANSIONS):

@@ -22,7 +22,7 @@ from jaxsvm.scores import Metric, ScoreSpace
 from jaxsvm.scores.first_order import pooled_hidden, scores_of_statistics
 from jaxsvm.scores.pairs import ClassScores, PairSvms, fit_space
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.scorer import Frames, Scorer
+from jaxsvm.systems.scorer import Frames, FrameScorer
 
 # Scoring a frame under this many Gaussians costs about one frame of Baum-Welch.
 _GAUSSIANS_PER_UNIT_OF_WORK = 200
@@ -55,7 +55,7 @@ def word_models(model: Model, words: Sequence[int], padded: bool = False) -> hmm
 
 
 def class_scores(
-  scorer: Scorer, models: hmm.Hmm, space: ScoreSpace, frames: Frames
+  scorer: FrameScorer, models: hmm.Hmm, space: ScoreSpace, frames: Frames
 ) -> ClassScores:
   """Scores one segment under each of the stacked models, compensated for its noise."""
   acoustics, (features, length, _) = scorer.acoustics, frames

@@ -17,7 +17,7 @@ from jaxsvm.lattice.editing import concatenate
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.systems.adaptation import projection, vts
 from jaxsvm.systems.model import Decoded, Model
-from jaxsvm.systems.scorer import Frames, Scorer, frames_of
+from jaxsvm.systems.scorer import Frames, FrameScorer, frames_of
 
 LONGEST_SECONDS = 30.72
 # A cut is the middle of the most silent stretch of this length within its reach.
@@ -50,7 +50,7 @@ def roughly_adapted(model: Model, speech: Speech) -> list[Recording]:
 
 
 def _pause_evidence(
-  scorer: Scorer, silent: Bool[Array, " pdf"], frames: Frames
+  scorer: FrameScorer, silent: Bool[Array, " pdf"], frames: Frames
 ) -> Float[Array, " time"]:
   scores = scorer.scores(frames)
   silence, speech = (jnp.where(x, scores, -1e30).max(1) for x in (silent, ~silent))

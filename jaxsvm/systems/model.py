@@ -29,9 +29,9 @@ from jaxsvm.systems.scorer import (
   Acoustics,
   Emissions,
   EmissionsLayer,
+  FrameScorer,
   Layer,
   NetworkLayer,
-  Scorer,
 )
 
 FORMAT_VERSION = 3
@@ -130,7 +130,7 @@ class Model:
     curves: For each named quantity, its value at each iteration of training.
     speaker_adaptive: Whether the features get an fMLLR transform for each speaker.
     calibration: Gives words their confidences; without it, usual weights do.
-    speech_level: That of the training speech, against which VTS guesses a gain.
+    speech_level: The level of the training speech, against which VTS guesses a gain.
     vts_by_default: Whether VTS is on unasked, so that training takes speech as clean.
     word_network: What `with_word_network` set. Model files cannot hold one.
     feature_kind: What HTK feature files are converted to, if there is no front end.
@@ -193,14 +193,14 @@ class Model:
     return Model(**fields | changes)
 
   @property
-  def scorer(self) -> Scorer:
+  def scorer(self) -> FrameScorer:
     """The frame scores that it decodes and aligns with."""
     acoustics = Acoustics(self.hmms)
     if self.vts and (cepstra := self.cepstral_front_end):
       mismatch = jax.tree.map(np.float32, self.vts)
       acoustics = Acoustics(self.hmms, frontend.cepstral_transform(cepstra), mismatch)
     prepared = (layer.prepared() for layer in self.layers)
-    return Scorer(acoustics, tuple(filter(None, prepared)))
+    return FrameScorer(acoustics, tuple(filter(None, prepared)))
 
   @property
   def cepstral_front_end(self) -> FrontEnd | None:
@@ -245,7 +245,7 @@ class Model:
 
   @property
   def grammar(self) -> grammars.Grammar:
-    """That of the exact search: the LM's first two orders, or its stand-in."""
+    """The exact search's grammar: the LM's first two orders, or its stand-in."""
     isolated = self.search.isolated
     return self.word_network or _grammar(self.inventory, self.language, isolated)
 

@@ -1,8 +1,8 @@
 """The one source of frame scores, for decoding, alignment, lattices and second passes.
 
-A `Scorer` starts from the Gaussians' log densities. Each of its layers then revises the
-scores beneath it: a network corrects them, say, and a keyword spotter's filler raises
-those of pauses.
+A `FrameScorer` starts from the Gaussians' log densities. Each of its layers then
+revises the scores beneath it: a network corrects them, say, and a keyword spotter's
+filler raises those of pauses.
 """
 
 import dataclasses
@@ -97,7 +97,7 @@ class Acoustics(NamedTuple):
     return self._replace(hmms=self.hmms._replace(gaussians=gaussians))
 
   def sentence(self, wiring: TiedGraph, frames: Frames) -> hmm.Hmm:
-    """The compensated sentence model; see `embedded.wire`."""
+    """The compensated sentence model; see `embedded.sentence_model`."""
     gaussians, graph = embedded.sentence_model(self.hmms, wiring)
     return hmm.Hmm(self.compensate(gaussians, frames), graph)
 
@@ -108,12 +108,12 @@ class Acoustics(NamedTuple):
 
 
 class Layer:
-  """One step of a `Scorer`. A subclass is a frozen dataclass and a pytree."""
+  """One step of a `FrameScorer`. A subclass is a frozen dataclass and a pytree."""
 
   # Whether its scores still say how well a state fits, and not only which state wins.
   is_generative: ClassVar[bool] = True
 
-  def scores(self, below: "Scorer", frames: Frames) -> Float[Array, "time pdf"]:
+  def scores(self, below: "FrameScorer", frames: Frames) -> Float[Array, "time pdf"]:
     """Returns the revised scores, given the scorer beneath this layer."""
     raise NotImplementedError
 
@@ -122,7 +122,7 @@ class Layer:
     return self
 
 
-class Scorer(NamedTuple):
+class FrameScorer(NamedTuple):
   """The Gaussians, and the layers that revise their scores, from the lowest up."""
 
   acoustics: Acoustics
@@ -134,12 +134,12 @@ class Scorer(NamedTuple):
     return not self.layers
 
   @property
-  def generative(self) -> "Scorer":
+  def generative(self) -> "FrameScorer":
     """The scorer without its network, which tells states apart but fits nothing."""
     return self._replace(layers=tuple(x for x in self.layers if x.is_generative))
 
   @property
-  def up_to_network(self) -> "Scorer":
+  def up_to_network(self) -> "FrameScorer":
     """The scorer without the layers above its network; the Gaussians if it has none."""
     places = [i for i, layer in enumerate(self.layers) if not layer.is_generative]
     return self._replace(layers=self.layers[: max(places, default=-1) + 1])
@@ -179,7 +179,7 @@ class NetworkLayer(Layer):
   correction: Correction
   is_generative: ClassVar[bool] = False
 
-  def scores(self, below: Scorer, frames: Frames) -> Float[Array, "time pdf"]:
+  def scores(self, below: FrameScorer, frames: Frames) -> Float[Array, "time pdf"]:
     features = frames.network_features
     return self.correction.scores(features, below.scores(frames), frames.length)
 
@@ -195,7 +195,7 @@ class EmissionsLayer(Layer):
 
   emissions: Emissions
 
-  def scores(self, below: Scorer, frames: Frames) -> Float[Array, "time pdf"]:
+  def scores(self, below: FrameScorer, frames: Frames) -> Float[Array, "time pdf"]:
     scores = self.emissions.scores(frames)
     wanted = len(below.acoustics.hmms.gaussians.means)
     # JAX would read past the end of too few columns in silence.

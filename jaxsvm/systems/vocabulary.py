@@ -28,7 +28,7 @@ from jaxsvm.language import spelling
 from jaxsvm.language.inventory import Inventory, Lexicon, fold
 from jaxsvm.language.ngram import SENTENCE_END, SENTENCE_START, NGram
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.scorer import Frames, Layer, Scorer
+from jaxsvm.systems.scorer import Frames, FrameScorer, Layer
 
 Transcribed = TypeVar("Transcribed", Recording, Utterance)
 
@@ -187,7 +187,7 @@ class _GarbageLayer(Layer):
 
   is_speech: Bool[np.ndarray, " pdf"]
 
-  def scores(self, below: Scorer, frames: Frames) -> Float[Array, "time pdf+1"]:
+  def scores(self, below: FrameScorer, frames: Frames) -> Float[Array, "time pdf+1"]:
     known = below.acoustics.of_pdfs(jnp.arange(len(self.is_speech)))
     scores = below._replace(acoustics=known).scores(frames)
     total = jax.nn.logsumexp(scores, 1, keepdims=True, where=self.is_speech)

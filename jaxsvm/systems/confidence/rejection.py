@@ -25,7 +25,7 @@ from jaxsvm.language.trellis import Segment
 from jaxsvm.parallel import runner
 from jaxsvm.systems.confidence.calibration import default_calibration
 from jaxsvm.systems.model import Decoded, Model
-from jaxsvm.systems.scorer import Frames, Layer, Scorer
+from jaxsvm.systems.scorer import Frames, FrameScorer, Layer
 from jaxsvm.systems.search.alignment import UNSCORED
 
 # A short syllable, and the lag at which analysis windows cease to overlap.
@@ -137,7 +137,7 @@ class _FillerLayer(Layer):
   silent: Bool[Any, " pdf"]
   cost: Float[Any, ""]
 
-  def scores(self, below: Scorer, frames: Frames) -> Float[Array, "time pdf"]:
+  def scores(self, below: FrameScorer, frames: Frames) -> Float[Array, "time pdf"]:
     scores = below.scores(frames)
     filler = scores.max(1, keepdims=True) - self.cost
     return jnp.where(self.silent, jnp.maximum(scores, filler), scores)

@@ -60,10 +60,10 @@ def calibrated(model: Model, job: Job, speech: Speech, other: Speech = ()) -> Mo
   verifies = is_enough and len(spoken) <= _MOST_VERIFIED_WORDS
   tunes = is_enough and sum(len(x.words or ()) for x in dev) >= _LEAST_DEV_WORDS
   reason = (
-    f"confidences get {'a' if verifies else 'no'} verifier and "
+    f"Confidences get {'a' if verifies else 'no'} verifier and "
     f"{'fitted' if tunes else 'default'} weights. Each needs {_LEAST_SECONDS:.0f} s of "
     f"speech; a verifier, at most {_MOST_VERIFIED_WORDS} different words; and a fit, "
-    f"{_LEAST_DEV_WORDS} dev words"
+    f"{_LEAST_DEV_WORDS} dev words."
   )
   plan = plan_of(model).with_settings(reason, verifier=verifies, fitted_weights=tunes)
   fitted = calibration.default_calibration(model)

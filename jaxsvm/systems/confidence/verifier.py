@@ -49,7 +49,7 @@ def supervectors(
 
   Args:
     model: If it takes cepstra, only their statics are read; otherwise all features.
-    features: Those of the words' recording.
+    features: The features of the words' recording.
     visits: For each word, the frames at which it enters its states, and its end.
     slope_frames: The frames on each side to which a slope is fitted.
   """

@@ -72,7 +72,7 @@ def flat_start(
 
 
 def _word_states(speech: Speech) -> int:
-  """As many states as nearly every word has frames for."""
+  """Returns as many states as nearly every word has frames for."""
   frames = [len(x.features) // len(x.words) for x in speech if x.words]
   return int(np.clip(np.percentile(frames, 1, method="higher"), 1, _WORD_STATES))
 

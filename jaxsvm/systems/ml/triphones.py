@@ -21,7 +21,7 @@ _POOLED_TOGETHER = 64
 def contexts_of(
   inventory: Inventory, sentence: graphs.Sentence, states: np.ndarray
 ) -> Contexts:
-  """Those of a path through a transcript's graph."""
+  """Returns the contexts along a path through a transcript's graph."""
   if not len(states):
     return np.zeros((0, 5), np.int32)
   position, slot = sentence.place[states].T

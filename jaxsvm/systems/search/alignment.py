@@ -22,7 +22,7 @@ from jaxsvm.lattice import Lattice, make_lattice
 from jaxsvm.parallel import runner
 from jaxsvm.systems import vocabulary
 from jaxsvm.systems.model import Decoded, Model
-from jaxsvm.systems.scorer import Frames, Scorer, frames_of
+from jaxsvm.systems.scorer import Frames, FrameScorer, frames_of
 from jaxsvm.systems.search import decoding
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ def alignable(
 
 
 def _exact_path(
-  scorer: Scorer,
+  scorer: FrameScorer,
   log_transitions: Float[Array, "matrix slot slot"],
   example: tuple[Frames, TiedGraph],
 ) -> tuple[Int[Array, " time"], Float[Array, " time"]]:

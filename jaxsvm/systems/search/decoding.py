@@ -14,7 +14,7 @@ from jaxsvm.language.trellis import Segment, Traceback
 from jaxsvm.lattice import Lattice, best_path
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.systems.model import Decoded, Model
-from jaxsvm.systems.scorer import Frames, Scorer, frames_of
+from jaxsvm.systems.scorer import Frames, FrameScorer, frames_of
 
 UNLISTED = -15.0  # The log probability of a transcript's word that the LM lacks.
 # A frame of a network of this many states costs about one frame of Baum-Welch.
@@ -52,7 +52,7 @@ def _check_lengths(model: Model, speech: Speech, most_frames: float) -> None:
 
 
 def _trellises(
-  scorer: Scorer, network: search.Network, both_ways: bool, frames: Frames
+  scorer: FrameScorer, network: search.Network, both_ways: bool, frames: Frames
 ) -> tuple[search.Trellis, search.Trellis | None]:
   scores = scorer.scores(frames)
   forward = search.search(network, scores)
@@ -121,7 +121,7 @@ def _beam_search(model: Model, speech: Speech, lattices: bool) -> list[Decoded]:
 
   examples = list(map(frames_of, speech))
   batches = Batches(examples, "decoding", width=_BEAM_SEARCH_WIDTH, cost=0.2)
-  results = batches.map(Scorer.scores, model.scorer, finish=finish)
+  results = batches.map(FrameScorer.scores, model.scorer, finish=finish)
   frames = sum(len(x.features) for x in speech)
   if 2 * (tightened := sum(x.tightened for x in results)) > frames:
     logging.log_first_n(

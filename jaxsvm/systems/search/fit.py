@@ -17,7 +17,7 @@ from jaxsvm.data.speech import Speech
 from jaxsvm.formats.text import some_of
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.scorer import Frames, Scorer, frames_of
+from jaxsvm.systems.scorer import Frames, FrameScorer, frames_of
 from jaxsvm.systems.search.alignment import StatePath
 from jaxsvm.systems.vocabulary import merged_components
 
@@ -62,7 +62,7 @@ def coarsened(model: Model) -> Model:
 class Background(NamedTuple):
   """The scores that paths are held against: no network's, and no stand-in garbage's."""
 
-  scorer: Scorer
+  scorer: FrameScorer
   trained: Bool[Any, " pdf"]
   silent: Bool[Any, " pdf"]
 

@@ -22,7 +22,7 @@ from jaxsvm.scores import pairs
 from jaxsvm.systems import kernels
 from jaxsvm.systems import model_checks as checks
 from jaxsvm.systems.model import Decoded, Model
-from jaxsvm.systems.scorer import Frames, Scorer, frames_of
+from jaxsvm.systems.scorer import Frames, FrameScorer, frames_of
 from jaxsvm.systems.search import alignment
 
 Terms = Float[np.ndarray, "segment 2 pair"]  # The SVMs' outputs, and the scaled ratios.
@@ -154,7 +154,7 @@ def winners(
 
 
 def _terms(
-  scorer: Scorer,
+  scorer: FrameScorer,
   pdfs: Int[Array, "model state"] | None,
   models: hmm.Hmm,
   space: scores.ScoreSpace,

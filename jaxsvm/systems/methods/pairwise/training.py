@@ -34,7 +34,7 @@ from jaxsvm.systems.job import Job, Part, with_copies
 from jaxsvm.systems.methods.options import SvmOptions
 from jaxsvm.systems.methods.pairwise.rescorer import Pairwise, widened
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.scorer import Frames, Scorer, frames_of
+from jaxsvm.systems.scorer import Frames, FrameScorer, frames_of
 from jaxsvm.systems.search import alignment
 
 MAX_WORDS = 64
@@ -201,7 +201,7 @@ def widen_margins(
     is_last = trial == options.margin_steps
     if not is_last and margin.improves(jax.device_get(descent), value, gap):
       batches = kernels.score_batches(models, list(zip(segments, gradients)))
-      shared = Scorer(model.scorer.acoustics), models, step, floor, space
+      shared = FrameScorer(model.scorer.acoustics), models, step, floor, space
       gradient = batches.reduce(_pull_back, *shared)[0]
     descent = margin.judge(
       descent, margin.Trial(step, value, gap, np.float32(gradient))
@@ -254,7 +254,7 @@ def _total_optimum(
 
 
 def _pull_back(
-  scorer: Scorer,
+  scorer: FrameScorer,
   models: hmm.Hmm,
   step: Array,
   floor: Array,

@@ -28,7 +28,7 @@ from jaxsvm.structured import Segments, segments
 from jaxsvm.structured.cache import NO_PART
 from jaxsvm.systems.kernels import graphs_alone
 from jaxsvm.systems.model import Model, plan_of
-from jaxsvm.systems.scorer import Frames, Scorer, frames_of
+from jaxsvm.systems.scorer import Frames, FrameScorer, frames_of
 from jaxsvm.systems.training_lattices import LatticeBatch
 
 # In a larger vocabulary, only the commonest words give likelihood features.
@@ -162,7 +162,7 @@ def feature_count(model: Model, space: SegmentSpace) -> int:
 
 
 def _measure(
-  scorer: Scorer,
+  scorer: FrameScorer,
   bank: segments.Bank,
   word_models: tuple[hmm.Graph, Int[Array, "pronunciation state"]] | None,
   space: SegmentSpace,
