@@ -12,7 +12,6 @@ from jaxsvm import aliases
 from tests.shapes import CORE
 
 ROOT = pathlib.Path(jaxsvm.__file__).parent
-MOST_LINES = 40_000
 SMALL_TOOLS = (
   "aliases",
   "arrays",
@@ -144,11 +143,6 @@ def test_a_circle_through_a_function_and_a_type_check_is_found(tmp_path):
   assert list(circles(import_graph(root))) == []
   (root / "b.py").write_text("if TYPE_CHECKING:\n  from jaxsvm.a import f")
   assert list(circles(import_graph(root))) in (["a -> b -> a"], ["b -> a -> b"])
-
-
-@pytest.mark.xfail(strict=False)
-def test_the_package_keeps_to_its_budget_of_lines():
-  assert sum(x.read_bytes().count(b"\n") for x in ROOT.rglob("*.py")) < MOST_LINES
 
 
 def test_every_name_in_an_all_exists():

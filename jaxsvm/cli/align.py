@@ -104,7 +104,7 @@ def run(values: flags.FlagValues) -> None:
     for name, x in results.items()
     if x.pieces
   }
-  if model.trained_in_format == 1 and not files.is_folder(values.output):
+  if model.trained_in_format == 1:
     transcripts.write_transcripts(values.output, {k: x.words for k, x in timed.items()})
   else:
     transcripts.write_words(values.output, timed)

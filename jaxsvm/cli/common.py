@@ -68,7 +68,10 @@ def define_front_end_flags(values: flags.FlagValues) -> None:
     "front_end", None, ["htk", "etsi"], "Its style; htk by default.", values
   )
   flags.DEFINE_integer(
-    "sample_rate", None, "By default the data's, up to 16000.", flag_values=values
+    "sample_rate",
+    None,
+    "The rate to resample to; by default the data's, up to 16000.",
+    flag_values=values,
   )
   flags.DEFINE_enum(
     "normalisation",

@@ -104,6 +104,7 @@ def describe_model(model: Model) -> Rows:
     network, _, weight = model.correction
     size = sum(x.size for x in jax.tree.leaves(network))
     rows.append(("Network", f"{size:,} parameters, at weight {weight:g}"))
+  rows += [("Earlier plan", reason) for reason in plan_of(model).earlier_reasons]
   rows += [("Plan", reason) for reason in plan_of(model).reasons]
   rows += [
     ("Training", f"{name}: {x[0]:.5g} to {x[-1]:.5g} in {len(x)} steps")

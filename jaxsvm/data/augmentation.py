@@ -52,8 +52,8 @@ class Augmentation:
 
   Attributes:
     noises: Recordings of noise, or folders of them, to mix into the copies.
-    copies: How many of each utterance, at other speeds, gains, channels and SNRs.
-      By default the method's own number, and fewer for a large corpus; 0 for none.
+    copies: How many copies of each utterance to make, at other speeds, gains, channels
+      and SNRs. By default the method's own number, or fewer for a large corpus.
     seed: Gives other copies, and other random starts.
   """
 

@@ -182,8 +182,9 @@ class _Folder:
   def labelled_instead(self, question: str) -> Reading:
     """Returns the reading by subfolders, with a warning of what else was possible."""
     logging.warning(
-      "%s. For now the words are the subfolders' names, %s; --transcripts=%s says so",
-      *(question, some_of(self._labels), SUBFOLDERS),
+      "Taking the subfolders' names, %s, as the words (--transcripts=%s). If they are "
+      "not: %s",
+      *(some_of(self._labels), SUBFOLDERS, question),
     )
     return self._by_subfolder
 

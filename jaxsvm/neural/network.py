@@ -120,9 +120,12 @@ def muon(
     steps: The length of the schedule.
   """
   warm_up, matrix = int(_WARM_UP_SHARE * steps), optax.contrib.MuonDimensionNumbers()
+  schedule = optax.cosine_decay_schedule(rate, steps, alpha=0.01)
+  if warm_up:
+    schedule = optax.warmup_cosine_decay_schedule(0, rate, warm_up, steps, rate / 100)
   hidden = [matrix if x.ndim == 2 and np.any(x) else None for x in weights]
   optimiser = optax.contrib.muon(
-    optax.warmup_cosine_decay_schedule(0, rate, warm_up, steps, rate / 100),
+    schedule,
     ns_steps=3,
     beta=0.9,
     weight_decay=_WEIGHT_DECAY,

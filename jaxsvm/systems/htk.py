@@ -181,7 +181,10 @@ def _read_settings(path: str) -> dict[str, Any]:
   """Reads what an exported model keeps beside HTK's own files."""
   text, types = read_text(path), {"search": Search, "front_end": FrontEnd}
   try:
-    return {name: types[name](**fields) for name, fields in json.loads(text).items()}
+    saved = json.loads(text)
+    period = saved.pop("feature_period", None)
+    records = {name: types[name](**fields) for name, fields in saved.items()}
+    return records | {"feature_period": period}
   except archive.DAMAGE as error:
     raise InputError(f"{path}: damaged settings: {error!r}") from error
 
@@ -216,7 +219,9 @@ def export_model(folder: StrPath, model: Model) -> None:
 
 
 def _write_settings(config: str, others: str, model: Model) -> None:
-  settings = {"search": dataclasses.asdict(model.search)}
+  settings: dict[str, Any] = {"search": dataclasses.asdict(model.search)}
+  if model.feature_period:
+    settings["feature_period"] = model.feature_period
   front_end = model.cepstral_front_end
   if front_end and (lines := htk_config.config_lines(front_end)):
     lines += _CROSS_WORD_SETTINGS * model.inventory.has_context

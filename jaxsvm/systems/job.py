@@ -1,7 +1,7 @@
 """What a training method that starts from ML models is given, and copies to add."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxsvm.data import splits
 from jaxsvm.data.augmentation import Augmentation, Variation, make_copies, utterance_of
@@ -69,9 +69,9 @@ class Job(NamedTuple):
     """The job without the speech that cannot be aligned, and with the rest adapted."""
     return self.with_speech(_adapted(*self.final))
 
-  def with_settings(self, reason: str, **settings: Any) -> "Job":
-    """Logs a method's choices, and adds them to the plan of the job's models."""
-    plan = self.plan.with_settings(reason, **settings)
+  def announcing(self, reason: str) -> "Job":
+    """Logs a method's choice, and adds it to the plan of the job's models."""
+    plan = self.plan.announcing(reason)
     return self.map(lambda part: part._replace(model=part.model.replace(plan=plan)))
 
   def map(self, change: Callable[[Part], Part]) -> "Job":
@@ -119,6 +119,7 @@ def with_copies(
   variation: Variation = Variation(),
   for_tuning: int | None = None,
   milder: bool = True,
+  user: str = "the method",
 ) -> Job:
   """The job with adapted, alignable copies after the originals in each of its parts.
 
@@ -128,14 +129,14 @@ def with_copies(
     variation: The ranges of the distortions.
     for_tuning: The most copies of each for a part that only serves to choose settings.
     milder: Whether the copies get less noise if the job expects none.
+    user: What the copies are for, in the words of the plan.
   """
   model, speech = job.final
-  if not (count := copy_count(speech, job.augmentation, usual)):
+  count = copy_count(speech, job.augmentation, usual)
+  if count or (usual and any(map(utterance_of, speech))):
+    job = job.announcing(f"Augmented copies of each utterance for {user}: {count}.")
+  if not count:
     return job
-  reason = (
-    f"The method also gets {count} augmented copies of each utterance (--copies)."
-  )
-  job = job.with_settings(reason, copies=count)
   if milder and not job.expects_noise:
     low, high = variation.snrs
     variation = variation._replace(snrs=(low + _MILDER_DB, high + 2 * _MILDER_DB))

@@ -1,7 +1,8 @@
-"""The plan of a training run: every choice that depends on the data, made once.
+"""The plan of a training run: each choice that depends on the data, with its reason.
 
-`planning` makes it before any training. It is logged, stored in the model and shown by
-`jaxsvm info`, and the code that trains reads it instead of measuring the job again.
+`planning` makes it before any training, and the code that trains reads it instead of
+measuring the job again. A method adds the reasons for what it can choose only from the
+trained HMMs. The plan is logged, stored in the model and shown by `jaxsvm info`.
 """
 
 import dataclasses
@@ -11,15 +12,19 @@ from absl import logging
 
 from jaxsvm.errors import check_range
 
+# Viterbi training grows trees and mixtures on at most about this many frames: 11 hours.
+MOST_HELD_FRAMES = 4_000_000
+
 
 @dataclasses.dataclass(frozen=True)
 class MlOptions:
   """The HMMs and their training. Fields left as `None` are sized to the corpus.
 
   Attributes:
-    states: In each word or phone: 16 or 3, or fewer for very short words.
+    states: The number of states in each word or phone: 16 or 3, or fewer for very
+      short words.
     topology: "chain", "skip" (a state may be skipped) or "ergodic".
-    mixtures: Gaussians a state; by default, more for the states with more frames.
+    mixtures: The Gaussians in each state; by default, more where there are more frames.
     tied_states: The most that triphone trees may give.
     triphones: With a lexicon, whether phones depend on their neighbours.
     speaker_adaptive: Whether each speaker gets an fMLLR transform, in training and
@@ -28,8 +33,8 @@ class MlOptions:
     short_pause: Whether a one-state pause may come between words too.
     iterations: The most Baum-Welch iterations at the end; thrice as many at the start.
       Phones get half as many more once held-out speech rejoins.
-    variance_floor: As a share of each dimension's variance over the corpus: 0.01 for
-      words, and 0.2 for phones, whose many Gaussians have few frames each.
+    variance_floor: The least variance, as a share of the corpus's: 0.01 for words, and
+      0.2 for phones, whose many Gaussians have few frames each.
     frozen: Any of "means", "variances", "weights" and "transitions", to leave alone.
     adaptive_training: Whether noisy speech, given with --vts and --init or made with
       --noises, first re-estimates the clean Gaussians through VTS.
@@ -65,7 +70,7 @@ class Plan:
 
   Attributes:
     hmm_options: The user's, with the algorithm, units and transforms filled in.
-    has_lexicon: Whether new HMMs are phones, and not whole words.
+    has_lexicon: Whether the HMMs are phones, and not whole words.
     large_vocabulary: Whether there are too many pronunciations to search exactly.
       Lattices then come from a beam search, and methods take settings to suit them.
     voice_copies: The copies of each utterance that stand in for unheard speakers.
@@ -73,8 +78,8 @@ class Plan:
     noisy_speech: Whether the speech is noisy, so that it may train the clean HMMs only
       through VTS.
     adaptive_training: Whether it does train them so, before any other method.
-    settings: What the method chose for itself from the size of the HMMs and the data.
     reasons: A plain sentence for each choice.
+    earlier_reasons: The reasons of the runs that made the initial model.
   """
 
   hmm_options: MlOptions = MlOptions()
@@ -84,14 +89,14 @@ class Plan:
   default_vts: bool = False
   noisy_speech: bool = False
   adaptive_training: bool = False
-  settings: dict[str, Any] = dataclasses.field(default_factory=dict)
   reasons: tuple[str, ...] = ()
+  earlier_reasons: tuple[str, ...] = ()
 
   def with_choice(self, reason: str, **fields: Any) -> "Plan":
     """Returns the plan with some fields set, and the reason for them."""
     return dataclasses.replace(self, reasons=(*self.reasons, reason), **fields)
 
-  def with_settings(self, reason: str, **settings: Any) -> "Plan":
-    """Logs a method's choices, and returns the plan with them."""
+  def announcing(self, reason: str) -> "Plan":
+    """Logs a choice that was made after planning, and returns the plan with it."""
     logging.info("Plan: %s", reason)
-    return self.with_choice(reason, settings=self.settings | settings)
+    return self.with_choice(reason)

@@ -1,6 +1,7 @@
-"""Makes the `Plan` of a training run. Thresholds that switch algorithms are here."""
+"""Makes the `Plan` of a training run. It chooses among algorithms for the HMMs."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from absl import logging
@@ -16,7 +17,7 @@ from jaxsvm.systems import vocabulary
 from jaxsvm.systems.adaptation import projection, vts
 from jaxsvm.systems.job import copy_count
 from jaxsvm.systems.model import COMPENSATED_CURVE, MOST_EXACT, Model
-from jaxsvm.systems.plan import MlOptions, Plan
+from jaxsvm.systems.plan import MOST_HELD_FRAMES, MlOptions, Plan
 from jaxsvm.systems.scorer import frames_of
 from jaxsvm.systems.search import alignment
 from jaxsvm.systems.search.alignment import sentence_of
@@ -29,6 +30,12 @@ _SPLICE = 4
 _FEW_SPEAKERS, _FEW_FRAMES, _VOICE_COPIES = 15, 30_000, 3
 # Below this, the errors of a dev set can show only the grossest differences.
 _FEW_DEV_WORDS = 200
+# The options that shape new HMMs, and those that only ML training of old ones reads.
+_OF_NEW_HMMS = (
+  *("states", "topology", "tied_states", "triphones", "silence", "short_pause"),
+  *("variance_floor", "splice"),
+)
+_OF_ML_TRAINING = "mixtures", "iterations", "speaker_adaptive"
 
 
 class Request(NamedTuple):
@@ -66,7 +73,13 @@ def split_for_tuning(
   speech, dev = (speech, dev) if dev else splits.hold_out(speech)
   if (count := sum(len(x.words or ()) for x in dev)) < _FEW_DEV_WORDS:
     logging.warning("%d dev words are too few to leave most defaults", count)
-  return speech, dev, f"Settings are tuned on {count:,} words {source}."
+  if not dev:
+    return (
+      speech,
+      dev,
+      "Nothing is tuned, since there is too little speech to hold out.",
+    )
+  return speech, dev, f"Any tuning is on {count:,} words {source}."
 
 
 def choose_algorithm(
@@ -112,6 +125,16 @@ def for_new_hmms(
   )
   units = "Triphones" if triphones else "Phones" if has_lexicon else "Whole words"
   reasons = [f"{units} of {options.states} states are trained by {algorithm}."]
+  if viterbi:
+    reasons.append(
+      "Viterbi training takes more states and Gaussians than Baum-Welch does, and a "
+      "lower variance floor."
+    )
+  if viterbi and total_frames(speech) > MOST_HELD_FRAMES:
+    reasons.append(
+      f"Past {MOST_HELD_FRAMES:,} frames, the trees and mixtures grow on a sample, and "
+      "then all the speech trains them."
+    )
   if options.splice:
     reasons.append(f"LDA projects each frame with the {options.splice} on either side.")
   if adaptive:
@@ -119,12 +142,31 @@ def for_new_hmms(
   return Plan(options, has_lexicon, reasons=tuple(reasons))
 
 
+def _warn_of_unused(options: MlOptions, names: Sequence[str], why: str) -> None:
+  given = [x for x in names if getattr(options, x) != getattr(MlOptions, x)]
+  if flags := [f"--{'no' * (getattr(options, x) is False)}{x}" for x in given]:
+    logging.warning("Ignoring %s: %s", ", ".join(flags), why)
+
+
 def _for_initial_hmms(init: Model, speech: Speech, request: Request) -> Plan:
-  """Chooses the algorithm for any further ML training of a model."""
-  viterbi, algorithm = choose_algorithm(init, speech, request.hmm_options)
-  reasons = (f"The initial HMMs are trained further by {algorithm}.",)
-  options = dataclasses.replace(request.hmm_options, viterbi=viterbi)
-  return Plan(options, reasons=reasons if request.method == "ml" else ())
+  """Chooses the algorithm for any further ML training. The HMMs keep their shape."""
+  options, earlier = request.hmm_options, init.plan or Plan()
+  why = "the initial model has its own HMMs. Drop --init to train new ones"
+  _warn_of_unused(options, _OF_NEW_HMMS, why)
+  # Noisy speech must not train clean HMMs, except through VTS.
+  retrains = request.method == "ml" and (init.vts_by_default or not init.vts)
+  if not retrains:
+    why = "an initial model's HMMs take them only under --method=ml, without --vts"
+    _warn_of_unused(options, _OF_ML_TRAINING, why)
+  viterbi, algorithm = choose_algorithm(init, speech, options)
+  shape = {name: getattr(earlier.hmm_options, name) for name in _OF_NEW_HMMS}
+  shape["triphones"] = init.inventory.has_context
+  return Plan(
+    dataclasses.replace(options, viterbi=viterbi, **shape),
+    has_lexicon=init.inventory.has_phones,
+    reasons=(f"The initial HMMs are trained further by {algorithm}.",) * retrains,
+    earlier_reasons=(*earlier.earlier_reasons, *earlier.reasons),
+  )
 
 
 def _with_vocabulary(plan: Plan, model: Model) -> Plan:

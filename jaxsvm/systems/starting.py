@@ -71,7 +71,6 @@ def retrained_with_copies(
   model, speech = part
   if not count:
     return model
-  logging.info("Augmented copies of each utterance, for the HMMs: %d", count)
   variation = Variation(noisy=0.0) if model.vts else Variation()
   copies = copies_of(model, speech, count, augmentation, variation)
   speech = [*speech, *alignable(model.inventory, copies, quiet=True)]
@@ -102,7 +101,7 @@ def _transcribed(speech: Speech, what: str) -> Speech:
 
 
 def _with_usual_penalty(model: Model) -> Model:
-  is_whole_words = all(len(x.phones) == 1 for x in model.inventory.pronunciations)
+  is_whole_words = not model.inventory.has_phones
   if is_whole_words and model.cepstral_front_end and not model.search.word_penalty:
     return model.with_search(word_penalty=_WHOLE_WORD_PENALTY)
   return model
@@ -110,8 +109,7 @@ def _with_usual_penalty(model: Model) -> Model:
 
 def _configured(init: Model, request: Request, speech: Speech, isolated: bool) -> Model:
   """The initial model with the language model, grammar and VTS that were asked for."""
-  has_phones = any(len(x.phones) > 1 for x in init.inventory.pronunciations)
-  if has_phones and not (init.correction or init.rescorer):
+  if init.inventory.has_phones and not (init.correction or init.rescorer):
     init = vocabulary.for_transcripts(init, speech)
   spoken = {word for x in speech for word in x.words or ()}
   init.inventory.indices(sorted(spoken))  # Names any word that it still lacks.

@@ -84,6 +84,10 @@ def _obstacle_to_saving(model: Model) -> str | None:
     return "a front end of your own; save model.replace(front_end=None)"
   if model.emissions is not None:
     return "emissions of your own"
+  if model.scorer.generative.layers:
+    return (
+      "a spotter's filler or an added garbage state; save the model that it was made of"
+    )
   if model.correction and type(model.correction.network).__name__ not in _MODULES:
     return "a network of your own, unless `register_network` named it before training"
   return None

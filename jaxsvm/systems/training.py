@@ -8,10 +8,10 @@ from typing import Any
 from absl import logging
 
 from jaxsvm.data.augmentation import Augmentation, utterance_of
-from jaxsvm.data.speech import Speech, checksums, without_padding
+from jaxsvm.data.speech import Speech, checksums, stated_period, without_padding
 from jaxsvm.errors import InputError
 from jaxsvm.formats.files import StrPath
-from jaxsvm.frontend import FeatureExtractor
+from jaxsvm.frontend import FeatureExtractor, as_cepstral
 from jaxsvm.language.inventory import Lexicon
 from jaxsvm.language.ngram import NGram
 from jaxsvm.noise import Mismatch
@@ -24,13 +24,6 @@ from jaxsvm.systems.model import FORMAT_VERSION, Model
 from jaxsvm.systems.plan import MlOptions
 from jaxsvm.systems.planning import Request
 from jaxsvm.systems.vocabulary import check_language as check_language
-
-# The options that shape new HMMs, and those that only ML training of old ones reads.
-_OF_NEW_HMMS = (
-  *("states", "topology", "tied_states", "triphones", "silence", "short_pause"),
-  *("variance_floor", "splice"),
-)
-_OF_ML_TRAINING = "mixtures", "iterations", "speaker_adaptive"
 
 
 def _module(name: str) -> Any:
@@ -63,17 +56,10 @@ def _options_for(method: str, options: Any, hmm_options: MlOptions) -> tuple[Any
   return options, options
 
 
-def _initial(
-  init: Model, method: str, options: MlOptions, keep_rescorers: bool
-) -> Model:
-  """The parts of the initial model that the method builds on."""
-  unused = _OF_NEW_HMMS if method == "ml" else (*_OF_NEW_HMMS, *_OF_ML_TRAINING)
-  given = [x for x in unused if getattr(options, x) != getattr(MlOptions, x)]
-  if given:
-    logging.warning(
-      "Ignoring %s: the initial model has its own HMMs. Drop --init to train new ones",
-      ", ".join(f"--{name}" for name in given),
-    )
+def _initial(init: Model, method: str, keep_rescorers: bool) -> Model:
+  """Returns the parts of the initial model that the method builds on."""
+  if init.trained_in_format == 1:  # Its exact search was that release's, not a choice.
+    init = init.with_search(exact=None)
   if init.correction and options_class(method) in (MlOptions, options_class("mmi")):
     logging.warning("The initial model's network is dropped, since its HMMs change")
     init = init.without_network()
@@ -101,7 +87,7 @@ def _trained_through_vts(job: Job) -> Job:
     return part._replace(model=model)
 
   def trial_and_final() -> tuple[Model, Model]:
-    done = with_copies(job, usual=0).map(trained)
+    done = with_copies(job, usual=0, user="adaptive training").map(trained)
     return done.trial.model, done.final.model
 
   trial, final = job.checkpoints.once("adaptive training", trial_and_final)
@@ -118,6 +104,8 @@ def _run(job: Job, method: str, options: Any) -> tuple[Model, Job]:
   if method != "ml":
     return _module(METHODS[method].module).train(job, options), job
   count = 0 if plan.noisy_speech else copy_count(job.final.speech, job.augmentation, 0)
+  if count:
+    job = job.announcing(f"Augmented copies of each utterance for the HMMs: {count}.")
   model = starting.retrained_with_copies(
     job.final, count, job.augmentation, plan.hmm_options
   )
@@ -180,13 +168,16 @@ def train(
     raise InputError("augmentation needs audio, and the training data is features")
   if keep_rescorers and (not init or method == "ml"):
     raise InputError("rescorers can be kept only from an initial model whose HMMs stay")
-  if frame_seconds is not None and (init or front_end):
-    raise InputError("frame_seconds is for new models of feature files")
+  if frame_seconds is not None and (init or front_end or stated_period(speech)):
+    logging.warning("Ignoring --frame_seconds: the model or its features have a period")
+    frame_seconds = None
+  if dev and stated_period(dev):
+    stated_period([*speech, *dev])  # Warns if the two differ.
   if frame_seconds is not None and not 0 < frame_seconds < math.inf:
     raise InputError(f"frame_seconds must be above 0, not {frame_seconds}")
   options, hmm_options = _options_for(method, options, hmm_options)
   if init:
-    init = _initial(init, method, hmm_options, keep_rescorers).for_frames_of(speech)
+    init = _initial(init, method, keep_rescorers).for_frames_of(speech)
   speech, dev = without_padding(speech), dev and without_padding(dev)
   if not verbatim:
     speller = vocabulary.speller_for(speech, init, lexicon)
@@ -209,7 +200,10 @@ def train(
     frame_seconds,
   )
   checkpoints = storage.Checkpoints()
-  if checkpoint_folder:
+  extractor = init.front_end if init else front_end
+  if checkpoint_folder and extractor and not as_cepstral(extractor):
+    logging.warning("No checkpoints are saved, since they cannot hold your front end")
+  elif checkpoint_folder:
     key = _fingerprint([speech, dev or []], request, options)
     checkpoints = storage.Checkpoints(checkpoint_folder, key)
   job = starting.prepare_job(speech, dev, request, checkpoints)
@@ -217,4 +211,6 @@ def train(
   model = model.replace(calibration=None)
   if calibrate:
     model = calibrated(model, job, speech, other_speech)
+  if model.cepstral_front_end:  # Feature files may have had another period than audio.
+    model = model.replace(feature_period=None)
   return model.replace(verbatim=verbatim)

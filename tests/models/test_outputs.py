@@ -72,3 +72,10 @@ def test_a_command_writes_what_it_wrote(version, case, folders, monkeypatch):
 def test_a_model_in_format_1_is_searched_exactly_whatever_its_size():
   assert not systems.load_model(commands.FOLDER / "v1-tones-large.model").is_pruned
   assert systems.load_model(commands.FOLDER / "v2-tones-large.model").is_pruned
+
+
+def test_a_format_1_model_writes_a_folder_of_words_alone(folders, monkeypatch):
+  monkeypatch.chdir(folders[1])
+  phones = "align --data=test.csv --model=phones.model --output=out/grids/"
+  grids = commands.outputs_of([phones]).values()
+  assert grids and all(x.count("IntervalTier") == 1 for x in grids)

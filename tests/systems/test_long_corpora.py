@@ -34,7 +34,7 @@ def test_a_streamed_iteration_is_em_on_the_exact_best_paths(monkeypatch):
 
 def test_trees_grow_on_a_sample_of_a_corpus_that_is_too_long_to_hold(monkeypatch):
   speech, test, held = synthetic.speech(150), synthetic.speech(40, 1), []
-  monkeypatch.setattr(viterbi, "_MOST_HELD_FRAMES", 2500)
+  monkeypatch.setattr(viterbi, "MOST_HELD_FRAMES", 2500)
   monkeypatch.setattr(viterbi, "_STARTING_FRAMES", 2000)
   grouped = mixtures.grouped
   monkeypatch.setattr(

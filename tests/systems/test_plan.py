@@ -9,7 +9,7 @@ import pytest
 from jaxsvm import systems
 from jaxsvm.cli.main import run
 from jaxsvm.errors import InputError
-from jaxsvm.systems import planning
+from jaxsvm.systems import planning, storage
 from jaxsvm.systems.ml import recipes
 from tests import synthetic
 
@@ -63,3 +63,21 @@ def test_options_that_an_initial_model_makes_void_are_named(caplog):
   model = train("ml", options, init=synthetic.word_model())
   assert "Ignoring --states, --topology: the initial model" in caplog.text
   assert model.pdf_count == synthetic.word_model().pdf_count
+  assert model.plan.hmm_options.topology == "chain"
+
+
+def test_a_plan_keeps_the_reasons_of_the_initial_model(caplog):
+  first = train("ml", synthetic.OPTIONS)
+  options = systems.MlOptions(mixtures=4, silence=False)
+  second = train(
+    "mmi", systems.DiscriminativeOptions(updates=1), init=first, hmm_options=options
+  )
+  assert second.plan.earlier_reasons == first.plan.reasons
+  assert not any("trained further" in reason for reason in second.plan.reasons)
+  assert "Ignoring --nosilence" in caplog.text and "Ignoring --mixtures" in caplog.text
+
+
+def test_training_from_a_format_1_model_gives_a_model_of_today():
+  old = synthetic.word_model().with_search(exact=True).replace(trained_in_format=1)
+  model = train("ml", init=old)
+  assert model.search.exact is None and model.trained_in_format == storage.VERSION

@@ -18,7 +18,7 @@ from jaxsvm.data.speech import load_speech
 from jaxsvm.errors import InputError
 from jaxsvm.formats.grammars import read_grammar
 from jaxsvm.formats.htk_parameters import read_parameters, write_parameters
-from jaxsvm.systems import networks, tuning
+from jaxsvm.systems import htk, networks, tuning
 from tests import synthetic
 from tests.models.add import FOLDER
 
@@ -63,6 +63,17 @@ def test_a_model_stores_its_frame_period(period, flags, tmp_path):
     run(["train", data, f"--model={tmp_path}/m", "--nocalibrate", *SMALL, *flags]) == 0
   )
   assert systems.load_model(tmp_path / "m").frame_seconds == 0.02
+  htk.export_model(tmp_path / "htk", systems.load_model(tmp_path / "m"))
+  assert htk.import_model(tmp_path / "htk").frame_seconds == 0.02
+
+
+def test_feature_files_do_not_change_the_period_of_a_models_audio(tmp_path, caplog):
+  front_end = frontend.FrontEnd(8000, cepstra=2, deltas=0)
+  data = write_features(tmp_path / "data", 0.02).removeprefix("--data=")
+  speech = load_speech(read_corpus(data), None)
+  init = synthetic.word_model().replace(front_end=front_end)
+  model = systems.train(speech, "ml", init=init, dev=speech[:8], calibrate=False)
+  assert "come every 20 ms" in caplog.text and model.frame_seconds == 0.01
 
 
 def test_copied_features_keep_their_period(tmp_path):
@@ -86,7 +97,9 @@ def test_a_front_end_of_ones_own_trains_and_decodes(tmp_path):
   front_end = ToneEnergies()
   speech = load_speech(read_corpus(synthetic.write_corpus(tmp_path, 60)), front_end)
   given = {"front_end": front_end, "augmentation": Augmentation(copies=1)}
-  model = systems.train(speech[10:], "ml", synthetic.OPTIONS, **given)
+  model = systems.train(
+    speech[10:], "ml", synthetic.OPTIONS, checkpoint_folder=tmp_path / "stages", **given
+  )
   decoded = systems.recognise(model, speech[:10], confidences=True)
   assert tuning.decoded_errors(model, speech[:10], decoded).sum() <= 3  # Of about 20.
   for result in decoded:  # Each starts with 45 ms of silence.
@@ -153,9 +166,11 @@ def test_the_released_fields_are_views_of_the_scorers_layers():
   assert mine.replace(emissions=None).layers == deep.layers
 
 
-def test_a_model_with_a_grammar_is_refused_by_name(tmp_path):
+def test_what_a_file_cannot_hold_is_refused_by_name(tmp_path):
   (tmp_path / "g.jsgf").write_text("#JSGF V1.0; grammar g; public <s> = ab ba;")
   model = synthetic.word_model().with_word_network(read_grammar(tmp_path / "g.jsgf"))
   with pytest.raises(InputError, match="model: a model file cannot hold a grammar"):
     systems.save_model(tmp_path / "model", model)
+  with pytest.raises(InputError, match="cannot hold a spotter's filler"):
+    systems.save_model(tmp_path / "model", systems.spotter(synthetic.word_model()))
   assert not (tmp_path / "model").exists()

@@ -24,7 +24,7 @@ from jaxsvm.hmm.graph import LOG_ZERO
 from jaxsvm.hmm.model import gaussian_posteriors
 from jaxsvm.language import graphs
 from jaxsvm.parallel import runner
-from jaxsvm.systems.model import Model, plan_of
+from jaxsvm.systems.model import Model
 from jaxsvm.systems.scorer import Acoustics, Frames, frames_of
 from jaxsvm.systems.search import alignment, decoding
 
@@ -201,7 +201,7 @@ def _fit(
 
 def fit_to_transcripts(model: Model, speech: Speech) -> list[Recording]:
   """For training: adapts to the words that are known to have been said."""
-  paths: Paths = "best in a beam" if plan_of(model).large_vocabulary else "best"
+  paths: Paths = "best in a beam" if model.is_pruned else "best"
   frames: float = _ENOUGH_FRAMES
   if model.trained_in_format == 1:  # It aligns as it did in the first release.
     paths, frames = "all", np.inf

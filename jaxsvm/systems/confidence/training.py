@@ -14,7 +14,7 @@ from absl import logging
 
 from jaxsvm.data import splits
 from jaxsvm.data.augmentation import Variation
-from jaxsvm.data.speech import Recording, Speech, chunks
+from jaxsvm.data.speech import Recording, Speech, chunks, total_frames
 from jaxsvm.language.inventory import fold
 from jaxsvm.parallel import runner
 from jaxsvm.report.errors import align
@@ -56,7 +56,7 @@ def calibrated(model: Model, job: Job, speech: Speech, other: Speech = ()) -> Mo
   longest = model.frames_in(long_recordings.LONGEST_SECONDS)
   dev = _sample(model, [x for x in job.dev if len(x.features) <= longest])
   spoken = {word for x in job.final.speech for word in x.words or ()}
-  is_enough = sum(len(x.features) for x in speech) >= model.frames_in(_LEAST_SECONDS)
+  is_enough = total_frames(speech) >= model.frames_in(_LEAST_SECONDS)
   verifies = is_enough and len(spoken) <= _MOST_VERIFIED_WORDS
   tunes = is_enough and sum(len(x.words or ()) for x in dev) >= _LEAST_DEV_WORDS
   reason = (
@@ -65,7 +65,7 @@ def calibrated(model: Model, job: Job, speech: Speech, other: Speech = ()) -> Mo
     f"speech; a verifier, at most {_MOST_VERIFIED_WORDS} different words; and a fit, "
     f"{_LEAST_DEV_WORDS} dev words."
   )
-  plan = plan_of(model).with_settings(reason, verifier=verifies, fitted_weights=tunes)
+  plan = plan_of(model).announcing(reason)
   fitted = calibration.default_calibration(model)
   if is_enough:
     fitted = _fitted(model, job, dev if tunes else (), other, verifies)
@@ -120,7 +120,7 @@ def _check_transcripts(model: Model, speech: Speech, keep: bool) -> list[_Aligne
 
 def _sample(model: Model, speech: Speech) -> Speech:
   """Returns an even sample of at most about `_MOST_DECODED_SECONDS`."""
-  frames = max(sum(len(x.features) for x in speech), 1)
+  frames = max(total_frames(speech), 1)
   share = model.frames_in(_MOST_DECODED_SECONDS) / frames
   return splits.evenly(speech, math.ceil(share * len(speech)))
 

@@ -40,7 +40,9 @@ def train(job: Job, options: BestOptions = BestOptions()) -> Model:
   """Trains the stack of methods that suits the data, and says what it chose."""
   model = deep.train(job, DeepOptions(effort=_EFFORT * options.effort))
   if not (model.correction and model.correction.weight):
-    logging.info("The network does not help the dev speech, so SVMs take its place")
-    model = _with_second_pass(job)
+    reason = (
+      "A network did not help the dev speech, so a second pass may take its place."
+    )
+    model = _with_second_pass(job.announcing(reason))
   logging.info("Chose %s", describe(model))
   return model

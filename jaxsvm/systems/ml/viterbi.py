@@ -26,7 +26,7 @@ from jaxsvm.systems import adaptation
 from jaxsvm.systems.adaptation import projection
 from jaxsvm.systems.ml import em, mixtures, triphones
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.plan import MlOptions
+from jaxsvm.systems.plan import MOST_HELD_FRAMES, MlOptions
 from jaxsvm.systems.scorer import frames_of
 from jaxsvm.systems.search import alignment
 from jaxsvm.systems.search.alignment import sentence_of
@@ -41,9 +41,8 @@ _STARTING_MIXTURES = (1, 1, 1, 1, 1, 1, 1, 2, 2, 2, 4, 4, 4)
 _SMALL_MIXTURES, _MOST_MIXTURES = 4, 12
 _FRAMES_PER_GAUSSIAN = 60
 _STATES_PER_ROOT_FRAME = 1.2
-# The trees and mixtures are grown on about this many frames at most, or 11 hours.
-_MOST_HELD_FRAMES = 4_000_000
-# More speech gets up to this many times the states, with about 600 such frames each.
+# Speech past `MOST_HELD_FRAMES` gets up to this many times the states, each of which
+# still has about 600 of the frames that are held.
 _MOST_SHARE = 2.5
 
 
@@ -220,7 +219,7 @@ def _with_priors(model: Model, spoken: Int[np.ndarray, " pronunciation"]) -> Mod
 
 def _stride(speech: Speech) -> int:
   """One recording in this many has alignments and frames that fit in memory."""
-  return math.ceil(total_frames(speech) / _MOST_HELD_FRAMES)
+  return math.ceil(total_frames(speech) / MOST_HELD_FRAMES)
 
 
 def start(

@@ -6,7 +6,7 @@ from absl import logging
 from jaxtyping import Float, Int
 
 from jaxsvm import limits
-from jaxsvm.data.speech import Speech
+from jaxsvm.data.speech import Speech, total_frames
 from jaxsvm.errors import InputError
 from jaxsvm.hmm import search
 from jaxsvm.language.rescoring import apply_language_model, shared_indices
@@ -122,7 +122,7 @@ def _beam_search(model: Model, speech: Speech, lattices: bool) -> list[Decoded]:
   examples = list(map(frames_of, speech))
   batches = Batches(examples, "decoding", width=_BEAM_SEARCH_WIDTH, cost=0.2)
   results = batches.map(FrameScorer.scores, model.scorer, finish=finish)
-  frames = sum(len(x.features) for x in speech)
+  frames = total_frames(speech)
   if 2 * (tightened := sum(x.tightened for x in results)) > frames:
     logging.log_first_n(
       logging.WARNING,

@@ -13,7 +13,7 @@ import numpy as np
 from absl import logging
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsvm.data.speech import Speech
+from jaxsvm.data.speech import Speech, total_frames
 from jaxsvm.formats.text import some_of
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.systems.model import Model
@@ -113,7 +113,7 @@ def fit_scores(
   Frames that both the path and the background take for silence do not count, nor do
   those of unknown words. The root keeps a click from outweighing a wrong word.
   """
-  inventory, frames = model.inventory, sum(len(x.features) for x in speech)
+  inventory, frames = model.inventory, total_frames(speech)
   silent = inventory.silent_pdfs(model.pdf_count)
   word_of = np.array([x.word for x in inventory.pronunciations])
   is_long = frames > model.frames_in(_LONG_SECONDS) * len(speech)

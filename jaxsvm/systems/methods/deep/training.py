@@ -306,11 +306,9 @@ def fit(job: Job, examples: Examples, options: DeepOptions) -> Model:
   encoder = examples.encoder._replace(gains=gains)
   network = _untrained(encoder, width, options, seed)
   size = sum(getattr(x, "size", 0) for x in jax.tree.leaves(network))
-  job = job.with_settings(
+  job = job.announcing(
     f"A network of {size:,} parameters takes {steps} steps, to tell apart "
-    f"{len(gains)} classes of the {len(encoder.classes)} tied states.",
-    steps=steps,
-    width=width,
+    f"{len(gains)} classes of the {len(encoder.classes)} tied states."
   )
   model = job.final.model
   objective = objective_for(encoder, examples.excerpts, options)
@@ -344,11 +342,10 @@ def train(job: Job, options: DeepOptions = DeepOptions()) -> Model:
   if base_scores is None:  # There they cost a pass, and dev speech shows no gain.
     base_scores = not _is_large(model) or model.vts is not None
   if model.inventory.has_context:
-    job = job.with_settings(
+    job = job.announcing(
       f"With {'over' if _is_large(model) else 'up to'} {MOST_CLASSES} tied states, the "
       f"network's usual weight is {_usual_weight(model):g}, and it "
-      f"{'reads' if base_scores else 'does not read'} the HMMs' posteriors.",
-      base_scores=base_scores,
+      f"{'reads' if base_scores else 'does not read'} the HMMs' posteriors."
     )
   copied = augmented(job, options.effort)
   job = job.map(lambda x: x._replace(model=x.model.replace(plan=copied.plan)))

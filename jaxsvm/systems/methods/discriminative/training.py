@@ -311,7 +311,7 @@ def _boost_and_smoothing(
   Without a boost, whole words separate their training data so well that little would be
   selected. So do the labels of single frames. MCE's shallow sigmoid keeps all anyway.
   """
-  whole_words = all(len(x.phones) == 1 for x in model.inventory.pronunciations)
+  whole_words = not model.inventory.has_phones
   boost = _BOOST * (whole_words or options.objective.loss == "label")
   frames = _LARGE_I_SMOOTHING * plan_of(model).large_vocabulary
   if options.criterion == "mce":
@@ -407,7 +407,7 @@ def train(job: Job, options: DiscriminativeOptions = DiscriminativeOptions()) ->
     raise InputError(f"{options.criterion} changes the HMMs, so rescorers cannot stay")
   boost, frames = _boost_and_smoothing(job.final.model, options)
   reason = f"Competitors get a boost of {boost:g}, and I-smoothing is {frames:g}."
-  job = job.with_settings(reason, boost=boost, i_smoothing=frames)
+  job = job.announcing(reason)
   job, start = with_copies(job, usual=0), job.final.model
 
   def tune(part: Part, speech: Speech) -> tuple[tuning.Settings, Model]:

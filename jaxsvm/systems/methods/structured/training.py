@@ -336,12 +336,17 @@ def train(job: Job, options: StructuredOptions = StructuredOptions()) -> Model:
     derivatives += ("hidden",)
   space = features.segment_space(*job.final, derivatives, options.root)
   if job.plan.large_vocabulary:
-    job = job.with_settings(
+    job = job.announcing(
       f"The {features.MOST_LABELLED_WORDS} commonest words get weights of their own, "
-      f"the HMMs' score weighs more, and the SVM takes up to {_MOST_FRAMES:,} frames.",
-      labelled_words=features.MOST_LABELLED_WORDS,
+      f"the HMMs' score weighs more, and the SVM takes up to {_MOST_FRAMES:,} frames."
     )
-  job = with_copies(job, min(_COPIES, _MOST_FRAMES // total_frames(job.final.speech)))
+  if len(job.final.model.inventory.words) > features.MOST_WORDS:
+    job = job.announcing(
+      f"Only the {features.MOST_WORDS} commonest words give likelihood features."
+    )
+  if not (usual := min(_COPIES, _MOST_FRAMES // total_frames(job.final.speech))):
+    job = job.announcing(f"Past {_MOST_FRAMES:,} frames, no copies are made unasked.")
+  job = with_copies(job, usual)
   default = _usual(job.final.model, options)._asdict()
 
   def examples(part: Part) -> Examples:
