@@ -66,16 +66,3 @@ def unchecked_shapes():
   jaxtyping.config.update("jaxtyping_disable", True)
   yield
   jaxtyping.config.update("jaxtyping_disable", False)
-
-
-@pytest.fixture(scope="session")
-def workspace(shared, tmp_path_factory):
-  """The benchmark tasks, for experiments in quick mode."""
-  from experiments import common
-  from jaxsvm.data.benchmarks import tasks
-
-  folder = tmp_path_factory.mktemp("tasks")
-  for task in ("strings", "digits", "an4"):
-    tasks.prepare(task, shared / "data", folder / task)
-  tasks.prepare_noises(shared / "data", folder / "noise")
-  return common.Workspace(folder, tmp_path_factory.mktemp("work"), quick=True)

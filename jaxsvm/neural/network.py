@@ -1,4 +1,4 @@
-"""A small residual network of dilated convolutions over time, and its optimiser.
+"""A small residual network of dilated convolutions over time, as a plain pytree.
 
 Each convolution, and each of its two gradients, is one matmul with frames as columns,
 which needs no transposed copy; on a CPU, XLA's own takes two thirds longer. Many
@@ -7,13 +7,11 @@ utterances are one long sequence, with `GAP` frames of zeros between them.
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsvm.arrays import AnyArray
@@ -26,9 +24,6 @@ _DILATIONS = (1, 2, 3, 4)
 # No convolution reaches across this many empty frames.
 GAP = max(_DILATIONS)
 _EPSILON = 1e-5
-# The root mean square of Adam's usual update, so that one learning rate suits Muon too.
-_ADAM_SIZE = 0.2
-_WARM_UP_SHARE, _WEIGHT_DECAY = 0.05, 0.05
 
 
 class Affine(NamedTuple):
@@ -107,33 +102,6 @@ def conv_net(
     tuple(Affine(weights, jnp.zeros(width)) for weights in others),
     Affine(jnp.zeros((outputs, width)), jnp.zeros(outputs)),
   )
-
-
-def muon(
-  weights: Sequence[AnyArray], rate: float, steps: int
-) -> optax.GradientTransformation:
-  """Returns Muon for the hidden matrices and AdamW for the rest, on a cosine schedule.
-
-  Args:
-    weights: The untrained weights. A matrix of zeros is taken for an output layer.
-    rate: The learning rate at the schedule's peak.
-    steps: The length of the schedule.
-  """
-  warm_up, matrix = int(_WARM_UP_SHARE * steps), optax.contrib.MuonDimensionNumbers()
-  schedule = optax.cosine_decay_schedule(rate, steps, alpha=0.01)
-  if warm_up:
-    schedule = optax.warmup_cosine_decay_schedule(0, rate, warm_up, steps, rate / 100)
-  hidden = [matrix if x.ndim == 2 and np.any(x) else None for x in weights]
-  optimiser = optax.contrib.muon(
-    schedule,
-    ns_steps=3,
-    beta=0.9,
-    weight_decay=_WEIGHT_DECAY,
-    adam_weight_decay=_WEIGHT_DECAY,
-    muon_weight_dimension_numbers=hidden,
-    consistent_rms=_ADAM_SIZE,
-  )
-  return optax.chain(optax.clip_by_global_norm(1.0), optimiser)
 
 
 def _normalise(x: Array) -> Array:

@@ -216,7 +216,7 @@ def test_doubtful_files_leave_a_folder_its_labels(texts, other, first, caplog):
   assert len(read_corpus("c", needs_words=False)) == 3 and not caplog.text
   assert said("c") == said("c", transcripts="subfolders") == LABELLED
   assert f"--transcripts={other}" in caplog.messages[0]
-  assert "'no', 'yes'; --transcripts=subfolders" in caplog.messages[0]
+  assert "'no', 'yes', as the words (--transcripts=subfolders)" in caplog.messages[0]
   assert said("c", transcripts=other)["1"][0] == first
   assert references.read_references("c", other).transcripts["1"][0].word in first
 

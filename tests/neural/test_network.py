@@ -6,6 +6,7 @@ import scipy.special
 
 from jaxsvm import neural
 from jaxsvm.neural import correction, network
+from jaxsvm.systems.methods.deep.training import muon
 
 
 def random_network(inputs, outputs, seed=0):
@@ -91,7 +92,7 @@ def test_muon_evens_the_singular_values_of_hidden_matrices_alone():
   rng = np.random.default_rng(5)
   hidden, gradient = rng.normal(size=(2, 6, 18)).astype(np.float32)
   weights = [hidden * 1e-6, np.zeros_like(hidden)]
-  optimiser = network.muon(weights, rate=1.0, steps=10)
+  optimiser = muon(weights, rate=1.0, steps=10)
   changes, _ = jax.jit(optimiser.update)(
     [gradient] * 2, optimiser.init(weights), weights
   )

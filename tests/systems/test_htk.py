@@ -46,7 +46,9 @@ def triphone_model():
   """Untrained, with a unit for every context and place, so that no mix-up can hide."""
   rng = np.random.default_rng(0)
   options = dataclasses.replace(synthetic.OPTIONS, short_pause=True)
-  model = ml.training._start(synthetic.speech(20), synthetic.LEXICON, options)[0]
+  model = ml.recipes.flat_model(synthetic.speech(20), None, synthetic.LEXICON, options)[
+    0
+  ]
   old, (means, variances, weights) = model.inventory, model.hmms.gaussians
   units = np.arange(5 * 5 * 5 * 4, dtype=np.int32).reshape(5, 5, 5, 4)
   units[:, 3:] = units[:1, 3:, :1, :1]

@@ -18,7 +18,7 @@ from jaxsvm.data import splits
 from jaxsvm.data.augmentation import Variation
 from jaxsvm.data.speech import Speech, total_frames
 from jaxsvm.errors import InputError
-from jaxsvm.neural.network import Network, muon
+from jaxsvm.neural.network import Network
 from jaxsvm.parallel import programs, runner
 from jaxsvm.systems import tuning
 from jaxsvm.systems.job import Job, Part, with_copies
@@ -65,6 +65,36 @@ _LEAST_PENALTY = -80.0
 _TRIPHONE_BONUS = 20.0
 # More dev words than this would not change the choice.
 _MOST_WORDS = 3000
+# The root mean square of Adam's usual update, so that one learning rate suits Muon too.
+_ADAM_SIZE = 0.2
+_WARM_UP_SHARE, _WEIGHT_DECAY = 0.05, 0.05
+
+
+def muon(
+  weights: Sequence[np.ndarray], rate: float, steps: int
+) -> optax.GradientTransformation:
+  """Returns Muon for the hidden matrices and AdamW for the rest, on a cosine schedule.
+
+  Args:
+    weights: The untrained weights. A matrix of zeros is taken for an output layer.
+    rate: The learning rate at the schedule's peak.
+    steps: The length of the schedule.
+  """
+  warm_up, matrix = int(_WARM_UP_SHARE * steps), optax.contrib.MuonDimensionNumbers()
+  schedule = optax.cosine_decay_schedule(rate, steps, alpha=0.01)
+  if warm_up:
+    schedule = optax.warmup_cosine_decay_schedule(0, rate, warm_up, steps, rate / 100)
+  hidden = [matrix if x.ndim == 2 and np.any(x) else None for x in weights]
+  optimiser = optax.contrib.muon(
+    schedule,
+    ns_steps=3,
+    beta=0.9,
+    weight_decay=_WEIGHT_DECAY,
+    adam_weight_decay=_WEIGHT_DECAY,
+    muon_weight_dimension_numbers=hidden,
+    consistent_rms=_ADAM_SIZE,
+  )
+  return optax.chain(optax.clip_by_global_norm(1.0), optimiser)
 
 
 class _Skeleton(NamedTuple):
