@@ -22,9 +22,9 @@ from jaxsvm.data.speech import Recording, Speech, load_speech, usual_rate
 from jaxsvm.errors import InputError
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import read_dictionary
-from jaxsvm.report.significance import paired_bootstrap
-from jaxsvm.systems import recognition, storage, training, tuning
+from jaxsvm.systems import recognition, starting, storage, training, tuning
 from jaxsvm.systems.adaptation import vts
+from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.methods.structured.rescorer import LogLinear
 from jaxsvm.systems.ml import MlOptions, train_ml
 from jaxsvm.systems.model import Model
@@ -32,6 +32,7 @@ from jaxsvm.systems.model import Model
 T = TypeVar("T")
 _QUICK_UTTERANCES = {"train": 60, "train_all": 60, "all": 60}
 _QUICK_DEFAULT = 12
+_NO_FRAMES = np.empty((0, 0))
 # Quick mode's HMMs are so poor that the usual beam would give them huge lattices.
 QUICK_BEAM = 3.0
 # The papers' systems do not adapt to speakers, so neither do our reproductions.
@@ -201,16 +202,19 @@ def wer(speech: Speech, counts: np.ndarray | float) -> float:
 
 
 def gain(speech: Speech, baseline: np.ndarray, system: np.ndarray) -> str:
-  """The share of errors removed, with its 95% interval from a paired bootstrap.
-
-  It draws speakers or, if there are under ten, utterances with all their noisy copies.
-  """
-  groups = [x.speaker for x in speech]
-  if len(set(groups)) < 10:
-    groups = [x.id.partition("@")[0] for x in speech]
-  words = [len(x.words or ()) for x in speech]
-  value, low, high = paired_bootstrap(baseline, system, words, groups).relative_gain
+  """`tuning.gain` as text. An utterance and its noisy versions are drawn together."""
+  unmixed = [
+    Recording(x.id.partition("@")[0], _NO_FRAMES, x.words, x.speaker) for x in speech
+  ]
+  value, low, high = tuning.gain(unmixed, baseline, system)
   return f"{value:z.0f}% ({low:z.0f} to {high:z.0f})"
+
+
+def job(model: Model, speech: Speech, dev: Speech = ()) -> Job:
+  """What a method takes from `jaxsvm train --init --copies=0`, less search tuning."""
+  part, no_copies = Part(model, speech), Augmentation(copies=0)
+  adapted = Job(part, part, [], augmentation=no_copies).adapted()
+  return starting.cross_fitted(adapted, speech, dev)
 
 
 def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:

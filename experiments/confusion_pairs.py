@@ -71,7 +71,7 @@ def correct(sets: Sets, fold: np.ndarray, outputs: np.ndarray) -> list[np.ndarra
   """Which sets each of `SYSTEMS` gets right. Beta is chosen on the other folds."""
   ml, alone, joint = (~held_out.wrong(sets, ALONE.choose(sets, x)) for x in outputs)
   wrong = np.array([held_out.wrong(sets, x.choose(sets, outputs[1])) for x in SUMS])
-  best = [training.choose_setting(SUMS, wrong[:, fold != x].sum(1)) for x in fold]
+  best = [held_out.best_way(SUMS, wrong[:, fold != x].astype(int)) for x in fold]
   return [ml, alone, ~wrong[best, np.arange(len(fold))], joint]
 
 

@@ -15,6 +15,7 @@ from experiments import common
 from jaxsvm.data.speech import Recording
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.lattice import Lattice
+from jaxsvm.systems import tuning
 from jaxsvm.systems.job import Part
 from jaxsvm.systems.methods.confusion import rescorer as confusion
 from jaxsvm.systems.methods.confusion import sets as confusion_sets
@@ -112,8 +113,7 @@ class HeldOut:
     errors = np.array([self.errors(sets, outputs, x) for x in grid])
     choice = np.zeros(len(outputs), int)
     for number in range(len(self.folds)):
-      others = errors[:, self.fold != number].sum(1)
-      best = grid[confusion_training.choose_setting(grid, others)]
+      best = grid[best_way(grid, errors[:, self.fold != number])]
       rows = self.fold[sets.recording] == number
       choice[rows] = best.choose(sets, outputs)[rows]
     return choice
@@ -125,6 +125,12 @@ class HeldOut:
   def label(self, pair: Pair) -> str:
     words = self.part.model.inventory.words
     return "/".join("-" if x == PAUSE else words[x] for x in pair)
+
+
+def best_way(grid: Sequence[Combination], errors: np.ndarray) -> int:
+  """The combination that training's rule picks, given the errors of each."""
+  usual = grid.index(confusion_training.usual_combination(grid))
+  return tuning.best_supported(errors, (usual,))[0]
 
 
 def ml_folds(space: common.Workspace) -> HeldOut:

@@ -16,10 +16,9 @@ from jaxsvm.systems import tuning
 from jaxsvm.systems.methods.structured import rescorer as log_linear
 from jaxsvm.systems.methods.structured import training as log_linear_training
 from jaxsvm.systems.methods.structured.features import segment_space
-from jaxsvm.systems.methods.structured.rescorer import Examples
 from jaxsvm.systems.methods.structured.training import (
   StructuredOptions,
-  training_examples,
+  job_examples,
 )
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import decoding
@@ -41,19 +40,13 @@ def train_systems(task: noisy.NoisyTask) -> dict[str, Model]:
   """Each system as `jaxsvm train` gives it, from lattices and features found once."""
   workspace, default = task.workspace, StructuredOptions()
 
-  @functools.cache
-  def data() -> tuple[Examples, log_linear_training.Dev]:
-    job = task.job()
-    model, speech = job.final
-    space = segment_space(model, speech, default.derivatives)
-    examples = training_examples(model, space, speech, default.training_beam)
-    dev = log_linear_training.dev_examples(model, space, job.dev)
-    assert dev is not None
-    return examples, dev
+  job = functools.cache(task.job)
+  space = functools.cache(lambda: segment_space(*job().final, default.derivatives))
+  data = functools.cache(lambda: job_examples(job(), space(), default.training_beam))
 
   def train(options: StructuredOptions) -> Model:
     options = dataclasses.replace(options, c=0.3) if workspace.quick else options
-    return log_linear_training.tune(*data(), options)[0]
+    return log_linear_training.train_on(job(), space(), data, options)
 
   return {
     name: workspace.stage(

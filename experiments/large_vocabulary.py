@@ -35,8 +35,9 @@ from jaxsvm.systems import (
   training,
   tuning,
 )
+from jaxsvm.systems.job import Job
 from jaxsvm.systems.methods.discriminative import training as discriminative
-from jaxsvm.systems.methods.discriminative.training import RescoredDev, TrainingLattices
+from jaxsvm.systems.methods.discriminative.training import RescoredDev, Trainer
 from jaxsvm.systems.methods.options import (
   CRITERIA,
   DiscriminativeOptions,
@@ -94,19 +95,17 @@ class Books:
     return self.space.stage("books-ml", train)
 
   @functools.cached_property
-  def _lattices(self) -> tuple[TrainingLattices, RescoredDev]:
-    beam = DiscriminativeOptions().training_beam
-    lattices = TrainingLattices(self.ml, self.adapted("train"), beam)
-    return lattices, RescoredDev(self.ml, self.adapted("dev"))
+  def _margin_training(self) -> tuple[Job, Trainer]:
+    job = common.job(self.ml, self.adapted("train"), self.adapted("dev"))
+    return job, Trainer(self.ml, job.parts, DiscriminativeOptions().training_beam)
 
   def trained(self, method: str) -> Model:
     """A method with its default options, from the ML model."""
 
     def train() -> Model:
       if method in CRITERIA:
-        lattices, rescored = self._lattices
         options = DiscriminativeOptions(method)
-        return discriminative.train_on_dev(lattices, options, rescored)[1]
+        return discriminative.train_on(*self._margin_training, options)
       speech, dev = self.speech("train"), self.speech("dev")
       return training.train(speech, method, dev=dev, init=self.ml, calibrate=False)
 
@@ -136,7 +135,7 @@ def methods(books: Books, names: Sequence[str]) -> None:
   def errors(name: str, afresh: bool) -> np.ndarray:
     model = books.trained(name)
     if not afresh:
-      return rescored().errors(model)
+      return rescored().counter(model)(**tuning.search_grid(model)[1])
     return tuning.decoded_errors(model, test, stacking.decode(model, test))
 
   systems = {f"`{name}`": (name, name not in CRITERIA) for name in names}

@@ -14,11 +14,10 @@ import numpy as np
 from experiments import common
 from jaxsvm import noise
 from jaxsvm.data import mixing
-from jaxsvm.data.augmentation import Augmentation
 from jaxsvm.data.speech import Recording
 from jaxsvm.systems import tuning
 from jaxsvm.systems.adaptation import vts
-from jaxsvm.systems.job import Job, Part
+from jaxsvm.systems.job import Job
 from jaxsvm.systems.methods.pairwise import training as pairwise_training
 from jaxsvm.systems.methods.pairwise.rescorer import Pairwise
 from jaxsvm.systems.model import Model
@@ -95,9 +94,7 @@ class NoisyTask:
 
     The HMMs stay as clean speech left them, and there are no augmented copies.
     """
-    part = Part(self.vts_model(), self.speech("train"))
-    job = Job(part, part, self.speech("dev"), augmentation=Augmentation(copies=0))
-    return job.adapted()
+    return common.job(self.vts_model(), self.speech("train"), self.speech("dev"))
 
   def svm_model(self) -> Model:
     """The VTS model with the default pairwise SVMs."""

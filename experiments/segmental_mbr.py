@@ -87,7 +87,7 @@ def retuned_errors(data: HeldOut) -> np.ndarray:
   errors = np.zeros(len(data.speech), int)
   for number in range(len(data.folds)):
     mine = data.fold == number
-    errors[mine] = grid[tuning.choose(grid[..., ~mine].sum(-1), (2, 2))][mine]
+    errors[mine] = grid[tuning.best_supported(grid[..., ~mine], (2, 2))][mine]
   return errors
 
 

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from experiments import common, noisy
 from jaxsvm.data.speech import Speech
 from jaxsvm.report import plots
+from jaxsvm.systems.job import Job
 from jaxsvm.systems.methods.discriminative import training
 from jaxsvm.systems.methods.discriminative.training import (
   DEV_ERRORS,
@@ -53,9 +54,13 @@ class Task:
   systems: Sequence[str] = MAIN_SYSTEMS
 
   @functools.cached_property
-  def lattices(self) -> TrainingLattices:
+  def job(self) -> Job:
+    return common.job(self.start, self.train, self.dev)
+
+  @functools.cached_property
+  def trainer(self) -> training.Trainer:
     beam = common.QUICK_BEAM if self.space.quick else DEFAULTS.training_beam
-    return TrainingLattices(self.start, self.train, beam)
+    return training.Trainer(self.start, self.job.parts, beam)
 
   def model(self, system: str) -> Model:
     """What `jaxsvm train --init --dev` gives."""
@@ -64,17 +69,14 @@ class Task:
       options = SYSTEMS[system]
       if self.space.quick:
         options = dataclasses.replace(options, updates=1)
-      return training.train_on_dev(
-        self.lattices, options, training.DecodedDev(self.dev)
-      )[1]
+      return training.train_on(self.job, self.trainer, options)
 
     if system == "ml":
       return self.start
     return self.space.stage(f"{self.name}-{system}", compute)
 
   def iteration(self, system: str) -> int:
-    curve = self.model(system).curves.get(DEV_ERRORS)
-    return training.choose_iteration(curve) if curve else 0
+    return len(self.model(system).curves.get(training.OBJECTIVE, ()))
 
   def errors(self, system: str, split: str) -> np.ndarray:
     return self.space.stage(
@@ -140,7 +142,9 @@ def histograms(task: Task, system: str, measure: str, label: str) -> Figure:
 
   def compute() -> tuple[np.ndarray, ...]:
     models = task.start, task.model(system)
-    of = getattr(task.lattices, measure)
+    of = getattr(
+      TrainingLattices(task.start, task.train, DEFAULTS.training_beam), measure
+    )
     return tuple(of(x.hmms.gaussians, SYSTEMS[system].acoustic_scale) for x in models)
 
   both = [
@@ -168,11 +172,12 @@ def report(task: Task) -> None:
 
 def fold_models(task: Task, number: int, fold: common.Fold) -> Callable[[str], Model]:
   """Gives any system's model of a fold, trained and decoded as the dev set chose."""
-  lattices = TrainingLattices(fold.model, fold.train, DEFAULTS.training_beam)
+  folds = common.job(fold.model, fold.train).parts
+  trainer = training.Trainer(fold.model, folds, DEFAULTS.training_beam)
 
   def trained(system: str) -> Model:
-    steps = training.iterate(lattices, SYSTEMS[system], task.iteration(system))
-    return [fold.model, *steps][-1].replace(search=task.model(system).search)
+    after = trainer.trajectory(fold.model, SYSTEMS[system])
+    return after(task.iteration(system)).replace(search=task.model(system).search)
 
   def model(system: str) -> Model:
     if system == "ml":

@@ -13,6 +13,7 @@ from jax._src import api
 from jaxsvm import svm, systems
 from jaxsvm.parallel import programs, runner
 from jaxsvm.structured.cutting_plane import solve_simplex
+from jaxsvm.systems.job import Part
 from jaxsvm.systems.methods.deep.training import Descent
 from jaxsvm.systems.methods.discriminative import training
 from jaxsvm.systems.ml import em
@@ -111,9 +112,14 @@ def baum_welch_iteration():
 
 
 def mmi_iteration():
-  held = training.TrainingLattices(*sharded_job.inputs(), 10.0)
-  options = systems.DiscriminativeOptions("mmi")
-  return lambda: training.step(held, held.model.hmms.gaussians, options)
+  part = Part(*sharded_job.inputs())
+  trainer, gaussians = (
+    training.Trainer(part.model, [part], 10.0),
+    part.model.hmms.gaussians,
+  )
+  return lambda: trainer.step(
+    gaussians, gaussians, systems.DiscriminativeOptions("mmi")
+  )
 
 
 def network_update():

@@ -14,8 +14,8 @@ import numpy as np
 from experiments import common
 from experiments.benchmarks import timing
 from experiments.benchmarks.hmm import baum_welch_step
+from jaxsvm.systems.job import Part
 from jaxsvm.systems.methods.discriminative import training
-from jaxsvm.systems.methods.discriminative.training import TrainingLattices
 from jaxsvm.systems.methods.options import CRITERIA
 
 _REPEATS = 2
@@ -31,14 +31,14 @@ def seconds(work: Callable[[], object]) -> tuple[float, float]:
 def run(space: common.Workspace) -> None:
   model, speech = space.baseline("an4"), space.speech("an4", "train")
   gaussians, defaults = model.hmms.gaussians, training.DiscriminativeOptions()
-  lattices = TrainingLattices(model, speech, defaults.training_beam)
-  building, _ = seconds(lambda: lattices.separations(gaussians, 1.0))
+  trainer = training.Trainer(model, [Part(model, speech)], defaults.training_beam)
+  building, _ = seconds(lambda: trainer.lattices[0].separations(gaussians, 1.0))
   steps: dict[str, Callable[[], object]] = {
     "Baum-Welch": baum_welch_step(model, speech)
   }
   for name in ("mmi",) if space.quick else CRITERIA:
     options = training.DiscriminativeOptions(name)
-    steps[name] = functools.partial(training.step, lattices, gaussians, options)
+    steps[name] = functools.partial(trainer.step, gaussians, gaussians, options)
   rows: list[list[Any]] = []
   for name, step in steps.items():
     first, _ = seconds(step)

@@ -17,7 +17,8 @@ from experiments.benchmarks import timing
 from jaxsvm.discriminative import updates
 from jaxsvm.parallel import cluster
 from jaxsvm.systems import training_lattices
-from jaxsvm.systems.methods.discriminative.training import TrainingLattices
+from jaxsvm.systems.job import Part
+from jaxsvm.systems.methods.discriminative.training import Trainer, TrainingLattices
 from jaxsvm.systems.methods.options import DiscriminativeOptions
 from jaxsvm.systems.ml import viterbi
 
@@ -34,7 +35,9 @@ def run(space: common.Workspace) -> None:
 
   def prepare(count: int) -> None:
     while len(parts) < count:
-      parts.append(TrainingLattices(model, speech, options.training_beam))
+      parts.append(
+        Trainer(model, [Part(model, speech)], options.training_beam).lattices[0]
+      )
       _ = parts[-1].chunks
 
   def soft_margin() -> int:
@@ -47,10 +50,12 @@ def run(space: common.Workspace) -> None:
     return len(cluster.encode_message(jax.tree.map(lambda x: x.astype(float), total)))
 
   rows, preparing = [], 0.0
-  viterbi.iterate(model, speech[:2])  # Compiles.
+  viterbi.expectation(model, speech[:2])  # Compiles.
   with training_lattices.kept_in(books.cache):
     for count in map(int, _COPIES.value):
-      ml, _ = timing.once(functools.partial(viterbi.iterate, model, [*speech] * count))
+      ml, _ = timing.once(
+        functools.partial(viterbi.expectation, model, [*speech] * count)
+      )
       preparing += timing.once(functools.partial(prepare, count))[0]
       sme, size = timing.once(soft_margin)
       times = (f"{x:.0f}" for x in (count * hours, ml, preparing, sme))

@@ -27,9 +27,10 @@ def test_the_tables_and_figures_of_an4(workspace):
 
   # Whichever iteration dev data chose, one update must widen the narrowest margins.
   options = experiment.SYSTEMS["sme_u"]
-  (updated,) = training.iterate(task.lattices, options, 1)
+  updated = task.trainer.trajectory(task.start, options)(1)
+  lattices = training.TrainingLattices(task.start, task.train, 3.0)
   before, after = (
-    task.lattices.separations(model.hmms.gaussians, options.acoustic_scale)
+    lattices.separations(model.hmms.gaussians, options.acoustic_scale)
     for model in (task.start, updated)
   )
   narrowest = before.argsort()[:5]

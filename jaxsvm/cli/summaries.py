@@ -106,6 +106,7 @@ def describe_model(model: Model) -> Rows:
     rows.append(("Network", f"{size:,} parameters, at weight {weight:g}"))
   rows += [("Earlier plan", reason) for reason in plan_of(model).earlier_reasons]
   rows += [("Plan", reason) for reason in plan_of(model).reasons]
+  rows += [("Outcome", outcome) for outcome in [plan_of(model).outcome] if outcome]
   rows += [
     ("Training", f"{name}: {x[0]:.5g} to {x[-1]:.5g} in {len(x)} steps")
     for name, x in model.curves.items()

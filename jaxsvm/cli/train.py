@@ -1,6 +1,6 @@
 """Trains a model from transcribed recordings.
 
-  jaxsvm train --data=DATA --model=OUT [--method=svm] [--init=MODEL] [--dev=DATA]
+  jaxsvm train --data=DATA --model=OUT [--method=NAME] [--init=MODEL] [--dev=DATA]
                [--lexicon=FILE] [--lm=ARPA] [--vts] [--noises=DIR]
 
 With --method=NAME, --help adds the flags of that method.
@@ -28,6 +28,7 @@ from jaxsvm.frontend import cepstral_transform
 from jaxsvm.language import spelling
 from jaxsvm.language.inventory import SPELLING, Lexicon, spelling_lexicon
 from jaxsvm.systems import ml, storage, training, training_lattices, vocabulary
+from jaxsvm.systems.model import plan_of
 
 _FRONT_END_FLAGS = ("htk_config", "front_end", "sample_rate", "normalisation")
 _USUAL_FLAGS = (
@@ -43,7 +44,7 @@ def define_flags(values: flags.FlagValues) -> None:
     values,
     False,
     init="A model to start from; otherwise ML models are trained first.",
-    dev="Data for tuning; otherwise speakers are split off --data.",
+    dev="Data for tuning; otherwise the speakers of --data are held out in turn.",
     dev_transcripts="As --transcripts, which serves if --dev has no words of its own.",
     lexicon="Pronunciations, for triphones instead of whole words; or `spelling`.",
     lm="An ARPA language model; with a lexicon and none, a bigram is estimated.",
@@ -51,7 +52,11 @@ def define_flags(values: flags.FlagValues) -> None:
   )
   common.define_transcripts_flag(values)
   flags.DEFINE_enum(
-    "method", "svm", ["ml", *training.METHODS], "What to train.", values
+    "method",
+    None,
+    ["ml", *training.METHODS],
+    "What to train; by default svm for up to 64 words, and else sme_fc.",
+    values,
   )
   flags.DEFINE_bool(
     "keep_rescorers", False, "Stack the new second pass on those of --init.", values
@@ -91,12 +96,15 @@ def brief_help(values: flags.FlagValues) -> dict[str, str]:
 
 def _method_options(values: flags.FlagValues) -> Any:
   """The chosen method's options. A flag of another method is a mistake."""
-  method, kind = values.method, training.options_class(values.method)
+  method = values.method or "svm"
+  kind = training.options_class(method)
   mine = options.given(values, kind)
   for other in map(training.options_class, training.METHODS):
     if stray := options.given(values, other).keys() - mine.keys():
       raise InputError(f"--{min(stray)} does not apply to --method={method}")
-  return None if method == "ml" else kind(**mine, **training.METHODS[method].preset)
+  if method == "ml" or not (values.method or mine):
+    return None
+  return kind(**mine, **training.METHODS[method].preset)
 
 
 def _transcribed(corpus: Corpus) -> Corpus:
@@ -212,3 +220,5 @@ def run(values: flags.FlagValues) -> None:
   storage.save_model(values.model, model.replace(feature_kind=kind))
   storage.Checkpoints(folder).clear()
   logging.info("Wrote %s", values.model)
+  if outcome := plan_of(model).outcome:
+    logging.info("%s", outcome)

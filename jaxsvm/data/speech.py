@@ -49,6 +49,11 @@ def total_frames(speech: Speech) -> int:
   return sum(len(x.features) for x in speech)
 
 
+def total_words(speech: Speech) -> int:
+  """The number of words in all the transcripts."""
+  return sum(len(x.words or ()) for x in speech)
+
+
 def without_padding(speech: Speech) -> list[Recording]:
   """For training: with little left of any digital silence at the recordings' ends."""
   trimmed = []

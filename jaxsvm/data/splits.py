@@ -13,11 +13,6 @@ T = TypeVar("T")
 
 # Joins the id, or the speaker, of an augmented copy to its number. Ids have no spaces.
 COPY_MARK = " copy "
-_HELD_OUT_FRACTION = 0.15
-# With fewer speakers than this, holding one out would cost too much of the data.
-_LEAST_SPEAKERS = 5
-# More than this many utterances would slow tuning down without changing its answer.
-_MOST_HELD_OUT = 1500
 # The multiples of this fall evenly between whole numbers, in no cycle.
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -37,24 +32,9 @@ def _groups(speech: Speech, least_speakers: int) -> list[list[int]]:
   for index, recording in enumerate(speech):
     groups[original(recording.speaker if by_speaker else recording.id)].append(index)
   order = sorted(groups, key=lambda name: hashlib.sha256(name.encode()).digest())
+  if not by_speaker:  # The takes of each transcript then spread over the folds.
+    order.sort(key=lambda name: speech[groups[name][0]].words or ())
   return [groups[name] for name in order]
-
-
-def hold_out(speech: Speech) -> tuple[list[Recording], list[Recording]]:
-  """Splits off about 15% for tuning, leaving at least one example of every word."""
-  wanted = min(_HELD_OUT_FRACTION * len(speech), _MOST_HELD_OUT)
-  left = collections.Counter(word for x in speech for word in x.words or ())
-  held: set[int] = set()
-  for group in _groups(speech, _LEAST_SPEAKERS):
-    if len(held) + len(group) / 2 > wanted:
-      continue
-    for index in group:
-      words = collections.Counter(speech[index].words)
-      if all(left[word] > count for word, count in words.items()):
-        left -= words
-        held.add(index)
-  kept = [x for index, x in enumerate(speech) if index not in held]
-  return kept, [speech[index] for index in sorted(held)]
 
 
 def one_in(speech: Speech, step: int) -> list[Recording]:

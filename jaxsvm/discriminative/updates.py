@@ -41,6 +41,17 @@ def signed_moments(
   return SignedMoments(mixtures.moments(gaussians, frames, posteriors), against)
 
 
+def about(
+  gaussians: Gaussians, statistics: SignedMoments, origin: Gaussians
+) -> SignedMoments:
+  """Moves statistics that were taken about the means of `origin` to other means."""
+  (count, first, second), offset = statistics.moments, origin.means - gaussians.means
+  moved = first + count[..., None] * offset
+  return statistics._replace(
+    moments=Moments(count, moved, second + offset * (first + moved))
+  )
+
+
 def mean_denominator(
   gaussians: Gaussians, statistics: SignedMoments
 ) -> Float[Array, ""]:

@@ -207,6 +207,20 @@ def update_gaussians(
   )
 
 
+@jax.jit
+def moved_like(gaussians: Gaussians, before: Gaussians, after: Gaussians) -> Gaussians:
+  """Takes the step from `before` to `after` in means, log variances and log weights."""
+  is_used = jnp.isfinite(gaussians.log_weights)
+  weights = gaussians.log_weights + jnp.where(
+    is_used, after.log_weights - before.log_weights, 0
+  )
+  return Gaussians(
+    gaussians.means + (after.means - before.means),
+    gaussians.variances * (after.variances / before.variances),
+    jax.nn.log_softmax(weights),
+  )
+
+
 @functools.partial(jax.jit, static_argnames="capacity")
 def split(
   gaussians: Gaussians, wanted: Int[ArrayLike, "*#state"], capacity: int

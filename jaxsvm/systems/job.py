@@ -1,6 +1,6 @@
 """What a training method that starts from ML models is given, and copies to add."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxsvm.data import splits
@@ -24,16 +24,35 @@ class Part(NamedTuple):
   speech: Speech
 
 
+class Fold(NamedTuple):
+  """Some speakers, and the starting model as it would be if it had never heard them.
+
+  Attributes:
+    model: That model.
+    speech: Their training speech, with any copies. The user's dev speakers have none.
+    dev: Their speech to count errors on, adapted as in decoding. The training speakers
+      have none if the user gave dev data.
+  """
+
+  model: Model
+  speech: Speech
+  dev: Speech = ()
+
+
 class Job(NamedTuple):
-  """Settings are tuned on `trial` against `dev`, and then used on `final`.
+  """A starting model, and the speech to train and tune a method on.
+
+  A method is tuned by training it without each of `tested` in turn. One that is too
+  dear for that tunes on `trial` against `dev`, which stand for the first of them.
 
   Attributes:
     final: The starting model and all the training data.
     trial: `final` itself if the user gave dev data. Otherwise it lacks the speakers
-      that were split off as `dev`.
+      of `dev`.
     dev: May be empty, for a tiny corpus; then a method keeps its default settings.
     checkpoints: For stages that take long.
     augmentation: What the user asked for; see `with_copies`.
+    cross_fitted: What `with_folds` set.
   """
 
   final: Part
@@ -41,14 +60,40 @@ class Job(NamedTuple):
   dev: Speech
   checkpoints: Checkpoints = Checkpoints()
   augmentation: Augmentation = Augmentation()
+  cross_fitted: tuple[Fold, ...] = ()
 
   @property
   def plan(self) -> Plan:
     return plan_of(self.final.model)
 
   @property
+  def folds(self) -> tuple[Fold, ...]:
+    """All the speech. Without cross-fitting, the folds are `trial` and the rest."""
+    if self.cross_fitted:
+      return self.cross_fitted
+    kept = set(map(_source, self.trial.speech))
+    rest = [x for x in self.final.speech if _source(x) not in kept]
+    others = Fold(self.final.model, self.trial.speech)
+    return others, Fold(self.trial.model, rest, self.dev)
+
+  @property
+  def tested(self) -> dict[int, Fold]:
+    """The folds to count errors on, by their numbers."""
+    return {number: fold for number, fold in enumerate(self.folds) if fold.dev}
+
+  @property
+  def held_out(self) -> Speech:
+    """The dev speech of all those folds, end to end."""
+    return [x for fold in self.folds for x in fold.dev]
+
+  @property
+  def parts(self) -> list[Part]:
+    """Each fold's training speech, with the model that has not heard it."""
+    return [Part(fold.model, fold.speech) for fold in self.folds if fold.speech]
+
+  @property
   def holds_out(self) -> bool:
-    """Whether `dev` was split off, so that a last fit must follow the tuning."""
+    """Whether `dev` is training speech, so that a last fit must follow the tuning."""
     return self.trial is not self.final
 
   @property
@@ -57,28 +102,40 @@ class Job(NamedTuple):
     model = self.final.model
     return bool(self.augmentation.noises or (model.vts and not model.vts_by_default))
 
-  def with_speech(self, speech: Speech, most_in_trial: int | None = None) -> "Job":
-    """The job with other versions of its recordings, or with copies of them."""
-    final = self.final._replace(speech=speech)
-    ids = {recording.id for recording in self.trial.speech}
-    kept = [x for x in speech if x.id in ids or splits.original(x.id) in ids]
-    trial = self.trial._replace(speech=kept[:most_in_trial])
-    return self._replace(final=final, trial=trial if self.holds_out else final)
+  def with_folds(self, folds: Sequence[Fold]) -> "Job":
+    """The job with these folds, all of whose speech it trains on."""
+    final = self.final._replace(speech=[x for fold in folds for x in fold.speech])
+    job = self._replace(final=final, trial=final, cross_fitted=tuple(folds))
+    first = next(iter(job.tested.values()), Fold(final.model, ()))
+    if not first.speech:
+      return job._replace(dev=first.dev)
+    rest = [x for fold in folds if fold is not first for x in fold.speech]
+    return job._replace(trial=Part(first.model, rest), dev=first.dev)
+
+  def with_models(self, change: Callable[[Model], Model]) -> "Job":
+    """The job with `change` applied to the starting model, and to each fold's."""
+    job = self._replace(final=self.final._replace(model=change(self.final.model)))
+    return job.with_folds([x._replace(model=change(x.model)) for x in self.folds])
 
   def adapted(self) -> "Job":
     """The job without the speech that cannot be aligned, and with the rest adapted."""
-    return self.with_speech(_adapted(*self.final))
+    return self.with_folds([x._replace(speech=_adapted(*x[:2])) for x in self.folds])
 
   def announcing(self, reason: str) -> "Job":
     """Logs a method's choice, and adds it to the plan of the job's models."""
     plan = self.plan.announcing(reason)
-    return self.map(lambda part: part._replace(model=part.model.replace(plan=plan)))
+    return self.with_models(lambda model: model.replace(plan=plan))
 
-  def map(self, change: Callable[[Part], Part]) -> "Job":
-    """The job with `change` applied to each part; once, if the two are the same."""
-    final = change(self.final)
-    trial = change(self.trial) if self.holds_out else final
-    return self._replace(final=final, trial=trial)
+
+def _source(recording: Recording) -> tuple[str, str]:
+  """What a recording shares with its copies, and with no other."""
+  return splits.original(recording.id), splits.original(recording.speaker)
+
+
+def among(speech: Speech, originals: Speech) -> list[Recording]:
+  """Those recordings that are versions or copies of the originals."""
+  sources = set(map(_source, originals))
+  return [x for x in speech if _source(x) in sources]
 
 
 def _adapted(model: Model, speech: Speech) -> Speech:
@@ -117,17 +174,15 @@ def with_copies(
   job: Job,
   usual: int,
   variation: Variation = Variation(),
-  for_tuning: int | None = None,
   milder: bool = True,
   user: str = "the method",
 ) -> Job:
-  """The job with adapted, alignable copies after the originals in each of its parts.
+  """The job with adapted, alignable copies after the originals in each of its folds.
 
   Args:
     job: An adapted job.
     usual: The method's usual number of copies of each recording.
     variation: The ranges of the distortions.
-    for_tuning: The most copies of each for a part that only serves to choose settings.
     milder: Whether the copies get less noise if the job expects none.
     user: What the copies are for, in the words of the plan.
   """
@@ -141,5 +196,9 @@ def with_copies(
     low, high = variation.snrs
     variation = variation._replace(snrs=(low + _MILDER_DB, high + 2 * _MILDER_DB))
   copies = copies_of(model, speech, count, job.augmentation, variation)
-  most = None if for_tuning is None else (1 + for_tuning) * len(job.trial.speech)
-  return job.with_speech([*speech, *_adapted(model, copies)], most)
+  return job.with_folds(
+    [
+      x._replace(speech=[*x.speech, *_adapted(x.model, among(copies, x.speech))])
+      for x in job.folds
+    ]
+  )

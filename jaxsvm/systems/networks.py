@@ -56,7 +56,7 @@ class NamedNetwork:
 
   @property
   def _untrained(self) -> Network:
-    return _untrained(_registered(self.name), self.inputs, self.outputs)
+    return _untrained(registered(self.name), self.inputs, self.outputs)
 
   def __call__(self, inputs: Float[Array, "time input"]) -> Float[Array, "time output"]:
     return self.module(inputs)
@@ -81,11 +81,11 @@ def make_network(
   name = make if isinstance(make, str) else next(names, None)
   if name is None:
     return make(key, inputs, outputs)  # type: ignore[operator]
-  weights = _arrays(_registered(name)(key, inputs, outputs))
+  weights = _arrays(registered(name)(key, inputs, outputs))
   return NamedNetwork(weights, name, inputs, outputs)
 
 
-def _registered(name: str) -> MakeNetwork:
+def registered(name: str) -> MakeNetwork:
   if name not in _REGISTERED:
     raise InputError(
       f"no network is registered as {name!r:.60}; in Python, first call "

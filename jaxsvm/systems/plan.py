@@ -80,6 +80,7 @@ class Plan:
     adaptive_training: Whether it does train them so, before any other method.
     reasons: A plain sentence for each choice.
     earlier_reasons: The reasons of the runs that made the initial model.
+    outcome: What the run gained on held-out speech, or why it kept its start.
   """
 
   hmm_options: MlOptions = MlOptions()
@@ -91,6 +92,7 @@ class Plan:
   adaptive_training: bool = False
   reasons: tuple[str, ...] = ()
   earlier_reasons: tuple[str, ...] = ()
+  outcome: str = ""
 
   def with_choice(self, reason: str, **fields: Any) -> "Plan":
     """Returns the plan with some fields set, and the reason for them."""

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from absl import logging
 
-from jaxsvm.data import splits
 from jaxsvm.data.augmentation import Augmentation
 from jaxsvm.data.speech import Speech, total_frames
 from jaxsvm.frontend import FeatureExtractor
@@ -28,8 +27,6 @@ _SPLICE = 4
 # HMMs of fewer speakers than this get copies, if there are frames for mixtures to hold
 # the variety.
 _FEW_SPEAKERS, _FEW_FRAMES, _VOICE_COPIES = 15, 30_000, 3
-# Below this, the errors of a dev set can show only the grossest differences.
-_FEW_DEV_WORDS = 200
 # The options that shape new HMMs, and those that only ML training of old ones reads.
 _OF_NEW_HMMS = (
   *("states", "topology", "tied_states", "triphones", "silence", "short_pause"),
@@ -55,31 +52,6 @@ class Request(NamedTuple):
   def mismatch(self) -> Mismatch | None:
     """The mismatch function, if VTS was asked for."""
     return MAGNITUDE if self.vts is True else self.vts or None
-
-
-def split_for_tuning(
-  request: Request, speech: Speech, dev: Speech, isolated: bool
-) -> tuple[Speech, Speech, str]:
-  """Returns the speech to train on while tuning, the speech to tune on, and why."""
-  init, method = request.init, request.method
-  if method == "ml" and isolated:
-    return speech, [], "Nothing is tuned, since every utterance is one word."
-  # Such a model's errors on those speakers say nothing. Nor would those of a copy that
-  # forgot them by ML training, which would be another kind of model.
-  is_known = init and {x.speaker for x in speech} <= {*init.speakers}
-  if init and init.is_discriminative and is_known and method != "ml" and not dev:
-    return speech, [], "The initial model has learned every speaker, so defaults stay."
-  source = "of dev speech" if dev else "that are held out and then rejoin the training"
-  speech, dev = (speech, dev) if dev else splits.hold_out(speech)
-  if (count := sum(len(x.words or ()) for x in dev)) < _FEW_DEV_WORDS:
-    logging.warning("%d dev words are too few to leave most defaults", count)
-  if not dev:
-    return (
-      speech,
-      dev,
-      "Nothing is tuned, since there is too little speech to hold out.",
-    )
-  return speech, dev, f"Any tuning is on {count:,} words {source}."
 
 
 def choose_algorithm(
@@ -227,21 +199,20 @@ def _with_noise(plan: Plan, model: Model, request: Request) -> Plan:
   return dataclasses.replace(plan, noisy_speech=True)
 
 
-def make_plan(request: Request, model: Model, speech: Speech, tuning: str) -> Plan:
+def make_plan(request: Request, model: Model, speech: Speech) -> Plan:
   """Completes and logs the plan for a flat model, or makes one for the initial model.
 
   Args:
     request: What the user asked for.
     model: The flat or the initial model.
     speech: All the training speech.
-    tuning: The reason that `split_for_tuning` gave.
   """
   if request.init or not model.plan:
     plan = _for_initial_hmms(model, speech, request)
   else:
     plan = _with_copies(model.plan, model, speech, request)
     model = vocabulary.with_spellings(model.replace(language=request.language))
-  plan = _with_vocabulary(_with_noise(plan, model, request), model).with_choice(tuning)
+  plan = _with_vocabulary(_with_noise(plan, model, request), model)
   for reason in plan.reasons:
     logging.info("Plan: %s", reason)
   return plan

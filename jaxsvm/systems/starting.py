@@ -5,68 +5,103 @@ import math
 
 from absl import logging
 
+from jaxsvm.data import splits
 from jaxsvm.data.augmentation import Augmentation, Variation
-from jaxsvm.data.speech import Speech, total_frames
+from jaxsvm.data.speech import Speech, total_frames, total_words
 from jaxsvm.errors import InputError
 from jaxsvm.formats.text import some_of
-from jaxsvm.language.ngram import estimate_ngram
 from jaxsvm.noise import MAGNITUDE
-from jaxsvm.systems import adaptation, planning, tuning, vocabulary
+from jaxsvm.systems import adaptation, cross_fitting, planning, tuning, vocabulary
 from jaxsvm.systems.adaptation import vts
-from jaxsvm.systems.job import Job, Part, copies_of
-from jaxsvm.systems.ml import recipes
+from jaxsvm.systems.job import (
+  Fold,
+  Job,
+  Part,
+  among,
+  copies_of,
+  copy_count,
+  with_copies,
+)
+from jaxsvm.systems.ml import baum_welch, recipes
 from jaxsvm.systems.model import Model, plan_of
-from jaxsvm.systems.plan import MlOptions
 from jaxsvm.systems.planning import Request
 from jaxsvm.systems.search.alignment import alignable
 from jaxsvm.systems.storage import Checkpoints
 
 # For whole words on cepstra, this is near the best from clean speech down to 0 dB.
 _WHOLE_WORD_PENALTY = -65.0
-# Dev speech gets up to this many copies, and this many frames of them.
+# Held-out speech gets up to this many copies, and this many frames of them.
 _DEV_COPIES, _DEV_FRAMES = 4, 120_000
+# Below this, the errors of held-out speech can show only the grossest differences.
+_FEW_DEV_WORDS = 200
+
+
+def first_part(speech: Speech, request: Request) -> Part:
+  """The flat or the initial model, with its plan, and the speech that it can align."""
+  speech = _transcribed(speech, "training")
+  if request.init:
+    model = _configured(request.init, request, speech)
+    speech, request = alignable(model.inventory, speech), request._replace(init=model)
+  else:
+    if request.language:
+      spoken = sorted({word for x in speech for word in x.words or ()})
+      vocabulary.check_language(request.language, list(request.lexicon or spoken))
+    model, speech = _flat(speech, request)
+  return Part(model.replace(plan=planning.make_plan(request, model, speech)), speech)
 
 
 def prepare_job(
-  speech: Speech, dev: Speech | None, request: Request, checkpoints: Checkpoints
+  first: Part, dev: Speech | None, request: Request, checkpoints: Checkpoints
 ) -> Job:
-  """Makes the plan, trains any ML models needed, and tunes the search."""
-  speech, dev = _transcribed(speech, "training"), _transcribed(dev or [], "dev")
-  isolated = all(len(x.words or ()) == 1 for x in speech)
-  init = request.init and _configured(request.init, request, speech, isolated)
-  request = request._replace(init=init)
-  if init:
-    speech, isolated = alignable(init.inventory, speech), init.search.isolated
-  elif request.language:
-    spoken = sorted({word for x in speech for word in x.words or ()})
-    vocabulary.check_language(request.language, list(request.lexicon or spoken))
-  rest, dev, reason = planning.split_for_tuning(request, speech, dev, isolated)
-  first = Part(init, rest) if init else _flat(rest, request)
-  plan = planning.make_plan(request, first.model, speech, reason)
-  first = first._replace(model=first.model.replace(plan=plan))
+  """Trains any ML models needed, cross-fits them and tunes the search.
 
-  def trial_and_final() -> tuple[Model, Model]:
-    if init:
-      return _from_init(first, speech, request.method, checkpoints)
-    return _from_flat(first, rest, speech, request, checkpoints)
-
-  trial, final = checkpoints.once("hmms", trial_and_final)
-  job = Job(
-    Part(final, speech), Part(trial, rest), dev, checkpoints, request.augmentation
+  The speech is then adapted, unless the method is `ml` and has no more use for it.
+  """
+  dev, init, is_ml = (
+    _transcribed(dev or [], "dev"),
+    request.init,
+    request.method == "ml",
   )
-  dev = adaptation.adapt(trial, _with_noisier_copies(job))
+  model = checkpoints.once("hmms", lambda: _hmms(first, request, checkpoints))
+  start, isolated = first._replace(model=model), model.search.isolated
+  job = Job(start, start, [], checkpoints, request.augmentation)
+  if job.plan.adaptive_training or not (model.vts_by_default or (is_ml and isolated)):
+    job = job.adapted()
+  if job.plan.adaptive_training:
+    job = _trained_through_vts(job)
+  if is_ml and isolated:
+    return job.announcing("Nothing is tuned, since every utterance is one word.")
+  # With dev speech, `ml` has no use for folds.
+  job = cross_fitted(
+    job, first.speech, dev, 1 if dev and is_ml else cross_fitting.FOLDS
+  )
   is_tuned = init and "ml" not in (init.method, request.method) and not request.mismatch
-  if not (is_tuned or final.rescorer):
-    trial = tuning.tune_search(trial, dev)
-  final = final.with_search(**vars(trial.search) | {"isolated": final.search.isolated})
-  whole = Part(final, speech)
-  part = Part(trial, rest) if len(rest) < len(speech) else whole
-  return job._replace(final=whole, trial=part, dev=dev)
+  if job.dev and not (isolated or is_tuned or model.rescorer):
+    job = tuning.with_tuned_search(job)
+  return job if is_ml else job.adapted()
 
 
-def retrained_with_copies(
-  part: Part, count: int, augmentation: Augmentation, options: MlOptions
-) -> Model:
+def _hmms(first: Part, request: Request, checkpoints: Checkpoints) -> Model:
+  """Gives the flat or the initial model the ML training that the request calls for."""
+  (model, speech), plan = first, plan_of(first.model)
+  is_ml = request.method == "ml"
+  if not request.init:
+    model = _with_usual_penalty(recipes.train_flat(*first, checkpoints))
+    model = _completed(vts.with_speech_level(model, speech), speech, request)
+    voices = Augmentation(copies=plan.voice_copies, seed=request.augmentation.seed)
+    model = _retrained_with_copies(Part(model, speech), plan.voice_copies, voices)
+  # Noisy speech must not train clean HMMs.
+  elif is_ml and (model.vts_by_default or not model.vts):
+    model = recipes.retrain(model, speech, plan.hmm_options, checkpoints)
+  if is_ml and not plan.noisy_speech:
+    if count := copy_count(speech, request.augmentation, 0):
+      reason = f"Augmented copies of each utterance for the HMMs: {count}."
+      model = model.replace(plan=plan.announcing(reason))
+    model = _retrained_with_copies(Part(model, speech), count, request.augmentation)
+  return model.replace(method="ml") if is_ml else model
+
+
+def _retrained_with_copies(part: Part, count: int, augmentation: Augmentation) -> Model:
   """The HMMs, re-estimated with copies. Those with VTS stay models of clean speech."""
   model, speech = part
   if not count:
@@ -74,22 +109,71 @@ def retrained_with_copies(
   variation = Variation(noisy=0.0) if model.vts else Variation()
   copies = copies_of(model, speech, count, augmentation, variation)
   speech = [*speech, *alignable(model.inventory, copies, quiet=True)]
-  return recipes.retrain(model, speech, options).replace(speakers=model.speakers)
+  retrained = recipes.retrain(model, speech, plan_of(model).hmm_options)
+  return retrained.replace(speakers=model.speakers)
 
 
-def _with_noisier_copies(job: Job) -> Speech:
-  """The dev speech, with copies in more noise if the model is to work in noise.
+def _trained_through_vts(job: Job) -> Job:
+  """An adapted job with new HMMs, from its speech and a copy in any noises given."""
+
+  def trained() -> Model:
+    copied = with_copies(job, usual=0, user="adaptive training")
+    return baum_welch.through_vts(*copied.final, job.plan.hmm_options.frozen)
+
+  model = job.checkpoints.once("adaptive training", trained)
+  return job.with_models(lambda _: model)
+
+
+def cross_fitted(
+  job: Job, unadapted: Speech, dev: Speech, count: int = cross_fitting.FOLDS
+) -> Job:
+  """The job in folds, with the user's dev speech or else its own to count errors on."""
+  model, speech = job.final
+  dealt = cross_fitting.deal(unadapted, count)
+  trained = [among(speech, x) for x in dealt]
+  models = cross_fitting.fold_models(model, trained)
+  folds = list(map(Fold, models, trained))
+  if dev:
+    folds.append(Fold(model, (), dev))
+    source = "of dev speech"
+  elif len(folds) > 1:
+    folds = list(map(Fold, models, trained, cross_fitting.to_decode(dealt)))
+    source = f"of the training speech, held out from the start in {len(folds)} folds"
+  else:
+    return job.announcing("Nothing is tuned, since there is no speech to hold out.")
+  held = [x for fold in folds for x in fold.dev]
+  if (words := total_words(held)) < _FEW_DEV_WORDS:
+    logging.warning("%d dev words are too few to leave most defaults", words)
+  copies = _noisier_copies(job, held)
+  folds = [
+    x._replace(dev=adaptation.adapt(x.model, [*x.dev, *among(copies, x.dev)]))
+    for x in folds
+  ]
+  job = job.with_folds(folds).announcing(
+    f"Errors are counted on {words:,} words {source}."
+  )
+  is_known = not {*model.speakers}.isdisjoint(x.speaker for x in held)
+  if not dev and is_known and (model.is_discriminative or model.rescorer):
+    logging.warning(
+      "Only ML training can be taken out of the initial model, so held-out errors "
+      "flatter it and it may be kept for that alone. --dev gives a fair measure"
+    )
+  return job
+
+
+def _noisier_copies(job: Job, dev: Speech) -> Speech:
+  """Copies of held-out speech in more noise, if the model is to work in noise.
 
   Settings that suit only the conditions of the training data fail outside them.
   """
-  model, dev, augmentation = job.trial.model, job.dev, job.augmentation
-  if not dev or augmentation.copies == 0 or not (model.vts or augmentation.noises):
-    return dev
+  model, augmentation = job.final.model, job.augmentation
+  if augmentation.copies == 0 or not (model.vts or augmentation.noises):
+    return []
   frames = total_frames(dev)
   count = min(_DEV_COPIES if job.expects_noise else 1, _DEV_FRAMES // frames)
   # A small dev set gets several copies, and a large one a copy of a sample.
-  sample = dev if count else dev[:: frames // _DEV_FRAMES + 1]
-  return [*dev, *copies_of(model, sample, max(count, 1), augmentation)]
+  sample = splits.one_in(dev, math.ceil(frames / _DEV_FRAMES))
+  return copies_of(model, sample, max(count, 1), augmentation)
 
 
 def _transcribed(speech: Speech, what: str) -> Speech:
@@ -107,35 +191,19 @@ def _with_usual_penalty(model: Model) -> Model:
   return model
 
 
-def _configured(init: Model, request: Request, speech: Speech, isolated: bool) -> Model:
+def _configured(init: Model, request: Request, speech: Speech) -> Model:
   """The initial model with the language model, grammar and VTS that were asked for."""
   if init.inventory.has_phones and not (init.correction or init.rescorer):
     init = vocabulary.for_transcripts(init, speech)
   spoken = {word for x in speech for word in x.words or ()}
   init.inventory.indices(sorted(spoken))  # Names any word that it still lacks.
-  if init.search.isolated and not isolated:
+  if init.search.isolated and any(len(x.words or ()) != 1 for x in speech):
     init = _with_usual_penalty(init.with_search(isolated=False))
   if request.language:
     init = vocabulary.with_language(init, request.language)
   if request.mismatch:
     return vts.with_vts(init, request.mismatch)
   return init.replace(vts=None) if request.vts is False else init
-
-
-def _from_init(
-  initial: Part, speech: Speech, method: str, checkpoints: Checkpoints
-) -> tuple[Model, Model]:
-  """The model to tune with, which should not know the dev speakers, and the last."""
-  model, rest = initial
-  if model.vts and not model.vts_by_default:  # Noisy speech must not train clean HMMs.
-    return model, model
-  options = plan_of(model).hmm_options
-  if method == "ml":
-    model = recipes.retrain(model, speech, options, checkpoints).replace(method="ml")
-  held = {x.speaker for x in speech} - {x.speaker for x in rest}
-  if held & {*model.speakers} and not (model.is_discriminative or model.rescorer):
-    return recipes.retrain(model, rest, MlOptions(viterbi=options.viterbi)), model
-  return model, model
 
 
 def _flat(speech: Speech, request: Request) -> Part:
@@ -145,39 +213,17 @@ def _flat(speech: Speech, request: Request) -> Part:
   model, speech = recipes.flat_model(
     speech, request.front_end, request.lexicon, options
   )
+  if request.mismatch:
+    vts.with_vts(model, request.mismatch)  # Refuses now, and not after the training.
   period = model.feature_period or request.frame_seconds
   return Part(model.replace(feature_period=period), speech)
 
 
-def _from_flat(
-  flat: Part, rest: Speech, speech: Speech, request: Request, checkpoints: Checkpoints
-) -> tuple[Model, Model]:
-  """ML models of the speech without the dev speakers, and of all of it."""
-  plan, options = plan_of(flat.model), plan_of(flat.model).hmm_options
-  trial = _with_usual_penalty(recipes.train_flat(*flat, checkpoints))
-  trial = final = vts.with_speech_level(trial, speech)
-  if holds_out := len(rest) < len(speech):
-    if plan.has_lexicon:
-      final = vocabulary.for_transcripts(trial, speech, quiet=True)
-    if plan.has_lexicon and not options.viterbi:
-      # Phones have heard most of the speech already, and Baum-Welch is dear for them.
-      iterations = math.ceil(options.iterations / 2)
-      options = dataclasses.replace(options, iterations=iterations)
-    final = recipes.retrain(final, speech, options, checkpoints)
-  whole, voices = Part(_completed(final, speech, request), speech), plan.voice_copies
-  augmentation = Augmentation(seed=request.augmentation.seed)
-  final = retrained_with_copies(whole, voices, augmentation, options)
-  return _completed(trial, rest, request) if holds_out else final, final
-
-
 def _completed(model: Model, speech: Speech, request: Request) -> Model:
   """New HMMs with their language model, and with VTS where the plan has it."""
-  inventory, language = model.inventory, request.language
+  language = request.language
   if request.lexicon and not language and not model.search.isolated:
-    sentences = [
-      [inventory.words[i] for i in inventory.indices(x.words or ())] for x in speech
-    ]
-    language = estimate_ngram(sentences, inventory.words)
+    language = cross_fitting.transcripts_model(model, speech)
   model = vocabulary.with_spellings(model.replace(language=language))
   if request.mismatch:
     model = vts.with_vts(model, request.mismatch)

@@ -132,8 +132,14 @@ class Checkpoints:
   loaded only by a run with the same `key`, a `fingerprint` of the data and options.
   """
 
-  def __init__(self, folder: StrPath | None = None, key: str = "") -> None:
-    self._folder, self._key = folder, key
+  def __init__(
+    self, folder: StrPath | None = None, key: str = "", prefix: str = ""
+  ) -> None:
+    self._folder, self._key, self._prefix = folder, key, prefix
+
+  def within(self, name: str) -> "Checkpoints":
+    """Those of one part of the run, whose stages may have the names of another's."""
+    return Checkpoints(self._folder, self._key, f"{self._prefix}{name}-")
 
   def load(self, stage: str) -> Any:
     """What was last saved for this stage, or None."""
@@ -169,4 +175,8 @@ class Checkpoints:
         os.rmdir(self._folder)
 
   def _path(self, stage: str) -> str | None:
-    return os.path.join(self._folder, f"{stage}.checkpoint") if self._folder else None
+    return (
+      os.path.join(self._folder, f"{self._prefix}{stage}.checkpoint")
+      if self._folder
+      else None
+    )

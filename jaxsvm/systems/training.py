@@ -17,10 +17,8 @@ from jaxsvm.language.ngram import NGram
 from jaxsvm.noise import Mismatch
 from jaxsvm.systems import aligner, starting, storage, vocabulary
 from jaxsvm.systems.confidence.training import calibrated
-from jaxsvm.systems.job import Job, Part, copy_count, with_copies
 from jaxsvm.systems.methods import METHODS
-from jaxsvm.systems.ml import baum_welch
-from jaxsvm.systems.model import FORMAT_VERSION, Model
+from jaxsvm.systems.model import FORMAT_VERSION, Model, plan_of
 from jaxsvm.systems.plan import MlOptions
 from jaxsvm.systems.planning import Request
 from jaxsvm.systems.vocabulary import check_language as check_language
@@ -79,42 +77,17 @@ def _fingerprint(data: list[Speech], request: Request, options: Any) -> str:
   )
 
 
-def _trained_through_vts(job: Job) -> Job:
-  """An adapted job with new HMMs, from its speech and a copy in any noises given."""
-
-  def trained(part: Part) -> Part:
-    model = baum_welch.through_vts(*part, job.plan.hmm_options.frozen)
-    return part._replace(model=model)
-
-  def trial_and_final() -> tuple[Model, Model]:
-    done = with_copies(job, usual=0, user="adaptive training").map(trained)
-    return done.trial.model, done.final.model
-
-  trial, final = job.checkpoints.once("adaptive training", trial_and_final)
-  return job.map(lambda x: x._replace(model=final if x is job.final else trial))
-
-
-def _run(job: Job, method: str, options: Any) -> tuple[Model, Job]:
-  """Returns the method's model, and the job as the method had it."""
-  plan = job.plan
-  if plan.adaptive_training or method != "ml":
-    job = job.adapted()
-  if plan.adaptive_training:
-    job = _trained_through_vts(job)
-  if method != "ml":
-    return _module(METHODS[method].module).train(job, options), job
-  count = 0 if plan.noisy_speech else copy_count(job.final.speech, job.augmentation, 0)
-  if count:
-    job = job.announcing(f"Augmented copies of each utterance for the HMMs: {count}.")
-  model = starting.retrained_with_copies(
-    job.final, count, job.augmentation, plan.hmm_options
-  )
-  return model.replace(method="ml"), job
+def default_method(model: Model) -> str:
+  """Pairwise SVMs for a few words, and for many the margin method that gains most."""
+  if 2 <= len(model.inventory.words) <= _module("options").MOST_PAIRWISE_WORDS:
+    return "svm"
+  # A network or a second pass would be lost if the HMMs changed.
+  return "confusion" if model.correction or model.rescorer else "sme_fc"
 
 
 def train(
   speech: Speech,
-  method: str = "svm",
+  method: str | None = None,
   options: Any = None,
   *,
   dev: Speech | None = None,
@@ -136,11 +109,11 @@ def train(
 
   Args:
     speech: The training data.
-    method: "ml", or a key of `METHODS`.
+    method: "ml", or a key of `METHODS`; by default, one that suits the vocabulary.
     options: An instance of `options_class(method)`; by default, its defaults. For
       "ml" it is an `MlOptions`, as `hmm_options` is.
-    dev: For tuning. Without it, speakers are split off `speech` for tuning, and the
-      final model is then trained on all of it.
+    dev: For tuning. Without it, each fold of the speakers is held out in turn, and the
+      final model is trained on them all. `plan.outcome` of the result gives the gain.
     init: HMMs to start from. Otherwise ML models are trained first. They also cut
       any long recordings into pieces.
     front_end: The one that made the features, if there is no `init`.
@@ -175,6 +148,8 @@ def train(
     stated_period([*speech, *dev])  # Warns if the two differ.
   if frame_seconds is not None and not 0 < frame_seconds < math.inf:
     raise InputError(f"frame_seconds must be above 0, not {frame_seconds}")
+  # Until the vocabulary is known, the usual method stands in for the default.
+  is_default, method = method is None and options is None, method or "svm"
   options, hmm_options = _options_for(method, options, hmm_options)
   if init:
     init = _initial(init, method, keep_rescorers).for_frames_of(speech)
@@ -199,6 +174,19 @@ def train(
     augmentation,
     frame_seconds,
   )
+  first = starting.first_part(speech, request)
+  spelt = vocabulary.with_spellings(first.model.replace(language=language))
+  if is_default:
+    method = default_method(spelt)
+    options, _ = _options_for(method, None, hmm_options)
+    reason = (
+      f"The method is {method}, for {len(spelt.inventory.words):,} words (or --method)."
+    )
+    plan = plan_of(first.model).announcing(reason)
+    first = first._replace(model=first.model.replace(plan=plan))
+  module = _module(METHODS[method].module) if method != "ml" else None
+  if check := getattr(module, "check", None):
+    check(spelt, options)
   checkpoints = storage.Checkpoints()
   extractor = init.front_end if init else front_end
   if checkpoint_folder and extractor and not as_cepstral(extractor):
@@ -206,8 +194,8 @@ def train(
   elif checkpoint_folder:
     key = _fingerprint([speech, dev or []], request, options)
     checkpoints = storage.Checkpoints(checkpoint_folder, key)
-  job = starting.prepare_job(speech, dev, request, checkpoints)
-  model, job = _run(job, method, options)
+  job = starting.prepare_job(first, dev, request, checkpoints)
+  model = module.train(job, options) if module else job.final.model
   model = model.replace(calibration=None)
   if calibrate:
     model = calibrated(model, job, speech, other_speech)

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsvm.data.speech import Recording, Speech, checksums, chunks, report_skipped
+from jaxsvm.errors import InputError
 from jaxsvm.formats.files import StrPath
 from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice, PackedLattices, forward_backward, pack, viterbi
@@ -135,6 +136,10 @@ class LatticeBatch:
   """
 
   def __init__(self, lattices: Sequence[Lattice]) -> None:
+    if not lattices:
+      raise InputError(
+        "every utterance of a fold or of the dev data is too short to decode"
+      )
     self.lattices, self.words = lattices, np.concatenate([x.word for x in lattices])
     self.owner = np.arange(len(lattices)).repeat([x.num_arcs for x in lattices])
     self._bounds = self.owner.searchsorted(np.arange(len(lattices) + 1))

@@ -277,7 +277,7 @@ def test_speakers_who_are_the_labels_are_not_held_out_whole():
     for name in "abcdef"
     for i in range(20)
   ]
-  assert len({x.speaker for x in splits.hold_out(speech)[1]}) > 3
+  assert len({x.speaker for x in splits.folds(speech, 4)[0][1]}) > 3
 
 
 @pytest.mark.parametrize(

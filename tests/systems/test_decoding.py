@@ -9,7 +9,7 @@ from jaxsvm import hmm, lattice
 from jaxsvm.data.speech import Recording
 from jaxsvm.language import graphs, inventory, tying
 from jaxsvm.language.ngram import estimate_ngram
-from jaxsvm.systems import long_recordings, recognition, tuning
+from jaxsvm.systems import long_recordings, recognition
 from jaxsvm.systems.model import Model, Search
 from jaxsvm.systems.search import alignment, decoding
 from tests import synthetic
@@ -154,8 +154,3 @@ def test_a_long_recording_is_cut_at_pauses_and_loses_no_word(monkeypatch):
     == graph.words(lattice.best_path(graph, graph.scores()))
   )
   assert segments[-1].end == len(whole.features) == round(100 * graph.times[-1])
-
-
-def test_tuning_prefers_a_broad_minimum_and_then_the_default():
-  assert tuning.choose(np.array([9, 4, 9, 9, 5, 5, 5, 9]), [0]) == (5,)
-  assert tuning.choose(np.full((3, 4), 7), [1, 2]) == (1, 2)

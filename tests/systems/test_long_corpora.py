@@ -20,7 +20,8 @@ def test_a_streamed_iteration_is_em_on_the_exact_best_paths(monkeypatch):
   pdfs = np.concatenate([x.pdfs for x in alignment.state_paths(model, speech)])
   frames = np.concatenate([x.features for x in speech])
   monkeypatch.setattr(runner, "_CHUNK_FRAMES", 1000)
-  new, spoken = viterbi.iterate(model, speech)
+  found, spoken = viterbi.expectation(model, speech)
+  new = em.maximise(model, found)
   for pdf, (means, variances, log_weights) in enumerate(zip(*model.hmms.gaussians)):
     own = frames[pdfs == pdf]
     densities = stats.norm.logpdf(own[:, None], means, variances**0.5).sum(-1)

@@ -41,7 +41,7 @@ def test_a_401st_pronunciation_is_announced(count, is_large, caplog):
   flat, _ = recipes.flat_model(speech, None, lexicon, options)
   request = planning.Request("sme_fc", lexicon=lexicon)
   with caplog.at_level(logging.INFO, "absl"):
-    plan = planning.make_plan(request, flat, speech, "")
+    plan = planning.make_plan(request, flat, speech)
   assert plan.large_vocabulary is is_large
   assert f"The vocabulary is {'large' if is_large else 'small'}" in caplog.text
   assert f"it has {count} pronunciations" in caplog.text

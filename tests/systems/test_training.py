@@ -186,14 +186,16 @@ def test_svms_correct_hmms_that_confuse_two_words(kernel, tmp_path):
   assert systems.recognise(loaded, test) == systems.recognise(model, test)
 
 
-def test_held_out_speakers_are_apart_and_every_word_stays_in_training():
+def test_folds_keep_speakers_apart_or_else_share_out_the_takes():
   speech = synthetic.speech(80)
-  rest, held = splits.hold_out(speech)
-  assert len(held) == 10 and not {x.speaker for x in held} & {x.speaker for x in rest}
-  rare = [x._replace(words=("rare",)) if x is held[0] else x for x in speech]
-  assert ("rare",) in [x.words for x in splits.hold_out(rare)[0]]
-  tested = [x.id for _, test in splits.folds(speech, 5) for x in test]
-  assert sorted(tested) == sorted(x.id for x in speech)
+  folds = splits.folds(speech, 5)
+  assert sorted(x.id for _, test in folds for x in test) == sorted(x.id for x in speech)
+  for rest, test in folds:
+    assert not {x.speaker for x in rest} & {x.speaker for x in test}
+  takes = [
+    x._replace(words=(f"w{i % 20}",), speaker="me") for i, x in enumerate(speech)
+  ]
+  assert all(len({x.words for x in test}) == 20 for _, test in splits.folds(takes, 4))
 
 
 def test_flat_phones_start_on_short_utterances_and_on_any_with_a_rare_phone(

@@ -197,13 +197,13 @@ def test_each_word_is_aligned_with_the_pauses_that_follow_it():
 
 @pytest.mark.parametrize(
   ("method", "module", "first_step"),
-  [("mmi", discriminative, "TrainingLattices"), ("confusion", sets, "training_sets")],
+  [("mmi", discriminative, "Trainer"), ("confusion", sets, "fold_sets")],
 )
 def test_methods_that_usually_take_no_copies_get_those_asked_for(
   model, speech, monkeypatch, method, module, first_step
 ):
-  def stop(first, *others):
-    raise StopIteration(len(others[0] if others else first.speech))
+  def stop(_, folds, *others):
+    raise StopIteration(sum(len(x.speech) for x in folds))
 
   monkeypatch.setattr(module, first_step, stop)
   given = {"dev": speech, "init": model, "augmentation": Augmentation(copies=2)}

@@ -1,7 +1,8 @@
 """The training methods that start from ML models, and the one table that lists them.
 
 A method is a function `train(job, options) -> Model`, and a dataclass in `options`
-whose fields become flags. Importing this package imports no method.
+whose fields become flags. Any `check(model, options)` beside `train` may refuse before
+the HMMs are trained. Importing this package imports no method.
 """
 
 from typing import Any, NamedTuple

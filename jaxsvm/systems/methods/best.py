@@ -4,12 +4,13 @@ from absl import logging
 
 from jaxsvm.systems.job import Job
 from jaxsvm.systems.methods.deep import training as deep
-from jaxsvm.systems.methods.options import BestOptions, DeepOptions
+from jaxsvm.systems.methods.options import MOST_PAIRWISE_WORDS, BestOptions, DeepOptions
 from jaxsvm.systems.methods.pairwise import training as pairwise
 from jaxsvm.systems.methods.structured import training as structured
 from jaxsvm.systems.model import Model
 
 _EFFORT = 2.0
+check = deep.check
 
 
 def describe(model: Model) -> str:
@@ -28,11 +29,11 @@ def describe(model: Model) -> str:
 
 def _with_second_pass(job: Job) -> Model:
   """Trains pairwise SVMs for a few isolated words, and else a structured SVM."""
-  job = job.map(lambda part: part._replace(model=part.model.without_network()))
+  job = job.with_models(Model.without_network)
   model = job.final.model
   if not model.search.isolated:
     return structured.train(job)
-  suits_pairs = 2 <= len(model.inventory.words) <= pairwise.MAX_WORDS
+  suits_pairs = 2 <= len(model.inventory.words) <= MOST_PAIRWISE_WORDS
   return pairwise.train(job) if suits_pairs else model
 
 

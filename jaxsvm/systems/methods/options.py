@@ -37,6 +37,7 @@ STRUCTURED_CRITERIA = ("structured", "multiclass", "cml")
 STRUCTURED_KERNELS = ("linear", "polynomial", "rbf")
 STRUCTURED_MARGIN, _CML_SCALE = 100.0, 15.0
 _SEGMENT_SCORES = ("means", "weights", "variances")
+MOST_PAIRWISE_WORDS = 64
 
 
 def _check_choice(name: str, value: str, choices: Collection[str]) -> None:

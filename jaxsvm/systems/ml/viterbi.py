@@ -114,10 +114,10 @@ def _realigned(
   return model, _Labelled(speech, contexts), total
 
 
-def iterate(
-  model: Model, speech: Speech, frozen: tuple[str, ...] = ()
-) -> tuple[Model, Int[np.ndarray, " pronunciation"]]:
-  """One step of EM on the best paths, and how often each pronunciation was on them.
+def expectation(
+  model: Model, speech: Speech
+) -> tuple[em.Expected, Int[np.ndarray, " pronunciation"]]:
+  """The E-step on the best paths, and how often each pronunciation was on them.
 
   It keeps only sums and sends only sums, so its memory does not grow with the corpus.
   """
@@ -139,8 +139,7 @@ def iterate(
   moments, counts, lost = zip(*runner.Shares([x.features for x in speech]).map(sums_of))
   total = _total(counts)
   expected = _expected(model, total, [*itertools.chain(*lost)])
-  model = em.maximise(model, expected._replace(moments=_total(moments)), frozen)
-  return model, total.pronunciations
+  return expected._replace(moments=_total(moments)), total.pronunciations
 
 
 def _uniform(inventory: Inventory, speech: Speech) -> _Labelled:
@@ -279,7 +278,8 @@ def reestimate(
       model = _fitted(model, labelled, options, options.mixtures or 1)
       spoken = counts.pronunciations
     if stride > 1:
-      model, spoken = iterate(model, speech, options.frozen)
+      expected, spoken = expectation(model, speech)
+      model = em.maximise(model, expected, options.frozen)
     if iteration == rounds - 1:
       model = _with_priors(model, spoken)
     checkpoints.save(stage, (iteration + 1, model))

@@ -112,6 +112,12 @@ def test_the_statistics_give_the_gradient_of_the_objective(name):
     np.testing.assert_allclose(SCALE * found, slope, atol=2e-3 * np.abs(slope).max())
 
 
+def trainer_of(lattices):
+  trainer = training.Trainer(lattices.model, [], BEAM)
+  trainer.lattices = [lattices]
+  return trainer
+
+
 @pytest.mark.parametrize(
   "options",
   [
@@ -123,8 +129,7 @@ def test_the_statistics_give_the_gradient_of_the_objective(name):
   ids=lambda x: f"{x.criterion}-{x.optimiser}-{x.smoothing}",
 )
 def test_a_small_step_raises_the_objective(options):
-  sparse = dense_problem()[0]
-  *_, model = training.iterate(sparse, options, 2)
+  model = trainer_of(dense_problem()[0]).trajectory(synthetic.word_model(), options)(2)
   before, after = model.curves[training.OBJECTIVE]
   assert after > before
 
@@ -144,7 +149,8 @@ def mismatched():
 def test_each_criterion_lowers_the_errors_on_held_out_speech(name):
   lattices, test = mismatched()
   # So few Gaussians call for smaller steps than a real model does.
-  *_, model = training.iterate(lattices, DiscriminativeOptions(name, smoothing=30), 3)
+  options = DiscriminativeOptions(name, smoothing=30)
+  model = trainer_of(lattices).trajectory(lattices.model, options)(3)
   before, after = (
     tuning.decoded_errors(x, test, systems.recognise(x, test)).sum()
     for x in (lattices.model, model)
@@ -194,8 +200,8 @@ def test_boosting_favours_only_competitors():
 def test_whole_words_are_boosted_by_default_except_under_mce(name, boost):
   sparse = dense_problem()[0]
   default, given = (
-    training.step(
-      sparse, sparse.model.hmms.gaussians, DiscriminativeOptions(name, boost=x)
+    trainer_of(sparse).step(
+      *[sparse.model.hmms.gaussians] * 2, DiscriminativeOptions(name, boost=x)
     )
     for x in (None, boost)
   )
@@ -233,26 +239,30 @@ def test_training_removes_errors_and_resumes(tmp_path, monkeypatch):
   errors = model.curves[training.DEV_ERRORS]
   assert model.method == "mmi" and min(errors) < errors[0]
   systems.save_model(tmp_path / "model", model)
-  monkeypatch.setattr(training, "step", lambda *_: pytest.fail("not resumed"))
+  monkeypatch.setattr(training.Trainer, "step", lambda *_: pytest.fail("not resumed"))
   np.testing.assert_array_equal(
     training.train(job, options).hmms.gaussians.means,
     systems.load_model(tmp_path / "model").hmms.gaussians.means,
   )
 
 
-def test_a_held_out_trial_sets_the_iterations_of_the_final_run():
-  job = job_of(SOME)
-  job = job._replace(trial=job.trial._replace(speech=list(SOME)))
+def test_a_trial_takes_no_statistics_from_its_own_fold():
+  model, options = synthetic.word_model(), DiscriminativeOptions("mmi")
+  halves = [Part(model, x) for x in (SOME[::2], SOME[1::2])]
+  both, other = (training.Trainer(model, x, BEAM) for x in (halves, halves[1:]))
+  found = both.trajectory(model, options, without=0)(2).hmms.gaussians
+  expected = other.trajectory(model, options)(2).hmms.gaussians
+  np.testing.assert_allclose(found.means, expected.means, atol=1e-5)
+
+
+def test_a_run_that_harms_gives_back_the_start():
+  swap = {"ab": "ba", "ba": "ab", "cab": "cab"}
+  wrong = [x._replace(words=tuple(map(swap.get, x.words))) for x in SOME]
+  part = Part(synthetic.word_model(), wrong)
+  job = Job(part, part, synthetic.speech(40, seed=2))
   model = training.train(job, DiscriminativeOptions("mmi", 3, training_beam=BEAM))
-  chosen = training.choose_iteration(model.curves[training.DEV_ERRORS])
-  assert len(model.curves[training.OBJECTIVE]) == chosen > 0
-
-
-def test_a_run_that_does_not_help_gives_back_the_start(caplog):
-  job = job_of(synthetic.speech(8, seed=2, spread=0.1))
-  model = training.train(job, DiscriminativeOptions("mmi", 1, training_beam=BEAM))
-  assert model.hmms is job.final.model.hmms and model.method == "ml"
-  assert "kept as they were" in caplog.text
+  assert model.hmms is part.model.hmms and model.method == "ml"
+  assert model.plan.outcome.startswith("The start was kept, since mmi took")
 
 
 def test_triphones_train_without_dev_data():

@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsvm.data import splits
 from jaxsvm.data.speech import Speech
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
 from jaxsvm.lattice import Lattice, confusion
+from jaxsvm.systems import cross_fitting
 from jaxsvm.systems.job import Part
-from jaxsvm.systems.ml import mixtures
 from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.search import lattice_rules
 from jaxsvm.systems.training_lattices import training_lattices
@@ -179,24 +178,21 @@ def decode_sets(model: Model, speech: Speech) -> Sets:
   return with_truth(model, speech, join(parts, recordings))
 
 
+def fold_sets(speech: Speech, folds: Sequence[Part]) -> Sets:
+  """The confusion sets of some speech, given its folds and the model for each."""
+  number = {id(recording): index for index, recording in enumerate(speech)}
+  numbers = [[number[id(x)] for x in fold.speech] for fold in folds]
+  return join([decode_sets(*fold) for fold in folds], numbers)
+
+
 def training_sets(part: Part) -> Sets:
   """Returns confusion sets of the training speech, about as hard as new speech's.
 
-  HMMs make too few errors on their own training data. So each half of the speakers is
-  decoded by Gaussians that a few iterations of EM have refitted to the other half.
+  HMMs make too few errors on their own training data, so they are cross-fitted.
   """
-  model, speech = part
-  seen = not model.vts and {x.speaker for x in speech} & {*model.speakers}
-  if not seen or len(speech) < 2:
-    return decode_sets(model, speech)
-  number = {x.id: index for index, x in enumerate(speech)}
-  sizes = np.isfinite(model.hmms.gaussians.log_weights).sum(1)
-  parts, recordings = [], []
-  for others, half in splits.folds(speech, 2):
-    frames, _ = mixtures.frames_by_state(model, others)
-    parts.append(decode_sets(mixtures.grow(model, frames, sizes), half))
-    recordings.append([number[x.id] for x in half])
-  return join(parts, recordings)
+  folds = cross_fitting.deal(part.speech)
+  models = cross_fitting.fold_models(part.model, folds)
+  return fold_sets(part.speech, list(map(Part, models, folds)))
 
 
 def frequent_pairs(sets: Sets, count: int) -> list[Pair]:

@@ -5,6 +5,8 @@ Decoding", Sections 5 and 7.
 """
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsvm import svm
 from jaxsvm.data import splits
-from jaxsvm.data.speech import Recording, Speech
+from jaxsvm.data.speech import Recording
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.parallel import buckets, runner
 from jaxsvm.scores.pairs import ClassScores, PairSvms
@@ -35,8 +37,6 @@ _MOST_EXAMPLES, _MOST_MODEL_EXAMPLES = 512, 150
 _LEAST_SIZE = 256
 # High, because a word may have only a few examples.
 _VARIANCE_FLOOR = 0.2
-# Another combination replaces the sum only if it makes this share of its dev errors.
-_CLEAR_WIN = 0.95
 # The costs to try, as multiples of one over the mean k(x, x). The first is the default.
 COSTS = (1.0, 3.0, 10.0)
 # The cost is chosen only if each word has this many examples on each side of the split.
@@ -208,60 +208,52 @@ def count_errors(
   return tuning.word_errors(part.speech, words)
 
 
-def choose_setting(grid: Sequence[Combination], errors: Sequence[float]) -> int:
-  """The best setting of one combination; near ties go to its default."""
-  default = Combination(grid[0].name)
-  at = grid.index(default) if default in grid else 0
-  return tuning.choose(np.array(errors), [at])[0]
-
-
-def _tune(
-  part: Part, sets: Sets, dev: Part, options: ConfusionOptions
-) -> tuple[Combination, Confusion]:
-  """The way to vote that does best on the dev data, and the SVMs that it needs."""
-  grids = options.candidates()
-  designs = list(dict.fromkeys(options.design(grid[0].name) for grid in grids))
-  rescorers = fit(part, sets, options, designs)
-  dev_sets = confusion_sets.decode_sets(*dev)
-  outputs = confusion.outputs(rescorers, dev, dev_sets)
-  results: list[tuple[float, Combination, Confusion]] = []
-  for grid in grids:
-    number = designs.index(options.design(grid[0].name))
-    errors = [count_errors(dev, dev_sets, outputs[number], x).sum() for x in grid]
-    best = choose_setting(grid, errors)
-    logging.info("%s: %d dev errors", grid[best], errors[best])
-    handicap = 1 if results else _CLEAR_WIN
-    results.append((errors[best] * handicap, grid[best], rescorers[number]))
-  return min(results, key=lambda result: result[0])[1:]
+def usual_combination(ways: Sequence[Combination]) -> Combination:
+  """The default setting of the first kind of combination, or else its only one."""
+  return usual if (usual := Combination(ways[0].name)) in ways else ways[0]
 
 
 def train(job: Job, options: ConfusionOptions = ConfusionOptions()) -> Model:
-  """Adds SVMs for the starting model's confusions, combined as suits dev data."""
+  """Adds SVMs for the starting model's confusions, combined as `tuning` chooses."""
   job = with_copies(job, usual=0)
+  (start, speech), ways = job.final, [*itertools.chain(*options.candidates())]
+  designs = list(dict.fromkeys(options.design(x.name) for x in ways))
   saved = job.checkpoints.once(
-    "confusion sets", lambda: tuple(confusion_sets.training_sets(job.final))
+    "confusion sets", lambda: tuple(confusion_sets.fold_sets(speech, job.parts))
   )
-  sets, grids = Sets._make(saved), options.candidates()
+  sets = Sets._make(saved)
 
-  def finished(part: Part, rescorer: Confusion, combination: Combination) -> Model:
-    if not rescorer.pairs and part is job.final:
-      logging.warning("No confusion gets an SVM: the model decodes by consensus alone")
-    rescorer = dataclasses.replace(rescorer, combination=combination)
-    return stacking.stacked(part.model, rescorer, "confusion")
+  @functools.cache
+  def trial(number: int) -> list[Confusion]:
+    model, own, _ = job.folds[number]
+    left_out = set(map(id, own))
+    rows = np.array([id(x) not in left_out for x in speech])[sets.recording]
+    return fit(Part(model, speech), sets.take(rows), options, designs)
 
-  def tune(part: Part, dev: Speech) -> tuple[tuning.Settings, Model]:
-    ids = {recording.id for recording in part.speech}
-    kept = np.array([recording.id in ids for recording in job.final.speech])
-    own_sets = confusion_sets.subset(sets, kept)
-    combination, rescorer = _tune(part, own_sets, Part(part.model, dev), options)
-    return {"combination": combination}, finished(part, rescorer, combination)
+  def counter(number: int) -> tuning.Counted:
+    model, _, held = job.folds[number]
+    dev, decoded = Part(model, held), stacking.decode(model, held, lattices=True)
+    dev_sets = confusion_sets.sets_of(model, [x.lattice for x in decoded])
+    outputs = dict(zip(designs, confusion.outputs(trial(number), dev, dev_sets)))
+    return tuning.decoded_errors(*dev, decoded), lambda combination: count_errors(
+      dev, dev_sets, outputs[options.design(combination.name)], combination
+    )
 
-  def refit(part: Part, settings: tuning.Settings) -> Model:
+  def tune() -> tuning.Choice:
+    grid, counters = {"combination": ways}, list(map(counter, job.tested))
+    return tuning.choose_over_folds("confusion", grid, default, job, counters)
+
+  def refit(settings: tuning.Settings) -> Model:
     design = options.design(settings["combination"].name)
-    (rescorer,) = fit(part, sets, options, [design])
-    return finished(part, rescorer, settings["combination"])
+    if job.dev and not job.holds_out:
+      rescorer = trial(*job.tested)[designs.index(design)]
+    else:
+      (rescorer,) = fit(job.final, sets, options, [design])
+    if not rescorer.pairs:
+      logging.warning("No confusion gets an SVM: the model decodes by consensus alone")
+    return stacking.stacked(
+      start, dataclasses.replace(rescorer, **settings), "confusion"
+    )
 
-  default = {"combination": grids[0][choose_setting(grids[0], [0] * len(grids[0]))]}
-  if sum(map(len, grids)) == 1:
-    return refit(job.final, default)
-  return tuning.tune_and_refit(job, default, tune, refit)
+  default = {"combination": usual_combination(ways)}
+  return tuning.chosen_model(job, default, tune, refit)

@@ -1,6 +1,7 @@
 """Trains a deep augmented model, at a size that follows the amount of speech."""
 
 import contextlib
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from jax.typing import DTypeLike
 from jaxsvm import neural
 from jaxsvm.data import splits
 from jaxsvm.data.augmentation import Variation
-from jaxsvm.data.speech import Speech, total_frames
+from jaxsvm.data.speech import Speech, total_frames, total_words
 from jaxsvm.errors import InputError
 from jaxsvm.neural.network import Network
 from jaxsvm.parallel import programs, runner
@@ -33,8 +34,7 @@ from jaxsvm.systems.methods.deep.examples import (
 )
 from jaxsvm.systems.methods.options import DeepOptions
 from jaxsvm.systems.model import Model, Search
-from jaxsvm.systems.networks import make_network
-from jaxsvm.systems.search import decoding
+from jaxsvm.systems.networks import make_network, registered
 from jaxsvm.systems.storage import Checkpoints
 
 CURVE = "loss of the network"
@@ -56,7 +56,7 @@ _TRIAL_SHARE = 0.5
 # Where no noise is expected, the network must still be fit to meet some.
 _UNEXPECTED_NOISE = Variation(snrs=(0.0, 32.0), noisy=0.8)
 # The weights of the network to try on dev data.
-_WEIGHTS = (0.0, 0.2, 0.4, 0.65)
+_WEIGHTS = (0.2, 0.4, 0.65)
 # The Gaussians of triphones from little speech fit new speakers less well than others.
 _USUAL_WEIGHT, _TRIPHONE_WEIGHT = 0.4, 0.65
 # The network knows how long words are, so it needs no harsher insertion penalty.
@@ -257,36 +257,31 @@ def _weighted(model: Model, correction: neural.Correction, weight: float) -> Mod
   return model.with_search(word_penalty=penalty)
 
 
-def _best_weight(model: Model, correction: neural.Correction, dev: Speech) -> float:
-  """The usual weight needs clear evidence to rise, but one standard error to fall."""
-  errors = {}
-  for weight in _WEIGHTS:
-    decoded = decoding.first_pass(_weighted(model, correction, weight), dev)
-    errors[weight] = tuning.decoded_errors(model, dev, decoded)
-  logging.info("The HMMs alone make %d dev errors", errors[0].sum())
-  name = "correction_weight"
-  grid, default = {name: _WEIGHTS}, {name: _usual_weight(model)}
-  chosen = tuning.search(grid, default, lambda **x: errors[x[name]])[name]
-
-  def harms(weight: float) -> bool:
-    added = errors[weight] - errors[0]
-    return added.sum() > np.linalg.norm(added)
-
-  weight = max(x for x in _WEIGHTS if x <= chosen and not harms(x))
-  if weight != chosen:
-    logging.info("That is more than the HMMs make, so the weight is %g", weight)
-  return weight
-
-
 def tune_weight(
   model: Model, correction: neural.Correction, dev: Speech, weight: float | None
-) -> tuple[float, Search]:
-  """Chooses the correction's weight, unless one is given, and the search's settings."""
-  dev = splits.one_in(dev, sum(len(x.words or ()) for x in dev) // _MOST_WORDS + 1)
-  if weight is None:
-    weight = _best_weight(model, correction, dev) if dev else _usual_weight(model)
+) -> tuple[float, Search, str]:
+  """Chooses the correction's weight, unless one is given, and the search's settings.
+
+  Also returns the outcome. The start that competes is the HMMs alone, at weight 0.
+  """
+  dev = splits.one_in(dev, total_words(dev) // _MOST_WORDS + 1)
+  usual = _usual_weight(model) if weight is None else weight
+  if not dev:
+    return usual, _weighted(model, correction, usual).search, tuning.UNMEASURED
+
+  @functools.cache
+  def errors(correction_weight: float) -> tuning.Errors:
+    weighted = _weighted(model, correction, correction_weight)
+    return tuning.first_pass_errors([Part(weighted, dev)])
+
+  name, start = "correction_weight", errors(correction_weight=0.0)
+  grid = {name: _WEIGHTS if weight is None else (weight,)}
+  settings, outcome = tuning.choose(
+    "a network", grid, {name: usual}, errors, dev, start
+  )
+  weight = settings[name] if settings else 0.0
   model = _weighted(model, correction, weight)
-  return weight, (tuning.tune_search(model, dev) if weight and dev else model).search
+  return weight, (tuning.tune_search(model, dev) if weight else model).search, outcome
 
 
 def _size(model: Model, speech: Speech) -> float:
@@ -344,19 +339,17 @@ def fit(job: Job, examples: Examples, options: DeepOptions) -> Model:
   objective = objective_for(encoder, examples.excerpts, options)
   descent = Descent(network, objective, steps, options.learning_rate, job.checkpoints)
 
-  def trial() -> tuple[float, Search]:
+  def trial() -> tuple[float, Search, str]:
     ids = {recording.id for recording in job.trial.speech}
     excerpts = [x for x in examples.excerpts if x.original in ids] or examples.excerpts
     until = math.ceil(_TRIAL_SHARE * steps) if job.holds_out else steps
     descent.run(examples, excerpts, until, seed)
     correction = neural.Correction(descent.network, encoder, 0.0)
-    # The trial HMMs lack a garbage state if only the dev speakers needed one.
-    hmms = job.trial.model if job.trial.model.pdf_count == model.pdf_count else model
-    return tune_weight(hmms, correction, job.dev, options.correction_weight)
+    return tune_weight(job.trial.model, correction, job.dev, options.correction_weight)
 
-  weight, search = job.checkpoints.once("network settings", trial)
+  weight, search, outcome = job.checkpoints.once("network settings", trial)
   descent.run(examples, examples.excerpts, steps, seed)
-  return model.replace(
+  return tuning.with_outcome(model, outcome).replace(
     correction=neural.Correction(descent.network, encoder, weight),
     search=search,
     method="deep",
@@ -364,11 +357,17 @@ def fit(job: Job, examples: Examples, options: DeepOptions) -> Model:
   )
 
 
+def check(model: Model, options: Any) -> None:
+  if model.rescorer:
+    raise InputError("a network changes the first pass, so no second pass can be kept")
+  if isinstance(name := getattr(options, "network", None), str):
+    registered(name)
+
+
 def train(job: Job, options: DeepOptions = DeepOptions()) -> Model:
   """Gives the starting model a network, which replaces any that it had."""
   model, base_scores = job.final.model, options.base_scores
-  if model.rescorer:
-    raise InputError("a network changes the first pass, so no second pass can be kept")
+  check(model, options)
   if base_scores is None:  # There they cost a pass, and dev speech shows no gain.
     base_scores = not _is_large(model) or model.vts is not None
   if model.inventory.has_context:
@@ -378,6 +377,6 @@ def train(job: Job, options: DeepOptions = DeepOptions()) -> Model:
       f"{'reads' if base_scores else 'does not read'} the HMMs' posteriors."
     )
   copied = augmented(job, options.effort)
-  job = job.map(lambda x: x._replace(model=x.model.replace(plan=copied.plan)))
+  job = job.with_models(lambda x: x.replace(plan=copied.plan))
   with contextlib.closing(Examples(*copied.final, base_scores)) as examples:
     return fit(job, examples, options)

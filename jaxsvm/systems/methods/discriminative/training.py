@@ -3,10 +3,9 @@
 Li, Yan, Lee and Wang, "A Study on Soft Margin Estimation for LVCSR", Section 2.4.
 """
 
-import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -24,6 +23,7 @@ from jaxsvm.discriminative import Criterion, LatticePair, SignedMoments, updates
 from jaxsvm.discriminative.criteria import select_frames
 from jaxsvm.discriminative.separation import arc_frames
 from jaxsvm.errors import InputError
+from jaxsvm.hmm.gaussians import moved_like
 from jaxsvm.language.inventory import Inventory
 from jaxsvm.language.ngram import estimate_ngram
 from jaxsvm.lattice import NO_WORD, Lattice
@@ -33,16 +33,15 @@ from jaxsvm.systems.job import Job, Part, with_copies
 from jaxsvm.systems.methods.discriminative.arc_scores import Segments, arc_scorer
 from jaxsvm.systems.methods.options import DiscriminativeOptions
 from jaxsvm.systems.model import DISCRIMINATIVE_CURVE, Model, plan_of
-from jaxsvm.systems.search import alignment, decoding
+from jaxsvm.systems.search import alignment
 from jaxsvm.systems.storage import Checkpoints
 from jaxsvm.systems.training_lattices import (
-  LatticeBatch,
   TrainingLattice,
   training_lattices,
 )
 
 OBJECTIVE, DEV_ERRORS = DISCRIMINATIVE_CURVE, "dev errors"
-_ITERATIONS, _ITERATIONS_WITHOUT_DEV, _EXPECTED_PASSES = 15, 3, 10
+_UPDATES, _MOST_UPDATES, _EXPECTED_PASSES = 3, 15, 10
 # Training stops after this many iterations in a row without fewer dev errors.
 _PATIENCE = 3
 _BOOST = 0.3
@@ -69,7 +68,7 @@ class TrainingLattices:
 
   def __init__(self, model: Model, speech: Speech, beam: float) -> None:
     """Nothing is decoded until it is needed. `beam` is as in `Search`."""
-    self.model, self._speech, self._beam = model, speech, beam
+    self.model, self.speech, self._beam = model, speech, beam
 
   def statistics(
     self, gaussians: hmm.Gaussians, criterion: Criterion, scale: float, boost: float
@@ -114,16 +113,16 @@ class TrainingLattices:
   @functools.cached_property
   def chunks(self) -> "runner.Shares[list[_Chunk]]":
     """The lattices and their state paths, which are made on first use."""
-    model, own = _weakened(self.model, self._speech), list[_Chunk]()
+    model, own = self.model, list[_Chunk]()
 
     def add(decoded: list[TrainingLattice], indices: Sequence[int]) -> None:
-      passes = _EXPECTED_PASSES if len(decoded) == len(self._speech) else 1
+      passes = _EXPECTED_PASSES if len(decoded) == len(self.speech) else 1
       own.append(_Chunk(model, [decoded[i] for i in indices], passes))
 
-    for decoded in training_lattices(model, self._speech, self._beam):
+    for decoded in training_lattices(model, self.speech, self._beam):
       features = [x.recording.features for x in decoded]
       runner.Shares[Sequence[int]](features).map(functools.partial(add, decoded))
-    return runner.Shares([x.features for x in self._speech], lambda _: own)
+    return runner.Shares([x.features for x in self.speech], lambda _: own)
 
 
 def _added(first: T, second: T) -> T:
@@ -260,47 +259,22 @@ def _weakened(model: Model, speech: Speech) -> Model:
   )
 
 
-class DecodedDev:
-  """Counts dev errors, and tunes the search, by decoding afresh for each model."""
-
-  def __init__(self, speech: Speech) -> None:
-    self._speech = speech
-
-  def errors(self, model: Model) -> tuning.Errors:
-    decoded = decoding.first_pass(model, self._speech)
-    return tuning.decoded_errors(model, self._speech, decoded)
-
-  def tuned(self, model: Model) -> Model:
-    return tuning.tune_search(model, self._speech)
-
-
-class RescoredDev:
-  """Does `DecodedDev`'s work on the starting model's lattices, twenty times faster."""
+class RescoredDev(tuning.HeldOutLattices):
+  """Counts new Gaussians' errors on lattices, twenty times faster than a search."""
 
   def __init__(self, start: Model, speech: Speech) -> None:
-    decoded = list(itertools.chain(*training_lattices(start, speech, align=False)))
-    self._speech = [x.recording for x in decoded]
-    self._batch = LatticeBatch([x.lattice for x in decoded])
-    arcs = np.vstack([_segments(start, i, x.lattice) for i, x in enumerate(decoded)])
+    super().__init__(start, speech)
+    arcs = np.vstack([_segments(start, *x) for x in enumerate(self.batch.lattices)])
     self._timed = arcs[:, 2] > arcs[:, 1]
-    self._scorer = arc_scorer(start, self._speech, arcs[self._timed])
-    self._fixed = self._batch.join("acoustic")
+    self._scorer = arc_scorer(start, self.speech, arcs[self._timed])
+    self._fixed = self.batch.join("acoustic")
     self._fixed[self._timed] -= self._scorer.scores(start.hmms.gaussians)
 
-  def errors(self, model: Model) -> tuning.Errors:
-    search, batch = model.search, self._batch
-    scores = self._acoustic(model) + search.language_scale * batch.join("language")
-    hypotheses = batch.hypotheses(scores + search.word_penalty * (batch.words >= 0))
-    return tuning.word_errors(self._speech, hypotheses)
-
-  def tuned(self, model: Model) -> Model:
-    acoustic = self._acoustic(model)
-    return tuning.tune_on_lattices(model, self._speech, self._batch, acoustic)
-
-  def _acoustic(self, model: Model) -> Float[np.ndarray, " arc"]:
+  def counter(self, model: Model) -> Callable[..., tuning.Errors]:
+    """Returns what counts a model's errors, given the weights of its search."""
     scores = self._fixed.copy()
     scores[self._timed] += self._scorer.scores(model.hmms.gaussians)
-    return scores
+    return functools.partial(self.errors, scores)
 
 
 def _boost_and_smoothing(
@@ -332,108 +306,151 @@ def _descend(
   return updates.descend(gaussians, statistics.moments, floor, optimiser, state)[0]
 
 
-def step(
-  lattices: TrainingLattices, gaussians: hmm.Gaussians, options: DiscriminativeOptions
-) -> tuple[float, hmm.Gaussians]:
-  """Runs one iteration. Returns the objective before it, and the new Gaussians."""
-  start, floor = lattices.model.hmms.gaussians, lattices.model.variance_floor
-  boost, frames = _boost_and_smoothing(lattices.model, options)
-  criterion, scale = options.objective, options.acoustic_scale
-  value, statistics = lattices.statistics(gaussians, criterion, scale, boost)
-  if frames:
-    statistics = updates.i_smooth(gaussians, statistics, start, frames)
-  if options.optimiser == "gpd":
-    new = _descend(gaussians, statistics, floor, options.step_size)
-  else:
-    constants = options.smoothing, options.damping
-    new = updates.extended_baum_welch(gaussians, statistics, floor, *constants)
-  return value, runner.agreed(jax.device_get(new))
+class Trainer:
+  """Trains Gaussians on the lattices of some folds, each from HMMs without that fold.
+
+  HMMs make too few errors on their own training speech. So a fold is scored by its own
+  Gaussians, which take the same steps as the Gaussians that are being trained.
+  """
+
+  def __init__(self, model: Model, folds: Sequence[Part], beam: float) -> None:
+    """`model` has heard all the folds. Every criterion can share one trainer."""
+    speech, self._model = [x for fold in folds for x in fold.speech], model
+    self.lattices = [TrainingLattices(_weakened(x, speech), y, beam) for x, y in folds]
+
+  def step(
+    self,
+    start: hmm.Gaussians,
+    gaussians: hmm.Gaussians,
+    options: DiscriminativeOptions,
+    without: int | None = None,
+  ) -> tuple[float, hmm.Gaussians]:
+    """Runs one iteration. Returns the objective before it, and the new Gaussians."""
+    origin, floor = self._model.hmms.gaussians, self._model.variance_floor
+    boost, frames = _boost_and_smoothing(self._model, options)
+
+    def sums(fold: TrainingLattices) -> tuple[float, SignedMoments]:
+      own = jax.device_get(moved_like(fold.model.hmms.gaussians, origin, gaussians))
+      value, found = fold.statistics(
+        own, options.objective, options.acoustic_scale, boost
+      )
+      return value, updates.about(gaussians, found, own)
+
+    folds = (x for number, x in enumerate(self.lattices) if number != without)
+    value, statistics = functools.reduce(_added, map(sums, folds))
+    if frames:
+      statistics = updates.i_smooth(gaussians, statistics, start, frames)
+    if options.optimiser == "gpd":
+      new = _descend(gaussians, statistics, floor, options.step_size)
+    else:
+      constants = options.smoothing, options.damping
+      new = updates.extended_baum_welch(gaussians, statistics, floor, *constants)
+    return float(value), runner.agreed(jax.device_get(new))
+
+  def trajectory(
+    self,
+    start: Model,
+    options: DiscriminativeOptions,
+    without: int | None = None,
+    checkpoints: Checkpoints = Checkpoints(),
+  ) -> Callable[[int], Model]:
+    """Returns what gives the model after any number of iterations. Each is run once.
+
+    `without` is the number of a fold to leave out. Each iteration is a checkpoint.
+    """
+
+    @functools.cache
+    def after(count: int) -> Model:
+      if not count:
+        return start
+      last = after(count - 1)
+      both = start.hmms.gaussians, last.hmms.gaussians
+      update = functools.partial(self.step, *both, options, without)
+      value, gaussians = checkpoints.once(f"iteration-{count}", update)
+      logging.debug("Iteration %d: objective %.6g", count, value)
+      values = *(last.curves[OBJECTIVE] if count > 1 else ()), value
+      return start.replace(
+        hmms=start.hmms._replace(gaussians=gaussians),
+        method=options.criterion,
+        curves=start.curves | {OBJECTIVE: values},
+      )
+
+    return after
 
 
-def iterate(
-  lattices: TrainingLattices,
-  options: DiscriminativeOptions,
-  count: int,
-  checkpoints: Checkpoints = Checkpoints(),
-  stage: str = "discriminative",
-) -> Iterator[Model]:
-  """Yields the model after each of `count` iterations. Each is a checkpoint."""
-  start = lattices.model
-  gaussians, values = start.hmms.gaussians, []
-  for number in range(1, count + 1):
-    update = functools.partial(step, lattices, gaussians, options)
-    value, gaussians = checkpoints.once(f"{stage}-{number}", update)
-    values.append(value)
-    logging.info("Iteration %d: objective %.6g", number, value)
-    yield start.replace(
-      hmms=start.hmms._replace(gaussians=gaussians),
-      method=options.criterion,
-      curves=start.curves | {OBJECTIVE: tuple(values)},
-    )
+def _choose(
+  job: Job, trials: Sequence[Callable[[int], Model]], options: DiscriminativeOptions
+) -> tuning.Choice:
+  """Chooses how many iterations to take, and then the weights of the search."""
+  start, name = job.final.model, options.criterion
+  grid, weights = tuning.search_grid(start)
+  rescores = job.plan.large_vocabulary and not start.vts
+  rescored = [RescoredDev(x.model, x.dev) for x in job.tested.values() if rescores]
+  curve: dict[int, tuning.Errors] = {}
+
+  def parts(updates: int) -> list[Part]:
+    return [
+      Part(after(updates), x.dev) for after, x in zip(trials, job.tested.values())
+    ]
+
+  def on_lattices(updates: int) -> Callable[..., tuning.Errors]:
+    return tuning.over_folds([x.counter(y(updates)) for x, y in zip(rescored, trials)])
+
+  def errors(updates: int) -> tuning.Errors:
+    if rescores:
+      curve[updates] = on_lattices(updates)(**weights)
+    else:
+      curve[updates] = tuning.first_pass_errors(parts(updates))
+    logging.info("Iteration %d: %d held-out errors", updates, curve[updates].sum())
+    return curve[updates]
+
+  most = options.updates or _MOST_UPDATES
+  counts, usual = {"updates": range(1, most + 1)}, {"updates": min(most, _UPDATES)}
+  choice = tuning.choose(
+    name, counts, usual, errors, job.held_out, errors(0), _PATIENCE
+  )
+  if choice.settings is None:
+    return choice
+  last = curve[updates := choice.settings["updates"]]
+  if rescores:
+    counter = on_lattices(updates)
+    last = counter(**(weights := tuning.search(grid, weights, counter)))
+  elif not start.search.isolated:
+    weights, _, last = tuning.choose_search(parts(updates))
+  totals = tuple(float(x.sum()) for x in curve.values())
+  settings = {"updates": updates, "search": weights, "curves": {DEV_ERRORS: totals}}
+  return tuning.Choice(settings, tuning.outcome(name, job.held_out, curve[0], last))
 
 
-def choose_iteration(errors: Sequence[float]) -> int:
-  """Returns the best iteration of a smoothed dev curve; 0 if none beats the start."""
-  (best,) = tuning.choose(np.array(errors), (0,))
-  return best if errors[best] < errors[0] else int(np.argmin(errors))
+def train_on(job: Job, trainer: Trainer, options: DiscriminativeOptions) -> Model:
+  """`train`, given a trainer of `job.parts`."""
+  final = trainer.trajectory(job.final.model, options, None, job.checkpoints)
+  trials = [
+    trainer.trajectory(model, options, number, job.checkpoints.within(f"fold{number}"))
+    if speech
+    else final
+    for number, (model, speech, _) in job.tested.items()
+  ]
+
+  def fit(settings: tuning.Settings) -> Model:
+    model = final(settings["updates"]).with_search(**settings["search"])
+    return model.replace(curves=model.curves | settings["curves"])
+
+  default = {"updates": options.updates or _UPDATES, "search": {}, "curves": {}}
+  return tuning.chosen_model(job, default, lambda: _choose(job, trials, options), fit)
 
 
-def train_on_dev(
-  lattices: TrainingLattices,
-  options: DiscriminativeOptions,
-  dev: DecodedDev | RescoredDev,
-  checkpoints: Checkpoints = Checkpoints(),
-) -> tuple[int, Model]:
-  """The iteration that dev data chooses, and its model, with the search tuned again."""
-  models, errors = [lattices.model], [dev.errors(lattices.model).sum()]
-  for model in iterate(lattices, options, options.updates or _ITERATIONS, checkpoints):
-    models.append(model)
-    errors.append(dev.errors(model).sum())
-    logging.info("%d dev errors, from %d", errors[-1], errors[0])
-    if len(errors) - np.argmin(errors) > _PATIENCE:
-      break
-  model = models[best := choose_iteration(errors)]
-  if best:
-    tuned = dev.tuned(model)
-    if tuned.search != model.search and dev.errors(tuned).sum() < errors[best]:
-      model = tuned
-  curves = models[-1].curves | {DEV_ERRORS: tuple(map(float, errors))}
-  return best, model.replace(curves=curves)
+def check(model: Model, options: DiscriminativeOptions) -> None:
+  if model.rescorer:
+    raise InputError(f"{options.criterion} changes the HMMs, so rescorers cannot stay")
 
 
 def train(job: Job, options: DiscriminativeOptions = DiscriminativeOptions()) -> Model:
-  """Moves the starting HMMs' Gaussians, unless dev data finds no gain."""
-  if job.final.model.rescorer:
-    raise InputError(f"{options.criterion} changes the HMMs, so rescorers cannot stay")
+  """Moves the starting HMMs' Gaussians, unless held-out speech finds a loss."""
+  check(job.final.model, options)
   boost, frames = _boost_and_smoothing(job.final.model, options)
   reason = f"Competitors get a boost of {boost:g}, and I-smoothing is {frames:g}."
-  job = job.announcing(reason)
-  job, start = with_copies(job, usual=0), job.final.model
-
-  def tune(part: Part, speech: Speech) -> tuple[tuning.Settings, Model]:
-    lattices = TrainingLattices(*part, options.training_beam)
-    rescores = job.plan.large_vocabulary and not start.vts
-    dev = RescoredDev(part.model, speech) if rescores else DecodedDev(speech)
-    count, model = train_on_dev(lattices, options, dev, job.checkpoints)
-    if count:
-      logging.info("Dev data chose iteration %d", count)
-    else:
-      logging.warning(
-        "No iteration of %s made fewer dev errors than the %d of the starting model, "
-        "whose HMMs are kept as they were",
-        options.criterion,
-        model.curves[DEV_ERRORS][0],
-      )
-    search = dataclasses.replace(model.search, isolated=start.search.isolated)
-    return {"count": count, "search": search, "curves": model.curves}, model
-
-  def refit(part: Part, settings: tuning.Settings) -> Model:
-    lattices = TrainingLattices(*part, options.training_beam)
-    models = iterate(lattices, options, settings["count"], job.checkpoints, "final")
-    *_, model = start, *models
-    curves = settings["curves"] | model.curves
-    return model.replace(search=settings["search"], curves=curves)
-
-  count = options.updates or _ITERATIONS_WITHOUT_DEV
-  default = {"count": count, "search": start.search, "curves": {}}
-  return tuning.tune_and_refit(job, default, tune, refit)
+  job = with_copies(job.announcing(reason), usual=0)
+  return train_on(
+    job, Trainer(job.final.model, job.parts, options.training_beam), options
+  )

@@ -11,7 +11,7 @@ import itertools
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,8 @@ from jaxtyping import Array, Float
 
 from jaxsvm import hmm, scores, svm
 from jaxsvm.data import splits
-from jaxsvm.data.speech import Speech
 from jaxsvm.errors import InputError
+from jaxsvm.hmm.gaussians import moved_like
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.parallel import runner
 from jaxsvm.parallel.buckets import stack_padded
@@ -30,14 +30,15 @@ from jaxsvm.scores import ScoreSpace, margin
 from jaxsvm.scores.pairs import ClassScores, pair_scores
 from jaxsvm.scores.space import parameter_count
 from jaxsvm.systems import kernels, stacking, tuning
-from jaxsvm.systems.job import Job, Part, with_copies
-from jaxsvm.systems.methods.options import SvmOptions
+from jaxsvm.systems.job import Fold, Job, Part, with_copies
+from jaxsvm.systems.methods.options import MOST_PAIRWISE_WORDS, SvmOptions
 from jaxsvm.systems.methods.pairwise.rescorer import Pairwise, widened
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.scorer import Frames, FrameScorer, frames_of
 from jaxsvm.systems.search import alignment
 
-MAX_WORDS = 64
+# The SVMs that only serve to choose settings take at most so many examples of a word.
+_TRIAL_EXAMPLES = 512
 # If the scores of all examples under all models need more, each pair finds its own.
 _SCORE_BYTES = 2**30
 _CONTEXT_SECONDS = 0.2
@@ -49,49 +50,64 @@ _COSTS, _COST = (0.3, 1.0, 3.0), 1.0
 _EPSILONS, _EPSILON = (0.0, 0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0, 100.0), 2.0
 _MOVING = ScoreSpace(margin.MOVING, "deviation")
 
+T = TypeVar("T")
 Groups = Sequence[Sequence[Frames]]  # The examples of each class.
 
 
-def train(job: Job, options: SvmOptions = SvmOptions()) -> Model:
-  """Puts pairwise SVMs on the starting model, with C and epsilon chosen on dev data."""
-  words = len(job.final.model.inventory.words)
-  if not 2 <= words <= MAX_WORDS:
+def check(model: Model, options: SvmOptions) -> None:
+  """Refuses a vocabulary that cannot have an SVM for every two words."""
+  if not 2 <= (count := len(model.inventory.words)) <= MOST_PAIRWISE_WORDS:
     raise InputError(
-      f"pairwise SVMs need 2 to {MAX_WORDS} words, and this model has {words}"
-      + ("; use --method=confusion" if words > MAX_WORDS else "")
+      f"pairwise SVMs need 2 to {MOST_PAIRWISE_WORDS} words, and this model has {count}"
+      "; leave out --method and its flags for a method that suits"
     )
+
+
+def train(job: Job, options: SvmOptions = SvmOptions()) -> Model:
+  """Puts pairwise SVMs on the starting model, with C and epsilon chosen by `tuning`."""
+  check(job.final.model, options)
   is_clean = job.final.model.vts and not job.expects_noise
-  usual = _COPIES_WITHOUT_NOISE if is_clean else _COPIES
-  job = with_copies(job, usual, for_tuning=1)
+  job = with_copies(job, _COPIES_WITHOUT_NOISE if is_clean else _COPIES)
   costs = _COSTS if options.c is None else (options.c,)
   epsilons = _EPSILONS if options.epsilon is None else (options.epsilon,)
   default = {"c": options.c or _COST, "epsilon": _epsilon(options)}
+  examples = functools.cache(lambda: Examples(job.final.model, job.parts, options))
 
-  def finished(part: Part, rescorer: Pairwise, settings: tuning.Settings) -> Model:
+  @functools.cache
+  def trial(number: int) -> list[Pairwise]:
+    return examples().fit(costs, without=number)
+
+  def tune() -> tuning.Choice:
+    counters = [_counter(costs, fold, trial(i)) for i, fold in job.tested.items()]
+    return tuning.choose_over_folds(
+      "svm", {"c": costs, "epsilon": epsilons}, default, job, counters
+    )
+
+  def fit(settings: tuning.Settings) -> Model:
+    if job.dev and not job.holds_out:
+      rescorer = trial(*job.tested)[costs.index(settings["c"])]
+    else:
+      (rescorer,) = examples().fit([settings["c"]])
     rescorer = dataclasses.replace(rescorer, epsilon=settings["epsilon"])
-    return stacking.stacked(part.model, rescorer, "svm")
+    return stacking.stacked(job.final.model, rescorer, "svm")
 
-  def tune(part: Part, dev: Speech) -> tuple[tuning.Settings, Model]:
-    model, rescorers = part.model, fit(part, options, costs)
-    decoded = stacking.decode(model, dev)
-    before = tuning.decoded_errors(model, dev, decoded)
-    logging.info("Without the SVMs there are %d dev errors", before.sum())
-    terms = _terms_of_each(model, rescorers, rescorers[0].segments(dev, decoded))
+  return tuning.chosen_model(job, default, tune, fit)
 
-    def errors(c: float, epsilon: float) -> tuning.Errors:
-      rescorer = dataclasses.replace(rescorers[0], epsilon=epsilon)
-      relabelled = rescorer.relabel(decoded, terms[costs.index(c)])
-      return tuning.decoded_errors(model, dev, relabelled)
 
-    best = tuning.search({"c": costs, "epsilon": epsilons}, default, errors)
-    return best, finished(part, rescorers[costs.index(best["c"])], best)
+def _counter(
+  costs: Sequence[float], fold: Fold, rescorers: Sequence[Pairwise]
+) -> tuning.Counted:
+  """A fold's errors without SVMs, and what counts them with those of each cost."""
+  model, _, dev = fold
+  decoded = stacking.decode(model, dev)
+  terms = _terms_of_each(model, rescorers, rescorers[0].segments(dev, decoded))
 
-  def refit(part: Part, settings: tuning.Settings) -> Model:
-    return finished(part, fit(part, options, [settings["c"]])[0], settings)
+  def errors(c: float, epsilon: float) -> tuning.Errors:
+    rescorer = dataclasses.replace(rescorers[0], epsilon=epsilon)
+    relabelled = rescorer.relabel(decoded, terms[costs.index(c)])
+    return tuning.decoded_errors(model, dev, relabelled)
 
-  if len(costs) * len(epsilons) == 1:
-    return refit(job.final, default)
-  return tuning.tune_and_refit(job, default, tune, refit)
+  return tuning.decoded_errors(model, dev, decoded), errors
 
 
 def _epsilon(options: SvmOptions) -> float:
@@ -127,53 +143,101 @@ def word_examples(part: Part, context: int = 0) -> dict[int, list[Frames]]:
   )
 
 
+class Examples:
+  """Every aligned example of each word, with the class models of its fold."""
+
+  def __init__(self, model: Model, parts: Sequence[Part], options: SvmOptions) -> None:
+    """`model` is the one that the final SVMs are for."""
+    self._model, self._options, self._space = model, options, options.space
+    if options.hidden_scores:
+      self._space = dataclasses.replace(self._space, hidden=model.scorer.hidden_width)
+    if (context := options.context_frames) is None:
+      context = model.frames_in(_CONTEXT_SECONDS)
+    found, self._context = [word_examples(part, context) for part in parts], context
+    self._classes = tuple(dict.fromkeys(itertools.chain(*found)))
+    self._fold_models: dict[Any, Model] = dict(enumerate(x.model for x in parts))
+    self._examples = [[x.get(word, []) for word in self._classes] for x in found]
+    groups = _joined(self._examples)
+    if unseen := [
+      model.inventory.words[x] for x, y in zip(self._classes, groups) if not y
+    ]:
+      names = " ".join(unseen)
+      logging.warning(
+        "No examples of %s: likelihoods alone will decide for them", names
+      )
+    self._plain = self._moved = kernels.word_models(model, self._classes, context > 0)
+    size = kernels.score_size(self._plain, self._space)
+    if options.margin_steps:
+      each = 4 * len(groups) ** 2 * (1 + size)
+      sample = [splits.evenly(group, max(_SCORE_BYTES // each, 2)) for group in groups]
+      self._moved, _ = widen_margins(model, self._plain, sample, options)
+    # Roots are of unit size, so half precision holds them.
+    self._dtype = np.dtype(np.float16 if self._space.root else np.float32)
+    each = self._dtype.itemsize * len(groups) * size
+    fits = each * sum(map(len, groups)) <= _SCORE_BYTES
+    self._scores = self._scored([*range(len(groups))]) if fits else None
+
+  def fit(self, costs: Sequence[float], without: int | None = None) -> list[Pairwise]:
+    """A rescorer for each cost. Without a fold, it takes a sample of the others."""
+    options, kernel, rows = self._options, svm.Kernel(self._options.kernel), []
+    count = math.comb(len(self._classes), 2)
+    for pair, scored, labels in runner.progress(self._problems(without), "SVMs", count):
+      problem = kernels.whiten(scored, labels, options.dimensions, options.full_metric)
+      scale = kernels.kernel_scale(kernel, len(problem.dimensions))
+      svms = kernels.fit_svms(problem, kernel, [cost / scale for cost in costs])
+      rows.append([one._replace(classes=np.array(pair, np.int32)) for one in svms])
+    models = self._models(self._fold_models.get(without, self._model))
+    shared = self._classes, models, self._space, kernel
+    return [
+      Pairwise(*shared, stack_padded(x), _epsilon(options), self._context)
+      for x in zip(*rows)
+    ]
+
+  def _models(self, model: Model) -> hmm.Hmm:
+    """A model's classes, moved as `widen_margins` moved those of the final model."""
+    models = kernels.word_models(model, self._classes, self._context > 0)
+    if not self._options.margin_steps:
+      return models
+    steps = (x.gaussians for x in (models, self._plain, self._moved))
+    return models._replace(gaussians=jax.device_get(moved_like(*steps)))
+
+  def _scored(self, classes: list[int]) -> list[list[list[ClassScores]]]:
+    """For each fold, the examples of some classes under the models of those classes."""
+    scored = []
+    for model, groups in zip(self._fold_models.values(), self._examples):
+      models = jax.tree.map(operator.itemgetter(np.array(classes)), self._models(model))
+      chosen = [groups[x] for x in classes]
+      scored.append(
+        kernels.score_groups(model, models, self._space, chosen, self._dtype)
+      )
+    return scored
+
+  def _problems(self, without: int | None) -> Iterator[kernels.PairProblem]:
+    """Scoring pair by pair takes twice as long, in a pair's memory."""
+    kept = [number != without for number in self._fold_models]
+
+    def used(folds: Sequence[Sequence[Sequence[T]]]) -> list[list[T]]:
+      groups = _joined([*itertools.compress(folds, kept)])
+      return (
+        groups if all(kept) else [splits.evenly(x, _TRIAL_EXAMPLES) for x in groups]
+      )
+
+    size = kernels.largest_problem(used(self._examples))
+    if self._scores:
+      yield from kernels.each_pair(used(self._scores), size)
+      return
+    for pair in map(list, itertools.combinations(range(len(self._classes)), 2)):
+      yield pair, *next(kernels.each_pair(used(self._scored(pair)), size))[1:]
+
+
+def _joined(folds: Sequence[Sequence[Sequence[T]]]) -> list[list[T]]:
+  """Each class's examples, from those of each fold."""
+  return [[*itertools.chain(*groups)] for groups in zip(*folds)]
+
+
 def fit(part: Part, options: SvmOptions, costs: Sequence[float]) -> list[Pairwise]:
   """Returns a rescorer for each cost, trained on every aligned example of each word."""
-  model, space, kernel = part.model, options.space, svm.Kernel(options.kernel)
-  if (context := options.context_frames) is None:
-    context = model.frames_in(_CONTEXT_SECONDS)
-  examples = word_examples(part, context)
-  classes, groups = tuple(examples), list(examples.values())
-  if unseen := [model.inventory.words[x] for x in classes if not examples[x]]:
-    names = " ".join(unseen)
-    logging.warning("No examples of %s: likelihoods alone will decide for them", names)
-  models = kernels.word_models(model, classes, padded=context > 0)
-  if options.margin_steps:
-    each = 4 * len(classes) ** 2 * (1 + kernels.score_size(models, space))
-    sample = [splits.evenly(group, max(_SCORE_BYTES // each, 2)) for group in groups]
-    models, _ = widen_margins(model, models, sample, options)
-  if options.hidden_scores:
-    space = dataclasses.replace(space, hidden=model.scorer.hidden_width)
-  problems, rows = _problems(model, models, space, groups), []
-  count = math.comb(len(classes), 2)
-  for pair, scored, labels in runner.progress(problems, "SVMs", count):
-    problem = kernels.whiten(scored, labels, options.dimensions, options.full_metric)
-    scale = kernels.kernel_scale(kernel, len(problem.dimensions))
-    svms = kernels.fit_svms(problem, kernel, [cost / scale for cost in costs])
-    rows.append([one._replace(classes=np.array(pair, np.int32)) for one in svms])
-  return [
-    Pairwise(
-      classes, models, space, kernel, stack_padded(x), _epsilon(options), context
-    )
-    for x in zip(*rows)
-  ]
-
-
-def _problems(
-  model: Model, models: hmm.Hmm, space: ScoreSpace, groups: Groups
-) -> Iterator[kernels.PairProblem]:
-  """Scores every example. Pair by pair takes twice as long, in a pair's memory."""
-  # Roots are of unit size, so half precision holds them.
-  dtype = np.dtype(np.float16 if space.root else np.float32)
-  each = dtype.itemsize * len(groups) * kernels.score_size(models, space)
-  if each * sum(map(len, groups)) <= _SCORE_BYTES:
-    scored = kernels.score_groups(model, models, space, groups, dtype)
-    yield from kernels.each_pair(scored)
-    return
-  for pair in map(list, itertools.combinations(range(len(groups)), 2)):
-    two = jax.tree.map(operator.itemgetter(np.array(pair)), models)
-    scored = kernels.score_groups(model, two, space, [groups[x] for x in pair], dtype)
-    yield pair, *next(kernels.each_pair(scored, kernels.largest_problem(groups)))[1:]
+  return Examples(part.model, [part], options).fit(costs)
 
 
 def widen_margins(

@@ -9,13 +9,13 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from absl import logging
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsvm import svm
 from jaxsvm.data import splits
@@ -26,10 +26,10 @@ from jaxsvm.structured import JointKernel, conditional, cutting_plane, kernels
 from jaxsvm.structured.cache import NO_PART, Outputs, Product, Weights
 from jaxsvm.structured.kernels import Expansion
 from jaxsvm.systems import stacking, tuning
-from jaxsvm.systems.job import Job, Part, with_copies
+from jaxsvm.systems.job import Fold, Job, with_copies
 from jaxsvm.systems.methods.options import STRUCTURED_MARGIN, StructuredOptions
 from jaxsvm.systems.methods.structured import features, rescorer
-from jaxsvm.systems.methods.structured.features import SegmentSpace
+from jaxsvm.systems.methods.structured.features import SegmentLattices, SegmentSpace
 from jaxsvm.systems.methods.structured.rescorer import Examples, LogLinear
 from jaxsvm.systems.model import Model, plan_of
 from jaxsvm.systems.search import alignment
@@ -37,7 +37,7 @@ from jaxsvm.systems.storage import Checkpoints
 from jaxsvm.systems.training_lattices import training_lattices
 
 # The values to try on dev data, and the one to fall back on.
-_COSTS, _COST = (0.1, 0.3, 1.0, 3.0, 10.0), 0.3
+_COSTS, _COST = (0.1, 0.3, 1.0), 0.3
 _EPSILONS, _EPSILON = (0.7, 1.0, 1.4, 2.0, 3.0, 5.0), 1.4
 # A large vocabulary's HMMs and LM need more weight: at 1.4 the rescorer adds errors.
 _LARGE_EPSILONS, _LARGE_EPSILON = (2.0, 3.0, 5.0, 8.0, 12.0, 20.0), 5.0
@@ -46,11 +46,13 @@ _PENALTIES = (-20.0, 0.0, 15.0, 30.0, 45.0, 60.0, 80.0)
 _HARSH_PENALTY, _RELIEF = -50.0, 15.0
 _KERNEL_SAMPLE = 64
 _COPIES = 3
-# Features are held in memory: about 1 kB a frame in training, and 3 kB for a large
-# vocabulary's dev lattices. These limit the copies, and a large vocabulary's speech.
-_MOST_FRAMES, _MOST_DEV_FRAMES = 800_000, 250_000
+# Features are held in memory, at about 1 kB a frame. This limits the copies, and a
+# large vocabulary's speech.
+_MOST_FRAMES = 800_000
 
 Curves = dict[str, tuple[float, ...]]
+Rows = Bool[np.ndarray, " lattice"] | slice
+_ALL = slice(None)
 
 
 def training_examples(
@@ -61,10 +63,6 @@ def training_examples(
   A lattice gets the aligned path if it has no other path without loss.
   """
   kept, lattices, references = [], [], []
-  step = math.ceil(total_frames(speech) / _MOST_FRAMES)
-  if plan_of(model).large_vocabulary and step > 1:
-    logging.info("To bound its memory, the SVM takes one utterance in %d", step)
-    speech = splits.one_in(speech, step)
   decoded = itertools.chain.from_iterable(training_lattices(model, speech, beam))
   for recording, lattice, aligned in decoded:
     reference = np.array([(x.word, x.start, x.end) for x in aligned])
@@ -79,12 +77,41 @@ def training_examples(
   return dataclasses.replace(examples, references=references)
 
 
+def job_examples(
+  job: Job, space: SegmentSpace, beam: float
+) -> tuple[Examples, Int[np.ndarray, " lattice"]]:
+  """The examples of all the folds, each from its own model, and each one's fold."""
+  model, speech = job.final
+  step = (
+    math.ceil(total_frames(speech) / _MOST_FRAMES) if job.plan.large_vocabulary else 1
+  )
+  if step > 1:
+    logging.info("To bound its memory, the SVM takes one utterance in %d", step)
+  folds = {
+    number: training_examples(x.model, space, splits.one_in(x.speech, step), beam)
+    for number, x in enumerate(job.folds)
+    if x.speech
+  }
+  parts = folds.values()
+  graphs = SegmentLattices(model, [x for y in parts for x in y.graphs.lattices])
+  arrays = ((x.ratios, x.segments) for x in parts)
+  ratios, segments = jax.tree.map(lambda *x: np.concatenate(x), *arrays)
+  references = [x for y in parts for x in y.references]
+  examples = Examples(model, space, graphs, ratios, segments, references)
+  return examples, np.repeat([*folds], [len(x.references) for x in parts])
+
+
 class LatticeProblem:
   """Lattices as a `cache.Problem`: an output is a path, and its parts are segments."""
 
-  def __init__(self, examples: Examples, kernel: JointKernel, scale: float) -> None:
-    """`scale` is the margin, in log-likelihood, that one word error calls for."""
-    self._examples, self._kernel = examples, kernel
+  def __init__(
+    self, examples: Examples, kernel: JointKernel, scale: float, rows: Rows = _ALL
+  ) -> None:
+    """`scale` is the margin, in log-likelihood, that one word error calls for.
+
+    Only the lattices of `rows` are trained on.
+    """
+    self._examples, self._kernel, self._rows = examples, kernel, rows
     self._prior = examples.prior / scale
 
   def expansion(self, weights: Weights) -> Expansion:
@@ -116,7 +143,8 @@ class LatticeProblem:
     parts = np.full((len(graphs.lattices), place.max() + 1), NO_PART)
     parts[owner, place] = graphs.segment[arcs]
     bias = (self._prior + examples.losses)[on_paths]
-    return Outputs(parts, np.bincount(graphs.owner[on_paths], bias, len(parts)))
+    bias = np.bincount(graphs.owner[on_paths], bias, len(parts))
+    return Outputs(parts[self._rows], bias[self._rows])
 
 
 def _save(checkpoints: Checkpoints, stage: str, state: cutting_plane.State) -> None:
@@ -138,7 +166,7 @@ def large_margin(
   state, weights = cutting_plane.init(), None
   for c in costs:
     references = problem.references(weights if realign else None)
-    stage = f"planes-{len(references.bias)}-{c:g}"
+    stage = f"planes-{c:g}"
     if saved := checkpoints.load(stage):
       state = jax.tree.unflatten(jax.tree.structure(state), saved)
     save = functools.partial(_save, checkpoints, stage)
@@ -156,7 +184,7 @@ def large_margin(
 
 
 def conditional_loss(
-  examples: Examples, scale: float, expansion: Expansion
+  examples: Examples, scale: float, expansion: Expansion, rows: Rows = _ALL
 ) -> tuple[float, Float[np.ndarray, "label 1 feature"]]:
   """The mean of -log P(words | speech) in Eq. 1, and its gradient in the weights.
 
@@ -167,8 +195,12 @@ def conditional_loss(
   total, expected = graphs.forward_backward(scores)
   correct = np.where(examples.losses > 0, -np.inf, scores)
   right, wanted = graphs.forward_backward(correct)
-  gradient = _sum_of_segments(examples, (expected - wanted) / len(total)).weights
-  return float(np.mean(total - right)), np.asarray(gradient)
+  shares = np.zeros(len(total))
+  shares[rows] = 1 / len(total[rows])
+  gradient = _sum_of_segments(
+    examples, (expected - wanted) * shares[graphs.owner]
+  ).weights
+  return float(shares @ (total - right)), np.asarray(gradient)
 
 
 def _sum_of_segments(examples: Examples, arcs: Float[np.ndarray, " arc"]) -> Expansion:
@@ -182,31 +214,25 @@ def conditional_ml(
   costs: Iterable[float],
   tolerance: float,
   checkpoints: Checkpoints = Checkpoints(),
+  rows: Rows = _ALL,
 ) -> Iterator[tuple[Expansion, Curves]]:
   """Minimises |w|^2 / 2 + C x `conditional_loss` at each C, with the linear kernel."""
   zero = _sum_of_segments(examples, np.zeros(len(examples.prior)))
 
   def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-    return conditional_loss(examples, scale, zero._replace(weights=weights))
+    return conditional_loss(examples, scale, zero._replace(weights=weights), rows)
 
   def descend(start: np.ndarray, c: float) -> tuple:
     return tuple(conditional.minimise(loss, start, c, tolerance, runner.agreed))
 
   weights = zero.weights
   for c in costs:
-    stage = f"cml-{len(examples.references)}-{c:g}"
+    stage = f"cml-{c:g}"
     weights, objectives = checkpoints.once(
       stage, functools.partial(descend, weights, c)
     )
     logging.info("Objective %.5g after %d steps", objectives[-1], len(objectives) - 1)
     yield zero._replace(weights=weights), {"objective": objectives}
-
-
-class Dev(NamedTuple):
-  """Dev recordings that have lattices, and those lattices."""
-
-  speech: Speech
-  examples: Examples
 
 
 class Settings(NamedTuple):
@@ -222,17 +248,6 @@ def _usual(model: Model, options: StructuredOptions) -> Settings:
   penalty = _RELIEF if is_harsh else 0.0
   epsilon = _LARGE_EPSILON if plan_of(model).large_vocabulary else _EPSILON
   return Settings(options.c or _COST, options.epsilon or epsilon, penalty)
-
-
-def dev_examples(model: Model, space: SegmentSpace, speech: Speech) -> Dev | None:
-  """The model's lattices of dev speech, with features; None if there are none."""
-  if plan_of(model).large_vocabulary:
-    speech = splits.one_in(speech, total_frames(speech) // _MOST_DEV_FRAMES + 1)
-  decoded = list(itertools.chain(*training_lattices(model, speech, align=False)))
-  if not decoded:
-    return None
-  kept = [x.recording for x in decoded]
-  return Dev(kept, rescorer.describe(model, space, kept, [x.lattice for x in decoded]))
 
 
 def _mean_square(examples: Examples, kernel: JointKernel) -> float:
@@ -252,18 +267,19 @@ def _models(
   options: StructuredOptions,
   costs: Sequence[float],
   checkpoints: Checkpoints,
+  rows: Rows = _ALL,
 ) -> Iterator[tuple[LogLinear, Curves]]:
   """Yields an untuned rescorer and its training curves at each cost."""
   examples, scale = options.view(examples), options.scale
   kernel = JointKernel(svm.Kernel(options.kernel), examples.space.width)
   # A cost then moves the log-likelihoods about as far at any scale.
-  unit = len(examples.references) / _mean_square(examples, kernel)
+  unit = np.ones(len(examples.references))[rows].sum() / _mean_square(examples, kernel)
   unit = unit * STRUCTURED_MARGIN / scale
   series, tolerance = [unit * x for x in costs], options.tolerance
   if options.criterion == "cml":
-    fits = conditional_ml(examples, scale, series, tolerance, checkpoints)
+    fits = conditional_ml(examples, scale, series, tolerance, checkpoints, rows)
   else:
-    problem = LatticeProblem(examples, kernel, scale)
+    problem = LatticeProblem(examples, kernel, scale, rows)
     fits = large_margin(problem, series, tolerance, options.resegment, checkpoints)
   fixed = options.criterion == "multiclass"
   for expansion, curves in fits:
@@ -293,40 +309,67 @@ def fit(
   return _finished(examples.model, options.criterion, *last, settings)
 
 
-def tune(
-  examples: Examples,
-  dev: Dev,
+def _counter(
+  fold: Fold,
+  space: SegmentSpace,
   options: StructuredOptions,
-  checkpoints: Checkpoints = Checkpoints(),
-) -> tuple[Model, Settings]:
-  """Raises C while that pays on dev data, and picks epsilon and a word penalty."""
-  seen, costs = options.view(dev.examples), _costs(options.c)
-  usual = _LARGE_EPSILONS if plan_of(examples.model).large_vocabulary else _EPSILONS
-  epsilons = usual if options.epsilon is None else (options.epsilon,)
-  fits: dict[float, tuple[LogLinear, Curves]] = {}
-  learned: dict[float, np.ndarray] = {}
-  fewest = np.inf
+  fits: dict[float, tuple[LogLinear, Curves]],
+) -> tuning.Counted:
+  """A fold's errors without a rescorer, and what counts them under any settings."""
+  model, _, dev = fold
+  decoded, chunks = stacking.decode(model, dev, lattices=True), []
+  for rows, examples in rescorer.described(model, space, dev, decoded):
+    seen = options.view(examples)
+    learned = {c: seen.scores(x.kernel, x.expansion) for c, (x, _) in fits.items()}
+    chunks.append((rows, seen.graphs, seen.prior, learned))
+
+  def errors(c: float, epsilon: float, word_penalty: float) -> tuning.Errors:
+    heard: dict[int, list[str]] = {}
+    for rows, graphs, prior, learned in chunks:
+      changes = options.scale / epsilon * learned[c] + word_penalty * (
+        graphs.words >= 0
+      )
+      heard |= zip(rows, graphs.hypotheses(prior + changes))
+    return tuning.word_errors(dev, (heard.get(i, ()) for i in range(len(dev))))
+
+  return tuning.decoded_errors(model, dev, decoded), errors
+
+
+def train_on(
+  job: Job,
+  space: SegmentSpace,
+  data: Callable[[], tuple[Examples, Int[np.ndarray, " lattice"]]],
+  options: StructuredOptions,
+) -> Model:
+  """`train`, given what makes `job_examples`, which several systems can share."""
+  start, data = job.final.model, functools.cache(data)
+  usual = _LARGE_EPSILONS if job.plan.large_vocabulary else _EPSILONS
+  grid = {
+    "c": _COSTS if options.c is None else (options.c,),
+    "epsilon": usual if options.epsilon is None else (options.epsilon,),
+    "word_penalty": _PENALTIES,
+  }
 
   @functools.cache
-  def errors(c: float, epsilon: float, word_penalty: float) -> tuning.Errors:
-    tuned = _tuned(fits[c][0], Settings(c, epsilon, word_penalty))
-    scores = seen.prior + tuned.changes(seen, learned[c])
-    return tuning.word_errors(dev.speech, seen.graphs.hypotheses(scores))
+  def trial(number: int) -> dict[float, tuple[LogLinear, Curves]]:
+    (examples, fold), costs = data(), _costs(options.c)
+    checkpoints = job.checkpoints.within(f"fold{number}")
+    fits = zip(costs, _models(examples, options, costs, checkpoints, fold != number))
+    return {c: fitted for c, fitted in fits if c in grid["c"]}
 
-  trained = _models(examples, options, costs, checkpoints)
-  for c, (untuned, curves) in zip(costs, trained):
-    if options.c in (None, c):
-      fits[c] = untuned, curves
-      learned[c] = seen.scores(untuned.kernel, untuned.expansion)
-      others = itertools.product(epsilons, _PENALTIES)
-      before, fewest = fewest, min(errors(c, *other).sum() for other in others)
-      if c > _COST and fewest >= before:
-        break
-  grid = {"c": list(fits), "epsilon": epsilons, "word_penalty": _PENALTIES}
-  default = _usual(examples.model, options)._asdict()
-  settings = Settings(**tuning.search(grid, default, lambda **x: errors(*x.values())))
-  model = _finished(examples.model, options.criterion, *fits[settings.c], settings)
-  return model, settings
+  def tune() -> tuning.Choice:
+    counters = [_counter(x, space, options, trial(i)) for i, x in job.tested.items()]
+    return tuning.choose_over_folds(options.criterion, grid, default, job, counters)
+
+  def refit(chosen: tuning.Settings) -> Model:
+    settings = Settings(**chosen)
+    if job.dev and not job.holds_out:
+      fitted = trial(*job.tested)[settings.c]
+      return _finished(start, options.criterion, *fitted, settings)
+    return fit(data()[0], options, settings, job.checkpoints)
+
+  default = _usual(start, options)._asdict()
+  return tuning.chosen_model(job, default, tune, refit)
 
 
 def train(job: Job, options: StructuredOptions = StructuredOptions()) -> Model:
@@ -347,18 +390,5 @@ def train(job: Job, options: StructuredOptions = StructuredOptions()) -> Model:
   if not (usual := min(_COPIES, _MOST_FRAMES // total_frames(job.final.speech))):
     job = job.announcing(f"Past {_MOST_FRAMES:,} frames, no copies are made unasked.")
   job = with_copies(job, usual)
-  default = _usual(job.final.model, options)._asdict()
-
-  def examples(part: Part) -> Examples:
-    return training_examples(part.model, space, part.speech, options.training_beam)
-
-  def refit(part: Part, settings: tuning.Settings) -> Model:
-    return fit(examples(part), options, Settings(**settings), job.checkpoints)
-
-  def tune_part(part: Part, speech: Speech) -> tuple[tuning.Settings, Model]:
-    if (dev := dev_examples(part.model, space, speech)) is None:
-      return default, refit(part, default)
-    model, settings = tune(examples(part), dev, options, job.checkpoints)
-    return settings._asdict(), model
-
-  return tuning.tune_and_refit(job, default, tune_part, refit)
+  data = functools.partial(job_examples, job, space, options.training_beam)
+  return train_on(job, space, data, options)
