@@ -37,5 +37,5 @@ def test_a_penalty_that_lattices_favour_must_win_afresh(usual, offered, monkeypa
   """A penalty of -10,000 deletes all words but one, whatever a lattice says."""
   model = synthetic.word_model().with_search(word_penalty=usual)
   monkeypatch.setattr(tuning, "_WORD_PENALTIES", (-1e4, 0))
-  monkeypatch.setattr(tuning, "search", lambda *_: {"word_penalty": offered})
+  monkeypatch.setattr(tuning, "search", lambda _, own, __: own | {"word_penalty": offered})
   assert tuning.tune_search(model, synthetic.speech(30, 1)).search.word_penalty == 0

@@ -81,7 +81,7 @@ def test_a_network_that_harms_gets_no_weight():
   network = trained().correction.network
   upside_down = network._replace(last=jax.tree.map(lambda x: -30 * x, network.last))
   harmful = trained().correction._replace(network=upside_down)
-  assert training.tune_weight(base(), harmful, DEV, None) == (0.0, base().search)
+  assert training.tune_weight(base(), harmful, DEV, None)[:2] == (0.0, base().search)
 
 
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path, monkeypatch):

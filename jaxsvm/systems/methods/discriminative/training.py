@@ -409,16 +409,16 @@ def _choose(
   choice = tuning.choose(
     name, counts, usual, errors, job.held_out, errors(0), _PATIENCE
   )
-  if choice.settings is None:
-    return choice
+  curves = {DEV_ERRORS: tuple(float(x.sum()) for x in curve.values())}
+  if choice.settings is None:  # No iteration is the start, which gains the curve.
+    return choice._replace(settings={"updates": 0, "search": {}, "curves": curves})
   last = curve[updates := choice.settings["updates"]]
   if rescores:
     counter = on_lattices(updates)
     last = counter(**(weights := tuning.search(grid, weights, counter)))
   elif not start.search.isolated:
     weights, _, last = tuning.choose_search(parts(updates))
-  totals = tuple(float(x.sum()) for x in curve.values())
-  settings = {"updates": updates, "search": weights, "curves": {DEV_ERRORS: totals}}
+  settings = {"updates": updates, "search": weights, "curves": curves}
   return tuning.Choice(settings, tuning.outcome(name, job.held_out, curve[0], last))
 
 
