@@ -57,11 +57,7 @@ def prepare_job(
 
   The speech is then adapted, unless the method is `ml` and has no more use for it.
   """
-  dev, init, is_ml = (
-    _transcribed(dev or [], "dev"),
-    request.init,
-    request.method == "ml",
-  )
+  dev, is_ml = _transcribed(dev or [], "dev"), request.method == "ml"
   model = checkpoints.once("hmms", lambda: _hmms(first, request, checkpoints))
   start, isolated = first._replace(model=model), model.search.isolated
   job = Job(start, start, [], checkpoints, request.augmentation)
@@ -75,10 +71,23 @@ def prepare_job(
   job = cross_fitted(
     job, first.speech, dev, 1 if dev and is_ml else cross_fitting.FOLDS
   )
-  is_tuned = init and "ml" not in (init.method, request.method) and not request.mismatch
-  if job.dev and not (isolated or is_tuned or model.rescorer):
+  if job.dev and not (isolated or _is_tuned(request, first.speech, dev)):
     job = tuning.with_tuned_search(job)
   return job if is_ml else job.adapted()
+
+
+def _is_tuned(request: Request, speech: Speech, dev: Speech) -> bool:
+  """Whether the weights of the initial model's search are to stay as they are."""
+  init = request.init
+  if not init or init.rescorer:
+    return bool(init)
+  if request.method == "ml" or request.mismatch or request.language:
+    return False
+  is_known = {x.speaker for x in speech} <= {*init.speakers}
+  is_as_before = is_known and not (
+    dev or request.augmentation.noises or init.search.isolated
+  )
+  return init.method != "ml" or is_as_before
 
 
 def _hmms(first: Part, request: Request, checkpoints: Checkpoints) -> Model:
@@ -145,10 +154,12 @@ def cross_fitted(
   if (words := total_words(held)) < _FEW_DEV_WORDS:
     logging.warning("%d dev words are too few to leave most defaults", words)
   copies = _noisier_copies(job, held)
-  folds = [
-    x._replace(dev=adaptation.adapt(x.model, [*x.dev, *among(copies, x.dev)]))
-    for x in folds
-  ]
+  for number, (own, _, raw) in enumerate(folds):
+    raw = [*raw, *among(copies, raw)]
+    if not dev:
+      raw = alignable(own.inventory, raw, quiet=True)
+    adapted = adaptation.adapt(own, raw, held_out=not dev)
+    folds[number] = folds[number]._replace(dev=adapted)
   job = job.with_folds(folds).announcing(
     f"Errors are counted on {words:,} words {source}."
   )

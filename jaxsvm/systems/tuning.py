@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -67,17 +68,20 @@ def best_supported(
   errors: Float[np.ndarray, "*grid utterance"],
   default: tuple[int, ...],
   start: Errors | None = None,
+  is_ordered: bool = True,
 ) -> Any:
   """The rule: returns a point of the grid, or None for the start.
 
   The point with the highest `least_gain` wins, if any is above 0. One that beats its
-  neighbours first loses half of its lead, which may be luck.
+  neighbours in an ordered grid first loses half of its lead, which may be luck.
   """
   totals, to_beat = errors.sum(-1, dtype=float), errors[default]
   is_harmful = start is not None and totals[default] > start.sum()
   if start is not None and is_harmful:
     to_beat = start
-  smooth = scipy.ndimage.gaussian_filter(totals, _SMOOTHING, mode="nearest")
+  smooth = scipy.ndimage.gaussian_filter(
+    totals, _SMOOTHING * is_ordered, mode="nearest"
+  )
   bounds = least_gain(to_beat, errors) - np.maximum(smooth - totals, 0) / 2
   if not bounds.max() > 0:
     return None if is_harmful else default
@@ -105,7 +109,8 @@ def _search(
     if runner.agreed(bool(is_stale and len(rows) > usual[0])):
       break
   table = np.reshape(rows, [len(rows), *map(len, others), -1])
-  best, totals = runner.agreed(best_supported(table, usual, start)), table.sum(-1)
+  is_ordered, totals = isinstance(firsts[0], numbers.Real), table.sum(-1)
+  best = runner.agreed(best_supported(table, usual, start, is_ordered))
   logging.debug("Held-out errors by %s:\n%s", " and ".join(grid), totals)
   if best is None:
     return None, table[usual]
@@ -319,7 +324,10 @@ def choose_search(parts: Sequence[Part]) -> tuple[Settings, Errors, Errors]:
   before, after = errors(**own), errors(**settings)
   if settings == own or plan_of(parts[0].model).large_vocabulary:
     return settings, before, after
-  after = first_pass_errors([Part(x.with_search(**settings), y) for x, y in parts])
+  before, after = (
+    first_pass_errors([Part(x.with_search(**weights), y) for x, y in parts])
+    for weights in (own, settings)
+  )
   if runner.agreed(bool(least_gain(before, after) > 0)):
     return settings, before, after
   logging.info("Decoded afresh, that makes %d, so it is not used", after.sum())

@@ -5,11 +5,14 @@ from jaxsvm.systems.adaptation import fmllr, projection, vts
 from jaxsvm.systems.model import Model
 
 
-def adapt(model: Model, speech: Speech, transcribed: bool = False) -> Speech:
+def adapt(
+  model: Model, speech: Speech, transcribed: bool = False, held_out: bool = False
+) -> Speech:
   """The speech as every later pass should see it. Adapting twice changes nothing.
 
-  Only training and alignment may set `transcribed`, which reads the transcripts. VTS
-  works on the features as they are, so it takes the place of speaker transforms.
+  Only training and alignment may set `transcribed`, which reads the transcripts. With
+  `held_out`, a recording is adapted to those of its speaker's others. VTS works on the
+  features as they are, so it takes the place of speaker transforms.
   """
   model = model.without_network()  # The Gaussians are what is fitted.
   if model.vts or all(x.adapted for x in speech):
@@ -18,5 +21,7 @@ def adapt(model: Model, speech: Speech, transcribed: bool = False) -> Speech:
     speech = [x._replace(adapted=True) for x in projection.project(model, speech)]
   if not model.speaker_adaptive:
     return vts.adapt(model, speech)
+  if held_out:
+    return fmllr.fit_to_other_half(model, speech)
   fit = fmllr.fit_to_transcripts if transcribed else fmllr.fit_to_hypotheses
   return fit(model, speech)

@@ -6,7 +6,7 @@ The transform W maximises sum_t log |A| + log p(W [x_t, 1]) under the HMMs.
 
 import collections
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import jax
@@ -199,8 +199,10 @@ def _fit(
   return adapted
 
 
-def fit_to_transcripts(model: Model, speech: Speech) -> list[Recording]:
-  """For training: adapts to the words that are known to have been said."""
+def fit_to_transcripts(
+  model: Model, speech: Speech, among: Container[int] | None = None
+) -> list[Recording]:
+  """For training: adapts to the words of all the recordings, or of those `among`."""
   paths: Paths = "best in a beam" if model.is_pruned else "best"
   frames: float = _ENOUGH_FRAMES
   if model.trained_in_format == 1:  # It aligns as it did in the first release.
@@ -208,8 +210,20 @@ def fit_to_transcripts(model: Model, speech: Speech) -> list[Recording]:
   tied_graphs = {
     index: alignment.sentence_of(model.inventory, speech[index]).tied_graph
     for index in _sample(speech, frames)
+    if among is None or index in among
   }
   return _fit(model, speech, tied_graphs, paths)
+
+
+def fit_to_other_half(model: Model, speech: Speech) -> list[Recording]:
+  """Adapts each half of a speaker's speech to the transcripts of the other half.
+
+  No recording's own words then help it, as in decoding, and nothing need be decoded.
+  """
+  odd = {index for group in _by_speaker(speech) for index in group[1::2]}
+  halves = odd, {*range(len(speech))} - odd
+  adapted = [fit_to_transcripts(model, speech, half) for half in halves]
+  return [adapted[index in odd][index] for index in range(len(speech))]
 
 
 def fit_to_hypotheses(model: Model, speech: Speech) -> Speech:

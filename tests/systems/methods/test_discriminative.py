@@ -233,7 +233,7 @@ def job_of(dev, model=None, **fields):
 
 
 def test_training_removes_errors_and_resumes(tmp_path, monkeypatch):
-  options = DiscriminativeOptions("mmi", updates=3, training_beam=BEAM)
+  options = DiscriminativeOptions("mmi", updates=3, training_beam=BEAM, smoothing=30)
   job = job_of(SOME, checkpoints=storage.Checkpoints(tmp_path))
   model = training.train(job, options)
   errors = model.curves[training.DEV_ERRORS]

@@ -417,7 +417,8 @@ def _choose(
     counter = on_lattices(updates)
     last = counter(**(weights := tuning.search(grid, weights, counter)))
   elif not start.search.isolated:
-    weights, _, last = tuning.choose_search(parts(updates))
+    tuned, _, errors_of_tuned = tuning.choose_search(parts(updates))
+    weights, last = tuned, last if tuned == weights else errors_of_tuned
   settings = {"updates": updates, "search": weights, "curves": curves}
   return tuning.Choice(settings, tuning.outcome(name, job.held_out, curve[0], last))
 
