@@ -1,7 +1,8 @@
 """The commands with default flags, on speakers, noises and microphones that are new.
 
-  python -m experiments.unseen --tasks=tasks --work=work [--only=words,noise,microphone]
-                               [--methods=svm,structured] [--splits=0,1,2,test]
+  python -m experiments.unseen --tasks=tasks --work=work [--splits=0,1,2,test]
+      [--only=words,noise,microphone,an4,hour,books]
+      [--methods=svm,structured] [--phone_methods=sme_fc,mmi]
 
 Splits 0 to 2 are folds of the training and dev speakers, and defaults are chosen on
 them alone. Each also leaves out one of the three training noises. No `--dev` is given.
@@ -25,13 +26,15 @@ from jaxsvm.systems import tuning
 
 FOLDS = ("0", "1", "2")
 SPLITS = (*FOLDS, "test")
-CHECKS = ("words", "noise", "microphone")
+CHECKS = ("words", "noise", "microphone", "an4", "hour", "books")
 _AS_PRINTED = "--copies=0 --noadaptive_training --noroot"
 # The flags of each system that is trained in noise.
 SYSTEMS = {
   "ml": "--method=ml",
   "svm": "--method=svm",
   "structured": "--method=structured",
+  "svm-on-clean-hmms": "--method=svm --noadaptive_training",
+  "structured-on-clean-hmms": "--method=structured --noadaptive_training",
   "svm-as-printed": f"--method=svm {_AS_PRINTED} --scores=means --nopooled "
   "--dimensions=1500 --context_frames=0",
   "structured-as-printed": f"--method=structured {_AS_PRINTED} --scores=none "
@@ -40,6 +43,9 @@ SYSTEMS = {
   "sme_fc": "--method=sme_fc",
 }
 METHODS = ("ml", "svm", "structured")
+PHONE_METHODS = ("sme_fc",)
+# An hour of `books` is one utterance in this many.
+_HOURS = 4
 # Each test utterance comes in this many conditions of each set, drawn at random.
 _ROUNDS = 3
 _TRAINING_NOISES = tuple(dict.fromkeys(x.noise for x in mixing.TRAINING_CONDITIONS))
@@ -74,6 +80,8 @@ class Trial:
   def speakers(self) -> tuple[list[Utterance], list[Utterance]]:
     """The utterances to train on, and those of other speakers to test on."""
     train, dev = (list(self.space.corpus(self.task, x)) for x in ("train", "dev"))
+    if self.split == "test" and self.task == "an4":  # Its dev is cut from its training.
+      train += dev
     if self.split == "test":
       return train, list(self.space.corpus(self.task, "test"))
     pooled: Any = train + dev
@@ -128,6 +136,54 @@ def clean_words(space: common.Workspace, split: str) -> Result:
   ml = trial.train("ml", train, "--method=ml")
   models = {"ml": ml, "svm": trial.train("svm", train, f"--init={ml}")}
   return Result(test, {x: trial.errors(x, model, test) for x, model in models.items()})
+
+
+def from_ml(
+  trial: Trial,
+  name: str,
+  data: tuple[list[Utterance], list[Utterance]],
+  methods: Sequence[str],
+  *ml_flags: str,
+) -> Result:
+  """Trains and tests ML triphones, and each method from them with `--init`."""
+  (train, test), folder = data, trial.space.tasks / trial.task
+  lexicon = f"--lexicon={folder}/{trial.task}.dic"
+  ml = trial.train(f"{name}-ml", train, "--method=ml", lexicon, *ml_flags)
+  errors = {"ml": trial.errors(f"{name}-ml", ml, test)}
+  for method in methods:
+    model = trial.train(f"{name}-{method}", train, f"--method={method}", f"--init={ml}")
+    errors[method] = trial.errors(f"{name}-{method}", model, test)
+  return Result(test, errors)
+
+
+def an4(space: common.Workspace, split: str, methods: Sequence[str]) -> Result:
+  trial, language = Trial(space, "an4", split), f"--lm={space.tasks}/an4/an4.lm"
+  return from_ml(trial, "all", trial.speakers(), methods, language)
+
+
+def hour(space: common.Workspace, methods: Sequence[str]) -> dict[str, Result]:
+  """An hour of `books`, with the bigram of its own transcripts."""
+  trial = Trial(space, "books", "test")
+  train, test = trial.speakers()
+  return {
+    "One hour, its own bigram": from_ml(trial, "hour", (train[::_HOURS], test), methods)
+  }
+
+
+def books(space: common.Workspace, methods: Sequence[str]) -> dict[str, Result]:
+  """All of `books` under `5k`: in the soft margin paper's conditions, and as usual."""
+  trial, language = (
+    Trial(space, "books", "test"),
+    f"--lm={space.tasks}/books/5k.arpa.gz",
+  )
+  systems = {
+    "Four hours, no speaker adaptation": ("plain", language, "--nospeaker_adaptive"),
+    "Four hours": ("adapted", language),
+  }
+  return {
+    title: from_ml(trial, name, trial.speakers(), methods, *ml_flags)
+    for title, (name, *ml_flags) in systems.items()
+  }
 
 
 def noise_conditions(split: str) -> tuple[list[Condition], dict[str, Sequence]]:
@@ -244,6 +300,7 @@ def run(
   checks: Sequence[str] = CHECKS,
   methods: Sequence[str] = METHODS,
   chosen: Sequence[str] = SPLITS,
+  phone_methods: Sequence[str] = PHONE_METHODS,
 ) -> None:
   if "words" in checks:
     results = {split: clean_words(space, split) for split in chosen}
@@ -254,10 +311,21 @@ def run(
     space.report("unseen-noise", noise_table(results))
   if "microphone" in checks:
     space.report("unseen-microphones", table(other_microphones(space)))
+  if "an4" in checks:
+    results = {split: an4(space, split, phone_methods) for split in chosen}
+    space.report("unseen-an4", table(_by_row(results)))
+  for name, rows in ("hour", hour), ("books", books):
+    if name in checks:
+      space.report(f"unseen-{name}", table(rows(space, phone_methods)))
 
 
 if __name__ == "__main__":
   _ONLY = flags.DEFINE_list("only", list(CHECKS), "The checks to run.")
   _METHODS = flags.DEFINE_list("methods", list(METHODS), "The methods to try in noise.")
   _SPLITS = flags.DEFINE_list("splits", list(SPLITS), "Folds, and the test speakers.")
-  common.main(lambda x: run(x, _ONLY.value, _METHODS.value, _SPLITS.value))
+  _PHONES = flags.DEFINE_list(
+    "phone_methods", list(PHONE_METHODS), "Those for triphones."
+  )
+  common.main(
+    lambda x: run(x, _ONLY.value, _METHODS.value, _SPLITS.value, _PHONES.value)
+  )

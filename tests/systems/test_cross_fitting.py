@@ -76,7 +76,7 @@ def error_rate(*parts):
 
 def test_an_initial_model_is_tuned_as_if_it_had_not_heard_the_speakers():
   model, speech = (
-    start().with_search(language_scale=3.0, word_penalty=0.0),
+    start().with_search(language_scale=2.0, word_penalty=0.0),
     speakers(0, 8),
   )
   part = Part(model, speech)

@@ -369,7 +369,7 @@ class DiscriminativeOptions:
 
   Attributes:
     criterion: The name of the method.
-    updates: The most iterations; dev data chooses among them. 15, or 3 without any.
+    updates: The most iterations; held-out errors choose among them. By default 15.
     acoustic_scale: Multiplies the decoder's scores before posteriors are formed.
     training_beam: Training lattices keep paths this close to the best, in LM scales.
     margin: Soft margins train only on what is below this. For sme_u and sme_uc it is

@@ -41,9 +41,9 @@ from jaxsvm.systems.training_lattices import (
 )
 
 OBJECTIVE, DEV_ERRORS = DISCRIMINATIVE_CURVE, "dev errors"
-_UPDATES, _MOST_UPDATES, _EXPECTED_PASSES = 3, 15, 10
-# Training stops after this many iterations in a row without fewer dev errors.
-_PATIENCE = 3
+_UPDATES, _MOST_UPDATES, _EXPECTED_PASSES = 5, 15, 10
+# Training stops after this many iterations in a row without fewer held-out errors.
+_PATIENCE = 2
 _BOOST = 0.3
 # Without this, a large model overfits its lattices within four iterations. MCE's
 # statistics are a hundred times smaller, and it would swamp them.
