@@ -71,6 +71,24 @@ def test_compensation_removes_most_errors_and_spares_clean_speech(
   assert errors(model, quiet) <= errors(clean, quiet)
 
 
+def test_only_speech_that_is_unlike_the_training_speech_keeps_a_noise(
+  folder, model, speech
+):
+  def share_masked(model, speech):
+    """Of the recordings, those whose noise raises the level of any word's Gaussian."""
+    words = ~model.inventory.silent_pdfs(model.pdf_count)
+    transform = cepstral_transform(model.front_end)
+    statics = model.hmms.gaussians.means[words, :, : len(transform.matrix)]
+    found = [x.noise for x in vts.adapt(model, speech)]
+    gaps = [(x.mean - x.channel - statics) @ transform.inverse.T for x in found]
+    return np.mean([gap.max() > -3 for gap in gaps])
+
+  matched = load_speech(read_corpus(folder / "other/data.csv"), model.front_end)
+  assert share_masked(model, matched) < 0.2
+  assert share_masked(model, speech) == 1
+  assert share_masked(model.replace(trained_in_format=2), matched) > 0.8
+
+
 def test_reestimation_raises_the_likelihood(model, speech):
   def likelihoods(adapted):
     decoded = decoding.first_pass(model, adapted)

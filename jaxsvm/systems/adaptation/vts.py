@@ -23,7 +23,7 @@ from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
 from jaxsvm.noise.initial import with_gain
 from jaxsvm.parallel.runner import Batches
-from jaxsvm.systems.model import Model
+from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.scorer import Acoustics, Frames, frames_of
 from jaxsvm.systems.search import decoding
 
@@ -40,6 +40,9 @@ _LEVEL_SAMPLE = 1000
 # The weight of a silence state's noise Gaussian, and how far it lies below the state's
 # heaviest, as a log magnitude: 87 dB.
 _NOISE_WEIGHT, _NOISE_DEPTH = 0.3, 10.0
+# The log-likelihood per frame that compensation must gain. Fitting it to matched speech
+# gains about 1, and to a noise 20 dB below the speech about 6.
+_LEAST_GAIN = 3.0
 
 
 class _Occupied(NamedTuple):
@@ -175,12 +178,13 @@ def _words_with_pauses(segments: Sequence[Segment]) -> list[tuple[int, int, tupl
   return list(zip(bounds, bounds[1:], said or [()]))
 
 
-def _collect(model: Model, speech: Speech, runs: int) -> list[_Occupied]:
-  """Decodes, and takes the moments of each word and its pauses between their times.
+def _collect(
+  model: Model, speech: Speech, decoded: Sequence[Decoded], runs: int
+) -> list[_Occupied]:
+  """Takes the moments of each decoded word and its pauses between their times.
 
   Each frame then meets the Gaussians of one word and not those of a whole sentence.
   """
-  decoded = decoding.first_pass(model, speech, runs=runs)
   spans = [_words_with_pauses(x.segments) for x in decoded]
   examples = [
     (
@@ -211,17 +215,47 @@ def _reestimate(
   return in_turn(noise.estimate_noise)(*clean, moments, start, *setting).noise
 
 
-def refine_noise(model: Model, speech: Speech) -> list[Recording]:
+def _without_needless_noise(
+  model: Model, speech: Speech, decoded: Sequence[Decoded], runs: int
+) -> tuple[Speech, Sequence[Decoded]]:
+  """Gives a recording no noise, and the plain HMMs' words, unless VTS fits far better.
+
+  The HMMs hold the background of their own training speech, and adding it again masks
+  weak sounds. A noise far below any speech is none, and stays so when re-estimated.
+  """
+  depth = _NOISE_DEPTH * np.sum(model.scorer.acoustics.transform.matrix, 1)
+  faint = (noise.Noise(n - depth, v, 0 * h) for n, v, h in (x.noise for x in speech))
+  plain = _with_noises(speech, faint)
+
+  def fit(recording: Recording, result: Decoded) -> float:
+    return sum(x.score for x in result.segments) / max(len(recording.features), 1)
+
+  rivals = zip(plain, decoding.first_pass(model, plain, runs=runs))
+  chosen = [
+    own if fit(*own) > fit(*rival) + _LEAST_GAIN else rival
+    for own, rival in zip(zip(speech, decoded), rivals)
+  ]
+  return [x for x, _ in chosen], [x for _, x in chosen]
+
+
+def refine_noise(
+  model: Model, speech: Speech, may_drop: bool = False
+) -> list[Recording]:
   """Decodes, and re-estimates each noise model by maximum likelihood on the result.
 
   A word that this decoding missed would be taken for noise, and then missed again. So
-  it never uses a harsh word penalty.
+  it never uses a harsh word penalty. With `may_drop`, a recording that the plain HMMs
+  fit nearly as well loses its noise, and only its channel is estimated.
   """
   penalty = max(model.search.word_penalty, _WORD_PENALTY_RANGE[1])
   model, noises = model.with_search(word_penalty=penalty), []
   parts = list(chunks(speech))
   for part in parts:
-    problems = list(zip(_collect(model, part, len(parts)), (x.noise for x in part)))
+    decoded: Sequence[Decoded] = decoding.first_pass(model, part, runs=len(parts))
+    if may_drop:
+      part, decoded = _without_needless_noise(model, part, decoded, len(parts))
+    moments = _collect(model, part, decoded, len(parts))
+    problems = list(zip(moments, (x.noise for x in part)))
     batches = Batches(problems, "fitting noise", width=4, cost=_COST * len(parts))
     noises += batches.map(_reestimate, model.scorer.acoustics)
   return _with_noises(speech, noises)
@@ -232,10 +266,12 @@ def adapt(model: Model, speech: Speech, for_training: bool = False) -> Speech:
 
   One estimate rests on a poor first decoding in loud noise or a new channel, so there
   are two. Training, which has many copies to adapt, makes one, and so do the models of
-  the first release, which have no `speech_level`.
+  the first release, which have no `speech_level`. From format 3 on, the second
+  estimate may find that there is no noise to compensate.
   """
   if model.vts is None or all(x.noise is not None for x in speech):
     return speech
   speech = refine_noise(model, start_noise(model, speech))
-  is_done = for_training or model.speech_level is None
-  return speech if is_done else refine_noise(model, speech)
+  if for_training or model.speech_level is None:
+    return speech
+  return refine_noise(model, speech, may_drop=model.trained_in_format >= 3)
