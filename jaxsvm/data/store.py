@@ -94,7 +94,7 @@ class Stored:
       values = values - self.mean
     if self.transform is not None:
       values = _apply(self.transform, values)
-    return np.asarray(values, dtype)
+    return np.array(values, dtype, copy=copy or None)
 
 
 Features = Float[np.ndarray, "time dim"] | Stored

@@ -4,7 +4,7 @@ import weakref
 import numpy as np
 
 from jaxsvm.data import store
-from jaxsvm.data.store import Spooled
+from jaxsvm.data.store import Spooled, Stored
 
 
 def test_arrays_come_back_whatever_their_layout():
@@ -23,3 +23,9 @@ def test_few_spools_stay_mapped_and_none_outlives_its_owners(monkeypatch):
   del spools
   gc.collect()
   assert stream.closed
+
+
+def test_a_copy_of_stored_features_is_not_a_view():
+  stored = Stored(np.zeros((4, 2), np.float32), (4, 2))
+  np.array(stored)[:] = 1
+  assert not np.asarray(stored).any()
