@@ -22,6 +22,8 @@ from jaxsvm.scores.space import ScoreSpace
 _LINEAR_BELOW = 0.01
 # A state that is hardly visited pools to near zero, as if it had so many empty frames.
 _PRIOR_FRAMES = 1.0
+# The weight of the frames of the next state, and of the last, in a state's average.
+_NEIGHBOUR_WEIGHT = 0.5
 
 
 def gaussian_derivatives(
@@ -88,11 +90,16 @@ def _transition_derivatives(graph: graphs.Graph, counts: Transitions) -> Array:
   return used - by_source(used) * mass / jnp.maximum(by_source(mass), 1e-30)
 
 
+def _with_neighbours(sums: Float[Array, "state dim"]) -> Float[Array, "state dim"]:
+  padded = jnp.pad(sums, ((1, 1), (0, 0)))
+  return sums + _NEIGHBOUR_WEIGHT * (padded[:-2] + padded[2:])
+
+
 def _derivatives(space: ScoreSpace, hmm: Hmm, stats: Statistics) -> list[Array]:
   """Returns the gradient of log p in the order of `space.parameters`.
 
   Weights and transitions are differentiated through a softmax, so that they stay
-  normalised. Nothing is divided by the length.
+  normalised. Nothing is divided by the length, though `space.by_state` averages.
   """
   (count, first, second), (_, variances, log_weights) = stats.moments, hmm.gaussians
   parts = gaussian_derivatives(
@@ -100,6 +107,9 @@ def _derivatives(space: ScoreSpace, hmm: Hmm, stats: Statistics) -> list[Array]:
   )
   if space.pooled:
     parts = {name: part.sum(-2) for name, part in parts.items()}
+  if space.by_state:
+    frames = _PRIOR_FRAMES + _with_neighbours(count.sum(-1, keepdims=True))
+    parts = {name: _with_neighbours(part) / frames for name, part in parts.items()}
   parts["weights"] = softmax_derivatives(count, jnp.exp(log_weights))
   if "transitions" in space.parameters:
     parts["transitions"] = _transition_derivatives(hmm.graph, stats.transitions)
@@ -133,7 +143,13 @@ def scores_of_statistics(
     parts.append(second_order.second_order_scores(hmm, frames, length, space))
   nothing = jnp.zeros(0, stats.log_likelihood.dtype)
   scores = jnp.concatenate([nothing, *map(jnp.ravel, parts)])
-  return stats.log_likelihood / divisor, signed_roots(scores) if space.root else scores
+  scores, count = (
+    signed_roots(scores) if space.root else scores,
+    stats.moments.occupancy,
+  )
+  if space.by_state:
+    scores = jnp.hstack([scores, signed_roots(count.ravel()), jnp.log1p(count.sum(-1))])
+  return stats.log_likelihood / divisor, scores
 
 
 @functools.partial(jax.jit, static_argnames="space")

@@ -38,6 +38,9 @@ class ScoreSpace:
       clean ones, which matters only where there is a compensation to go through.
     hidden: The width of a deep model's hidden layer, if that is pooled by each state
       and follows the derivatives; see `pooled_hidden`. `fisher_scores` leaves it out.
+    by_state: Whether pooled scores are averaged over the frames of each state and its
+      neighbours, so that a short sound counts as much as a long one. The occupancies
+      then follow: the root of each Gaussian's, and the logarithm of each state's.
   """
 
   parameters: tuple[str, ...] = ("means",)
@@ -49,6 +52,7 @@ class ScoreSpace:
   pooled: bool = False
   clean: bool = False
   hidden: int = 0
+  by_state: bool = False
 
   def __post_init__(self) -> None:
     object.__setattr__(self, "parameters", tuple(dict.fromkeys(self.parameters)))
@@ -64,6 +68,8 @@ class ScoreSpace:
       raise InputError("scores of order 2 need means, variances or weights")
     if self.order == 2 and (self.pooled or self.clean):
       raise InputError("scores of order 2 cannot be pooled, or taken through VTS")
+    if self.by_state and not self.pooled:
+      raise InputError("only pooled scores can be averaged by state")
 
   @property
   def gaussian_parameters(self) -> tuple[str, ...]:

@@ -89,3 +89,19 @@ def test_pooled_scores_are_the_gradient_for_a_move_of_whole_states():
   _, got = scores.fisher_scores(model, frames, 9, space)
   assert got.size == 2 * model.gaussians.means[:, 0].size
   np.testing.assert_allclose(got, slope(no_step(model, space)), atol=1e-4)
+
+
+def test_scores_by_state_average_the_frames_of_a_state_and_its_neighbours():
+  """States so far apart that each frame's is certain."""
+  centres, counts = np.float32([0, 20, 40]), np.array([2, 6, 3])
+  ones = np.ones((3, 1, 1), np.float32)
+  gaussians = hmm.Gaussians(centres.reshape(3, 1, 1), ones, 0 * ones[..., 0])
+  model = hmm.Hmm(gaussians, hmm.left_to_right(3))
+  offsets, state = np.random.default_rng(0).normal(size=11), np.arange(3).repeat(counts)
+  frames = (centres[state] + offsets)[:, None]
+  space = scores.ScoreSpace(normalise_length=False, pooled=True, by_state=True)
+  _, got = scores.fisher_scores(model, frames, 11, space)
+  weights = np.array([1, 0.5, 0])[abs(np.arange(3)[:, None] - state)]
+  averages = weights @ offsets / (1 + weights.sum(1))
+  expected = [*averages, *np.sqrt(counts / counts.mean()), *np.log1p(counts)]
+  np.testing.assert_allclose(got, expected, atol=0.01)

@@ -36,7 +36,7 @@ _TANH = svm.Kernel("tanh", offset=-1.0)
 STRUCTURED_CRITERIA = ("structured", "multiclass", "cml")
 STRUCTURED_KERNELS = ("linear", "polynomial", "rbf")
 STRUCTURED_MARGIN, _CML_SCALE = 100.0, 15.0
-_SEGMENT_SCORES = ("means", "weights", "variances")
+_SEGMENT_SCORES = ("means", "weights", "variances", "durations")
 MOST_PAIRWISE_WORDS = 64
 
 
@@ -97,7 +97,10 @@ class SvmOptions:
   def space(self) -> ScoreSpace:
     shape = self.normalise_length, self.order, self.hessian, self.root
     pooled = self.order == 1 if self.pooled is None else self.pooled
-    return ScoreSpace(self.scores, self.scaling, *shape, pooled, self.clean_scores)
+    by_state = bool(self.scores) and pooled and self.root and self.normalise_length
+    return ScoreSpace(
+      self.scores, self.scaling, *shape, pooled, self.clean_scores, by_state=by_state
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -307,13 +310,14 @@ class StructuredOptions:
 
   Attributes:
     criterion: The name of the method: "structured", "multiclass" or "cml".
-    scores: The derivatives to add to the likelihoods: means, weights, variances or
-      none. By default all, but multiclass has none.
+    scores: The derivatives to add to the likelihoods: means, weights, variances,
+      durations or none. By default all, but multiclass has none.
     kernel: The kernel on the likelihoods: "linear", "polynomial" (degree 2) or "rbf".
     c: The cost of an utterance's slack, as a multiple of one over the mean k(x, x).
     epsilon: The weight of the HMMs' score in decoding, against its weight in training.
     margin: The log-likelihood by which the reference should win for each word error,
-      by default 100. For cml, the divisor of log-likelihoods, by default 15.
+      by default 100. For cml, the divisor of log-likelihoods, by default 15. Left
+      unset without a language model, it is five times wider in training derivatives.
     training_beam: Training lattices keep paths this close to the best, in LM scales.
     resegment: Whether the references' boundaries are chosen anew as the cost rises.
     tolerance: The duality gap to stop at, as a share of the objective.

@@ -150,7 +150,8 @@ def test_features_are_likelihoods_and_their_derivatives():
   slopes = jax.tree.map(lambda x: x[word] / (end - start), slopes.gaussians)
   shifts = (slopes.means * np.sqrt(models.gaussians.variances[word])).sum(1)
   size = 3 * segments.REGIONS
-  means, weights, variances = np.split(data.segments.features[row, 6:], [size, -size])
+  derivatives, durations = np.split(data.segments.features[row, 6:], [-4])
+  means, weights, variances = np.split(derivatives, [size, -size])
   scalings = (slopes.variances * models.gaussians.variances[word]).sum(1)
   variances = variances.reshape(-1, 3)[[0, 2, 5]]
   np.testing.assert_allclose(variances, segments.MEAN_SCALE * scalings, atol=1e-2)
@@ -158,6 +159,9 @@ def test_features_are_likelihoods_and_their_derivatives():
   np.testing.assert_allclose(means, segments.MEAN_SCALE * shifts, atol=1e-3)
   expected = segments.WEIGHT_SCALE * slopes.log_weights.ravel()
   np.testing.assert_allclose(weights, expected, atol=1e-3)
+  frames_by_state = slopes.log_weights.sum(1) * (end - start)
+  states, square = np.log((frames_by_state + 0.5) / 3), np.log((end - start) / 50) ** 2
+  np.testing.assert_allclose(durations, [*states / 2, 2 * square], atol=1e-3)
 
 
 def test_thinning_keeps_the_best_path_and_every_word():

@@ -27,6 +27,8 @@ from jaxsvm.systems.search import alignment
 
 Terms = Float[np.ndarray, "segment 2 pair"]  # The SVMs' outputs, and the scaled ratios.
 _SLOPE = 2.0  # The log odds of a unit of margin, as in a GiniSVM.
+# In the spread of a segment's scaled ratios: the most that one counts, and a floor.
+_LARGEST_RATIO, _LEAST_SPREAD = 3.0, 0.2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -102,10 +104,18 @@ class Pairwise:
     return np.array(terms, np.float32).reshape(len(terms), 2, len(self.svms.bias))
 
   def decisions(self, terms: Terms) -> Float[np.ndarray, "segment class class"]:
-    """Eq. 25 for every two classes: positive where the row's beats the column's."""
+    """Eq. 25 for every two classes: positive where the row's beats the column's.
+
+    Noise shrinks all of a segment's ratios, but not scores that are averaged by state
+    and rooted. Beside those, the ratios are divided by their root mean square.
+    """
+    outputs, ratios = terms.swapaxes(0, 1)
+    if self.space.by_state:
+      squares = np.minimum(abs(ratios), _LARGEST_RATIO) ** 2
+      ratios = ratios / (_LEAST_SPREAD + np.sqrt(squares.mean(1, keepdims=True)))
     size, (first, second) = len(self.classes), self.svms.classes.T
     table = np.zeros((len(terms), size, size), np.float32)
-    table[:, first, second] = terms[:, 0] + self.epsilon * terms[:, 1]
+    table[:, first, second] = outputs + self.epsilon * ratios
     return table - table.swapaxes(1, 2)
 
   def relabel(self, decoded: Sequence[Decoded], terms: Terms) -> list[Decoded]:

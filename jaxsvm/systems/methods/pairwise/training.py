@@ -46,8 +46,8 @@ _CONTEXT_SECONDS = 0.2
 _SHORTEST_PAUSE_SECONDS = 0.1
 _COPIES, _COPIES_WITHOUT_NOISE = 4, 3
 # The values to try on dev data, and the one to fall back on.
-_COSTS, _COST = (0.3, 1.0, 3.0), 1.0
-_EPSILONS, _EPSILON = (0.0, 0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0, 100.0), 2.0
+_COSTS, _COST = (0.2, 0.5, 1.5), 0.5
+_EPSILONS, _EPSILON = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0, 10.0, 100.0), 1.5
 _MOVING = ScoreSpace(margin.MOVING, "deviation")
 
 T = TypeVar("T")

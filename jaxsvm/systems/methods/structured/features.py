@@ -42,6 +42,8 @@ _RATIO_UNIT, _DURATION_UNIT = 2.0, 50.0
 # The length of each kind of feature, where that is fixed.
 _LIKELIHOOD_LENGTH, _LEAST_SPREAD = 2.0, 0.1
 _ROOT_LENGTHS = {"means": 4.0, "variances": 4.0, "weights": 2.0, "hidden": 4.0}
+# A state's usual frames, and the gains of its log duration and of the word's squared.
+_STATE_FRAMES, _STATE_GAIN, _SQUARE_GAIN = 3.0, 0.5, 2.0
 _LEAST_ROWS = 128
 # Against a frame of Baum-Welch: at least this, or one for each so many Gaussians.
 _WORK_PER_FRAME, _GAUSSIANS_PER_UNIT = 6, 1000
@@ -89,7 +91,8 @@ class SegmentSpace:
 
   Attributes:
     models: The pronunciations whose log-likelihoods are features.
-    derivatives: The kinds of `Derivatives`, of the segment's own word, that follow.
+    derivatives: The kinds of `Derivatives`, of the segment's own word, that follow,
+      and perhaps "durations".
     root: Whether each kind of feature has a fixed length, so that noise does not shrink
       it beside the others. Derivatives then become their signed roots.
     labelled: In a large vocabulary, the pronunciations with weights of their own. The
@@ -156,9 +159,22 @@ def feature_count(model: Model, space: SegmentSpace) -> int:
   states = graphs_alone(model, _spoken(model, space))[1].shape[1]
   mixes = model.hmms.gaussians.log_weights.shape[1]
   hidden = segments.HIDDEN_REGIONS * model.scorer.hidden_width
-  sizes = {"weights": states * mixes, "hidden": hidden}
+  sizes = {"weights": states * mixes, "hidden": hidden, "durations": states + 1}
   usual = segments.REGIONS * model.dimension
   return space.width + sum(sizes.get(name, usual) for name in space.derivatives)
+
+
+def _durations(
+  shares: Float[Array, "segment state"], lengths: Float[Array, "segment 1"]
+) -> Float[Array, "segment state+1"]:
+  """The log duration of each visited state, and the square of that of the segment.
+
+  HMMs let a word shrink or stretch cheaply, as an inserted word does, or the neighbour
+  of a deleted one. With the square, the learned score has a log-normal duration model.
+  """
+  states = jnp.log((shares * lengths + 0.5) / _STATE_FRAMES) * (shares > 0)
+  square = jnp.log(lengths / _DURATION_UNIT) ** 2
+  return jnp.hstack([_STATE_GAIN * states, _SQUARE_GAIN * square])
 
 
 def _measure(
@@ -191,6 +207,10 @@ def _measure(
       gaussians, *word_models, frames.features, scores, responsibilities, table, hidden
     )
     for name in space.derivatives:
+      if name == "durations":
+        shares = derivatives.weights.reshape(len(table), word_models[1].shape[1], -1)
+        parts.append(_durations(shares.sum(-1) / segments.WEIGHT_SCALE, lengths))
+        continue
       part = getattr(derivatives, name)
       gain = _ROOT_LENGTHS[name] / part.shape[1] ** 0.5
       parts.append(gain * signed_roots(part) if space.root else part)

@@ -44,6 +44,9 @@ _LARGE_EPSILONS, _LARGE_EPSILON = (2.0, 3.0, 5.0, 8.0, 12.0, 20.0), 5.0
 _PENALTIES = (-20.0, 0.0, 15.0, 30.0, 45.0, 60.0, 80.0)
 # The first pass needs a harsh penalty against insertions that the rescorer can refuse.
 _HARSH_PENALTY, _RELIEF = -50.0, 15.0
+# Derivatives that are trained nearly alone add more to the HMMs than ones that only
+# mend their training errors. A language model's score has to stay in the training.
+_WEIGHT_OF_HMMS_ALONE = 0.2
 _KERNEL_SAMPLE = 64
 _COPIES = 3
 # Features are held in memory, at about 1 kB a frame. This limits the copies, and a
@@ -279,7 +282,9 @@ def _models(
   if options.criterion == "cml":
     fits = conditional_ml(examples, scale, series, tolerance, checkpoints, rows)
   else:
-    problem = LatticeProblem(examples, kernel, scale, rows)
+    is_alone = options.derivatives and not (options.margin or examples.model.language)
+    weight = _WEIGHT_OF_HMMS_ALONE if is_alone else 1
+    problem = LatticeProblem(examples, kernel, scale / weight, rows)
     fits = large_margin(problem, series, tolerance, options.resegment, checkpoints)
   fixed = options.criterion == "multiclass"
   for expansion, curves in fits:
