@@ -223,7 +223,8 @@ def _without_needless_noise(
   The HMMs hold the background of their own training speech, and adding it again masks
   weak sounds. A noise far below any speech is none, and stays so when re-estimated.
   """
-  depth = _NOISE_DEPTH * np.sum(model.scorer.acoustics.transform.matrix, 1)
+  transform: Any = model.scorer.acoustics.transform
+  depth = _NOISE_DEPTH * np.sum(transform.matrix, 1)
   faint = (noise.Noise(n - depth, v, 0 * h) for n, v, h in (x.noise for x in speech))
   plain = _with_noises(speech, faint)
 
