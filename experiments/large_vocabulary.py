@@ -97,7 +97,7 @@ class Books:
   @functools.cached_property
   def _margin_training(self) -> tuple[Job, Trainer]:
     job = common.job(self.ml, self.adapted("train"), self.adapted("dev"))
-    return job, Trainer(self.ml, job.parts, DiscriminativeOptions().training_beam)
+    return job, Trainer(job.parts, DiscriminativeOptions().training_beam)
 
   def trained(self, method: str) -> Model:
     """A method with its default options, from the ML model."""

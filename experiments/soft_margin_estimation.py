@@ -60,7 +60,7 @@ class Task:
   @functools.cached_property
   def trainer(self) -> training.Trainer:
     beam = common.QUICK_BEAM if self.space.quick else DEFAULTS.training_beam
-    return training.Trainer(self.start, self.job.parts, beam)
+    return training.Trainer(self.job.parts, beam)
 
   def model(self, system: str) -> Model:
     """What `jaxsvm train --init --dev` gives."""
@@ -173,7 +173,7 @@ def report(task: Task) -> None:
 def fold_models(task: Task, number: int, fold: common.Fold) -> Callable[[str], Model]:
   """Gives any system's model of a fold, trained and decoded as the dev set chose."""
   folds = common.job(fold.model, fold.train).parts
-  trainer = training.Trainer(fold.model, folds, DEFAULTS.training_beam)
+  trainer = training.Trainer(folds, DEFAULTS.training_beam)
 
   def trained(system: str) -> Model:
     after = trainer.trajectory(fold.model, SYSTEMS[system])

@@ -114,11 +114,11 @@ def baum_welch_iteration():
 def mmi_iteration():
   part = Part(*sharded_job.inputs())
   trainer, gaussians = (
-    training.Trainer(part.model, [part], 10.0),
+    training.Trainer([part], 10.0),
     part.model.hmms.gaussians,
   )
   return lambda: trainer.step(
-    gaussians, gaussians, systems.DiscriminativeOptions("mmi")
+    part.model, gaussians, systems.DiscriminativeOptions("mmi")
   )
 
 

@@ -31,14 +31,14 @@ def seconds(work: Callable[[], object]) -> tuple[float, float]:
 def run(space: common.Workspace) -> None:
   model, speech = space.baseline("an4"), space.speech("an4", "train")
   gaussians, defaults = model.hmms.gaussians, training.DiscriminativeOptions()
-  trainer = training.Trainer(model, [Part(model, speech)], defaults.training_beam)
+  trainer = training.Trainer([Part(model, speech)], defaults.training_beam)
   building, _ = seconds(lambda: trainer.lattices[0].separations(gaussians, 1.0))
   steps: dict[str, Callable[[], object]] = {
     "Baum-Welch": baum_welch_step(model, speech)
   }
   for name in ("mmi",) if space.quick else CRITERIA:
     options = training.DiscriminativeOptions(name)
-    steps[name] = functools.partial(trainer.step, gaussians, gaussians, options)
+    steps[name] = functools.partial(trainer.step, model, gaussians, options)
   rows: list[list[Any]] = []
   for name, step in steps.items():
     first, _ = seconds(step)

@@ -35,9 +35,7 @@ def run(space: common.Workspace) -> None:
 
   def prepare(count: int) -> None:
     while len(parts) < count:
-      parts.append(
-        Trainer(model, [Part(model, speech)], options.training_beam).lattices[0]
-      )
+      parts.append(Trainer([Part(model, speech)], options.training_beam).lattices[0])
       _ = parts[-1].chunks
 
   def soft_margin() -> int:

@@ -52,7 +52,7 @@ def _times(space: common.Workspace) -> dict[str, float]:
     discriminative.DiscriminativeOptions("sme_fc"),
     np.eye(512, dtype="f"),
   )
-  trainer = discriminative.Trainer(model, [Part(model, speech)], options.training_beam)
+  trainer = discriminative.Trainer([Part(model, speech)], options.training_beam)
   share = range(_MATMULS // cluster.process_count())
   with contextlib.closing(Examples(model, speech)) as examples:
     encoder, excerpts = examples.encoder, examples.excerpts
@@ -67,7 +67,7 @@ def _times(space: common.Workspace) -> dict[str, float]:
       "Matmuls that exchange nothing": lambda: [(matrix @ matrix)[0, 0] for _ in share],
       "A Baum-Welch iteration": baum_welch_step(model, speech),
       "An iteration of `sme_fc`": functools.partial(
-        trainer.step, model.hmms.gaussians, model.hmms.gaussians, options
+        trainer.step, model, model.hmms.gaussians, options
       ),
       f"{_UPDATES} updates of `deep`": lambda: [
         descent.step(next(batches)) for _ in range(_UPDATES)

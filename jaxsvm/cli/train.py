@@ -101,7 +101,10 @@ def _method_options(values: flags.FlagValues) -> Any:
   mine = options.given(values, kind)
   for other in map(training.options_class, training.METHODS):
     if stray := options.given(values, other).keys() - mine.keys():
-      raise InputError(f"--{min(stray)} does not apply to --method={method}")
+      fault = (
+        f"does not apply to --method={method}" if values.method else "needs --method"
+      )
+      raise InputError(f"--{min(stray)} {fault}")
   if method == "ml" or not (values.method or mine):
     return None
   return kind(**mine, **training.METHODS[method].preset)

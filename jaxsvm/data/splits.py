@@ -32,7 +32,8 @@ def _groups(speech: Speech, least_speakers: int) -> list[list[int]]:
   for index, recording in enumerate(speech):
     groups[original(recording.speaker if by_speaker else recording.id)].append(index)
   order = sorted(groups, key=lambda name: hashlib.sha256(name.encode()).digest())
-  if not by_speaker:  # The takes of each transcript then spread over the folds.
+  # Where each group is one utterance, the takes of a transcript spread over the folds.
+  if len(groups) == len({original(x.id) for x in speech}):
     order.sort(key=lambda name: speech[groups[name][0]].words or ())
   return [groups[name] for name in order]
 

@@ -80,11 +80,12 @@ def _moments(model: Model, speech: Speech) -> hmm.Moments:
   return jax.tree.map(np.float32, expected.moments)
 
 
-def _gaussians(model: Model, folds: Sequence[Speech]) -> list[hmm.Gaussians]:
+def fold_gaussians(model: Model, folds: Sequence[Speech]) -> list[hmm.Gaussians]:
   """The model's Gaussians without each fold. Speakers that it never heard stay out."""
   known, gaussians = set(map(splits.original, model.speakers)), model.hmms.gaussians
   folds = [[x for x in y if splits.original(x.speaker) in known] for y in folds]
-  if not (heard := {splits.original(x.speaker) for y in folds for x in y}):
+  heard = {splits.original(x.speaker) for y in folds for x in y}
+  if not heard or len(folds) < 2:
     return [gaussians] * len(folds)
   # Training takes the speech to be clean if VTS is on unasked.
   plain = model.replace(layers=(), vts=None if model.vts_by_default else model.vts)
@@ -113,6 +114,8 @@ def knows_transcripts(model: Model, speech: Speech) -> bool:
   counts = collections.Counter(x for y in sentences for x in itertools.pairwise(y))
   bigram = model.language.bigram(inventory.words)
   listed = set(zip(bigram.history.tolist(), bigram.word.tolist()))
+  if 2 * len(listed) > (size + 1) ** 2:  # Then being listed says nothing.
+    return False
   once = [pair in listed for pair, count in counts.items() if count == 1]
   return bool(once) and np.mean(once).item() >= _LISTED_SHARE
 
@@ -121,20 +124,37 @@ def fold_models(model: Model, folds: Sequence[Speech]) -> list[Model]:
   """For each fold of alignable speech, the model as it would be without that fold."""
   if len(folds) < 2:
     return [model] * len(folds)
-  is_known = knows_transcripts(model, [*itertools.chain(*folds)])
+  speech, known = [*itertools.chain(*folds)], set(model.speakers)
+  is_known = knows_transcripts(
+    model, [x for x in speech if x.speaker in known] or speech
+  )
   models = []
-  for number, gaussians in enumerate(_gaussians(model, folds)):
+  for number, gaussians in enumerate(fold_gaussians(model, folds)):
     language, hmms = model.language, model.hmms._replace(gaussians=gaussians)
+    others = [x for y in (*folds[:number], *folds[number + 1 :]) for x in y]
+    gone = {x.speaker for x in folds[number]} - {x.speaker for x in others}
+    speakers = tuple(x for x in model.speakers if splits.original(x) not in gone)
     if language and is_known:
-      others = [x for y in (*folds[:number], *folds[number + 1 :]) for x in y]
       language = transcripts_model(model, others, language.order)
-    models.append(model.replace(hmms=hmms, language=language))
+    models.append(model.replace(hmms=hmms, language=language, speakers=speakers))
   return models
 
 
 def deal(speech: Speech, count: int = FOLDS) -> list[list[Recording]]:
   """Returns the speech of each fold."""
   return [own for _, own in splits.folds(speech, count)]
+
+
+def with_words_of_others(folds: Sequence[Speech]) -> list[Speech]:
+  """Each fold without the recordings of words that no other fold has.
+
+  Nothing could stand in for such a word's own whole-word HMM, or train its SVMs.
+  """
+  words = [{word for x in fold for word in x.words or ()} for fold in folds]
+  counts = collections.Counter(itertools.chain(*words))
+  return [
+    [x for x in fold if all(counts[y] > 1 for y in x.words or ())] for fold in folds
+  ]
 
 
 def to_decode(folds: Sequence[Speech]) -> list[Speech]:

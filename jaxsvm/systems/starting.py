@@ -7,7 +7,7 @@ from absl import logging
 
 from jaxsvm.data import splits
 from jaxsvm.data.augmentation import Augmentation, Variation
-from jaxsvm.data.speech import Speech, total_frames, total_words
+from jaxsvm.data.speech import Speech, report_skipped, total_frames, total_words
 from jaxsvm.errors import InputError
 from jaxsvm.formats.text import some_of
 from jaxsvm.noise import MAGNITUDE
@@ -51,13 +51,13 @@ def first_part(speech: Speech, request: Request) -> Part:
 
 
 def prepare_job(
-  first: Part, dev: Speech | None, request: Request, checkpoints: Checkpoints
+  first: Part, dev: Speech, request: Request, checkpoints: Checkpoints
 ) -> Job:
   """Trains any ML models needed, cross-fits them and tunes the search.
 
   The speech is then adapted, unless the method is `ml` and has no more use for it.
   """
-  dev, is_ml = _transcribed(dev or [], "dev"), request.method == "ml"
+  is_ml = request.method == "ml"
   model = checkpoints.once("hmms", lambda: _hmms(first, request, checkpoints))
   start, isolated = first._replace(model=model), model.search.isolated
   job = Job(start, start, [], checkpoints, request.augmentation)
@@ -79,15 +79,39 @@ def prepare_job(
 def _is_tuned(request: Request, speech: Speech, dev: Speech) -> bool:
   """Whether the weights of the initial model's search are to stay as they are."""
   init = request.init
-  if not init or init.rescorer:
-    return bool(init)
-  if request.method == "ml" or request.mismatch or request.language:
+  if not init:
     return False
-  is_known = {x.speaker for x in speech} <= {*init.speakers}
-  is_as_before = is_known and not (
-    dev or request.augmentation.noises or init.search.isolated
-  )
-  return init.method != "ml" or is_as_before
+  if init.rescorer:  # It was trained under those weights.
+    return True
+  if (
+    request.method == "ml" or request.mismatch or request.language
+  ):  # The scores change.
+    return False
+  if init.method != "ml":  # Its held-out errors may flatter it.
+    return True
+  # An ML model was tuned in just this way, unless the data brings something new.
+  is_new = dev or request.augmentation.noises or init.search.isolated
+  return not is_new and {x.speaker for x in speech} <= {*init.speakers}
+
+
+def usable_dev(model: Model, dev: Speech) -> Speech:
+  """The dev speech that has transcripts and is long enough for them.
+
+  Raises:
+    InputError: None is, or the model lacks most of its words.
+  """
+  dev, find = _transcribed(dev, "dev"), model.inventory.find
+  unknown = [word for x in dev for word in x.words or () if find(word) is None]
+  names = some_of(sorted(set(unknown)))
+  if 2 * len(unknown) > total_words(dev):
+    raise InputError(f"its vocabulary lacks most words of the dev data: {names}")
+  if unknown:
+    logging.warning("Dev words outside the vocabulary count as errors: %s", names)
+  known = [x for x in dev if None not in map(find, x.words or ())]
+  short = {*map(id, known)} - {*map(id, alignable(model.inventory, known, quiet=True))}
+  reason = "the dev utterance {} cannot be aligned with its transcript"
+  report_skipped({x.id: reason.format(x.id) for x in dev if id(x) in short}, len(dev))
+  return [x for x in dev if id(x) not in short]
 
 
 def _hmms(first: Part, request: Request, checkpoints: Checkpoints) -> Model:
@@ -144,15 +168,17 @@ def cross_fitted(
   folds = list(map(Fold, models, trained))
   if dev:
     folds.append(Fold(model, (), dev))
-    source = "of dev speech"
   elif len(folds) > 1:
-    folds = list(map(Fold, models, trained, cross_fitting.to_decode(dealt)))
-    source = f"of the training speech, held out from the start in {len(folds)} folds"
-  else:
-    return job.announcing("Nothing is tuned, since there is no speech to hold out.")
-  held = [x for fold in folds for x in fold.dev]
+    fair = (
+      dealt if model.inventory.has_phones else cross_fitting.with_words_of_others(dealt)
+    )
+    folds = list(map(Fold, models, trained, cross_fitting.to_decode(fair)))
+  if not (held := [x for fold in folds for x in fold.dev]):
+    return job.announcing(
+      "Nothing is tuned, since no word is said often enough to hold out."
+    )
   if (words := total_words(held)) < _FEW_DEV_WORDS:
-    logging.warning("%d dev words are too few to leave most defaults", words)
+    logging.warning("%d held-out words are too few to leave most defaults", words)
   copies = _noisier_copies(job, held)
   for number, (own, _, raw) in enumerate(folds):
     raw = [*raw, *among(copies, raw)]
@@ -160,16 +186,10 @@ def cross_fitted(
       raw = alignable(own.inventory, raw, quiet=True)
     adapted = adaptation.adapt(own, raw, held_out=not dev)
     folds[number] = folds[number]._replace(dev=adapted)
-  job = job.with_folds(folds).announcing(
-    f"Errors are counted on {words:,} words {source}."
+  source = "dev speech" if dev else f"training speech, held out in {len(folds)} folds"
+  return job.with_folds(folds).announcing(
+    f"Errors are counted on {words:,} words of {source}."
   )
-  is_known = not {*model.speakers}.isdisjoint(x.speaker for x in held)
-  if not dev and is_known and (model.is_discriminative or model.rescorer):
-    logging.warning(
-      "Only ML training can be taken out of the initial model, so held-out errors "
-      "flatter it and it may be kept for that alone. --dev gives a fair measure"
-    )
-  return job
 
 
 def _noisier_copies(job: Job, dev: Speech) -> Speech:

@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from absl import logging
@@ -15,8 +16,9 @@ from jaxsvm.frontend import FeatureExtractor, as_cepstral
 from jaxsvm.language.inventory import Lexicon
 from jaxsvm.language.ngram import NGram
 from jaxsvm.noise import Mismatch
-from jaxsvm.systems import aligner, starting, storage, vocabulary
+from jaxsvm.systems import aligner, starting, storage, tuning, vocabulary
 from jaxsvm.systems.confidence.training import calibrated
+from jaxsvm.systems.job import Job
 from jaxsvm.systems.methods import METHODS
 from jaxsvm.systems.model import FORMAT_VERSION, Model, plan_of
 from jaxsvm.systems.plan import MlOptions
@@ -61,9 +63,30 @@ def _initial(init: Model, method: str, keep_rescorers: bool) -> Model:
   if init.correction and options_class(method) in (MlOptions, options_class("mmi")):
     logging.warning("The initial model's network is dropped, since its HMMs change")
     init = init.without_network()
-  return init.replace(
-    rescorer=init.rescorer if keep_rescorers else None, trained_in_format=FORMAT_VERSION
-  )
+  if init.rescorer and not keep_rescorers:
+    logging.info("The initial model's second pass is dropped (or --keep_rescorers)")
+    init = init.replace(
+      rescorer=None, method=init.method if init.is_discriminative else "ml"
+    )
+  return init.replace(trained_in_format=FORMAT_VERSION)
+
+
+def _caveats(job: Job, method: str, init: Model | None) -> Iterator[str]:
+  """What a reader of the outcome must know about its start and its held-out speech."""
+  start, held = job.final.model, {x.speaker for x in job.held_out}
+  if init and method == "ml":
+    yield "The retrained HMMs were not compared with the initial ones."
+  elif init and (
+    (init.rescorer and not start.rescorer)
+    or (init.correction and (method in ("deep", "best") or not start.correction))
+  ):
+    yield "The start is the initial model less the second pass or network that it had."
+  if not job.holds_out:
+    return
+  if (start.is_discriminative or start.rescorer) and held & {*start.speakers}:
+    yield "The start has learned these speakers, so --dev would give a fairer measure."
+  if {x.speaker for x in job.dev} & {x.speaker for x in job.trial.speech}:
+    yield "The folds share speakers, so new speakers may fare worse."
 
 
 def _fingerprint(data: list[Speech], request: Request, options: Any) -> str:
@@ -151,7 +174,7 @@ def train(
   # Until the vocabulary is known, the usual method stands in for the default.
   is_default, method = method is None and options is None, method or "svm"
   options, hmm_options = _options_for(method, options, hmm_options)
-  if init:
+  if given := init:
     init = _initial(init, method, keep_rescorers).for_frames_of(speech)
   speech, dev = without_padding(speech), dev and without_padding(dev)
   if not verbatim:
@@ -187,15 +210,20 @@ def train(
   module = _module(METHODS[method].module) if method != "ml" else None
   if check := getattr(module, "check", None):
     check(spelt, options)
+  dev = starting.usable_dev(spelt, dev or [])
   checkpoints = storage.Checkpoints()
   extractor = init.front_end if init else front_end
   if checkpoint_folder and extractor and not as_cepstral(extractor):
     logging.warning("No checkpoints are saved, since they cannot hold your front end")
   elif checkpoint_folder:
-    key = _fingerprint([speech, dev or []], request, options)
+    key = _fingerprint([speech, dev], request, options)
     checkpoints = storage.Checkpoints(checkpoint_folder, key)
   job = starting.prepare_job(first, dev, request, checkpoints)
   model = module.train(job, options) if module else job.final.model
+  if outcome := plan_of(model).outcome:
+    model = tuning.with_outcome(
+      model, " ".join([outcome, *_caveats(job, method, given)])
+    )
   model = model.replace(calibration=None)
   if calibrate:
     model = calibrated(model, job, speech, other_speech)

@@ -10,7 +10,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy
@@ -23,6 +23,7 @@ from jaxsvm.language.inventory import fold
 from jaxsvm.parallel import runner
 from jaxsvm.report.errors import count_errors
 from jaxsvm.report.significance import Interval, paired_bootstrap
+from jaxsvm.systems.adaptation import vts
 from jaxsvm.systems.job import Job, Part
 from jaxsvm.systems.model import Decoded, Model, plan_of
 from jaxsvm.systems.search import decoding
@@ -181,12 +182,21 @@ def outcome(
   name: str, speech: Speech, before: Errors, after: Errors, kept: bool = False
 ) -> str:
   """Says what was gained on held-out speech, or why the start was kept."""
-  value, low, high = gain(speech, before, after)
-  counts = f"from {before.sum():,} to {after.sum():,} in {total_words(speech):,} words"
+  words = _amount(speech)
   if kept:
+    counts = f"from {before.sum():,} to {after.sum():,} in {words}"
     return f"The start was kept, since {name} took its held-out errors {counts}."
+  if np.array_equal(before, after):
+    return f"Held-out errors stayed at {before.sum():,} in {words} with {name}."
+  value, low, high = gain(speech, before, after)
   interval = f" (95% interval {low:z.0f} to {high:z.0f})" * math.isfinite(low)
+  counts = f"from {before.sum():,} to {after.sum():,} in {words}"
   return f"Held-out errors went {counts} with {name}: {value:z.0f}% fewer{interval}."
+
+
+def _amount(speech: Speech) -> str:
+  has_copies = any(splits.original(x.id) != x.id for x in speech)
+  return f"{total_words(speech):,} words{' (noisy copies included)' * has_copies}"
 
 
 def with_outcome(model: Model, sentence: str) -> Model:
@@ -208,7 +218,7 @@ def chosen_model(
     fit: Trains on all the folds with given settings.
   """
   settings, sentence = (
-    job.checkpoints.once("choice", lambda: tune()[:])
+    job.checkpoints.once("choice", lambda: cast(Choice, tuple(tune())))
     if job.dev
     else (default, UNMEASURED)
   )
@@ -299,8 +309,11 @@ def over_folds(counters: Sequence[Callable[..., Errors]]) -> Callable[..., Error
 def search_grid(model: Model) -> tuple[Grid, Settings]:
   """The LM scales and insertion penalties to try, and the model's own among them."""
   is_large = plan_of(model).large_vocabulary
-  grids = _FINE_GRID if is_large else (_LANGUAGE_SCALES, _WORD_PENALTIES)
+  grids: Any = _FINE_GRID if is_large else (_LANGUAGE_SCALES, _WORD_PENALTIES)
   own = {x: getattr(model.search, x) for x in ("language_scale", "word_penalty")}
+  if model.vts and not model.language:
+    # A harsher penalty may suit the noises at hand, but deletes words in a new channel.
+    grids = grids[0], tuple(x for x in grids[1] if x >= vts.WORD_PENALTY_RANGE[0])
   is_free = not model.search.isolated
   matters = is_free and model.language is not None, is_free
   grid = {
@@ -348,15 +361,11 @@ def with_tuned_search(job: Job) -> Job:
     settings, before, after = choose_search(
       [Part(x.model, x.dev) for x in job.tested.values()]
     )
-    if after is not before:
-      return settings, outcome(
-        "new weights for the search", job.held_out, before, after
-      )
-    counts = f"{before.sum():,} errors in {total_words(job.held_out):,} held-out words"
-    return (
-      settings,
-      f"The search makes {counts}, and no other weights clearly beat that.",
+    is_new = settings != search_grid(job.final.model)[1]
+    name = (
+      "new weights for the search" if is_new else "the search's weights as they were"
     )
+    return settings, outcome(name, job.held_out, before, after)
 
   settings, sentence = job.checkpoints.once("search", tune)
   return job.with_models(lambda x: with_outcome(x.with_search(**settings), sentence))

@@ -158,3 +158,34 @@ def test_the_last_line_of_a_run_is_its_outcome(tmp_path, caplog):
     assert run(["train", f"--data={data}", f"--model={tmp_path}/m", *flags]) == 0
   assert caplog.messages[-1] == systems.load_model(tmp_path / "m").plan.outcome
   assert "held-out" in caplog.messages[-1].lower()
+
+
+def test_an_lm_of_the_old_speakers_is_found_among_new_ones():
+  folds = cross_fitting.deal([*speakers(0, 8), *speakers(100, 4)])
+  assert all(
+    x.language is not start().language
+    for x in cross_fitting.fold_models(start(), folds)
+  )
+
+
+def test_a_word_that_one_fold_alone_says_is_not_counted():
+  speech = synthetic.speech(60)
+  speech = [x for x in speech if "cab" not in x.words or x.speaker == "s0-0"]
+  part = Part(synthetic.word_model(), speech)
+  job = starting.cross_fitted(Job(part, part, []), speech, [])
+  assert len(job.final.speech) == len(speech) > len(job.held_out)
+  assert {x.id for x in job.held_out} == {x.id for x in speech if "cab" not in x.words}
+
+
+@pytest.mark.parametrize(
+  ("change", "message"),
+  [
+    ({"words": ("nine",)}, "lacks most words of the dev data: 'nine'"),
+    ({"features": np.zeros((1, 3), "f")}, "the dev utterance u1-0 cannot be aligned"),
+  ],
+)
+def test_useless_dev_data_is_refused_before_any_training(change, message, monkeypatch):
+  monkeypatch.setattr(recipes, "train_flat", lambda *_: pytest.fail("trained"))
+  dev = [x._replace(**change) for x in synthetic.speech(4, 1)]
+  with pytest.raises(InputError, match=message):
+    systems.train(synthetic.speech(20), "ml", dev=dev)

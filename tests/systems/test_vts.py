@@ -220,7 +220,8 @@ def test_each_word_is_aligned_with_the_pauses_that_follow_it():
 def test_methods_that_usually_take_no_copies_get_those_asked_for(
   model, speech, monkeypatch, method, module, first_step
 ):
-  def stop(_, folds, *others):
+  def stop(*arguments):
+    folds = arguments[method == "confusion"]
     raise StopIteration(sum(len(x.speech) for x in folds))
 
   monkeypatch.setattr(module, first_step, stop)

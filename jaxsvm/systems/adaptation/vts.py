@@ -33,7 +33,7 @@ _GAUSSIANS = 256
 _LEAST_OCCUPANCY = 0.01
 # Noise blurs the difference between words and pauses, so a penalty that suits clean
 # speech deletes or inserts words. This range suits the dev sets of the benchmark tasks.
-_WORD_PENALTY_RANGE = (-70.0, -35.0)
+WORD_PENALTY_RANGE = (-70.0, -35.0)
 # Compensation makes these passes dearer than their memory suggests.
 _COST = 6
 _LEVEL_SAMPLE = 1000
@@ -67,7 +67,7 @@ def with_vts(model: Model, mismatch: noise.Mismatch = noise.MAGNITUDE) -> Model:
   if not (0 < mismatch.gamma < np.inf and -1 < mismatch.alpha < np.inf):
     raise InputError(f"VTS needs gamma above 0 and alpha above -1, not {mismatch}")
   if model.vts is None and model.language is None:
-    penalty = float(np.clip(model.search.word_penalty, *_WORD_PENALTY_RANGE))
+    penalty = float(np.clip(model.search.word_penalty, *WORD_PENALTY_RANGE))
     model = model.with_search(word_penalty=penalty)
   return model.replace(vts=mismatch, vts_by_default=False)
 
@@ -248,7 +248,7 @@ def refine_noise(
   it never uses a harsh word penalty. With `may_drop`, a recording that the plain HMMs
   fit nearly as well loses its noise, and only its channel is estimated.
   """
-  penalty = max(model.search.word_penalty, _WORD_PENALTY_RANGE[1])
+  penalty = max(model.search.word_penalty, WORD_PENALTY_RANGE[1])
   model, noises = model.with_search(word_penalty=penalty), []
   parts = list(chunks(speech))
   for part in parts:

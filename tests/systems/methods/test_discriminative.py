@@ -113,7 +113,7 @@ def test_the_statistics_give_the_gradient_of_the_objective(name):
 
 
 def trainer_of(lattices):
-  trainer = training.Trainer(lattices.model, [], BEAM)
+  trainer = training.Trainer([], BEAM)
   trainer.lattices = [lattices]
   return trainer
 
@@ -201,7 +201,7 @@ def test_whole_words_are_boosted_by_default_except_under_mce(name, boost):
   sparse = dense_problem()[0]
   default, given = (
     trainer_of(sparse).step(
-      *[sparse.model.hmms.gaussians] * 2, DiscriminativeOptions(name, boost=x)
+      sparse.model, sparse.model.hmms.gaussians, DiscriminativeOptions(name, boost=x)
     )
     for x in (None, boost)
   )
@@ -249,7 +249,7 @@ def test_training_removes_errors_and_resumes(tmp_path, monkeypatch):
 def test_a_trial_takes_no_statistics_from_its_own_fold():
   model, options = synthetic.word_model(), DiscriminativeOptions("mmi")
   halves = [Part(model, x) for x in (SOME[::2], SOME[1::2])]
-  both, other = (training.Trainer(model, x, BEAM) for x in (halves, halves[1:]))
+  both, other = (training.Trainer(x, BEAM) for x in (halves, halves[1:]))
   found = both.trajectory(model, options, without=0)(2).hmms.gaussians
   expected = other.trajectory(model, options)(2).hmms.gaussians
   np.testing.assert_allclose(found.means, expected.means, atol=1e-5)

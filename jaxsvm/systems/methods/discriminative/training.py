@@ -28,7 +28,7 @@ from jaxsvm.language.inventory import Inventory
 from jaxsvm.language.ngram import estimate_ngram
 from jaxsvm.lattice import NO_WORD, Lattice
 from jaxsvm.parallel import runner
-from jaxsvm.systems import tuning
+from jaxsvm.systems import cross_fitting, tuning
 from jaxsvm.systems.job import Job, Part, with_copies
 from jaxsvm.systems.methods.discriminative.arc_scores import Segments, arc_scorer
 from jaxsvm.systems.methods.options import DiscriminativeOptions
@@ -313,33 +313,36 @@ class Trainer:
   Gaussians, which take the same steps as the Gaussians that are being trained.
   """
 
-  def __init__(self, model: Model, folds: Sequence[Part], beam: float) -> None:
-    """`model` has heard all the folds. Every criterion can share one trainer."""
-    speech, self._model = [x for fold in folds for x in fold.speech], model
+  def __init__(self, folds: Sequence[Part], beam: float) -> None:
+    """Every criterion can share one trainer."""
+    speech = [x for fold in folds for x in fold.speech]
     self.lattices = [TrainingLattices(_weakened(x, speech), y, beam) for x, y in folds]
 
   def step(
     self,
-    start: hmm.Gaussians,
+    start: Model,
     gaussians: hmm.Gaussians,
     options: DiscriminativeOptions,
-    without: int | None = None,
+    folds: dict[int, hmm.Gaussians] | None = None,
   ) -> tuple[float, hmm.Gaussians]:
-    """Runs one iteration. Returns the objective before it, and the new Gaussians."""
-    origin, floor = self._model.hmms.gaussians, self._model.variance_floor
-    boost, frames = _boost_and_smoothing(self._model, options)
+    """Runs one iteration. Returns the objective before it, and the new Gaussians.
 
-    def sums(fold: TrainingLattices) -> tuple[float, SignedMoments]:
-      own = jax.device_get(moved_like(fold.model.hmms.gaussians, origin, gaussians))
-      value, found = fold.statistics(
-        own, options.objective, options.acoustic_scale, boost
-      )
-      return value, updates.about(gaussians, found, own)
+    `folds` has, for each fold to train on, the Gaussians of `start` without that fold.
+    By default they are those that made the lattices.
+    """
+    origin, floor = start.hmms.gaussians, start.variance_floor
+    boost, frames = _boost_and_smoothing(start, options)
+    setting = options.objective, options.acoustic_scale, boost
+    folds = folds or {i: x.model.hmms.gaussians for i, x in enumerate(self.lattices)}
 
-    folds = (x for number, x in enumerate(self.lattices) if number != without)
+    def sums(number: int) -> tuple[float, SignedMoments]:
+      own = jax.device_get(moved_like(folds[number], origin, gaussians))
+      value, statistics = self.lattices[number].statistics(own, *setting)
+      return value, updates.about(gaussians, statistics, own)
+
     value, statistics = functools.reduce(_added, map(sums, folds))
     if frames:
-      statistics = updates.i_smooth(gaussians, statistics, start, frames)
+      statistics = updates.i_smooth(gaussians, statistics, origin, frames)
     if options.optimiser == "gpd":
       new = _descend(gaussians, statistics, floor, options.step_size)
     else:
@@ -356,17 +359,27 @@ class Trainer:
   ) -> Callable[[int], Model]:
     """Returns what gives the model after any number of iterations. Each is run once.
 
-    `without` is the number of a fold to leave out. Each iteration is a checkpoint.
+    `without` is the number of a fold to leave out. The other folds' Gaussians have
+    heard it, and would steer training away from it, so `start` is cross-fitted anew for
+    them. Each iteration is a checkpoint.
     """
+
+    @functools.cache
+    def folds() -> dict[int, hmm.Gaussians] | None:
+      if without is None:
+        return None
+      others = {i: x.speech for i, x in enumerate(self.lattices) if i != without}
+      return dict(zip(others, cross_fitting.fold_gaussians(start, [*others.values()])))
 
     @functools.cache
     def after(count: int) -> Model:
       if not count:
         return start
       last = after(count - 1)
-      both = start.hmms.gaussians, last.hmms.gaussians
-      update = functools.partial(self.step, *both, options, without)
-      value, gaussians = checkpoints.once(f"iteration-{count}", update)
+      value, gaussians = checkpoints.once(
+        f"iteration-{count}",
+        lambda: self.step(start, last.hmms.gaussians, options, folds()),
+      )
       logging.debug("Iteration %d: objective %.6g", count, value)
       values = *(last.curves[OBJECTIVE] if count > 1 else ()), value
       return start.replace(
@@ -452,6 +465,4 @@ def train(job: Job, options: DiscriminativeOptions = DiscriminativeOptions()) ->
   boost, frames = _boost_and_smoothing(job.final.model, options)
   reason = f"Competitors get a boost of {boost:g}, and I-smoothing is {frames:g}."
   job = with_copies(job.announcing(reason), usual=0)
-  return train_on(
-    job, Trainer(job.final.model, job.parts, options.training_beam), options
-  )
+  return train_on(job, Trainer(job.parts, options.training_beam), options)
