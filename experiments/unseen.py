@@ -1,11 +1,11 @@
 """The commands with default flags, on speakers, noises and microphones that are new.
 
   python -m experiments.unseen --tasks=tasks --work=work [--splits=0,1,2,test]
-      [--only=words,noise,microphone,an4,hour,books]
+      [--only=words,noise,microphone,an4,hour,plain,adapted]
       [--methods=svm,structured] [--phone_methods=sme_fc,mmi]
 
 Splits 0 to 2 are folds of the training and dev speakers, and defaults are chosen on
-them alone. Each also leaves out one of the three training noises. No `--dev` is given.
+them alone. Each also leaves out one of the three training noises.
 """
 
 import dataclasses
@@ -26,7 +26,12 @@ from jaxsvm.systems import tuning
 
 FOLDS = ("0", "1", "2")
 SPLITS = (*FOLDS, "test")
-CHECKS = ("words", "noise", "microphone", "an4", "hour", "books")
+BOOKS = {
+  "hour": "One hour, its own bigram, no `--dev`",
+  "plain": "Four hours, `5k`, no speaker adaptation",
+  "adapted": "Four hours, `5k`",
+}
+CHECKS = ("words", "noise", "microphone", "an4", *BOOKS)
 _AS_PRINTED = "--copies=0 --noadaptive_training --noroot"
 # The flags of each system that is trained in noise.
 SYSTEMS = {
@@ -143,47 +148,40 @@ def from_ml(
   name: str,
   data: tuple[list[Utterance], list[Utterance]],
   methods: Sequence[str],
-  *ml_flags: str,
+  ml_flags: Sequence[str] = (),
+  common_flags: Sequence[str] = (),
 ) -> Result:
   """Trains and tests ML triphones, and each method from them with `--init`."""
   (train, test), folder = data, trial.space.tasks / trial.task
   lexicon = f"--lexicon={folder}/{trial.task}.dic"
-  ml = trial.train(f"{name}-ml", train, "--method=ml", lexicon, *ml_flags)
+  ml = trial.train(
+    f"{name}-ml", train, "--method=ml", lexicon, *ml_flags, *common_flags
+  )
   errors = {"ml": trial.errors(f"{name}-ml", ml, test)}
   for method in methods:
-    model = trial.train(f"{name}-{method}", train, f"--method={method}", f"--init={ml}")
+    model = trial.train(
+      f"{name}-{method}", train, f"--method={method}", f"--init={ml}", *common_flags
+    )
     errors[method] = trial.errors(f"{name}-{method}", model, test)
   return Result(test, errors)
 
 
 def an4(space: common.Workspace, split: str, methods: Sequence[str]) -> Result:
   trial, language = Trial(space, "an4", split), f"--lm={space.tasks}/an4/an4.lm"
-  return from_ml(trial, "all", trial.speakers(), methods, language)
+  return from_ml(trial, "all", trial.speakers(), methods, [language])
 
 
-def hour(space: common.Workspace, methods: Sequence[str]) -> dict[str, Result]:
-  """An hour of `books`, with the bigram of its own transcripts."""
-  trial = Trial(space, "books", "test")
+def books(space: common.Workspace, name: str, methods: Sequence[str]) -> Result:
+  """One of `BOOKS`. The `5k` LM covers the dev words, so that is tuned on them."""
+  trial, folder = Trial(space, "books", "test"), space.tasks / "books"
   train, test = trial.speakers()
-  return {
-    "One hour, its own bigram": from_ml(trial, "hour", (train[::_HOURS], test), methods)
-  }
-
-
-def books(space: common.Workspace, methods: Sequence[str]) -> dict[str, Result]:
-  """All of `books` under `5k`: in the soft margin paper's conditions, and as usual."""
-  trial, language = (
-    Trial(space, "books", "test"),
-    f"--lm={space.tasks}/books/5k.arpa.gz",
-  )
-  systems = {
-    "Four hours, no speaker adaptation": ("plain", language, "--nospeaker_adaptive"),
-    "Four hours": ("adapted", language),
-  }
-  return {
-    title: from_ml(trial, name, trial.speakers(), methods, *ml_flags)
-    for title, (name, *ml_flags) in systems.items()
-  }
+  if name == "hour":
+    return from_ml(trial, name, (train[::_HOURS], test), methods)
+  ml_flags = [
+    f"--lm={folder}/5k.arpa.gz",
+    *["--nospeaker_adaptive"] * (name == "plain"),
+  ]
+  return from_ml(trial, name, (train, test), methods, ml_flags, [f"--dev={folder}/dev"])
 
 
 def noise_conditions(split: str) -> tuple[list[Condition], dict[str, Sequence]]:
@@ -314,9 +312,8 @@ def run(
   if "an4" in checks:
     results = {split: an4(space, split, phone_methods) for split in chosen}
     space.report("unseen-an4", table(_by_row(results)))
-  for name, rows in ("hour", hour), ("books", books):
-    if name in checks:
-      space.report(f"unseen-{name}", table(rows(space, phone_methods)))
+  if rows := {BOOKS[x]: books(space, x, phone_methods) for x in BOOKS if x in checks}:
+    space.report("unseen-books", table(rows))
 
 
 if __name__ == "__main__":

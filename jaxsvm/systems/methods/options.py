@@ -382,7 +382,8 @@ class DiscriminativeOptions:
     outlier: Soft margins leave out what is not above this, on the scale of the margin.
     slope: The slope of MCE's sigmoid, by default 0.04.
     boost: Added to a competitor's scaled score for each frame in the wrong phone: 0.3
-      for whole words, except under MCE, and for frames selected by labels; else 0.
+      for whole words, except under MCE, and for frames selected by labels; else 0. A
+      large vocabulary takes 0.1 in place of 0.3.
     i_smoothing: Frames of each starting Gaussian that are added to its numerator: 50
       for a large vocabulary, except under MCE, and otherwise 0.
     optimiser: The update: "ebw" (extended Baum-Welch) or "gpd" (gradient descent).

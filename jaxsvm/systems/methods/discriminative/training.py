@@ -41,10 +41,11 @@ from jaxsvm.systems.training_lattices import (
 )
 
 OBJECTIVE, DEV_ERRORS = DISCRIMINATIVE_CURVE, "dev errors"
-_UPDATES, _MOST_UPDATES, _EXPECTED_PASSES = 5, 15, 10
+_UPDATES, _MOST_UPDATES, _EXPECTED_PASSES = 3, 15, 10
 # Training stops after this many iterations in a row without fewer held-out errors.
 _PATIENCE = 2
-_BOOST = 0.3
+# A large vocabulary's lattices hold errors enough with less.
+_BOOST, _LARGE_BOOST = 0.3, 0.1
 # Without this, a large model overfits its lattices within four iterations. MCE's
 # statistics are a hundred times smaller, and it would swamp them.
 _LARGE_I_SMOOTHING = 50.0
@@ -285,9 +286,13 @@ def _boost_and_smoothing(
   Without a boost, whole words separate their training data so well that little would be
   selected. So do the labels of single frames. MCE's shallow sigmoid keeps all anyway.
   """
-  whole_words = not model.inventory.has_phones
-  boost = _BOOST * (whole_words or options.objective.loss == "label")
-  frames = _LARGE_I_SMOOTHING * plan_of(model).large_vocabulary
+  whole_words, is_large = (
+    not model.inventory.has_phones,
+    plan_of(model).large_vocabulary,
+  )
+  boost = _LARGE_BOOST if is_large else _BOOST
+  boost *= whole_words or options.objective.loss == "label"
+  frames = _LARGE_I_SMOOTHING * is_large
   if options.criterion == "mce":
     boost = frames = 0.0
   return (
