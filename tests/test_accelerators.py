@@ -137,7 +137,7 @@ LAUNCHES = {
   kernel_svm: 3,
   quadratic_programme: 1,
   baum_welch_iteration: 2,
-  mmi_iteration: 4,
+  mmi_iteration: 5,
   network_update: 2,
 }
 
