@@ -176,13 +176,12 @@ def test_best_keeps_a_network_that_helps(caplog):
   assert model.rescorer is None and errors(model) < 0.8 * errors(base())
 
 
-def test_best_keeps_its_start_if_a_network_and_a_second_pass_both_harm(caplog):
+def test_best_trains_a_second_pass_in_place_of_a_network_that_harms(caplog):
   swap = {"ab": "ba", "ba": "cab", "cab": "ab"}
   misleading = [x._replace(words=tuple(map(swap.get, x.words))) for x in TRAIN]
   model = best_of(misleading, caplog)
-  assert "a second pass may take its place" in caplog.text
-  assert model.plan.outcome.startswith("The start was kept, since structured took")
-  assert model.correction is None and model.rescorer is None
+  assert "Chose word HMMs, the second pass of --method=structured" in caplog.text
+  assert model.correction is None and model.rescorer.fits(model)
 
 
 # With `hidden_scores=False`, none of these second passes comes within its bound.
