@@ -20,6 +20,7 @@ from jaxsvm.hmm.model import (
   statistics,
 )
 from jaxsvm.hmm.recursion import Path, Posteriors, forward_backward, viterbi
+from jaxsvm.hmm.training import em_step, fit, init
 
 __getattr__ = aliases.old_attributes(__name__)
 
@@ -33,9 +34,12 @@ __all__ = [
   "Posteriors",
   "Statistics",
   "dense_graph",
+  "em_step",
   "emission_scores",
+  "fit",
   "forward_backward",
   "gmm",
+  "init",
   "joint_component_posteriors",
   "joint_posteriors",
   "left_to_right",
