@@ -1,5 +1,10 @@
 """Gram matrices against scikit-learn's, and Mercer's conditions."""
 
+import dataclasses
+import pickle
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,6 +13,7 @@ from sklearn.metrics import pairwise
 
 from jaxsvm import svm
 from jaxsvm.errors import InputError
+from jaxsvm.svm import kernels
 from tests.svm.mercer import assert_mercer
 
 X, Y = np.split(np.random.default_rng(0).normal(size=(12, 4)), [7])
@@ -69,3 +75,35 @@ def test_bad_settings(settings):
 def test_unequal_dimensions(unchecked_shapes):
   with pytest.raises(InputError, match=r"\(7, 4\) and \(5, 3\)"):
     svm.gram(svm.Kernel(), X, Y[:, :3])
+
+
+@dataclasses.dataclass
+class Gaussian:
+  """A callable without a hash."""
+
+  gamma: float
+
+  def __call__(self, x, y):
+    return jnp.exp(-self.gamma * jnp.sum((x - y) ** 2))
+
+
+@pytest.mark.parametrize("make", [Gaussian, lambda gamma: svm.Kernel("rbf", gamma)])
+def test_a_width_may_be_mapped_and_differentiated(make, monkeypatch):
+  monkeypatch.setattr(kernels, "VALUES_AT_ONCE", 3 * Y.size)
+  widths, distances = np.array([0.1, 0.5]), pairwise.euclidean_distances(X, Y) ** 2
+  expected = np.exp(-widths[:, None, None] * distances)
+  np.testing.assert_allclose(svm.gram(make(0.5), X, Y), expected[1], atol=1e-6)
+  total = jax.grad(lambda gamma: svm.gram(make(gamma), X, Y).sum())
+  slopes = jax.jit(jax.vmap(total))(widths)
+  np.testing.assert_allclose(slopes, -(distances * expected).sum((1, 2)), rtol=1e-5)
+
+
+def test_a_kernel_of_concrete_arrays_is_a_plain_value():
+  kernel = svm.Kernel("tanh", jnp.asarray(0.5), offset=np.array(2.0))
+  assert {pickle.loads(pickle.dumps(kernel))} == {svm.Kernel("tanh", 0.5, offset=2.0)}
+
+
+@pytest.mark.parametrize("kernel", ["rbf", lambda x, y: x * y])
+def test_what_is_not_a_kernel_is_refused(kernel):
+  with pytest.raises(InputError, match="kernel: expected"):
+    svm.gram(kernel, X)
