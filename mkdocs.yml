@@ -63,6 +63,7 @@ nav:
       - methods.md
       - commands.md
       - series.md
+      - labelling.md
       - estimators.md
       - python.md
       - corpora.md

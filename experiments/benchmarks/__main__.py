@@ -25,6 +25,7 @@ BENCHMARKS = (
   "deep",
   "discriminative",
   "cutting_plane",
+  "labelling",
   "scale",
   "hours",
   "processes",

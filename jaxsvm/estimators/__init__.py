@@ -13,6 +13,7 @@ sort, but not fractions that seldom repeat. A sequence with fewer frames than a 
 has states is stretched to fit.
 
 `GaussianHMM`, `GMMHMM` and `CategoricalHMM` stand in for those of `hmmlearn.hmm`.
+`SequenceLabeller` labels each step of a sequence, and describes its own inputs.
 """
 
 import importlib.util
@@ -24,6 +25,7 @@ from jaxsvm import aliases
 from jaxsvm.estimators.classifiers import HMMClassifier
 from jaxsvm.estimators.gaussian_hmms import GMMHMM, GaussianHMM
 from jaxsvm.estimators.kernel_classifier import Explanation, GenerativeKernelSVC
+from jaxsvm.estimators.labelling.labeller import SequenceLabeller
 from jaxsvm.estimators.transformers import MultiscaleTransformer, ScoreSpaceTransformer
 from jaxsvm.estimators.unsupervised import CategoricalHMM
 
@@ -38,4 +40,5 @@ __all__ = [
   "HMMClassifier",
   "MultiscaleTransformer",
   "ScoreSpaceTransformer",
+  "SequenceLabeller",
 ]

@@ -103,6 +103,8 @@ def _sum_step(graph: Graph, alpha: ByState) -> tuple[ByState, Any]:
 
 
 def _max_step(graph: Graph, alpha: ByState) -> tuple[ByState, ByState]:
+  if not len(graph.bands):
+    return (alpha[:, None] + graph.jumps.reshape(len(alpha), -1)).max(axis=0), alpha
   return arrivals(graph, alpha)[2], alpha
 
 
@@ -191,14 +193,19 @@ def _traceback(graph: Graph, scores: Array, length: Array) -> tuple[Path, Array]
   count, size = graph.bands.shape
   source, steps = arcs(graph)[0], jnp.arange(count)
 
-  def retreat(state: Array, frame: tuple[Array, Array]) -> Any:
-    time, alpha = frame
+  def best_arc(state: Array, alpha: ByState) -> Array:
+    if not count:
+      column = take(graph.jumps.reshape(size, size).T, state)
+      return (alpha + column).argmax() * size + state
     # A CPU finds an argmax slowly, so of the bands only this state's arcs are offered.
     bands = take(alpha, (state - steps).clip(min=0)) + take(graph.bands.T, state)
     jumps = take(alpha, graph.source) + graph.jumps
     arrives = jnp.concatenate([steps <= state, graph.target == state])
     best = jnp.where(arrives, jnp.concatenate([bands, jumps]), -jnp.inf).argmax()
-    arc = jnp.where(best < count, best * size + state, best + count * (size - 1))
+    return jnp.where(best < count, best * size + state, best + count * (size - 1))
+
+  def retreat(state: Array, frame: tuple[Array, Array]) -> Any:
+    time, arc = frame[0], best_arc(state, frame[1])
     state = jnp.where(time >= length - 1, state, source[arc].astype(state.dtype))
     return state, (jnp.where(fits & (time < length), state, -1), arc)
 

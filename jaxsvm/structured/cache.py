@@ -4,6 +4,7 @@ An output is a bag of numbered parts, such as the segments on a path, and its jo
 feature is the sum of theirs.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -12,6 +13,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxsvm.aliases import formerly
+from jaxsvm.errors import InputError
 
 NO_PART = -1
 # Multiplies rows of coefficients by the Gram matrix of some parts.
@@ -23,6 +25,19 @@ class Outputs(NamedTuple):
 
   parts: Int[np.ndarray, "output place"]
   bias: Float[np.ndarray, " output"]
+
+
+def checked(outputs: Outputs, name: str, count: int) -> Outputs:
+  """Returns one output for each example, in NumPy's widest types."""
+  parts, bias = np.asarray(outputs.parts), np.asarray(outputs.bias, np.float64)
+  if parts.ndim != 2 or len(parts) != count or bias.shape != (count,) or not count:
+    raise InputError(
+      f"{name} need parts of shape [{count} examples, places] and a bias for each, "
+      f"not shapes {parts.shape} and {bias.shape}"
+    )
+  if parts.dtype.kind not in "iu" or parts.min(initial=0) < NO_PART:
+    raise InputError(f"{name} need parts that are integers from 0 up, or NO_PART")
+  return Outputs(parts.astype(np.int64, copy=False), bias)
 
 
 class Weights(NamedTuple):
@@ -51,6 +66,7 @@ class Cache(NamedTuple):
 
   def extended(self, references: Outputs, outputs: Outputs) -> "Cache":
     """Adds the outputs that are neither in the cache nor their own references."""
+    outputs = checked(outputs, "the search's outputs", len(references.bias))
     groups = references, self.competitors, outputs
     width = max(x.parts.shape[1] for x in groups)
     padding = [((0, 0), (0, width - x.parts.shape[1])) for x in groups]
@@ -77,14 +93,17 @@ class Constraints:
   def __init__(self, problem: Problem, cache: Cache, references: Outputs) -> None:
     self.losses = cache.competitors.bias - references.bias[cache.owner]
     self.examples = len(references.bias)
-    self._owner = cache.owner
+    self._problem, self._owner = problem, cache.owner
     right, wrong = references.parts[cache.owner], cache.competitors.parts
     size = 1 + max(right.max(initial=0), wrong.max(initial=0))
     differences = _counts(right, size) - _counts(wrong, size)
     self._parts = np.unique(differences.indices)
     self._differences = differences[:, self._parts]
     self._transposed = self._differences.T.tocsr()
-    self._product = problem.product(self._parts) if len(self._parts) else None
+
+  @functools.cached_property
+  def _product(self) -> Product:
+    return self._problem.product(self._parts)
 
   def weights(self, vector: Float[np.ndarray, " competitor"]) -> Weights:
     """Returns a vector of the feature space as coefficients of parts."""
@@ -95,9 +114,10 @@ class Constraints:
     self, vectors: Float[np.ndarray, "row competitor"]
   ) -> Float[np.ndarray, "row competitor"]:
     """The inner product of each vector with each difference."""
-    if self._product is None:
+    if not len(self._parts):
       return np.zeros_like(vectors)
-    return (self._differences @ self._product((self._transposed @ vectors.T).T).T).T
+    products = np.asarray(self._product((self._transposed @ vectors.T).T))
+    return (self._differences @ products.T).T
 
   def slacks(
     self, margins: Float[np.ndarray, " competitor"]

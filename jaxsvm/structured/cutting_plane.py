@@ -22,7 +22,14 @@ from scipy import optimize
 from jaxsvm.aliases import formerly
 from jaxsvm.arrays import matmul
 from jaxsvm.errors import InputError
-from jaxsvm.structured.cache import Cache, Constraints, Outputs, Problem, Weights
+from jaxsvm.structured.cache import (
+  Cache,
+  Constraints,
+  Outputs,
+  Problem,
+  Weights,
+  checked,
+)
 
 MOST_SEARCHES = 50
 _MOST_PLANES_PER_SEARCH = 500
@@ -157,6 +164,39 @@ def init() -> State:
   return State(cache, np.zeros((0, 0)), np.zeros(0), np.zeros(0))
 
 
+def step(
+  problem: Problem,
+  references: Outputs,
+  c: float,
+  state: State,
+  tolerance: float = 1e-2,
+  agree: Callable[[Any], Any] = lambda x: x,
+) -> Solution:
+  """Searches once with the state's weights, and cuts planes unless they are optimal.
+
+  The result holds the weights that were searched with, their exact objective, and the
+  state for the next step. A plane costs one product with the Gram matrix of the parts
+  in the cache, which is never formed. The arguments are those of `solve`.
+  """
+  if not (0 < c < math.inf and tolerance > 0):
+    raise InputError(f"C and the tolerance must be above 0, not {c} and {tolerance}")
+  references = checked(references, "the references", np.size(references.bias))
+  weights = Constraints(problem, state.cache, references).weights(state.best)
+  state = _grown(state, state.cache.extended(references, problem.search(weights)))
+  constraints = Constraints(problem, state.cache, references)
+  bundle = Bundle(constraints, state.planes, state.multipliers)
+  best = np.stack([state.best, constraints.margins(state.best[None])[0]])
+  primal, dual = agree((_objective(constraints, c, best), bundle.dual(c)))
+  if not math.isfinite(primal):
+    raise InputError("the features, the kernel or the losses are not finite")
+  duals, gap = [dual], primal - max(dual, 0)
+  if not (converged := gap <= tolerance * primal):
+    wanted = max(_CACHED_GAP * gap, tolerance * dual / 2)
+    best = _cut(constraints, bundle, best, c, wanted, duals)
+    state = State(state.cache, *agree((*bundle.active(), best[0])))
+  return Solution(weights, primal, tuple(duals), 1, converged, state)
+
+
 def solve(
   problem: Problem,
   references: Outputs,
@@ -165,36 +205,35 @@ def solve(
   state: State | None = None,
   save: Callable[[State], None] = lambda _: None,
   agree: Callable[[Any], Any] = lambda x: x,
+  *,
+  max_searches: int | None = None,
+  progress: Callable[[Solution], Any] = lambda _: None,
 ) -> Solution:
-  """Alternates searching and cutting until the gap is `tolerance` times the objective.
+  """Minimises |w|^2 / 2 + C x the mean slack by repeating `step`, as the dual rises.
 
-  A plane costs one product with the Gram matrix of the parts in the cache, which is
-  never formed. The dual never falls. `save` is given the state before each search.
-  Processes that search together pass an `agree` that gives them all one's values.
+  Args:
+    problem: Searches for all the examples at once, and multiplies by the Gram matrix.
+    references: The right output of each example.
+    c: The cost of the mean slack.
+    tolerance: The duality gap to stop at, as a fraction of the objective.
+    state: A warm start: the state of an earlier solution of this problem, at any C.
+    save: Is given each new state.
+    agree: For processes that search together, gives them all the values of one.
+    max_searches: The limit on steps; 50 by default.
+    progress: Is given the solution so far after each step.
   """
-  if not (0 < c < math.inf and tolerance > 0):
-    raise InputError(f"C and the tolerance must be above 0, not {c} and {tolerance}")
-  state, duals = state or init(), list[float]()
-  weights = Constraints(problem, state.cache, references).weights(state.best)
-  for searches in range(1, MOST_SEARCHES + 1):
-    state = _grown(state, state.cache.extended(references, problem.search(weights)))
-    constraints = Constraints(problem, state.cache, references)
-    bundle = Bundle(constraints, state.planes, state.multipliers)
-    best = np.stack([state.best, constraints.margins(state.best[None])[0]])
-    primal, dual = agree((_objective(constraints, c, best), bundle.dual(c)))
-    if not math.isfinite(primal):
-      raise InputError("the features, the kernel or the losses are not finite")
-    duals.append(dual)
-    gap = primal - max(duals[-1], 0)
-    converged = gap <= tolerance * primal
-    if converged or searches == MOST_SEARCHES:
+  limit = MOST_SEARCHES if max_searches is None else max_searches
+  if limit < 1:
+    raise InputError(f"max_searches must be at least 1, not {limit}")
+  state, duals = state or init(), tuple[float, ...]()
+  for searches in range(1, limit + 1):
+    solution = step(problem, references, c, state, tolerance, agree)
+    state, duals = solution.state, duals + solution.duals
+    progress(solution := solution._replace(duals=duals, searches=searches))
+    if solution.converged:
       break
-    wanted = max(_CACHED_GAP * gap, tolerance * duals[-1] / 2)
-    best = _cut(constraints, bundle, best, c, wanted, duals)
-    state = State(state.cache, *agree((*bundle.active(), best[0])))
-    weights = constraints.weights(state.best)
     save(state)
-  return Solution(weights, primal, tuple(duals), searches, converged, state)
+  return solution
 
 
 def _grown(state: State, cache: Cache) -> State:

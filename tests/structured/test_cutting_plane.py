@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import optimize, sparse
 
 from jaxsvm import structured
 from jaxsvm.errors import InputError
@@ -149,3 +149,44 @@ def test_simplex_projects_a_point():
   np.testing.assert_allclose(found.multipliers, [0.7, 0.3, 0, 0], atol=1e-6)
   export = jax.export.export(cutting_plane.solve_simplex, platforms=["tpu", "cuda"])
   assert export(np.eye(4), losses, used, np.eye(4)[2], 1e-7).platforms
+
+
+def test_a_batched_decoder_and_sparse_features_give_the_same_machine():
+  def all_at_once(model, inputs, references):
+    return tuple(zip(*(decode(model, x, y) for x, y in zip(inputs, references))))
+
+  def row(x, y):
+    return sparse.csr_array(features(x, y)[None])
+
+  one = structured.fit_features(examples(), features, decode, 3)
+  other = structured.fit_features(examples(), row, all_at_once, 3, batched=True)
+  np.testing.assert_array_equal(one.model, other.model)
+
+
+def test_steps_by_hand_are_those_of_solve_and_a_limit_stops_them():
+  problem, seen = structured.FeatureProblem(examples(), features, decode), []
+  arguments = problem, problem.references, 50.0
+  limited = structured.solve(*arguments, 1e-5, max_searches=2, progress=seen.append)
+  assert [x.searches for x in seen] == [1, 2] and not limited.converged
+  state = structured.init()
+  for expected in seen:
+    solution = structured.step(*arguments, state, 1e-5)
+    state, weights = solution.state, problem.model(solution.weights)
+    assert solution.primal == expected.primal
+    assert solution.primal == pytest.approx(primal(examples(), 50, weights))
+
+
+def test_a_warm_start_reaches_the_optimum_in_fewer_searches():
+  problem = structured.FeatureProblem(examples(), features, decode)
+  cold = structured.solve(problem, problem.references, 50, 1e-4)
+  state = structured.solve(problem, problem.references, 30, 1e-4).state
+  warm = structured.solve(problem, problem.references, 50, 1e-4, state)
+  assert warm.primal == pytest.approx(enumerated(examples(), 50)[1], rel=2e-4)
+  assert warm.searches < cold.searches
+
+
+def test_a_search_that_misses_an_example_is_an_error():
+  problem = structured.FeatureProblem(examples(), features, decode)
+  problem.search = lambda _: structured.Outputs(np.zeros((4, 1), int), np.ones(4))
+  with pytest.raises(InputError, match=r"search's outputs need parts of shape \[5 ex"):
+    structured.solve(problem, problem.references, 1)

@@ -1,0 +1,1 @@
+"""The sequence labeller: its inputs, its kernels, its criteria and the estimator."""
