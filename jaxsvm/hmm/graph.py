@@ -1,6 +1,7 @@
 """The state graph that words, transcripts and decoding networks share."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,20 +18,78 @@ _MOST_BANDS = 3
 _LEAST_COMPLETE_WEIGHT = -30.0
 
 
-class Graph(NamedTuple):
-  """Emitting states and the log weights of the arcs between them; -inf is no arc.
-
-  Arcs from state s - k to state s are `bands[k, s]`, and cost one shifted slice for
-  all s. Any other arc is a jump. A graph without bands is complete: its jumps are a
-  whole matrix of finite weights, row by row, and cost one matmul.
-  """
-
+class _Fields(NamedTuple):
   log_start: Float[Array, " state"]
   log_final: Float[Array, " state"]
   bands: Float[Array, "band state"]
   jumps: Float[Array, " jump"]
   source: Int[Array, " jump"]
   target: Int[Array, " jump"]
+
+
+def _is_array_of(x: Any, kind: type) -> bool:
+  return isinstance(x, np.ndarray | jax.Array) and jnp.issubdtype(x.dtype, kind)
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Graph(_Fields):
+  """Emitting states and the log weights of the arcs between them; -inf is no arc.
+
+  Arcs from state s - k to state s are `bands[k, s]`, and cost one shifted slice for
+  all s. Any other arc is a jump. A graph without bands is complete: its jumps are a
+  whole matrix of finite weights, row by row, and cost one matmul.
+
+  `source` and `target` read as integers. As leaves of the pytree they are floats with a
+  gradient of zero, since `jax.grad` refuses integers, and graphs with different static
+  jumps could be neither stacked nor run by one program. `_make` keeps integer leaves,
+  which spares a recursion the conversion.
+  """
+
+  __slots__ = ()
+
+  def __new__(
+    cls,
+    log_start: Any,
+    log_final: Any,
+    bands: Any,
+    jumps: Any,
+    source: Any,
+    target: Any,
+  ) -> Self:
+    ends = (
+      x.astype(np.float32) if _is_array_of(x, np.integer) else x
+      for x in (source, target)
+    )
+    return cls._make([log_start, log_final, bands, jumps, *ends])
+
+  def _ends(self, side: int) -> Any:
+    leaf: Any = super().__getitem__(4 + side)
+    if not _is_array_of(leaf, np.floating):
+      return leaf
+    if leaf.size and not self.bands.size:  # Here weight decay cannot move an arc.
+      every = np.indices(self.log_start.shape[-1:] * 2, np.int32)
+      return np.broadcast_to(every[side].ravel(), leaf.shape)
+    return leaf.round().astype(np.int32)
+
+  source = property(lambda self: self._ends(0))
+  target = property(lambda self: self._ends(1))
+
+  def __iter__(self) -> Iterator[Any]:
+    return (getattr(self, name) for name in self._fields)
+
+  def __getitem__(self, index: Any) -> Any:
+    return tuple(iter(self))[index]
+
+  def _replace(self, **changes: Any) -> Self:
+    return type(self)._make(_Fields(*super().__iter__())._replace(**changes))
+
+  def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+    keys = map(jax.tree_util.GetAttrKey, self._fields)
+    return list(zip(keys, super().__iter__())), None
+
+  @classmethod
+  def tree_unflatten(cls, _: None, leaves: Any) -> Self:
+    return cls._make(leaves)
 
 
 def floating(x: ArrayLike) -> Array:
@@ -97,7 +156,7 @@ def dense_graph(
   far = present & ((offset < 0) | (offset >= count))
   source, target = source[far], target[far]
   jumps = matrix[source, target]
-  return Graph(start, final, bands, jumps, jnp.asarray(source), jnp.asarray(target))
+  return jax.tree.map(jnp.asarray, Graph(start, final, bands, jumps, source, target))
 
 
 def left_to_right(states: int, stay: float = 0.6) -> Graph:

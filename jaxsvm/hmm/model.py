@@ -153,8 +153,8 @@ def gmm(
   mass = jnp.broadcast_to(jnp.asarray(weights, centres.dtype), len(centres))
   gaussians = Gaussians(centres[None], spreads[None], jnp.log(mass / mass.sum())[None])
   zero, no_states = np.zeros(1, centres.dtype), np.zeros(0, np.int32)
-  graph = zero, zero, zero[None], zero[:0], no_states, no_states
-  return Hmm(gaussians, Graph._make(map(jnp.asarray, graph)))
+  graph = Graph(zero, zero, zero[None], zero[:0], no_states, no_states)
+  return Hmm(gaussians, jax.tree.map(jnp.asarray, graph))
 
 
 def check_fits(
@@ -242,7 +242,8 @@ def _joint_components(hmm: Hmm, frames: Array, length: ArrayLike) -> Array:
   return states * responsibilities[..., None, None, None] * second
 
 
-def _log_matrix(graph: Graph) -> Float[Array, "target source"]:
+def log_matrix(graph: Graph) -> Float[Array, "target source"]:
+  """The total log weight of the arcs between each two states, or `LOG_ZERO`."""
   source, target, weights = arcs(graph)
   weights, empty = finite(weights), jnp.zeros(graph.log_start.shape * 2, weights.dtype)
   top = (empty + LOG_ZERO).at[target, source].max(jax.lax.stop_gradient(weights))
@@ -258,7 +259,7 @@ def origins(
   With the occupancies, this Markov chain is the whole posterior over paths. It does
   not depend on frames from t on, and so not on padding, which must be finite.
   """
-  matrix = _log_matrix(graph).astype(scores.dtype)
+  matrix = log_matrix(graph).astype(scores.dtype)
 
   def advance(carry: tuple[Array, Array], score: Array) -> tuple[tuple, Array]:
     arrived, origins = carry
