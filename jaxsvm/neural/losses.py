@@ -5,8 +5,12 @@ that are right at each frame, and a path's loss L(s) counts its frames in other 
 The numerator holds the paths with L = 0, and the denominator all paths. A reference of
 one state a frame is a fixed alignment; `near_alignment` lets its boundaries move.
 
-Every loss costs O(time x arcs) and is at least zero. Those with a numerator are zero,
-with a zero gradient, if it is empty, as it is for a row of padding.
+The reference may instead be a `Transcript`, which has no times. The numerator then
+holds the paths that spell it, and L(s) counts the frames where s leaves their best.
+
+Every loss costs O(time x arcs) and is at least zero. It is infinite, with a zero
+gradient, if no path fits, or if it has a numerator that is empty. A row of length 0 is
+padding, and its loss is zero.
 """
 
 import functools
@@ -17,11 +21,13 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxsvm.errors import InputError
 from jaxsvm.hmm.graph import Graph, floating
-from jaxsvm.hmm.recursion import forward_backward, viterbi
+from jaxsvm.hmm.recursion import forward_backward, prepare, viterbi
+from jaxsvm.neural.graphs import Transcript, label_graph
 
 Scores = Float[ArrayLike, "time state"]
-Reference = Bool[ArrayLike, "time state"]
+Reference = Bool[ArrayLike, "time state"] | Transcript
 Length = Int[ArrayLike, ""]
 Loss = Float[Array, ""]
 
@@ -34,6 +40,11 @@ def near_alignment(
   Where the alignment is negative, nothing is known and every state is right.
   """
   alignment = jnp.asarray(alignment)
+  if alignment.ndim != 1:
+    raise InputError(
+      f"expected an alignment of shape [time], but got {alignment.shape}; use vmap for "
+      "a batch"
+    )
   padded, every = jnp.pad(alignment, tolerance, constant_values=-1), jnp.arange(states)
   shifted = (padded[k : k + len(alignment), None] for k in range(2 * tolerance + 1))
   unknown = alignment[:, None] < 0
@@ -65,14 +76,50 @@ def _best(graph: Graph, scores: Array, length: Array) -> Array:
   return viterbi(graph, scores, length).log_likelihood
 
 
+def _right_states(
+  graph: Graph, scores: Scores, reference: Reference, length: Length
+) -> Bool[Array, "time state"]:
+  """Checks a reference. Of a transcript, its best path is right, if there is one."""
+  scores = prepare(graph, scores)[1]
+  if isinstance(reference, Transcript):
+    spelling, columns = label_graph(graph, reference)
+    path = viterbi(
+      *jax.lax.stop_gradient((spelling, scores[:, columns])), length
+    ).states
+    states = jnp.where(path < 0, -1, columns[path])
+    return states[:, None] == jnp.arange(scores.shape[1])
+  right = jnp.asarray(reference, bool)
+  if right.shape != scores.shape:
+    raise InputError(
+      f"expected a reference of the scores' shape, {scores.shape}, but got "
+      f"{right.shape}; give labels as near_alignment(labels, states) or a Transcript"
+    )
+  return right
+
+
+def _unless(impossible: Bool[Array, ""], loss: Loss, length: Length) -> Loss:
+  return jnp.where(length == 0, 0, jnp.where(impossible, jnp.inf, loss))
+
+
 def _contrast(
-  total: Any, graph: Graph, scores: Scores, right: Reference, length: Length, cost: Any
+  total: Any,
+  graph: Graph,
+  scores: Scores,
+  reference: Reference,
+  length: Length,
+  cost: Any,
 ) -> Loss:
   """`total` over all paths with `cost` added at wrong frames, less that over right."""
-  scores = floating(scores)
-  both = jnp.stack([jnp.where(right, scores, x) for x in (scores + cost, -jnp.inf)])
-  denominator, numerator = jax.vmap(total, (None, 0, None))(graph, both, length)
-  return jnp.where(numerator == -jnp.inf, 0, denominator - numerator)
+  scores, right = floating(scores), _right_states(graph, scores, reference, length)
+  boosted = jnp.where(right, scores, scores + cost)
+  if isinstance(reference, Transcript):
+    spelling, columns = label_graph(graph, reference)
+    denominator = total(graph, boosted, length)
+    numerator = total(spelling, scores[:, columns], length)
+  else:
+    both = jnp.stack([boosted, jnp.where(right, scores, -jnp.inf)])
+    denominator, numerator = jax.vmap(total, (None, 0, None))(graph, both, length)
+  return _unless(numerator == -jnp.inf, denominator - numerator, length)
 
 
 def hinge(
@@ -90,7 +137,7 @@ def hinge(
   Args:
     graph: The denominator graph.
     scores: The log score of each frame in each state.
-    reference: Which states are right at each frame.
+    reference: Which states are right at each frame, or a `Transcript`.
     length: How many frames are not padding.
     margin: By how much a path must lose for each of its wrong frames.
   """
@@ -111,7 +158,7 @@ def softmax_margin(
   Args:
     graph: The denominator graph.
     scores: The log score of each frame in each state.
-    reference: Which states are right at each frame.
+    reference: Which states are right at each frame, or a `Transcript`.
     length: How many frames are not padding.
     margin: What each wrong frame adds to a competitor's score.
   """
@@ -121,10 +168,13 @@ def softmax_margin(
 def mmi(graph: Graph, scores: Scores, reference: Reference, length: Length) -> Loss:
   """Maximum mutual information, -log P(L = 0), where P(s) is proportional to exp S(s).
 
+  For a `Transcript` with a blank, on a graph whose arcs all weigh the same, this is the
+  CTC loss of Graves, Fernandez, Gomez and Schmidhuber.
+
   Args:
     graph: The denominator graph.
     scores: The log score of each frame in each state.
-    reference: Which states are right at each frame.
+    reference: Which states are right at each frame, or a `Transcript`.
     length: How many frames are not padding.
   """
   return softmax_margin(graph, scores, reference, length, 0.0)
@@ -138,8 +188,11 @@ def expected_errors(
   Args:
     graph: The denominator graph.
     scores: The log score of each frame in each state.
-    reference: Which states are right at each frame.
+    reference: Which states are right at each frame, or a `Transcript`.
     length: How many frames are not padding.
   """
-  occupancies = forward_backward(graph, scores, length).occupancies
-  return jnp.where(reference, 0, occupancies).sum()
+  right = _right_states(graph, scores, reference, length)
+  found = forward_backward(graph, scores, length)
+  errors = jnp.where(right, 0, found.occupancies).sum()
+  unspelt = isinstance(reference, Transcript) & ~right.any()
+  return _unless(unspelt | (found.log_likelihood == -jnp.inf), errors, length)

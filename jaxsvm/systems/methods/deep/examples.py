@@ -57,8 +57,6 @@ _TOLERANCE = 2
 _CROSS_ENTROPY_WEIGHT, _WEIGHT_WITH_CLASSES = 0.2, 0.7
 # It also makes them this much surer than a search should take them to be.
 _SHARPNESS = 2.5
-# A pair of classes that no alignment has gets this share of its row, and this count.
-_UNSEEN_SHARE, _UNSEEN_COUNT = 1e-6, 1e-3
 
 
 class Batch(NamedTuple):
@@ -282,15 +280,10 @@ def objective_for(
 ) -> Objective:
   """Counts the pdfs of some alignments, and the pairs of classes a step apart."""
   classes, size = encoder.classes, len(encoder.gains)
-  pairs, counts = np.zeros((size, size)), np.ones(len(classes))
+  counts = np.ones(len(classes))
   for excerpt in excerpts:
     np.add.at(counts, excerpt.pdfs, 1)
-    visited = classes[excerpt.pdfs]
-    np.add.at(pairs, (visited[: -encoder.stride], visited[encoder.stride :]), 1)
-  pairs += _UNSEEN_SHARE * pairs.sum(1, keepdims=True) + _UNSEEN_COUNT
-  transitions = np.float32(np.log(pairs / pairs.sum(1, keepdims=True)))
   prior = np.float32(np.log(counts / counts.sum()))
   share = np.float32(np.log(counts / np.bincount(classes, counts)[classes]))
-  free = np.zeros(size, np.float32)
-  graph = hmm.dense_graph(free, transitions, free)
+  graph = neural.bigram_graph((classes[x.pdfs] for x in excerpts), size, encoder.stride)
   return Objective(encoder, graph, prior, share, options.loss, options.margin)
