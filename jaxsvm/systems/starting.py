@@ -50,6 +50,11 @@ def first_part(speech: Speech, request: Request) -> Part:
   return Part(model.replace(plan=planning.make_plan(request, model, speech)), speech)
 
 
+def is_tunable(model: Model, method: str) -> bool:
+  """Whether a training uses dev speech, as all do but `ml` on isolated words."""
+  return not (method == "ml" and model.search.isolated)
+
+
 def prepare_job(
   first: Part, dev: Speech, request: Request, checkpoints: Checkpoints
 ) -> Job:
@@ -60,12 +65,13 @@ def prepare_job(
   is_ml = request.method == "ml"
   model = checkpoints.once("hmms", lambda: _hmms(first, request, checkpoints))
   start, isolated = first._replace(model=model), model.search.isolated
+  uses_dev = is_tunable(model, request.method)
   job = Job(start, start, [], checkpoints, request.augmentation)
-  if job.plan.adaptive_training or not (model.vts_by_default or (is_ml and isolated)):
+  if job.plan.adaptive_training or (uses_dev and not model.vts_by_default):
     job = job.adapted()
   if job.plan.adaptive_training:
     job = _trained_through_vts(job)
-  if is_ml and isolated:
+  if not uses_dev:
     return job.announcing("Nothing is tuned, since every utterance is one word.")
   # With dev speech, `ml` has no use for folds.
   job = cross_fitted(

@@ -210,7 +210,11 @@ def train(
   module = _module(METHODS[method].module) if method != "ml" else None
   if check := getattr(module, "check", None):
     check(spelt, options)
-  dev = starting.usable_dev(spelt, dev or [])
+  dev = (
+    starting.usable_dev(spelt, dev)
+    if dev and starting.is_tunable(spelt, method)
+    else []
+  )
   checkpoints = storage.Checkpoints()
   extractor = init.front_end if init else front_end
   if checkpoint_folder and extractor and not as_cepstral(extractor):

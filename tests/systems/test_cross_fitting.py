@@ -189,3 +189,15 @@ def test_useless_dev_data_is_refused_before_any_training(change, message, monkey
   dev = [x._replace(**change) for x in synthetic.speech(4, 1)]
   with pytest.raises(InputError, match=message):
     systems.train(synthetic.speech(20), "ml", dev=dev)
+
+
+@pytest.mark.parametrize(
+  "change", [{"words": ("nine",)}, {"features": np.zeros((1, 3), "f")}]
+)
+def test_useless_dev_data_is_no_fault_where_none_is_used(change):
+  speech = synthetic.speech(20, most=1)
+  dev = [x._replace(**change) for x in speech[:4]]
+  model = systems.train(speech, "ml", synthetic.OPTIONS, dev=dev, calibrate=False)
+  assert model.search.isolated
+  with pytest.raises(InputError, match="dev"):
+    systems.train(speech, "svm", dev=dev)
