@@ -191,10 +191,19 @@ def words(space: common.Workspace) -> None:
   space.report("augmented-words", common.table(header, rows))
 
 
+PARTS = {
+  "augmented-figure-1": figure_1,
+  "augmented-figure-2": figure_2,
+  "augmented-long-range": long_range,
+  "augmented-words": words,
+}
+TABLES = tuple(PARTS)
+
+
 def run(space: common.Workspace) -> None:
-  for part in figure_1, figure_2, long_range, words:
-    part(space)
+  for name in filter(space.wants, PARTS):
+    PARTS[name](space)
 
 
 if __name__ == "__main__":
-  common.main(run)
+  common.main(run, TABLES)

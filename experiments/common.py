@@ -5,6 +5,7 @@ Any corpus in Kaldi's layout can stand in for a task.
 """
 
 import dataclasses
+import fnmatch
 import functools
 import pathlib
 from collections.abc import Callable, Iterable, Sequence
@@ -50,12 +51,21 @@ class Fold(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Workspace:
-  """The tasks, and a folder in which finished stages wait for a run to resume."""
+  """The tasks, and a folder in which finished stages wait for a run to resume.
+
+  If `table` names a report, a paper's binary does the work for that one alone.
+  """
 
   tasks: pathlib.Path
   work: pathlib.Path
   quick: bool = False
   code: str = dataclasses.field(default_factory=provenance.code_digest)
+  table: str | None = None
+  made: set[str] = dataclasses.field(default_factory=set, compare=False)
+
+  def wants(self, *patterns: str) -> bool:
+    """Whether to make any table whose name fits one of some shell patterns."""
+    return not self.table or any(fnmatch.fnmatchcase(self.table, x) for x in patterns)
 
   def arguments(self) -> list[str]:
     """The flags that give another binary this workspace."""
@@ -181,9 +191,12 @@ class Workspace:
 
   def report(self, name: str, text: str) -> None:
     """Prints a table, and keeps it for `experiments.tables` to put in the manual."""
+    if not self.wants(name):  # It came free with the table that was asked for.
+      return
     print(f"\n## {name}\n\n{text}", flush=True)
     report = provenance.Report(text, self.code, self.quick)
     provenance.write_report(self.work, name, report)
+    self.made.add(name)
 
 
 def errors(model: Model, speech: Speech) -> np.ndarray:
@@ -226,20 +239,24 @@ def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
   return "\n".join(f"| {' | '.join(row)} |" for row in cells)
 
 
-def main(run: Callable[[Workspace], None]) -> None:
-  """Runs an experiment as an absl binary with `--tasks`, `--work` and `--quick`."""
+def main(run: Callable[[Workspace], None], tables: Sequence[str] = ()) -> None:
+  """Runs an experiment as an absl binary with `--tasks`, `--work` and `--quick`.
+
+  Given the names of its reports, it also has `--table`, to choose one.
+  """
   tasks = flags.DEFINE_string("tasks", "tasks", "The folder of prepared tasks.")
   work = flags.DEFINE_string("work", "work", "The folder for stages and results.")
   quick = flags.DEFINE_bool("quick", False, "Try the steps on a little data.")
+  only = tables and flags.DEFINE_enum("table", None, tables, "Make this table alone.")
 
   def start(_: Sequence[str]) -> None:
+    folders = pathlib.Path(tasks.value).resolve(), pathlib.Path(work.value)
+    space = Workspace(*folders, quick.value, table=only.value if only else None)
     try:
-      run(
-        Workspace(
-          pathlib.Path(tasks.value).resolve(), pathlib.Path(work.value), quick.value
-        )
-      )
+      run(space)
     except InputError as error:
       raise SystemExit(str(error)) from error
+    if space.table and not space.made:
+      raise SystemExit(f"The other flags leave out the table {space.table}.")
 
   app.run(start)

@@ -167,11 +167,15 @@ def table_2(data: HeldOut) -> None:
   data.space.report("confusion-table-2", common.table(header, zip(names, *columns)))
 
 
+PARTS = {"confusion-table-1": table_1, "confusion-table-2": table_2}
+TABLES = tuple(PARTS)
+
+
 def run(space: common.Workspace) -> None:
   data = held_out.ml_folds(space)
-  table_1(data)
-  table_2(data)
+  for name in filter(space.wants, PARTS):
+    PARTS[name](data)
 
 
 if __name__ == "__main__":
-  common.main(run)
+  common.main(run, TABLES)

@@ -6,6 +6,7 @@ Speech Recognition", with more systems, and one result on AN4.
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -32,6 +33,10 @@ SYSTEMS = {
   "rbf": ("Large margin, RBF", _as_printed(kernel="rbf")),
   "structured": ("Large margin, derivatives", StructuredOptions()),
 }
+TABLES = (
+  *(f"log-linear-{x}-table-{n}" for x in noisy.TASKS for n in (1, 2)),
+  "log-linear-an4",
+)
 _QUICK_SYSTEMS = ("multiclass", "structured")
 Errors = dict[str, np.ndarray]  # For each system, the errors in each recording.
 
@@ -79,10 +84,19 @@ def score_set(task: noisy.NoisyTask, models: dict[str, Model], part: str) -> Err
 
 def report_task(task: noisy.NoisyTask) -> None:
   models, sets = train_systems(task), []
-  for part in noisy.SETS:
+  has_table_1 = task.workspace.wants("*-table-1")
+  for part in noisy.SETS if has_table_1 else noisy.SETS[:1]:
     errors = score_set(task, models, part) | {"svm": task.svm_errors(part)}
     sets.append((task.labels(part), errors))
   titles = {"vts": "VTS", "svm": "Pairwise SVMs"} | {x: SYSTEMS[x][0] for x in models}
+  if has_table_1:
+    table_1(task, titles, sets)
+  table_2(task, titles, *sets[0])
+
+
+def table_1(
+  task: noisy.NoisyTask, titles: dict[str, str], sets: Sequence[tuple[Speech, Errors]]
+) -> None:
   whole = [x for speech, _ in sets for x in speech]
   pooled = {name: np.concatenate([x[name] for _, x in sets]) for name in titles}
   rows = [
@@ -97,7 +111,10 @@ def report_task(task: noisy.NoisyTask) -> None:
   header = ["System", *noisy.SETS, "All", "Errors removed"]
   task.workspace.report(f"log-linear-{task.task}-table-1", common.table(header, rows))
 
-  speech, errors = sets[0]
+
+def table_2(
+  task: noisy.NoisyTask, titles: dict[str, str], speech: Speech, errors: Errors
+) -> None:
   levels = {
     f"{snr} dB": found
     for snr in mixing.SNRS
@@ -136,10 +153,11 @@ def report_an4(workspace: common.Workspace) -> None:
 
 def run(workspace: common.Workspace) -> None:
   for name in ["digits"] if workspace.quick else noisy.TASKS:
-    report_task(noisy.NoisyTask(workspace, name))
-  if not workspace.quick:
+    if workspace.wants(f"log-linear-{name}-*"):
+      report_task(noisy.NoisyTask(workspace, name))
+  if workspace.wants("log-linear-an4") and not workspace.quick:
     report_an4(workspace)
 
 
 if __name__ == "__main__":
-  common.main(run)
+  common.main(run, TABLES)

@@ -26,6 +26,12 @@ _GAMMAS = (0.5, 0.75, 1.0, 1.5, 2.0)
 _QUICK_GAMMAS = (1.0, 2.0)
 # The percentage of errors that the paper's SVMs remove, by its table and then by set.
 _PAPER_GAINS = {3: (23, 19, 14), 4: (17, 15, 10)}
+TABLES = (
+  *(f"noise-{x}-table-{number}" for x in noisy.TASKS for number in (1, 2, 3, 4)),
+  "noise-htk",
+  "noise-gamma",
+  "noise-etsi",
+)
 
 
 def _wer(
@@ -106,8 +112,16 @@ def mismatch_figure(workspace: common.Workspace) -> None:
   plots.save(ax, workspace.work / "noise-figure1.png")
 
 
+def set_a_results(task: NoisyTask) -> None:
+  """Tables 1 and 2."""
+  for number, errors in (1, task.vts_errors), (2, task.svm_errors):
+    if task.workspace.wants(f"*-table-{number}"):
+      text = _noise_table(task.labels("A"), errors("A"))
+      task.workspace.report(f"noise-{task.task}-table-{number}", text)
+
+
 def htk_results(tasks: Sequence[NoisyTask]) -> None:
-  """Tables 1 to 3 and Figure 2."""
+  """Table 3 and Figure 2."""
   labels = {"xlabel": r"$\epsilon$ (dashed: VTS alone)", "ylabel": "WER (%)"}
   panels = _panels([x.task for x in tasks], **labels)
   gains = []
@@ -115,9 +129,6 @@ def htk_results(tasks: Sequence[NoisyTask]) -> None:
     errors = {"Clean HMMs": task.clean_errors, "VTS": task.vts_errors}
     errors["SVMs"] = task.svm_errors
     systems = {name: _each_set(x) for name, x in errors.items()}
-    for number, system in (1, "VTS"), (2, "SVMs"):
-      text = _noise_table(task.labels("A"), systems[system]["A"])
-      task.workspace.report(f"noise-{task.task}-table-{number}", text)
     gains += _compare(task, 3, systems)
     for part in noisy.SETS:
       wer = functools.partial(common.wer, task.labels(part))
@@ -141,6 +152,8 @@ def etsi_results(tasks: Sequence[NoisyTask]) -> None:
     ax.plot(gammas, curve, ".-")
     plots.save(ax, workspace.work / "noise-figure3.png")
     curves.append([f"`{task.task}`", *curve])
+    if not workspace.wants("*-table-4", "noise-etsi"):
+      continue
     best = trials[np.argmin(curve)]
     errors = {
       "VTS, gamma 1": task.vts_errors,
@@ -150,7 +163,8 @@ def etsi_results(tasks: Sequence[NoisyTask]) -> None:
     gains += _compare(task, 4, {name: _each_set(x) for name, x in errors.items()})
   header = ["Dev WER of VTS at gamma", *(f"{x:g}" for x in gammas)]
   workspace.report("noise-gamma", common.table(header, curves))
-  workspace.report("noise-etsi", _gain_table(errors, gains))
+  if gains:
+    workspace.report("noise-etsi", _gain_table(errors, gains))
 
 
 def run(
@@ -158,14 +172,21 @@ def run(
   names: Sequence[str] = noisy.TASKS,
   styles: Sequence[str] = ("htk", "etsi"),
 ) -> None:
-  mismatch_figure(workspace)
-  if "htk" in styles:
-    htk_results([NoisyTask(workspace, x) for x in names])
-  if "etsi" in styles:
+  if not workspace.table:
+    mismatch_figure(workspace)
+  summaries = "noise-htk", "noise-gamma", "noise-etsi"
+  names = [x for x in names if workspace.wants(f"noise-{x}-*", *summaries)]
+  if names and "htk" in styles:
+    tasks = [NoisyTask(workspace, x) for x in names]
+    for task in tasks:
+      set_a_results(task)
+    if workspace.wants("*-table-3", "noise-htk"):
+      htk_results(tasks)
+  if names and "etsi" in styles and workspace.wants("*-table-4", *summaries[1:]):
     etsi_results([NoisyTask(workspace, x, "etsi") for x in names])
 
 
 if __name__ == "__main__":
   _NAMES = flags.DEFINE_list("only", list(noisy.TASKS), "The tasks to run.")
   _STYLES = flags.DEFINE_list("front_ends", ["htk", "etsi"], "The front ends to run.")
-  common.main(lambda x: run(x, _NAMES.value, _STYLES.value))
+  common.main(lambda x: run(x, _NAMES.value, _STYLES.value), TABLES)

@@ -50,6 +50,13 @@ FIGURE_PAIRS = 20
 SCALES, PENALTIES = (8.0, 10.0, 12.0, 15.0, 18.0), (-20.0, -10.0, 0.0, 10.0)
 # Brings log odds to the range of an SVM's outputs, which the grid of betas suits.
 PRIOR_SCALE = 0.25
+TABLES = (
+  "segmental-decisions-ml",
+  "segmental-sources",
+  *(f"segmental-table-{number}" for number in (1, 2, 3)),
+  "segmental-test",
+  "segmental-decisions-mmi",
+)
 
 
 def options_for(space: common.Workspace, **changes: object) -> ConfusionOptions:
@@ -174,21 +181,27 @@ def pair_errors(sets: Sets, choice: np.ndarray, pair: Pair) -> int:
   return int(held_out.wrong(sets, choice)[sets.between(pair)].sum())
 
 
-def tables_2_and_3(data: HeldOut, systems: dict[str, np.ndarray]) -> None:
+def voted_wer(data: HeldOut, outputs: np.ndarray, grid: Sequence[Combination]) -> float:
   sets = data.sets()
+  return common.wer(
+    data.speech, data.chosen_errors(sets, data.vote(sets, outputs, grid))
+  )
 
-  def wer(outputs: np.ndarray, grid: Sequence[Combination]) -> float:
-    choice = data.vote(sets, outputs, grid)
-    return common.wer(data.speech, data.chosen_errors(sets, choice))
 
+def table_2(data: HeldOut, systems: dict[str, np.ndarray]) -> None:
+  sets = data.sets()
   grids = [ALONE], THRESHOLDS, SUMS
   rows = [["Baseline", *[common.wer(data.speech, data.consensus(sets))] * 3]]
-  rows += [[name, *(wer(x, grid) for grid in grids)] for name, x in systems.items()]
+  rows += [
+    [name, *(voted_wer(data, x, grid) for grid in grids)] for name, x in systems.items()
+  ]
   header = ["WER %", "SVMs alone", "Threshold", "Sum"]
   data.space.report("segmental-table-2", common.table(header, rows))
-  outputs = systems[next(iter(DESIGNS))]
+
+
+def table_3(data: HeldOut, outputs: np.ndarray) -> None:
   header = ["1 - threshold", *(f"{x.doubt:g}" for x in THRESHOLDS)]
-  rows = [["WER %", *(wer(outputs, [x]) for x in THRESHOLDS)]]
+  rows = [["WER %", *(voted_wer(data, outputs, [x]) for x in THRESHOLDS)]]
   data.space.report("segmental-table-3", common.table(header, rows))
 
 
@@ -257,23 +270,41 @@ def mmi_baseline(task: soft_margin_estimation.Task) -> None:
   decisions(data, "MMI", outputs)
 
 
-def run(space: common.Workspace) -> None:
+def ml_baseline(space: common.Workspace) -> None:
   data, options = held_out.ml_folds(space), options_for(space)
-  outputs = svm_outputs(data, "svms", options, [*DESIGNS.values()])
-  decisions(data, "ML", outputs)
+  if space.wants("*-table-1"):
+    table_1(data)
+  if not space.wants("*-ml", "*-sources", "*-table-[23]"):
+    return
+  # Only Table 2 shows more designs than the first two.
+  designs = [*DESIGNS.values()][: None if space.wants("*-table-2") else 2]
+  outputs = svm_outputs(data, f"svms-of-{len(designs)}-", options, designs)
   sets = data.sets()
   voted = data.vote(sets, outputs[0], SUMS)
-  sources(data, outputs[0], voted)
-  table_1(data)
-  means = options_for(space, scores=("means",), c=1.0)
-  systems = {MEANS_ONLY: svm_outputs(data, "means", means, [means.design()])[0]}
-  systems |= dict(zip(DESIGNS, outputs))
-  tables_2_and_3(data, systems)
-  alone = {x: ALONE.choose(sets, systems[x]) for x in (MEANS_ONLY, next(iter(DESIGNS)))}
-  figure_2(data, {"Baseline": 0 * voted, **alone, "Voting by the sum": voted})
-  standard_split(task := soft_margin_estimation.an4(space))
-  mmi_baseline(task)
+  if space.wants("*-ml"):
+    decisions(data, "ML", outputs)
+  if space.wants("*-sources"):
+    sources(data, outputs[0], voted)
+  if space.wants("*-table-2"):
+    means = options_for(space, scores=("means",), c=1.0)
+    systems = {MEANS_ONLY: svm_outputs(data, "means", means, [means.design()])[0]}
+    systems |= dict(zip(DESIGNS, outputs))
+    table_2(data, systems)
+    alone = {x: ALONE.choose(sets, systems[x]) for x in [*systems][:2]}
+    figure_2(data, {"Baseline": 0 * voted, **alone, "Voting by the sum": voted})
+  if space.wants("*-table-3"):
+    table_3(data, outputs[0])
+
+
+def run(space: common.Workspace) -> None:
+  task = functools.cache(lambda: soft_margin_estimation.an4(space))
+  if space.wants("*-ml", "*-sources", "*-table-?"):
+    ml_baseline(space)
+  if space.wants("*-test"):
+    standard_split(task())
+  if space.wants("*-mmi"):
+    mmi_baseline(task())
 
 
 if __name__ == "__main__":
-  common.main(run)
+  common.main(run, TABLES)

@@ -39,6 +39,11 @@ CROSS_VALIDATED = ("ml", "mmi", "mce", "sme_uc", "sme_fc")
 RETRAINING = MlOptions(iterations=8)
 PAPER_GAINS = {"mce": 9, "sme_u": 13, "sme_uc": 13, "sme_f": 12, "sme_fc": 19}
 DEFAULTS = DiscriminativeOptions()
+TABLES = (
+  "sme-an4-table-1",
+  "sme-strings-multicondition-table-1",
+  "sme-an4-cross-validation",
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -161,6 +166,8 @@ def histograms(task: Task, system: str, measure: str, label: str) -> Figure:
 
 def report(task: Task) -> None:
   table_1(task)
+  if task.space.table:
+    return
   figures = (
     figure_1(task),
     histograms(task, "sme_u", "separations", "Separation of an utterance"),
@@ -219,10 +226,14 @@ def cross_validate(task: Task) -> None:
 
 
 def run(space: common.Workspace) -> None:
-  report(task := an4(space))
-  report(noisy_strings(space))
-  cross_validate(task)
+  task = functools.cache(lambda: an4(space))
+  if space.wants("sme-an4-table-1"):
+    report(task())
+  if space.wants("sme-strings-*"):
+    report(noisy_strings(space))
+  if space.wants("sme-an4-cross-validation"):
+    cross_validate(task())
 
 
 if __name__ == "__main__":
-  common.main(run)
+  common.main(run, TABLES)
