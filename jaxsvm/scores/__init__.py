@@ -18,7 +18,7 @@ from jaxsvm.scores.second_order import (
   hessian,
   hessian_vector_product,
 )
-from jaxsvm.scores.space import ScoreSpace, displace
+from jaxsvm.scores.space import BaseModel, ScoreSpace, displace
 
 __getattr__ = aliases.old_attributes(__name__)
 
@@ -26,6 +26,7 @@ __all__ = [
   "Augmented",
   "AugmentedClassifier",
   "AugmentedFit",
+  "BaseModel",
   "MarginFit",
   "Metric",
   "Normaliser",

@@ -6,7 +6,7 @@ SVM in a generative score-space is a ratio of two such models (Eqs. 19 to 25).
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,14 @@ from jaxsvm.hmm.graph import floating
 from jaxsvm.hmm.model import Hmm
 from jaxsvm.scores.first_order import fisher_scores
 from jaxsvm.scores.pairs import Metric, whiten
-from jaxsvm.scores.space import ScoreSpace, by_parameter, parameter_count
+from jaxsvm.scores.space import (
+  AnyModel,
+  BaseModel,
+  ScoreSpace,
+  by_parameter,
+  no_step,
+  parameter_count,
+)
 
 
 @jax.tree_util.register_dataclass
@@ -27,12 +34,12 @@ class Augmented:
   """p(x) = base(x) exp(alpha . derivatives of log base(x)) / tau (Eq. 2). A pytree.
 
   Attributes:
-    base: An HMM, or a GMM from `jaxsvm.hmm.gmm`.
+    base: An HMM, a GMM from `jaxsvm.hmm.gmm`, or a `BaseModel`, which has no known tau.
     alpha: A weight for each derivative that `fisher_scores` gives in the space.
     space: The derivatives. A density never divides them by the length.
   """
 
-  base: Hmm
+  base: Any
   alpha: Float[Array, " score"]
   space: ScoreSpace = dataclasses.field(default=ScoreSpace(), metadata={"static": True})
 
@@ -41,16 +48,18 @@ class Augmented:
       raise InputError("an augmented model needs true derivatives, not their roots")
 
   @classmethod
-  def of(cls, base: Hmm, space: ScoreSpace = ScoreSpace()) -> "Augmented":
+  def of(cls, base: AnyModel, space: ScoreSpace = ScoreSpace()) -> "Augmented":
     """Returns the model with alpha = 0, which is the base model itself."""
+    if isinstance(base, BaseModel):
+      zero = no_step(base, space)
+      pairs = math.comb(zero.size + 1, 2) if space.hessian == "full" else zero.size
+      return cls(base, jnp.pad(zero, (0, pairs * (space.order - 1))), space)
     frames = jax.ShapeDtypeStruct((1, base.gaussians.means.shape[-1]), jnp.float32)
     scores = jax.eval_shape(lambda x: fisher_scores(base, x, 1, space)[1], frames)
     return cls(base, jnp.zeros(scores.shape, scores.dtype), space)
 
   @jax.jit
-  def unnormalised(
-    self, frames: Float[ArrayLike, "time dim"], length: Int[ArrayLike, ""]
-  ) -> Float[Array, ""]:
+  def unnormalised(self, frames: Any, length: Int[ArrayLike, ""]) -> Float[Array, ""]:
     """Returns the log density without tau, at the scores' cost; -inf without a path."""
     space = dataclasses.replace(self.space, normalise_length=False)
     log_likelihood, scores = fisher_scores(self.base, frames, length, space)
@@ -68,8 +77,10 @@ class Augmented:
     The test is exact for one Gaussian. Otherwise it is sufficient but not necessary.
     First-order scores fail it only if some variance's alpha reaches that variance (or
     1, under "deviation" scaling). Second-order scores pass it only with small weights,
-    and never with those of variances.
+    and never with those of variances. Nothing is proven of a `BaseModel`.
     """
+    if isinstance(self.base, BaseModel):
+      return jnp.bool_(False)
     return (flattening(self, length) < 1).all() & jnp.isfinite(self.alpha).all()
 
 
@@ -159,9 +170,7 @@ class AugmentedClassifier(NamedTuple):
   scale: Float[Array, ""]
 
   @jax.jit
-  def decision(
-    self, frames: Float[ArrayLike, "time dim"], length: Int[ArrayLike, ""]
-  ) -> Float[Array, ""]:
+  def decision(self, frames: Any, length: Int[ArrayLike, ""]) -> Float[Array, ""]:
     """Returns the SVM's output, scale x (log first - log second + bias).
 
     The log ratio is divided by the length if the space says so. It needs no normaliser,
@@ -174,8 +183,8 @@ class AugmentedClassifier(NamedTuple):
 
 
 def augmented_from_svm(
-  first: Hmm,
-  second: Hmm,
+  first: AnyModel,
+  second: AnyModel,
   space: ScoreSpace,
   metric: Metric,
   weights: Float[ArrayLike, " kept"],

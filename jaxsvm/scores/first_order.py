@@ -5,6 +5,7 @@ Speech Recognition", Eqs. 16 to 18 and 24.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxsvm.hmm import graph as graphs
 from jaxsvm.hmm.model import Hmm, Statistics, statistics
 from jaxsvm.hmm.recursion import Transitions, forward_backward
 from jaxsvm.scores import second_order
-from jaxsvm.scores.space import ScoreSpace
+from jaxsvm.scores.space import AnyModel, BaseModel, ScoreSpace, log_prob, no_step
 
 # A true root would have an infinite derivative at the many scores that are zero.
 _LINEAR_BELOW = 0.01
@@ -118,8 +119,8 @@ def _derivatives(space: ScoreSpace, hmm: Hmm, stats: Statistics) -> list[Array]:
 
 @functools.partial(jax.jit, static_argnames="space")
 def fisher_scores(
-  hmm: Hmm,
-  frames: Float[ArrayLike, "time dim"],
+  hmm: AnyModel,
+  frames: Any,
   length: Int[ArrayLike, ""],
   space: ScoreSpace = ScoreSpace(),
 ) -> tuple[Float[Array, ""], Float[Array, " score"]]:
@@ -128,7 +129,17 @@ def fisher_scores(
   Both are divided by the length if the space asks for it. A sequence that the model
   cannot produce gives -inf and zeros. A space of order 2 appends the upper triangle of
   its part of `hessian`, with the diagonal halved, at that function's cost.
+
+  `frames` is [time, dim] for an `Hmm`, and any one example for a `BaseModel`.
   """
+  if isinstance(hmm, BaseModel):
+    gradient = second_order.gradient_function(hmm, frames, length, space)
+    parts = [gradient(no_step(hmm, space))]
+    if space.order == 2:
+      parts.append(second_order.second_order_scores(hmm, frames, length, space))
+    value = log_prob(hmm, frames, length) / space.divisor(length)
+    scores = jnp.where(value == -jnp.inf, 0, jnp.concatenate(parts))
+    return value, signed_roots(scores) if space.root else scores
   stats = statistics(hmm, frames, length)
   return scores_of_statistics(space, frames, length, hmm, stats)
 
@@ -154,9 +165,9 @@ def scores_of_statistics(
 
 @functools.partial(jax.jit, static_argnames="space")
 def generative_scores(
-  first: Hmm,
-  second: Hmm,
-  frames: Float[ArrayLike, "time dim"],
+  first: AnyModel,
+  second: AnyModel,
+  frames: Any,
   length: Int[ArrayLike, ""],
   space: ScoreSpace = ScoreSpace(),
 ) -> Float[Array, " score"]:

@@ -151,6 +151,8 @@ def fit_augmented(
   if steps < 1 or starts < 1:
     raise InputError(f"steps and starts must be at least 1, not {steps} and {starts}")
   base, space = model.base, model.space
+  batch, lengths = normaliser.as_batch(frames, lengths)
+  how = normaliser.choose_integration(base, lengths, method, points)
   if (
     space.order == 2
     and "variances" in space.parameters
@@ -160,8 +162,6 @@ def fit_augmented(
       "second-order scores of variances can be proven to give a density only for one "
       "Gaussian; leave the variances out of the space"
     )
-  batch, lengths = normaliser.as_batch(frames, lengths)
-  how = normaliser.choose_integration(base, lengths, method, points)
   data = _Data(batch, *np.unique(np.asarray(lengths), return_inverse=True))
   moving = ScoreSpace(parameters, "deviation")
   spreads = spread * (np.arange(starts if parameter_count(base, moving) else 1) > 0)
@@ -172,4 +172,4 @@ def fit_augmented(
       "no start reached a finite likelihood: the frames must be finite, and the base "
       "model must be able to produce some of the sequences"
     )
-  return fit
+  return checks.without_gradient("fit_augmented", fit)

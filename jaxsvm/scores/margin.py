@@ -6,6 +6,7 @@ models. Its gradient holds the dual variables still, but goes through the metric
 print has max min; as it describes, we solve the dual inside and descend outside.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -17,12 +18,12 @@ from jaxsvm import svm
 from jaxsvm.arrays import AnyArray, matmul
 from jaxsvm.errors import InputError
 from jaxsvm.hmm.model import Hmm
-from jaxsvm.scores.augmented import AugmentedClassifier, augmented_from_svm
+from jaxsvm.scores.augmented import augmented_from_svm
 from jaxsvm.scores.first_order import generative_scores
 from jaxsvm.scores.normaliser import as_batch
-from jaxsvm.scores.pairs import fit_metric, whiten
-from jaxsvm.scores.space import ScoreSpace, displace, no_step
-from jaxsvm.svm import checks
+from jaxsvm.scores.pairs import Metric, fit_metric, whiten
+from jaxsvm.scores.space import AnyModel, ScoreSpace, displace, no_step
+from jaxsvm.svm import checks, kernels
 
 MOVING = ("means", "variances")
 # The longest move of any parameter in the first trial, in "deviation" units.
@@ -84,55 +85,76 @@ def judge(descent: Descent, trial: Trial) -> Descent:
   return Descent(best, jnp.minimum(reach, _LONGEST_REACH))
 
 
-def _whitened(scores: Array, real: Array, full: bool) -> Array:
-  """Whitens, up to a rotation. Unlike eigh, Cholesky always has a gradient."""
-  whitened = jnp.where(real[:, None], whiten(fit_metric(scores, real), scores), 0)
+def _whitened(scores: Array, real: Array, full: bool) -> tuple[Metric, Array]:
+  """Whitens as `fit_metric` does, up to a rotation: eigh may have no gradient."""
+  metric = fit_metric(scores, real)
+  whitened = jnp.where(real[:, None], whiten(metric, scores), 0)
   if not full:
-    return whitened
+    return metric, whitened
   correlation = matmul(whitened.T, whitened) / real.sum()
   identity = jnp.eye(whitened.shape[1], dtype=whitened.dtype)
   factor = jnp.linalg.cholesky((1 - _SHRINKAGE) * correlation + _SHRINKAGE * identity)
-  return jax.scipy.linalg.solve_triangular(factor, whitened.T, lower=True).T
+  solve = functools.partial(jax.scipy.linalg.solve_triangular, factor, lower=True)
+  return Metric(metric.mean, solve(jnp.diag(metric.whitener)).T), solve(whitened.T).T
 
 
 def dual_optimum(
   scores: Float[Array, "example score"],
   labels: Real[AnyArray, " example"],
   c: Real[ArrayLike, "*#example"],
-  kernel: svm.Kernel = svm.Kernel(),
+  kernel: kernels.AnyKernel = svm.Kernel(),
   full_metric: bool = False,
   alpha: Float[Array, " example"] | None = None,
 ) -> tuple[Float[Array, ""], svm.DualSolution]:
-  """Solves Eq. 13 under Eq. 17's metric, differentiably in scores. 0 labels padding."""
-  whitened = _whitened(scores, labels != 0, full_metric)
-  still = jax.lax.stop_gradient(whitened)
-  solution = svm.solve(kernel, still, labels, c, tolerance=_TOLERANCE, alpha=alpha)
-  signed = solution.alpha * labels
-  if kernel.name == "linear":
-    square = (matmul(signed, whitened) ** 2).sum()
-  else:
-    square = matmul(signed, matmul(svm.gram(kernel, whitened), signed))
-  return solution.alpha.sum() - 0.5 * square, solution
+  """Solves Eq. 13 under Eq. 17's metric, differentiably. 0 labels padding."""
+  _, whitened = _whitened(scores, labels != 0, full_metric)
+  solution = svm.solve(kernel, whitened, labels, c, tolerance=_TOLERANCE, alpha=alpha)
+  return solution.objective, solution
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class KernelClassifier:
+  """An SVM with any kernel on the whitened scores of two base models. A pytree."""
+
+  first: AnyModel
+  second: AnyModel
+  space: ScoreSpace = dataclasses.field(metadata={"static": True})
+  metric: Metric
+  kernel: kernels.Parametrised
+  support: Float[Array, "example score"]
+  coefficients: Float[Array, " example"]
+  bias: Float[Array, ""]
+
+  @jax.jit
+  def decision(self, frames: Any, length: Int[ArrayLike, ""]) -> Float[Array, ""]:
+    """Returns the SVM's output, or the log-likelihood ratio if that is not finite."""
+    scores = generative_scores(self.first, self.second, frames, length, self.space)
+    row = svm.gram(self.kernel, whiten(self.metric, scores)[None], self.support)[0]
+    output = jnp.sum(row * self.coefficients, where=self.coefficients != 0) + self.bias
+    return jnp.where(jnp.isfinite(scores[0]), output, scores[0])
 
 
 class MarginFit(NamedTuple):
-  """The SVM as two augmented models, whose base models have been moved.
+  """An SVM whose base models have been moved.
 
   Attributes:
-    classifier: The last accepted models, with their SVM.
+    classifier: The last accepted models, with their SVM: an `AugmentedClassifier` if
+      the kernel is linear, and otherwise a `KernelClassifier`.
     objectives: The dual's optimum at the start and after each trial. It falls where a
       trial was accepted, and is level where one was backed off.
   """
 
-  classifier: AugmentedClassifier
+  classifier: Any
   objectives: Float[Array, " trial"]
 
 
 @functools.partial(jax.jit, static_argnames=("space", "moving", "steps", "full"))
 def _train(
-  models: tuple[Hmm, Hmm],
-  batch: tuple[Array, Array, Array],
+  models: tuple[AnyModel, AnyModel],
+  batch: tuple[Any, Array, Array],
   c: Array,
+  kernel: kernels.Parametrised,
   space: ScoreSpace,
   moving: ScoreSpace,
   steps: int,
@@ -140,7 +162,7 @@ def _train(
 ) -> MarginFit:
   frames, lengths, labels = batch
 
-  def moved(point: Any) -> list[Hmm]:
+  def moved(point: Any) -> list[AnyModel]:
     return [displace(x, step, moving) for x, step in zip(models, point)]
 
   def optimum(point: Any, alpha: Array) -> tuple[Array, Any]:
@@ -149,7 +171,7 @@ def _train(
     usable = jnp.isfinite(features[:, 0]) & (labels != 0)
     features = jnp.where(usable[:, None], features, 0)
     signs = jnp.where(usable, labels, 0)
-    value, solution = dual_optimum(features, signs, c, full_metric=full, alpha=alpha)
+    value, solution = dual_optimum(features, signs, c, kernel, full, alpha)
     return value, (solution, features, signs)
 
   def step(carry: Any, _: None) -> tuple[Any, Array]:
@@ -157,6 +179,8 @@ def _train(
     point = propose(descent)
     warm = kept[0].alpha
     (value, solved), gradient = jax.value_and_grad(optimum, has_aux=True)(point, warm)
+    # A model that can no longer produce some example has not improved by losing it.
+    value = jnp.where(((kept[2] != 0) & (solved[2] == 0)).any(), jnp.inf, value)
     gap = solved[0].duality_gap
     keep = functools.partial(jnp.where, improves(descent, value, gap))
     descent = judge(descent, Trial(point, value, gap, gradient))
@@ -167,17 +191,32 @@ def _train(
   start = (begin(origin), jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
   (descent, kept), objectives = jax.lax.scan(step, start, length=steps + 1)
   solution, features, signs = kept
-  metric = fit_metric(features, signs != 0, full=full, shrinkage=_SHRINKAGE)
-  weights = matmul(solution.alpha * signs, whiten(metric, features))
-  first, second = moved(descent.best.point)
-  classifier = augmented_from_svm(first, second, space, metric, weights, solution.bias)
-  return MarginFit(classifier, objectives)
+  metric, whitened = _whitened(features, signs != 0, full)
+  (first, second), (alpha, bias, *_) = moved(descent.best.point), solution
+  if kernel.name == "linear":
+    weights = matmul(alpha * signs, whitened)
+    pair = augmented_from_svm(first, second, space, metric, weights, bias)
+    return MarginFit(pair, objectives)
+  machine = kernel, whitened, alpha * signs, bias
+  return MarginFit(KernelClassifier(first, second, space, metric, *machine), objectives)
+
+
+def _examples(x: Any, lengths: Any) -> tuple[Any, Array]:
+  """Checks a pytree with a row for each example, whose lengths are 1 by default."""
+  x = jax.tree.map(jnp.asarray, x)
+  shapes = [leaf.shape for leaf in jax.tree.leaves(x)]
+  counts = {shape[:1] for shape in shapes}
+  if lengths is not None:
+    counts.add((lengths := jnp.asarray(lengths)).shape)
+  if len(counts) != 1 or () in counts:
+    raise InputError(f"expected a row, and any length, for each example, not {shapes}")
+  return x, jnp.ones(counts.pop(), int) if lengths is None else lengths
 
 
 def train_margin(
-  first: Hmm,
-  second: Hmm,
-  frames: Float[ArrayLike, "example *time dim"],
+  first: AnyModel,
+  second: AnyModel,
+  frames: Any,
   labels: Real[ArrayLike, " example"],
   lengths: Int[ArrayLike, " example"] | None = None,
   *,
@@ -186,8 +225,9 @@ def train_margin(
   steps: int = 30,
   parameters: tuple[str, ...] = MOVING,
   full_metric: bool = False,
+  kernel: kernels.AnyKernel = svm.Kernel(),
 ) -> MarginFit:
-  """Trains a linear SVM, and the two base models of its kernel (Eq. 18).
+  """Trains an SVM, and the two base models of its kernel (Eq. 18).
 
   Each trial costs the scores of all the data, their gradient, and a warm-started SVM.
   Sequences that either model cannot produce are left out.
@@ -195,27 +235,36 @@ def train_margin(
   Args:
     first: The base model of the class with label +1, usually an ML one.
     second: The base model of the class with label -1. It must differ from `first`.
-    frames: Padded sequences, or single frames.
+    frames: Padded sequences, or single frames. For two `BaseModel`s, any pytree with a
+      row for each example.
     labels: +1, -1, or 0 for padding.
     lengths: The sequences' lengths, if they are padded.
     space: The derivatives; `ScoreSpace(())` is the log-likelihood ratio alone (Eq. 26).
     c: The cost of a margin error.
     steps: How many moves to try. With 0, only the SVM is trained.
-    parameters: Which parameters of the base models may move.
+    parameters: Which parameters of an `Hmm` may move. All of a `BaseModel`'s do.
     full_metric: Whether to decorrelate the scores as well as scale them.
+    kernel: A `Kernel` or a callable, on the whitened scores.
   """
   if steps < 0 or not parameters:
     raise InputError("train_margin needs steps of at least 0, and some parameters")
-  batch, lengths = as_batch(frames, lengths)
-  signs = checks.labels(labels, batch.dtype)
-  if signs.shape != (len(batch),):
-    raise InputError(f"expected {len(batch)} labels, one a sequence, not {signs.shape}")
+  has_hmm = isinstance(first, Hmm) or isinstance(second, Hmm)
+  batch, lengths = (as_batch if has_hmm else _examples)(frames, lengths)
+  score = jax.vmap(functools.partial(generative_scores, first, second, space=space))
+  features = jax.eval_shape(score, batch, lengths)
+  signs = checks.labels(labels, features.dtype)
+  if signs.shape != lengths.shape:
+    raise InputError(
+      f"expected {len(lengths)} labels, one a sequence, not {signs.shape}"
+    )
   data, moving = (batch, lengths, signs), ScoreSpace(parameters, "deviation")
-  costs = checks.costs(c, signs)
-  fit = _train((first, second), data, costs, space, moving, steps, full_metric)
-  if not checks.is_traced(fit) and not abs(fit.classifier.scale) > 0:
+  costs, kernel = checks.costs(c, signs), kernels.parametrise(kernel, features)
+  fit = _train((first, second), data, costs, kernel, space, moving, steps, full_metric)
+  found = fit.classifier
+  weights = found.scale if kernel.name == "linear" else found.coefficients
+  if not checks.is_traced(fit) and not (abs(weights) > 0).any():
     raise InputError(
       "the log-likelihood ratio tells the classes nothing: the base models must "
       "differ, and both must be able to produce sequences of each class"
     )
-  return fit
+  return checks.without_gradient("train_margin", fit)

@@ -57,6 +57,8 @@ def choose_integration(
   base: Hmm, lengths: Any, method: str | None, points: int | None
 ) -> Integration:
   """Checks a choice of method, or makes the most exact one."""
+  if not isinstance(base, Hmm):
+    raise InputError("a normaliser needs a GMM or an HMM as its base model")
   states, mixes, dim = base.gaussians.means.shape
   able = states * mixes == 1, states == 1 and dim in _GRID_POINTS, True
   methods = [name for name, possible in zip(METHODS, able) if possible]

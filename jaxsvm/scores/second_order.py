@@ -11,6 +11,7 @@ of times. Here the score of the earlier frames, given the current state, is carr
 along instead. Frames are taken a chunk at a time, so no array is time x parameters.
 
 Products with the Hessian, and higher orders (Eq. 3), use automatic differentiation.
+So do all the derivatives of a `BaseModel`.
 """
 
 import dataclasses
@@ -28,12 +29,15 @@ from jaxsvm.hmm import gaussians as mixtures
 from jaxsvm.hmm import model as hmms
 from jaxsvm.hmm.gaussians import Gaussians, Moments
 from jaxsvm.hmm.graph import floating
-from jaxsvm.hmm.model import Hmm, log_likelihood
+from jaxsvm.hmm.model import Hmm
 from jaxsvm.hmm.recursion import forward_backward
 from jaxsvm.scores.space import (
+  AnyModel,
+  BaseModel,
   ScoreSpace,
   by_parameter,
   displace,
+  log_prob,
   no_step,
   parameter_count,
 )
@@ -41,6 +45,7 @@ from jaxsvm.scores.space import (
 TRUE_DERIVATIVES = ScoreSpace(normalise_length=False)
 # Frames in a chunk: enough to keep a matmul busy, where there is one.
 _CHUNK = {"diagonal": 1, "block": 32, "full": 128}
+_ROWS = 64  # Of an automatic Hessian, at once.
 
 _einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
@@ -203,9 +208,24 @@ def _hessian(hmm: Hmm, frames: Array, length: ArrayLike, space: ScoreSpace) -> A
   return _assemble(space, across, within, frames.shape[1]) / space.divisor(length)
 
 
+@functools.partial(jax.jit, static_argnames="space")
+def _automatic_hessian(
+  model: BaseModel, x: Any, length: ArrayLike, space: ScoreSpace
+) -> Array:
+  """Takes a few rows at a time, so that a diagonal needs no [P, P] array."""
+  zero = no_step(model, space)
+  _, times = jax.linearize(gradient_function(model, x, length, space), zero)
+
+  def row(index: Array) -> Array:
+    values = times(zero.at[index].set(1))
+    return values[index] if space.hessian == "diagonal" else values
+
+  return jax.lax.map(row, jnp.arange(zero.size), batch_size=min(zero.size, _ROWS))
+
+
 def hessian(
-  hmm: Hmm,
-  frames: Float[ArrayLike, "time dim"],
+  hmm: AnyModel,
+  frames: Any,
   length: Int[ArrayLike, ""],
   space: ScoreSpace = TRUE_DERIVATIVES,
   structure: str = "full",
@@ -216,7 +236,7 @@ def hessian(
 
   With P parameters, K of them in each Gaussian, and S states, a frame costs O(P^2) for
   "full", O(P K) for "block" and O(P) for "diagonal". Each costs O(P S^2) more if it is
-  "full" or the graph has jumps.
+  "full" or the graph has jumps. A `BaseModel` costs P gradients, and has no "block".
 
   Args:
     hmm: The model.
@@ -236,12 +256,14 @@ def hessian(
   if structure == "full":
     shape = [parameter_count(hmm, space)] * 2
     advice = 'use "block", "diagonal" or hessian_vector_product'
-    hmms.check_fits("a Hessian", shape, hmm.gaussians.means, most_bytes, advice)
+    hmms.check_fits("a Hessian", shape, no_step(hmm, space), most_bytes, advice)
+  if isinstance(hmm, BaseModel):
+    return _automatic_hessian(hmm, frames, length, space)
   return _hessian(hmm, frames, length, space)
 
 
 def second_order_scores(
-  hmm: Hmm, frames: ArrayLike, length: ArrayLike, space: ScoreSpace
+  hmm: AnyModel, frames: Any, length: ArrayLike, space: ScoreSpace
 ) -> Float[Array, " score"]:
   """Returns Eq. 3's vec(Hessian) / 2, with each two mirrored entries added into one."""
   gaussian = dataclasses.replace(space, parameters=space.gaussian_parameters)
@@ -253,11 +275,13 @@ def second_order_scores(
   return jnp.where(row == column, 0.5 * upper, upper).ravel()
 
 
-def _gradient(
-  hmm: Hmm, frames: ArrayLike, length: ArrayLike, space: ScoreSpace
+def gradient_function(
+  hmm: AnyModel, frames: Any, length: ArrayLike, space: ScoreSpace
 ) -> Callable[[Array], Array]:
+  """Returns the automatic gradient of log p, as a function of `displace`'s step."""
+
   def moved(step: Array) -> Array:
-    value = log_likelihood(displace(hmm, step, space), frames, length)
+    value = log_prob(displace(hmm, step, space), frames, length)
     return value / space.divisor(length)
 
   return jax.grad(moved)
@@ -265,8 +289,8 @@ def _gradient(
 
 @functools.partial(jax.jit, static_argnames="space")
 def hessian_vector_product(
-  hmm: Hmm,
-  frames: Float[ArrayLike, "time dim"],
+  hmm: AnyModel,
+  frames: Any,
   length: Int[ArrayLike, ""],
   vector: Float[ArrayLike, " parameter"],
   space: ScoreSpace = TRUE_DERIVATIVES,
@@ -278,13 +302,14 @@ def hessian_vector_product(
   zero = no_step(hmm, space)
   by_parameter(hmm, vector, space)  # Checks the shape.
   direction = floating(vector).astype(zero.dtype)
-  return jax.jvp(_gradient(hmm, frames, length, space), (zero,), (direction,))[1]
+  gradient = gradient_function(hmm, frames, length, space)
+  return jax.jvp(gradient, (zero,), (direction,))[1]
 
 
 @functools.partial(jax.jit, static_argnames=("order", "space", "most_bytes"))
 def derivative_tensor(
-  hmm: Hmm,
-  frames: Float[ArrayLike, "time dim"],
+  hmm: AnyModel,
+  frames: Any,
   length: Int[ArrayLike, ""],
   order: int,
   space: ScoreSpace = TRUE_DERIVATIVES,
@@ -301,8 +326,10 @@ def derivative_tensor(
   """
   if order < 1:
     raise InputError(f"the order of a derivative must be at least 1, not {order}")
-  zero, derivative = no_step(hmm, space), _gradient(hmm, frames, length, space)
-  one_pass = max(zero.size, len(floating(frames)) * hmm.gaussians.log_weights.size)
+  zero, derivative = no_step(hmm, space), gradient_function(hmm, frames, length, space)
+  one_pass = zero.size
+  if not isinstance(hmm, BaseModel):
+    one_pass = max(one_pass, len(floating(frames)) * hmm.gaussians.log_weights.size)
   shape = [zero.size] * (order - 1) + [one_pass]
   advice = "use hessian or hessian_vector_product, or fewer parameters"
   hmms.check_fits("a work array", shape, zero, most_bytes, advice)

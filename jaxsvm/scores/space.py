@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxsvm.errors import InputError
 from jaxsvm.hmm.gaussians import PARAMETERS, Gaussians
 from jaxsvm.hmm.graph import Graph, arcs, floating
-from jaxsvm.hmm.model import Hmm
+from jaxsvm.hmm.model import Hmm, log_likelihood
 
 SCALINGS = ("variance", "deviation")
 STRUCTURES = ("diagonal", "block", "full")
@@ -80,7 +82,61 @@ class ScoreSpace:
     return jnp.maximum(length, 1) if self.normalise_length else 1
 
 
-def _shapes(hmm: Hmm, space: ScoreSpace) -> dict[str, tuple[int, ...]]:
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class BaseModel:
+  """Any generative model, to use in place of an `Hmm`. A pytree.
+
+  Its scores come by automatic differentiation. A `ScoreSpace` takes them in all the
+  floating-point leaves of `params`, in order and unscaled, or in none if its own
+  `parameters` are empty. Where a function takes `frames`, it takes any x; the `length`
+  beside it only divides the scores, so a padded x must hold its own length or mask.
+
+  Attributes:
+    log_prob: A pure function `log_prob(params, x)` of one example, giving a scalar.
+    params: Any pytree. Training moves it freely, so hold a variance by its logarithm.
+  """
+
+  log_prob: Callable[[Any, Any], Any] = dataclasses.field(metadata={"static": True})
+  params: Any
+
+
+AnyModel = Hmm | BaseModel
+
+
+def log_prob(model: AnyModel, x: Any, length: ArrayLike) -> Float[Array, ""]:
+  """Returns the log-likelihood of one example under either kind of model."""
+  if not isinstance(model, BaseModel):
+    return log_likelihood(model, x, length)
+  value = jnp.asarray(model.log_prob(model.params, x))
+  if value.shape:
+    raise InputError(f"expected log_prob to give a scalar, but got shape {value.shape}")
+  # A derivative that is NaN at an impossible example must not reach a batch's sum.
+  finite = functools.partial(jnp.where, jnp.isfinite(value))
+  params = _map_floats(lambda p: finite(p, jax.lax.stop_gradient(p)), model.params)
+  return jnp.asarray(model.log_prob(params, x))
+
+
+def _is_float(leaf: Any) -> bool:
+  return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+def _map_floats(function: Callable[[Any], Any], params: Any) -> Any:
+  return jax.tree.map(lambda x: function(x) if _is_float(x) else x, params)
+
+
+def _floats(model: BaseModel, space: ScoreSpace) -> list[Any]:
+  """Returns the leaves that the space differentiates in."""
+  if space.pooled or space.clean or (space.order, space.hessian) == (2, "block"):
+    raise InputError("pooled, clean and block scores need the Gaussians of an Hmm")
+  if not (leaves := list(filter(_is_float, jax.tree.leaves(model.params)))):
+    raise InputError("expected some floating-point params to differentiate in")
+  return leaves if space.parameters else []
+
+
+def _shapes(hmm: AnyModel, space: ScoreSpace) -> dict[str, tuple[int, ...]]:
+  if isinstance(hmm, BaseModel):
+    return {str(i): jnp.shape(x) for i, x in enumerate(_floats(hmm, space))}
   (means, _, weights), graph = hmm
   transitions = graph.bands.size + graph.jumps.size + graph.log_final.size
   shape = (*means.shape[:-2], 1, means.shape[-1]) if space.pooled else means.shape
@@ -88,18 +144,20 @@ def _shapes(hmm: Hmm, space: ScoreSpace) -> dict[str, tuple[int, ...]]:
   return {x: shapes.get(x, (transitions,)) for x in space.parameters}
 
 
-def parameter_count(hmm: Hmm, space: ScoreSpace) -> int:
+def parameter_count(hmm: AnyModel, space: ScoreSpace) -> int:
   """Returns the number of first derivatives."""
   return sum(map(math.prod, _shapes(hmm, space).values()))
 
 
-def no_step(hmm: Hmm, space: ScoreSpace) -> Float[Array, " parameter"]:
+def no_step(hmm: AnyModel, space: ScoreSpace) -> Float[Array, " parameter"]:
   """Returns the step of zeros, with which `displace` leaves a model unchanged."""
-  dtype = jnp.result_type(hmm.gaussians.means, float)
-  return jnp.zeros(parameter_count(hmm, space), dtype)
+  like = _floats(hmm, space) if isinstance(hmm, BaseModel) else [hmm.gaussians.means]
+  return jnp.zeros(parameter_count(hmm, space), jnp.result_type(*like, float))
 
 
-def by_parameter(hmm: Hmm, vector: ArrayLike, space: ScoreSpace) -> dict[str, Array]:
+def by_parameter(
+  hmm: AnyModel, vector: ArrayLike, space: ScoreSpace
+) -> dict[str, Array]:
   """Cuts a vector with an entry for each first derivative into the model's shapes."""
   rest, count, parts = floating(vector), parameter_count(hmm, space), {}
   if rest.shape != (count,):
@@ -135,15 +193,19 @@ def _displace_graph(graph: Graph, step: Array) -> Graph:
 
 @functools.partial(jax.jit, static_argnames="space")
 def displace(
-  hmm: Hmm, step: Float[ArrayLike, " parameter"], space: ScoreSpace = ScoreSpace()
-) -> Hmm:
+  hmm: AnyModel, step: Float[ArrayLike, " parameter"], space: ScoreSpace = ScoreSpace()
+) -> AnyModel:
   """Returns the model after a step along the axes of a score-space.
 
   Scores of every order are the derivatives of its log-likelihood in `step`, at zero.
   Weights and transitions move through a softmax, and so stay normalised.
   """
-  (means, variances, log_weights), graph = hmm
   parts, plain = by_parameter(hmm, step, space), space.scaling == "variance"
+  if isinstance(hmm, BaseModel):
+    steps = iter(parts.values())
+    params = _map_floats(lambda x: (x + next(steps, 0)).astype(x.dtype), hmm.params)
+    return BaseModel(hmm.log_prob, params)
+  (means, variances, log_weights), graph = hmm
   if (part := parts.get("means")) is not None:
     means = means + (part if plain else part * jnp.sqrt(variances))
   if (part := parts.get("variances")) is not None:

@@ -23,6 +23,19 @@ def is_staging() -> bool:
   return is_traced(jax.device_put(0))
 
 
+def without_gradient(name: str, result: Any) -> Any:
+  """Returns a solver's result, with an error in place of its derivative."""
+
+  def refuse(*_: Any) -> Any:
+    raise InputError(
+      f"{name} cannot be differentiated; pass its inputs through jax.lax.stop_gradient"
+    )
+
+  same = jax.custom_jvp(lambda x: x)
+  same.defjvp(refuse)
+  return same(result)
+
+
 def floats(name: str, values: Any, dtype: Any = None) -> Any:
   """Converts to `dtype`; by default float32, or float64 if given that under x64."""
   if is_traced(values):
@@ -137,13 +150,16 @@ def features(values: Any, labels: Any) -> None:
     _finite("x", np.asarray(values), labels != 0, True)
 
 
-def kernel_range(kernel: kernels.Kernel, squares: np.ndarray, dimension: int) -> None:
+def kernel_range(
+  kernel: kernels.Parametrised, squares: np.ndarray, dimension: int
+) -> None:
   """Refuses features so long that the kernel overflows."""
   largest = float(squares.max())
   limit = float(np.finfo(squares.dtype).max)
-  if kernel.name == "polynomial":
-    largest = (kernel.gamma or 1 / dimension) * largest + abs(kernel.offset)
-    limit **= 1 / kernel.degree
+  if kernel.name == "polynomial" and not is_traced(kernel):
+    gamma, offset = kernel.parameters
+    largest = (gamma or 1 / dimension) * largest + abs(offset)
+    limit **= 1 / kernel.form.degree
   if not largest < limit:
     raise InputError(
       f"x: the {kernel.name} kernel overflows {squares.dtype} at example "

@@ -304,7 +304,7 @@ def advance(
   )
 
 
-def _bias(box: Box, beta: Array, gradient: Array) -> Float[Array, ""]:
+def bias_at(box: Box, beta: Array, gradient: Array) -> Float[Array, ""]:
   """Averages over examples on the margin; with none, takes the middle of the range."""
   free = (beta > box.lower) & (beta < box.upper)
   rising, falling = movable_gradients(box, beta, gradient)
@@ -322,7 +322,7 @@ def finish(problem: Problem, state: State, tolerance: Float[Array, ""]) -> DualS
   """Reports on a point from fresh gradients, so that rounding cannot flatter it."""
   box, beta = problem.box, state.beta
   gradient = _gradient(problem, state.cache, beta)
-  bias = _bias(box, beta, gradient)
+  bias = bias_at(box, beta, gradient)
   objective = jnp.sum(beta * (problem.labels + gradient)) / 2
   excess = gradient - bias
   duality_gap = jnp.sum(excess * (jnp.where(excess > 0, box.upper, box.lower) - beta))

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, Float, Real
 
 from jaxsvm.arrays import matmul
@@ -104,7 +104,7 @@ class Parametrised:
     parameters: The gamma and the offset, or all that the callable closes over.
   """
 
-  form: Kernel | Jaxpr = dataclasses.field(metadata={"static": True})
+  form: Any = dataclasses.field(metadata={"static": True})
   parameters: tuple[Any, ...]
 
   @property
@@ -154,7 +154,7 @@ def parametrise(kernel: AnyKernel, x: Any) -> Parametrised:
   program = jax.make_jaxpr(kernel)(vector, vector)
   if (shapes := [result.shape for result in program.out_avals]) != [()]:
     raise InputError(
-      f"kernel: expected k(x, y) to give one number for two vectors, got shapes {shapes}"
+      f"kernel: expected k(x, y) to give a scalar for two vectors, got shapes {shapes}"
     )
   return Parametrised(program.jaxpr, tuple(program.consts))
 
@@ -188,6 +188,6 @@ def gram(
       "gram: expected two [example, dimension] arrays of the same dimension, "
       f"got shapes {rows.shape} and {columns.shape}"
     )
-  if rows.dtype != columns.dtype:
-    rows, columns = rows.astype(jnp.float64), columns.astype(jnp.float64)
+  dtype = jnp.result_type(rows, columns)
+  rows, columns = rows.astype(dtype), columns.astype(dtype)
   return _gram(parametrise(kernel, rows), rows, columns)

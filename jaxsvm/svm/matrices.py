@@ -7,6 +7,7 @@ All have the same methods, and need finite values even in their padding:
 - `block(cache, chosen)`, which is K[chosen, chosen];
 - `combine(cache, chosen, weights)`, which is weights @ K[chosen];
 - `times(cache, beta)`, which is K @ beta;
+- `whole()`, the same matrix in a form that has no cache and can be differentiated;
 - `row_cost`, the most multiplications that reading one row may take.
 """
 
@@ -63,6 +64,9 @@ class Stored(_Uncached):
   def times(self, cache: None, beta: Vector) -> Vector:
     return matmul(self.gram, beta)
 
+  def whole(self) -> "Stored":
+    return Stored((self.gram + self.gram.T) / 2)  # So that gradients are symmetric.
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -84,6 +88,9 @@ class Linear(_Uncached):
   def times(self, cache: None, beta: Vector) -> Vector:
     return matmul(self.x, matmul(beta, self.x))
 
+  def whole(self) -> "Linear":
+    return self
+
 
 class Cache(NamedTuple):
   """Rows of K in a ring, where each new block of rows replaces the oldest."""
@@ -100,7 +107,7 @@ class Computed:
 
   x: Float[Array, "example dimension"]
   squares: Vector
-  kernel: kernels.Kernel = dataclasses.field(metadata={"static": True})
+  kernel: kernels.Parametrised
   cached_blocks: int = dataclasses.field(metadata={"static": True})
 
   @property
@@ -112,13 +119,10 @@ class Computed:
     return min(BLOCK, len(self.x))
 
   def _rows(self, chosen: Chosen) -> Float[Array, "block example"]:
-    return kernels.from_products(
-      self.kernel,
-      matmul(self.x[chosen], self.x.T),
-      self.squares[chosen][:, None],
-      self.squares[None, :],
-      self.x.shape[1],
-    )
+    return self.kernel.between(self.x[chosen], self.x, self.squares)
+
+  def whole(self) -> Stored:
+    return Stored(self.kernel.between(self.x, self.x, self.squares))
 
   def empty_cache(self) -> Cache:
     rows = jnp.zeros((self.cached_blocks * self._width, len(self.x)), self.x.dtype)

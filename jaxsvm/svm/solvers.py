@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 from jaxsvm.arrays import matmul
 from jaxsvm.batching import in_order
 from jaxsvm.errors import InputError
-from jaxsvm.svm import checks, decomposition, kernels, matrices
+from jaxsvm.svm import checks, decomposition, implicit, kernels, matrices
 from jaxsvm.svm.decomposition import DualSolution, Problem
 from jaxsvm.svm.matrices import BLOCK
 
@@ -48,20 +48,24 @@ def _run(
     max_steps = BASE_STEPS + len(problem.labels)
   checks.stopping_rule(tolerance, max_steps)
   problem = jax.device_put(problem)
-  # At the optimum the objective's derivative does not involve that of alpha.
-  fixed, alpha = jax.tree.map(_constant, (problem, alpha))
+  fixed, alpha, tolerance = jax.tree.map(_constant, (problem, alpha, tolerance))
   state = decomposition.init(fixed, alpha)
   if checks.is_traced(state, fixed, tolerance, max_steps):
     state = decomposition.advance(fixed, state, tolerance, max_steps)
-    return decomposition.finish(problem, state, tolerance)
-  affordable = PRODUCTS_PER_CALL // (BLOCK * problem.matrix.row_cost)
-  stride = min(max(affordable, 1), STEPS_PER_CALL)
-  for start in range(0, int(max_steps), stride):
-    limit = min(start + stride, int(max_steps))
-    state = decomposition.advance(fixed, state, tolerance, limit)
-    if int(state.steps) < limit or (cancelled and cancelled.is_set()):
-      break
-  return decomposition.finish(problem, state, tolerance)
+  else:
+    affordable = PRODUCTS_PER_CALL // (BLOCK * problem.matrix.row_cost)
+    stride = min(max(affordable, 1), STEPS_PER_CALL)
+    for start in range(0, int(max_steps), stride):
+      limit = min(start + stride, int(max_steps))
+      state = decomposition.advance(fixed, state, tolerance, limit)
+      if int(state.steps) < limit or (cancelled and cancelled.is_set()):
+        break
+  solution = decomposition.finish(fixed, state, tolerance)
+  if not checks.is_traced(problem):
+    return solution
+  # A tolerance that rounding puts out of reach does not spoil the derivatives.
+  is_solved = solution.converged | (solution.gap <= TOLERANCE)
+  return implicit.as_optimum(problem, solution, is_solved)
 
 
 def _prepared(prepare: Callable[..., Any], arguments: Iterable[Any]) -> Iterator[Any]:
@@ -129,8 +133,8 @@ def solve_dual(
   0 <= alpha <= c and alpha . y = 0 (Cortes and Vapnik, "Support-Vector Networks"). A
   step reads 128 rows of K. If K is indefinite, the result is a stationary point.
 
-  Works under jit and vmap, where only shapes are checked. The gradient of `objective`
-  in `gram` is that of the optimum; other gradients treat alpha as a constant.
+  Works under jit and vmap, where only shapes are checked. `alpha`, `bias` and
+  `objective` have the optimum's derivatives in `gram` and `c`; see `implicit`.
 
   Args:
     gram: The symmetric matrix K.
@@ -197,7 +201,7 @@ def solve_duals(
 
 
 def _matrix(
-  kernel: kernels.Kernel, x: Any, labels: Any, cache_bytes: int
+  kernel: kernels.Parametrised, x: Any, labels: Any, cache_bytes: int
 ) -> matrices.Matrix:
   # Distances do not depend on the origin, and cancel least around the mean.
   x = matrices.place_features(x, labels, centre=kernel.name == "rbf")
@@ -208,13 +212,15 @@ def _matrix(
     checks.kernel_range(kernel, squares, x.shape[1])
   if kernel.name == "linear":
     return matrices.Linear(x)
+  if kernel.name == "callable":  # It may not be finite at the padding's zeros.
+    x = jnp.where((labels != 0)[:, None], x, x[jnp.argmax(labels != 0)])
   affordable = int(cache_bytes) // (BLOCK * len(x) * x.dtype.itemsize)
   blocks = min(max(affordable, 1), math.ceil(len(x) / BLOCK))
   return matrices.Computed(x, squares, kernel, blocks)
 
 
 def solve(
-  kernel: kernels.Kernel,
+  kernel: kernels.AnyKernel,
   x: Real[ArrayLike, "example dimension"],
   labels: Real[ArrayLike, " example"],
   c: Real[ArrayLike, "*#example"],
@@ -229,14 +235,17 @@ def solve(
   A linear kernel works through the primal weights, at O(example x dimension) a step.
   The others compute only the rows of the Gram matrix that the solver asks for, 128 at
   a time, and keep as many as fit in `cache_bytes`. The remaining arguments are those
-  of `solve_dual`. Works under jit and vmap; for gradients use `solve_dual`.
+  of `solve_dual`. Works under jit, vmap and grad, but a derivative holds the whole
+  Gram matrix unless the kernel is linear.
   """
   x = checks.floats("x", x)
   labels = checks.labels(labels, x.dtype)
   checks.features(x, labels)
   c = checks.costs(c, labels)
-  problem = Problem(_matrix(kernel, x, labels, cache_bytes), labels, c)
-  return _run(problem, tolerance, max_steps, checks.start(alpha, labels))
+  matrix = _matrix(kernels.parametrise(kernel, x), x, labels, cache_bytes)
+  return _run(
+    Problem(matrix, labels, c), tolerance, max_steps, checks.start(alpha, labels)
+  )
 
 
 class LinearSolution(NamedTuple):
@@ -274,7 +283,7 @@ def solve_linear(
   """Trains linear SVMs on problems of different sizes, and returns their weights.
 
   The weights are sum_i alpha_i y_i x_i. The problems share one compilation and run on
-  a thread a core. This is a loop on the host; under jit, use `solve`.
+  a thread a core. This is a loop on the host; under jit or grad, use `solve`.
 
   Args:
     features: An [example, dimension] array for each problem. From a generator, only a
@@ -296,6 +305,8 @@ def solve_linear(
   def prepare(x: Any, signs: Any, cost: Any) -> tuple[Problem, None]:
     if x is None or signs is None:
       raise InputError(f"features: expected {len(labels)} arrays, as many as labels")
+    if checks.is_traced(x, signs, cost):
+      raise InputError("solve_linear cannot run under jit, vmap or grad; use solve")
     x = np.asarray(checks.floats("x", x))
     signs = checks.labels(signs, x.dtype)
     checks.features(x, signs)
