@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, Float, Real
 
-from jaxsvm.arrays import matmul
+from jaxsvm.arrays import AnyArray, matmul
 from jaxsvm.errors import InputError
 
 NAMES = ("linear", "polynomial", "rbf", "tanh")
@@ -63,7 +63,11 @@ class Kernel:
 
 
 def from_products(
-  kernel: Kernel, products: Array, x_squares: Array, y_squares: Array, dimension: int
+  kernel: Kernel,
+  products: AnyArray,
+  x_squares: AnyArray,
+  y_squares: AnyArray,
+  dimension: int,
 ) -> Array:
   """Turns x.y, x.x and y.y, which broadcast together, into k(x, y)."""
   gamma = 1 / dimension if kernel.gamma is None else kernel.gamma
