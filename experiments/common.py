@@ -247,11 +247,12 @@ def main(run: Callable[[Workspace], None], tables: Sequence[str] = ()) -> None:
   tasks = flags.DEFINE_string("tasks", "tasks", "The folder of prepared tasks.")
   work = flags.DEFINE_string("work", "work", "The folder for stages and results.")
   quick = flags.DEFINE_bool("quick", False, "Try the steps on a little data.")
-  only = tables and flags.DEFINE_enum("table", None, tables, "Make this table alone.")
+  if tables:
+    only = flags.DEFINE_enum("table", None, tables, "Make this table alone.")
 
   def start(_: Sequence[str]) -> None:
     folders = pathlib.Path(tasks.value).resolve(), pathlib.Path(work.value)
-    space = Workspace(*folders, quick.value, table=only.value if only else None)
+    space = Workspace(*folders, quick.value, table=only.value if tables else None)
     try:
       run(space)
     except InputError as error:

@@ -1,7 +1,7 @@
 """`--table` makes one table of a paper's binary, and spares the others' work."""
 
+import functools
 import importlib
-import sys
 
 import pytest
 from absl import flags
@@ -49,11 +49,33 @@ def test_a_table_of_vts_needs_one_set_and_no_svm(tmp_path, monkeypatch):
   assert space.made == {space.table}
 
 
-def test_a_wrong_name_lists_the_right_ones(monkeypatch):
-  values, define = flags.FlagValues(), flags.DEFINE_enum
-  for name in "DEFINE_string", "DEFINE_bool":
-    monkeypatch.setattr(flags, name, lambda *_: None)
-  monkeypatch.setattr(flags, "DEFINE_enum", lambda *x: define(*x, flag_values=values))
-  monkeypatch.setattr(common.app, "run", lambda _: values([sys.argv[0], "--table=c"]))
+@pytest.fixture
+def main(tmp_path, monkeypatch):
+  """`common.main` with flags of its own, for a binary that makes tables a and b."""
+
+  def run(space):
+    for name in "ab":
+      space.report(name, "| Table |")
+
+  def main(names, *arguments):
+    values, argv = flags.FlagValues(), ["binary", f"--work={tmp_path}", *arguments]
+    for name in "DEFINE_string", "DEFINE_bool", "DEFINE_enum":
+      define = functools.partial(getattr(flags, name), flag_values=values)
+      monkeypatch.setattr(flags, name, define)
+    monkeypatch.setattr(common.app, "run", lambda start: start(values(argv)))
+    common.main(run, names)
+    return "".join(sorted(x.stem for x in tmp_path.glob("*.md")))
+
+  return main
+
+
+def test_the_flag_chooses_a_table(main):
+  assert main(["a", "b"], "--table=b") == "b"
+  assert main(["a", "b"]) == main([]) == "ab"
+
+
+def test_a_wrong_name_lists_the_right_ones(main):
   with pytest.raises(flags.IllegalFlagValueError, match=r"<a\|b>"):
-    common.main(print, ("a", "b"))
+    main(["a", "b"], "--table=c")
+  with pytest.raises(SystemExit, match="leave out the table c"):
+    main(["a", "b", "c"], "--table=c")
