@@ -72,8 +72,8 @@ def graph_of(
 ) -> Graph:
   """The tied graph with its weights filled in."""
   factors = tied_graph.start, tied_graph.final, tied_graph.bands, tied_graph.jumps
-  weights = (weight(log_transitions, x) for x in factors)
-  return Graph._make([*weights, tied_graph.source, tied_graph.target])
+  start, final, bands, jumps = (weight(log_transitions, x) for x in factors)
+  return Graph(start, final, bands, jumps, tied_graph.source, tied_graph.target)
 
 
 def sentence_model(hmms: HmmSet, tied_graph: TiedGraph) -> Hmm:

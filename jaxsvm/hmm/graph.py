@@ -15,7 +15,7 @@ LOG_ZERO = -1e30
 # Arcs that go forward by fewer states than this may be held as bands.
 _MOST_BANDS = 3
 # The complete-graph matmul is exact only while no transition can underflow.
-_LEAST_COMPLETE_WEIGHT = -30.0
+_LARGEST_COMPLETE_WEIGHT = 30.0
 
 
 class _Fields(NamedTuple):
@@ -69,6 +69,12 @@ class Graph(_Fields):
     if leaf.size and not self.bands.size:  # Here weight decay cannot move an arc.
       every = np.indices(self.log_start.shape[-1:] * 2, np.int32)
       return np.broadcast_to(every[side].ravel(), leaf.shape)
+    states = self.log_start.shape[-1] if leaf.size else 0
+    if states > 2 ** (jnp.finfo(leaf.dtype).nmant + 1):
+      raise InputError(
+        f"{leaf.dtype} cannot number the {states} states of this graph; cast its "
+        "weights, but not its leaves `source` and `target`"
+      )
     return leaf.round().astype(np.int32)
 
   source = property(lambda self: self._ends(0))
@@ -116,6 +122,11 @@ def take(x: Array, index: Array) -> Array:
   return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def are_moderate(log_weights: ArrayLike) -> bool:
+  """Whether a complete graph with these weights sums its paths exactly."""
+  return bool((np.abs(log_weights) < _LARGEST_COMPLETE_WEIGHT).all())
+
+
 def dense_graph(
   log_start: Float[ArrayLike, " state"],
   log_transitions: Float[ArrayLike, "state state"],
@@ -148,8 +159,7 @@ def dense_graph(
       raise InputError("dense_graph: log_transitions holds NaN; use -inf for no arc")
     present = values > -np.inf
     near = present & (offset >= 0) & (offset < _MOST_BANDS)
-    complete = (np.abs(values) < -_LEAST_COMPLETE_WEIGHT).all()
-    count = 0 if complete else 1 + offset[near].max(initial=0)
+    count = 0 if are_moderate(values) else 1 + offset[near].max(initial=0)
   states = np.arange(size)
   origin = states - np.arange(count)[:, None]
   bands = jnp.where(origin >= 0, matrix[np.maximum(origin, 0), states], -jnp.inf)

@@ -206,8 +206,10 @@ class WordNetwork:
     start[self.start] = 0
     final[: self.start] = scaled(self.final[:-1], language_scale)
     exits = np.arange(self.start, dtype=np.int32)
+    graph = embedded.graph_of(table, tied_graph)
     return Network(
-      embedded.graph_of(table, tied_graph),
+      # Integer leaves spare the search a conversion at every frame.
+      graph._replace(source=tied_graph.source, target=tied_graph.target),
       tied_graph.pdfs[tied_graph.column],
       Arcs(entries, self.entries.state, weight(self.entries.factors)),
       Arcs(self.exits.state[:-1], exits, weight(self.exits.factors[:-1])),

@@ -7,6 +7,7 @@ between them, and one compilation serves them all. Each function takes
 O(steps x labels^2).
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,10 +16,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsvm import hmm
+from jaxsvm.hmm.graph import are_moderate
 
 Transitions = Float[ArrayLike, "state state"]
 Scores = Float[ArrayLike, "lane time label"]
 Real = Bool[ArrayLike, "lane time"]  # False on the boundary steps.
+
+# A sum in logarithms holds a value for each step and transition of this many lanes.
+_LANES_AT_ONCE = 16
 
 
 class Posteriors(NamedTuple):
@@ -45,10 +50,26 @@ def _with_boundary(scores: Scores, real: Real) -> Float[Array, "lane time state"
   return jnp.concatenate([labels, boundary], -1)
 
 
-@jax.jit
 def posteriors(transitions: Transitions, scores: Scores, real: Real) -> Posteriors:
-  """Sums over the labellings; exact in float32 for transitions within 30 of zero."""
+  """Sums over the labellings, in the quickest way that is exact for the transitions."""
+  method = _by_products if are_moderate(transitions) else _by_logarithms
+  return method(transitions, scores, real)
 
+
+@jax.jit
+def _by_logarithms(transitions: Transitions, scores: Scores, real: Real) -> Posteriors:
+  states, graph = _with_boundary(scores, real), _complete_graph(transitions)
+  # With a band, though it has no arc, the jumps are summed one by one.
+  graph = graph._replace(bands=jnp.full((1, states.shape[2]), -jnp.inf))
+  each = functools.partial(hmm.forward_backward, graph, length=states.shape[1])
+  found = jax.lax.map(each, states, batch_size=min(len(states), _LANES_AT_ONCE))
+  start, final, _, jumps = (x.sum(0) for x in found.transitions)
+  counts = jumps.reshape(len(start), -1).at[-1].add(start).at[:, -1].add(final)
+  return Posteriors(found.log_likelihood, counts, found.occupancies[..., :-1])
+
+
+@jax.jit
+def _by_products(transitions: Transitions, scores: Scores, real: Real) -> Posteriors:
   def log_sums(transitions: Transitions, scores: Scores) -> tuple[Array, Array]:
     states = _with_boundary(scores, real)
     each = jax.vmap(hmm.forward_backward, (None, 0, None))

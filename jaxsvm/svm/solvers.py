@@ -51,7 +51,8 @@ def _run(
   fixed, alpha, tolerance = jax.tree.map(_constant, (problem, alpha, tolerance))
   state = decomposition.init(fixed, alpha)
   if checks.is_traced(state, fixed, tolerance, max_steps):
-    state = decomposition.advance(fixed, state, tolerance, max_steps)
+    # An outer jit drops the donation of the state, of which an eager vmap would warn.
+    state = jax.jit(decomposition.advance)(fixed, state, tolerance, max_steps)
   else:
     affordable = PRODUCTS_PER_CALL // (BLOCK * problem.matrix.row_cost)
     stride = min(max(affordable, 1), STEPS_PER_CALL)
@@ -61,8 +62,10 @@ def _run(
       if int(state.steps) < limit or (cancelled and cancelled.is_set()):
         break
   solution = decomposition.finish(fixed, state, tolerance)
-  if not checks.is_traced(problem):
-    return solution
+  return _differentiable(problem, solution) if checks.is_traced(problem) else solution
+
+
+def _differentiable(problem: Problem, solution: DualSolution) -> DualSolution:
   # A tolerance that rounding puts out of reach does not spoil the derivatives.
   is_solved = solution.converged | (solution.gap <= TOLERANCE)
   return implicit.as_optimum(problem, solution, is_solved)
@@ -351,7 +354,19 @@ def solve_gini(
   Decisions are formed as for any SVM; `gini_probability` makes them probabilities.
   """
   problem, alpha = _stored_problem(gram, labels, c, alpha)
-  return _run(_with_entropy(problem), tolerance, max_steps, alpha)
+  problem = _with_entropy(problem)
+  solution = _run(jax.tree.map(_constant, problem), tolerance, max_steps, alpha)
+  if not checks.is_traced(problem):
+    return solution
+  # As a cost leaves zero, where no ridge can stand for it, alpha is c P(wrong label).
+  labels, c = problem.labels, problem.c
+  decisions = problem.matrix.times(None, labels * solution.alpha) + solution.bias
+  wrong = _constant(gini_probability(-labels * decisions))
+  solution = _differentiable(
+    problem._replace(c=jnp.where(c > 0, c, c * wrong)), solution
+  )
+  entropy = jnp.where(c > 0, 0, c * wrong**2).sum()
+  return solution._replace(objective=solution.objective - entropy)
 
 
 @jax.jit

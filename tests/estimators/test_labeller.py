@@ -55,7 +55,7 @@ def least_smooth_objective(X, y, c, margin):
   return optimize.minimize(objective, np.zeros(parts[0][0].shape[1]), jac=True).fun
 
 
-@given(st.integers(0, 2**16), st.sampled_from([1, 8]))
+@given(st.integers(0, 2**16), st.sampled_from([1, 8, 60]))
 def test_packed_inference_is_enumeration(seed, size):
   rng = np.random.default_rng(seed)
   lengths = rng.permutation(LENGTHS)
@@ -63,7 +63,7 @@ def test_packed_inference_is_enumeration(seed, size):
   transitions = size * rng.uniform(-3, 3, size=(4, 4)).astype(np.float32)
   transitions[3, 3] = total = 0
   packed = lanes.Lanes(lengths)
-  found, _, marginals = packed.posteriors(transitions, scores)
+  found, counts, marginals = packed.posteriors(transitions, scores)
   best = packed.best(transitions, scores)
   for steps in np.split(np.arange(len(scores)), lengths.cumsum()):
     paths, values = enumerated(scores[steps], transitions)
@@ -71,7 +71,11 @@ def test_packed_inference_is_enumeration(seed, size):
     expected = np.einsum("p,ptl->tl", special.softmax(values), np.eye(3)[paths])
     np.testing.assert_allclose(marginals[steps], expected, atol=1e-4)
     np.testing.assert_array_equal(best[steps], paths[values.argmax()])
+    framed = np.pad(paths, ((0, 0), (1, 1)), constant_values=3)
+    shares = special.softmax(values)[:, None] * (len(steps) > 0)
+    np.subtract.at(counts, (framed[:, :-1], framed[:, 1:]), shares)
   assert found == pytest.approx(total, abs=1e-3)
+  np.testing.assert_allclose(counts, 0, atol=1e-3)
 
 
 @pytest.mark.parametrize("criterion, margin", [("crf", 0), ("margin", 3)])
@@ -153,8 +157,19 @@ def test_a_frames_columns_go_by_name():
   frames = [pd.DataFrame(x, columns=["a", "b"]) for x in X]
   model = SequenceLabeller().fit(frames, y)
   assert model.predict([x[["b", "a"]] for x in frames]) == model.predict(frames)
+  with pytest.raises(InputError, match=r"X\[0\] lacks the columns \['b'\]"):
+    model.predict([x[["a"]] for x in frames])
   with pytest.warns(UserWarning, match="none of the features"):
-    model.predict([x.rename(columns=str.upper) for x in frames])
+    model.predict([[{"A": 1.0}]])
+
+
+def test_a_kernel_of_dense_matrices_takes_sparse_features():
+  y = np.arange(30).reshape(10, 3) % 2
+  X = [[{"word": f"{i} {t}"} for t in range(3)] for i in range(10)]
+  own = SequenceLabeller(lambda X, Y: (X @ Y.T + 1) ** 3).fit(X, y)
+  named = SequenceLabeller("polynomial", gamma=1).fit(X, y)
+  assert not own.reader_.dense
+  np.testing.assert_allclose(own.predict_proba(X), named.predict_proba(X), atol=1e-4)
 
 
 def test_a_grid_search_finds_that_a_kernel_is_needed():

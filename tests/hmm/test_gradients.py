@@ -3,11 +3,13 @@
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
-from jaxsvm import hmm
+from jaxsvm import estimators, hmm
+from jaxsvm.errors import InputError
 from tests.hmm import oracles
 
 
@@ -35,6 +37,25 @@ def test_the_gradient_is_the_counts_and_optax_climbs_it(topology):
 def test_a_gmm_has_a_gradient():
   gradient = jax.grad(hmm.log_likelihood)(hmm.gmm([[1.0]], 2.0), np.array([[4.0]]), 1)
   np.testing.assert_allclose(gradient.gaussians.means, 1.5)
+
+
+def test_an_estimators_hmms_have_a_gradient():
+  X = np.random.default_rng(0).normal(size=(4, 9, 2))
+  fitted = estimators.HMMClassifier().fit(X, [0, 1, 0, 1])
+  model = jax.tree.map(lambda x: x[0], fitted.hmms_)
+  gradient = jax.grad(hmm.log_likelihood)(model, X[0], 9)
+  np.testing.assert_allclose(gradient.graph.log_start.sum(), 1, 1e-5)
+
+
+def test_a_cast_moves_no_arc():
+  def ring(size):
+    matrix = np.where(np.roll(np.eye(size), -1, 1), 0, -np.inf)
+    graph = hmm.dense_graph(np.zeros(size), matrix, np.zeros(size))
+    return jax.tree.map(lambda x: x.astype(jnp.bfloat16), graph)
+
+  np.testing.assert_array_equal(ring(256).source, np.arange(256))
+  with pytest.raises(InputError, match="bfloat16 cannot number the 300 states"):
+    hmm.viterbi(ring(300), np.zeros((2, 300)), 2)
 
 
 def test_the_ends_of_jumps_read_as_integers_and_may_differ_in_a_stack():

@@ -102,6 +102,29 @@ def test_the_other_solvers_equal_finite_differences(solve, make, x64, monkeypatc
   np.testing.assert_allclose(both(point)[1], expected, 1e-4, 1e-6)
 
 
+def test_a_gini_cost_of_zero_has_the_derivative_from_above(x64):
+  gram = svm.gram(svm.Kernel("rbf"), X)
+
+  @jax.jit
+  def solved(c):
+    found = svm.solve_gini(gram, PADDED, c, tolerance=1e-12)
+    return jnp.hstack([found.alpha, found.bias, found.objective])
+
+  c = np.where(np.arange(30) < 8, 0.0, 5.0)
+  expected = [(solved(c + 1e-6 * x) - solved(c)) / 1e-6 for x in np.eye(30)]
+  np.testing.assert_allclose(jax.jacrev(solved)(c).T, expected, atol=1e-4)
+
+
+def test_many_problems_give_their_closed_forms():
+  grams, labels = np.array([[[9.0, 3], [3, 1]]] * 2), np.array([[1, -1]] * 2)
+
+  def total(scale, c):  # Each alpha is the lesser of 1 / (2 scale) and c.
+    return svm.solve_duals(scale * grams, labels, c).alpha.sum()
+
+  found = jax.grad(total, (0, 1))(1.0, np.array([10, 0.25]))
+  np.testing.assert_allclose(np.hstack(found), [-1, 0, 2], atol=1e-5)
+
+
 def test_two_points_give_the_closed_form_without_jit():
   def alpha(gram, steps=None):  # 2 / (K_00 + K_11 - K_01 - K_10).
     return svm.solve_dual(gram, [1, -1], 10, max_steps=steps).alpha[1]

@@ -20,7 +20,7 @@ from jaxsvm.estimators.labelling.lanes import Lanes, Scores
 _KERNELS = ("linear", "polynomial", "rbf")
 # The default C and tolerance of each criterion.
 _CRITERIA = {"margin": (2.0, 1e-3), "hinge": (0.1, 1e-2), "crf": (2.0, 1e-3)}
-# Transitions grow with the margin, and `chain.posteriors` needs them to be moderate.
+# A larger margin makes the loss too nearly a hinge for L-BFGS.
 _LARGEST_MARGIN = 10
 # By default, the kernel of all the steps with the landmarks takes this many bytes.
 _KERNEL_BYTES, _FEWEST_LANDMARKS, _MOST_LANDMARKS = 800_000_000, 256, 6000

@@ -6,6 +6,7 @@ step has the features L^-1 k(landmarks, step). They are exact if all steps are
 landmarks.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -35,11 +36,11 @@ def _dense(matrix: Matrix) -> np.ndarray:
 
 
 def _gives_matrices(kernel: Callable[..., Any], steps: Matrix) -> bool:
-  """Whether a callable is scikit-learn's k(X, Y), rather than k(x, y) of vectors."""
+  """Whether a callable is scikit-learn's k(X, Y) for matrices of this kind."""
   count = 3 if steps.shape[1] == 2 else 2
   try:
-    values = kernel(_dense(steps[[0]]), _dense(steps[[0] * count]))
-  except (TypeError, ValueError):
+    values = kernel(steps[[0]], steps[[0] * count])
+  except (TypeError, ValueError, NotImplementedError, AttributeError, IndexError):
     return False
   return np.shape(values) == (1, count)
 
@@ -54,13 +55,15 @@ def gram(
     return kernels.from_products(kernel, _dense(x @ y.T), *squares, x.shape[1])
 
   def from_dense(x: Matrix, y: Matrix) -> Any:
-    return svm.gram(kernel, _dense(x), _dense(y))
+    return on_arrays(_dense(x), _dense(y))
 
+  on_arrays: Callable[..., Any] = functools.partial(svm.gram, kernel)
   between: Callable[[Matrix, Matrix], Any] = from_dense
   if isinstance(kernel, svm.Kernel) and sparse.issparse(steps):
     between = from_sparse
-  elif callable(kernel) and _gives_matrices(kernel, landmarks):
-    between = kernel
+  elif callable(kernel) and _gives_matrices(kernel, _dense(landmarks[[0]])):
+    on_arrays = kernel
+    between = kernel if _gives_matrices(kernel, landmarks) else from_dense
   values = np.empty((steps.shape[0], landmarks.shape[0]), np.float32)
   for start in range(0, len(values), _STEPS_AT_ONCE):
     rows = slice(start, start + _STEPS_AT_ONCE)

@@ -134,15 +134,22 @@ class Reader(NamedTuple):
     centre: What is taken from each column.
     scale: What each column is then divided by.
     dense: Whether the result is a dense array, as it is when few entries are zero.
+    headings: The columns that all the data frames of training had.
   """
 
   columns: dict[str, int] | None
   centre: Float[np.ndarray, " feature"]
   scale: Float[np.ndarray, " feature"]
   dense: bool
+  headings: frozenset[Any]
 
   def read(self, sequences: list[Any]) -> tuple[Matrix, Lengths]:
     """Returns all the steps, and each sequence's length. New names are ignored."""
+    for index, sequence in enumerate(sequences):
+      if missing := self.headings.difference(
+        getattr(sequence, "columns", self.headings)
+      ):
+        raise InputError(f"X[{index}] lacks the columns {sorted(missing, key=str)}")
     if self.columns is None:
       matrix, lengths = _from_numbers(sequences, len(self.scale))
     else:
@@ -195,7 +202,10 @@ def fit_reader(
     values = values.toarray() if sparse.issparse(values) else values
     centre[measured], scale[measured] = values.mean(0, float), values.std(0, float)
   scale[scale <= 1e-12 * abs(centre)] = 1  # A constant.
-  reader = Reader(columns, centre, scale, bool(used.mean() > _DENSE_SHARE))
+  headings = frozenset.intersection(
+    *(frozenset(getattr(x, "columns", ())) for x in sequences)
+  )
+  reader = Reader(columns, centre, scale, bool(used.mean() > _DENSE_SHARE), headings)
   return reader, reader.scaled(matrix), lengths
 
 
