@@ -70,6 +70,8 @@ class _Pairs:
     raise NotImplementedError
 
   def search(self, weights: Weights) -> Outputs:
+    if weights.parts.max(initial=0) >= len(self._pairs):
+      raise InputError("a warm start needs the very problem that gave its state")
     decode, parts = functools.partial(self._decode, self.model(weights)), []
     if self._batched:
       outputs, losses = jax.device_get(decode(self._inputs, self._wanted))

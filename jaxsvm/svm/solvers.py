@@ -359,7 +359,7 @@ def solve_gini(
   if not checks.is_traced(problem):
     return solution
   # As a cost leaves zero, where no ridge can stand for it, alpha is c P(wrong label).
-  labels, c = problem.labels, problem.c
+  labels, c = jnp.asarray(problem.labels), jnp.asarray(problem.c)
   decisions = problem.matrix.times(None, labels * solution.alpha) + solution.bias
   wrong = _constant(gini_probability(-labels * decisions))
   solution = _differentiable(

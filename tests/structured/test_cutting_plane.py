@@ -190,3 +190,13 @@ def test_a_search_that_misses_an_example_is_an_error():
   problem.search = lambda _: structured.Outputs(np.zeros((4, 1), int), np.ones(4))
   with pytest.raises(InputError, match=r"search's outputs need parts of shape \[5 ex"):
     structured.solve(problem, problem.references, 1)
+
+
+def test_a_state_of_another_problem_is_refused():
+  first, second = (
+    structured.FeatureProblem([(0, 0)], lambda _, y: np.eye(2)[y], lambda *_: (1, 1))
+    for _ in range(2)
+  )
+  state = structured.solve(first, first.references, 1).state
+  with pytest.raises(InputError, match="the very problem"):
+    structured.solve(second, second.references, 1, state=state)
