@@ -126,9 +126,9 @@ def run(space: common.Workspace) -> None:
     )
     return [float(x) for x in output.split()]
 
-  rows = []
-  for task in [_ONE, _NINE] * bool(_OCR.value) + [_TEXT] * bool(_CONLL.value):
-    c2 = max(_PENALTIES, key=lambda x: figures(task, "dev", x)[0])
+  rows, tasks = [], [_ONE, _NINE] * bool(_OCR.value) + [_TEXT] * bool(_CONLL.value)
+  penalties = [max(_PENALTIES, key=lambda x: figures(y, "dev", x)[0]) for y in tasks]
+  for task, c2 in zip(tasks, penalties):
     for name in ["CRFsuite", *_OURS][: 3 if task == _TEXT else None]:
       right, seconds, gigabytes = figures(task, name, c2)
       rows.append([task, name, f"{100 * right:.2f}", f"{seconds:.1f}", gigabytes])
