@@ -43,6 +43,7 @@ def define_flags(values: flags.FlagValues) -> None:
     plot="A picture of one alignment over its spectrogram.",
     plot_id="The utterance to draw; by default the one that fits worst.",
     lexicon=common.LEXICON,
+    encoder=common.MOVED_ENCODER,
   )
   flags.DEFINE_float(
     "plot_start", None, "The second at which to start it.", 0, flag_values=values

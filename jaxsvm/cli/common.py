@@ -6,20 +6,28 @@ from absl import flags, logging
 
 from jaxsvm import frontend, noise
 from jaxsvm.data.corpus import Corpus, read_corpus
+from jaxsvm.data.encoder import EncoderFrontEnd, encoder_front_end
 from jaxsvm.data.speech import Recording, load_speech, usual_rate
 from jaxsvm.errors import InputError, naming
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.formats.htk_config import is_for_audio, read_htk_config
 from jaxsvm.language.inventory import SPELLING, is_spelt
+from jaxsvm.language.spelling import vocabulary_of
 from jaxsvm.parallel import cluster
 from jaxsvm.systems import storage, vocabulary
 from jaxsvm.systems.adaptation import vts
-from jaxsvm.systems.model import Model
+from jaxsvm.systems.model import MOST_EXACT, Model
 
 # Recordings at higher rates are brought down to this, above which speech has little.
 _HIGHEST_DEFAULT_RATE = 16_000
+_CEPSTRAL_FLAGS = "htk_config", "front_end", "normalisation"
 DATA = "A Kaldi data folder, a CSV, TSV or JSON manifest, or a folder of audio."
 LEXICON = "More words and pronunciations, in the model's phones."
+MOVED_ENCODER = "The folder or name of the model's encoder, if it is not where it was."
+_ENCODER = (
+  "A Whisper encoder to use in place of MFCCs: a name on the Hugging Face hub, such as "
+  "openai/whisper-base, or a folder."
+)
 
 
 def define_paths(values: flags.FlagValues, required: bool, **texts: str) -> None:
@@ -63,6 +71,14 @@ def define_corpus_flags(values: flags.FlagValues) -> None:
 
 
 def define_front_end_flags(values: flags.FlagValues) -> None:
+  define_paths(values, False, encoder=_ENCODER)
+  flags.DEFINE_list(
+    "encoder_layers",
+    None,
+    "Its layers to use: the one two thirds up by default, and with over 400 words the "
+    "last too.",
+    values,
+  )
   define_paths(values, False, htk_config="An HCopy configuration for the front end.")
   flags.DEFINE_enum(
     "front_end", None, ["htk", "etsi"], "Its style; htk by default.", values
@@ -112,9 +128,19 @@ def mismatch(
   return noise.Mismatch(gamma, values.vts_alpha or 0.0)
 
 
-def load_model(values: flags.FlagValues, path: str) -> Model:
-  """Reads a model, with noise compensation as the VTS flags ask."""
+def read_model(path: str, encoder: str | None) -> Model:
+  """Reads a model, whose encoder is to be found at `encoder` if that is given."""
   model = storage.load_model(path)
+  if not encoder:
+    return model
+  if not isinstance(model.front_end, EncoderFrontEnd):
+    raise InputError(f"--encoder: {path} was trained without one")
+  return model.replace(front_end=model.front_end.found_at(encoder))
+
+
+def load_model(values: flags.FlagValues, path: str) -> Model:
+  """Reads a model, with the encoder and the noise compensation that the flags ask."""
+  model = read_model(path, values.encoder)
   wanted = mismatch(values, model.vts)
   if wanted is model.vts and not values.vts:
     return model
@@ -150,21 +176,41 @@ def start(values: flags.FlagValues, needs_words: bool = True) -> Corpus:
   )
 
 
+def refuse_front_end_flags(values: flags.FlagValues, model: str) -> None:
+  """Refuses the flags that describe a front end, for a model that has its own."""
+  names = *_CEPSTRAL_FLAGS, "sample_rate", "encoder_layers"
+  if stray := [name for name in names if values[name].present]:
+    raise InputError(f"--{stray[0]}: {model} has its own front end")
+
+
 def front_end_for(
   values: flags.FlagValues, corpus: Corpus, normalisation: str = "none"
-) -> frontend.FrontEnd | None:
+) -> frontend.FrontEnd | EncoderFrontEnd | None:
   """The front end that the flags describe; None for feature files of unknown origin."""
   corpus_rate = usual_rate(corpus)
+  rate = values.sample_rate or min(corpus_rate or 0, _HIGHEST_DEFAULT_RATE)
+  if values.encoder:
+    if stray := [x for x in _CEPSTRAL_FLAGS if values[x].value]:
+      raise InputError(f"--{stray[0]} is for cepstra, and --encoder takes their place")
+    if not corpus_rate:
+      raise InputError(f"{corpus.name}: has no readable audio for --encoder")
+    if not all(map(str.isdecimal, values.encoder_layers or ())):
+      raise InputError("--encoder_layers takes whole numbers, such as 4,6")
+    spoken = vocabulary_of(x.words for x in corpus if x.words)
+    is_large = len(spoken) > MOST_EXACT[False]
+    return encoder_front_end(values.encoder, values.encoder_layers, rate, is_large)
+  if values.encoder_layers:
+    raise InputError("--encoder_layers goes with --encoder")
   if values.htk_config:
     if values.front_end or values.normalisation:
       raise InputError("--htk_config sets the whole front end; drop the other flags")
     if not (corpus_rate or is_for_audio(values.htk_config, values.sample_rate)):
       return None
     return read_htk_config(values.htk_config, values.sample_rate or corpus_rate)
-  if not (corpus_rate or values.sample_rate):
+  if not rate:
     return None
   return frontend.FrontEnd(
-    values.sample_rate or min(corpus_rate or 0, _HIGHEST_DEFAULT_RATE),
+    rate,
     style=values.front_end or "htk",
     normalisation=values.normalisation or normalisation,
   )
@@ -178,7 +224,7 @@ def speech_for(
   return load_speech(
     corpus,
     model.front_end,
-    dimension=model.dimension,
+    dimension=model.input_dimension,
     cache=values.cache,
     kind=model.feature_kind,
     fill_silence=bool(fills and values.fill_silence),

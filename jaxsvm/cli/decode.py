@@ -48,6 +48,7 @@ def define_flags(values: flags.FlagValues) -> None:
     False,
     lm="An ARPA model to use instead of the model's own.",
     lexicon=common.LEXICON,
+    encoder=common.MOVED_ENCODER,
     grammar="JSGF, HParse's notation or an SLF network, for transcripts to follow.",
     lattices="A folder for an SLF lattice of each utterance.",
   )

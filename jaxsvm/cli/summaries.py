@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxsvm.data.corpus import Corpus
+from jaxsvm.data.encoder import EncoderFrontEnd
 from jaxsvm.data.reading import survey
 from jaxsvm.formats.text import some_lines
 from jaxsvm.language.inventory import PAUSE
@@ -32,8 +33,15 @@ def _features(model: Model) -> str:
     f"every {1000 * model.frame_seconds:.3g} ms",
     model.cepstral_front_end,
   )
+  size = f"{model.input_dimension} values a frame"
+  if model.input_dimension > model.dimension:
+    size += f", reduced to {model.dimension}"
+  if isinstance(encoder := model.front_end, EncoderFrontEnd):
+    layers = " and ".join(f"layer {number}" for number in encoder.layers)
+    source = f"{layers} of {encoder.name} (digest {encoder.digest[:12]})"
+    return f"{size}, from {source}, {period}, of {encoder.sample_rate} Hz audio"
   if front_end is None:
-    return f"{model.dimension} values a frame, from feature files, {period}"
+    return f"{size}, from feature files, {period}"
   means = front_end.normalisation
   less = "" if means == "none" else f", less each {means}'s mean"
   kind = f"{model.dimension} {front_end.htk_kind} ({front_end.style})"

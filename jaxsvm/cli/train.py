@@ -1,7 +1,7 @@
 """Trains a model from transcribed recordings.
 
   jaxsvm train --data=DATA --model=OUT [--method=NAME] [--init=MODEL] [--dev=DATA]
-               [--lexicon=FILE] [--lm=ARPA] [--vts] [--noises=DIR]
+               [--lexicon=FILE] [--lm=ARPA] [--vts] [--noises=DIR] [--encoder=NAME]
 
 With --method=NAME, --help adds the flags of that method.
 A killed run resumes from OUT.checkpoints when the same command is given again.
@@ -30,10 +30,9 @@ from jaxsvm.language.inventory import SPELLING, Lexicon, spelling_lexicon
 from jaxsvm.systems import ml, storage, training, training_lattices, vocabulary
 from jaxsvm.systems.model import plan_of
 
-_FRONT_END_FLAGS = ("htk_config", "front_end", "sample_rate", "normalisation")
 _USUAL_FLAGS = (
   *("data", "model", "method", "init", "dev", "lexicon", "lm", "transcripts"),
-  *("vts", "noises", "copies", "other_speech", "keep_rescorers", "verbatim"),
+  *("encoder", "vts", "noises", "copies", "other_speech", "keep_rescorers", "verbatim"),
   *("states", "mixtures", "sample_rate", "htk_config", "cache", "devices", "seed"),
 )
 
@@ -157,6 +156,8 @@ def run(values: flags.FlagValues) -> None:
   hmm_options = ml.MlOptions(**options.given(values, ml.MlOptions))
   augmentation = Augmentation(**options.given(values, Augmentation))
   common.check_output(values.model)
+  if values.vts and values.encoder:
+    raise InputError("--vts compensates cepstra, so it cannot go with --encoder")
   corpus = _transcribed(common.start(values))
   dev = None
   if values.dev:
@@ -179,8 +180,7 @@ def run(values: flags.FlagValues) -> None:
     spoken = corpus if values.verbatim else vocabulary.respelt(speller, corpus)
     ml.check_lexicon(lexicon, spoken, values.lexicon)
   if init:
-    if stray := [name for name in _FRONT_END_FLAGS if values[name].present]:
-      raise InputError(f"--{stray[0]}: {values.init} has its own front end")
+    common.refuse_front_end_flags(values, values.init)
     front_end = init.front_end
   else:
     normalisation = "speaker" if lexicon and not mismatch else "none"
@@ -188,7 +188,7 @@ def run(values: flags.FlagValues) -> None:
     if mismatch:
       logging.warning("--vts without --init: the training data is taken to be clean")
       _ = front_end and cepstral_transform(front_end)
-  size = init.dimension if init else front_end.dimension if front_end else None
+  size = init.input_dimension if init else front_end.dimension if front_end else None
   kind = init.feature_kind if init else None
   if values.htk_config and not front_end:
     kind = read_target(values.htk_config)

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jaxsvm import frontend, limits
 from jaxsvm.data import digital_silence
 from jaxsvm.data.corpus import Corpus
+from jaxsvm.data.encoder import EncoderFrontEnd
 from jaxsvm.data.store import Store, Stored, sounding
 from jaxsvm.data.utterance import Utterance, load_features, load_parameters, load_sound
 from jaxsvm.errors import InputError
@@ -77,8 +78,8 @@ class Reader:
           yield index, dataclasses.replace(stored, period=source.period)
         elif cached := self._store.find(utterance):
           yield index, cached
-        elif (features := self._if_long(utterance)) is not None:
-          yield index, self._store.add(utterance, features)
+        elif (long := self._if_long(utterance)) is not None:
+          yield index, long
         else:
           waiting.append((index, utterance, *self._waveform(utterance)))
           size += len(waiting[-1][2])
@@ -138,15 +139,24 @@ class Reader:
       self.uncentred.add(utterance.id)
     return features
 
-  def _if_long(self, utterance: Utterance) -> np.ndarray | None:
+  def _if_long(self, utterance: Utterance) -> Stored | None:
     """The features of a recording that is too long to read at once."""
-    front_end = self._cepstral
-    if not front_end or self._distort or not (found := long_extent(utterance)):
+    front_end, fills = (
+      self._cepstral or self._wanted.front_end,
+      self._wanted.fill_silence,
+    )
+    if not isinstance(front_end, FrontEnd | EncoderFrontEnd) or self._distort:
+      return None
+    if not (found := long_extent(utterance)):
       return None
     seconds, rate = found
     if rate != front_end.sample_rate:
       self._rates[rate] += 1
-    return long_features(utterance, seconds, front_end, self._wanted.fill_silence)
+    if isinstance(front_end, EncoderFrontEnd):
+      return self._store.write(utterance, _spans(utterance, seconds, front_end, fills))
+    return self._store.add(
+      utterance, long_features(utterance, seconds, front_end, fills)
+    )
 
   def _waveform(self, utterance: Utterance) -> tuple[np.ndarray, tuple[int, int]]:
     """Samples at the front end's rate, and the frames of padding at each end."""
@@ -209,6 +219,28 @@ def long_extent(utterance: Utterance) -> tuple[float, int] | None:
     return (source.frames / source.rate, source.rate) if is_long else None
 
 
+def _spans(
+  utterance: Utterance, seconds: float, front_end: FeatureExtractor, fill_silence: bool
+) -> Iterator[Float[np.ndarray, "_time dim"]]:
+  """Yields a recording's frames, from some minutes of its audio at a time."""
+  period = front_end.frame_seconds
+  for first in itertools.count(0, _SPAN_FRAMES):
+    lead = min(first, _CONTEXT_FRAMES)
+    end = (first + _SPAN_FRAMES + _CONTEXT_FRAMES) * period
+    part = utterance.part((first - lead) * period, min(end, seconds))
+    samples, rate, _ = load_sound(part)
+    if fill_silence:
+      samples, _ = digital_silence.fill(samples, rate)
+    (frames,) = front_end.extract(
+      [audio.resample(samples, rate, front_end.sample_rate)]
+    )
+    if not np.isfinite(frames).all():
+      raise InputError(f"{utterance.path}: its features are not finite")
+    yield frames[lead : lead + _SPAN_FRAMES]
+    if len(frames) <= lead + _SPAN_FRAMES:
+      return
+
+
 def long_features(
   utterance: Utterance, seconds: float, front_end: FrontEnd, fill_silence: bool
 ) -> Float[np.ndarray, "time dim"]:
@@ -219,22 +251,7 @@ def long_features(
   plain = dataclasses.replace(
     front_end, deltas=0, normalisation="none", normalise_energy=False
   )
-  spans = []
-  for first in itertools.count(0, _SPAN_FRAMES):
-    lead = min(first, _CONTEXT_FRAMES)
-    end = (first + _SPAN_FRAMES + _CONTEXT_FRAMES) * period
-    part = utterance.part((first - lead) * period, min(end, seconds))
-    samples, rate, _ = load_sound(part)
-    if fill_silence:
-      samples, _ = digital_silence.fill(samples, rate)
-    samples = audio.resample(samples, rate, front_end.sample_rate)
-    (statics,) = frontend.extract(plain, [samples])
-    spans.append(statics[lead : lead + _SPAN_FRAMES])
-    if len(statics) <= lead + _SPAN_FRAMES:
-      break
-  statics = np.concatenate(spans)
-  if not np.isfinite(statics).all():
-    raise InputError(f"{utterance.path}: its features are not finite")
+  statics = np.concatenate([*_spans(utterance, seconds, plain, fill_silence)])
   return cepstra.complete(front_end, statics, len(statics))
 
 

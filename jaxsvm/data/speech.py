@@ -11,6 +11,7 @@ import numpy as np
 from absl import logging
 
 from jaxsvm.data.corpus import Corpus
+from jaxsvm.data.encoder import EncoderFrontEnd
 from jaxsvm.data.reading import TRAINING_MARGIN, Distortion, Reader, Wanted
 from jaxsvm.data.store import Features, Store, Stored, sounding
 from jaxsvm.data.utterance import load_sound
@@ -127,14 +128,18 @@ def load_speech(
     corpus: Audio, or feature files. HTK files get any deltas and `_Z` that they lack.
     front_end: For audio. Recordings at other rates are resampled, with a notice.
     dimension: What the features must have; by default, whatever most of them have.
-    cache: A folder that keeps features between runs, if they are cepstra.
+    cache: A folder that keeps features between runs, unless the front end is your own.
     distort: Changes each waveform, at the front end's rate. No cache is then used.
     kind: What HTK feature files are converted to, if there is no front end.
     fill_silence: Whether digital silence becomes the recording's background noise.
   """
+  if isinstance(front_end, EncoderFrontEnd) and any(x.has_audio for x in corpus):
+    _ = front_end.weights  # A fault of the encoder is not that of an utterance.
   wanted = Wanted(front_end, dimension, kind, fill_silence)
   cepstral = as_cepstral(front_end)
-  is_cached = not distort and front_end is cepstral
+  is_cached = not distort and (
+    front_end is cepstral or isinstance(front_end, EncoderFrontEnd)
+  )
   reader = Reader(wanted, Store(wanted, cache if is_cached else None), distort)
   read, uncentred = _read_shares(corpus, reader)
   if not distort:  # The originals have had their notices.

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
 import mmap
 import os
 import pathlib
@@ -10,6 +11,7 @@ import shutil
 import tempfile
 import threading
 import weakref
+from collections.abc import Iterable
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -48,6 +50,7 @@ class Stored:
     utterance: The audio that the whole matrix came from, for augmentation.
     padding: The frames at each end that stand for digital silence.
     period: The seconds between frames, if they came from a file that states them.
+    wide: The frames that these were projected from, if a network is to read them.
   """
 
   source: pathlib.Path | np.ndarray | None
@@ -60,6 +63,7 @@ class Stored:
   utterance: Utterance | None = None
   padding: tuple[int, int] = (0, 0)
   period: float | None = None
+  wide: "Stored | None" = None
   dtype = np.dtype(np.float32)
 
   def __len__(self) -> int:
@@ -74,8 +78,9 @@ class Stored:
       max(self.padding[0] - start, 0),
       max(self.padding[1] - len(self) + stop, 0),
     )
+    wide = None if self.wide is None else self.wide[frames]
     return dataclasses.replace(
-      self, shape=shape, first=first, utterance=utterance, padding=padding
+      self, shape=shape, first=first, utterance=utterance, padding=padding, wide=wide
     )
 
   def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
@@ -138,7 +143,7 @@ class Store:
     self._settings = repr(settings)
     self._cache = None if cache is None else pathlib.Path(cache)
     self._spill: _TemporaryFolder | None = None
-    self._bytes = 0
+    self._bytes, self._numbers = 0, itertools.count()
 
   def find(self, utterance: Utterance) -> Stored | None:
     """The cached features, unless they are damaged or the audio or settings changed."""
@@ -160,21 +165,33 @@ class Store:
     padding: tuple[int, int] = (0, 0),
   ) -> Stored:
     """Keeps a matrix, and returns the way to read it again."""
-    shape = len(values), values.shape[1]
     self._bytes += values.nbytes
+    if self._cache is None and self._bytes <= MEMORY_BYTES:
+      return Stored(values, (len(values), values.shape[1]), padding=padding)
+    return self.write(utterance, [values], padding)
+
+  def write(
+    self,
+    utterance: Utterance,
+    spans: Iterable[Float[np.ndarray, "_time dim"]],
+    padding: tuple[int, int] = (0, 0),
+  ) -> Stored:
+    """As `add`, for a matrix that comes in parts and need not fit in memory."""
     if self._cache is not None:
       path = self._cache / self._name(utterance)
-    elif self._bytes <= MEMORY_BYTES:
-      return Stored(values, shape, padding=padding)
     else:
       self._spill = self._spill or _TemporaryFolder()
-      path = pathlib.Path(self._spill.name, str(self._bytes))
+      path = pathlib.Path(self._spill.name, str(next(self._numbers)))
     # No fsync, which would cost more than the features: `find` notices a short file.
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(f".{os.getpid()}")
-    partial.write_bytes(
-      np.array((*shape, padding), _HEADER).tobytes() + values.astype(_VALUE).tobytes()
-    )
+    partial, shape = path.with_suffix(f".{os.getpid()}"), (0, 0)
+    with partial.open("wb") as stream:
+      stream.seek(_HEADER.itemsize)
+      for span in spans:
+        stream.write(span.astype(_VALUE).tobytes())
+        shape = shape[0] + len(span), span.shape[1]
+      stream.seek(0)
+      stream.write(np.array((*shape, padding), _HEADER).tobytes())
     partial.replace(path)
     return Stored(path, shape, folder=self._spill, padding=padding)
 

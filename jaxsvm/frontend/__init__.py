@@ -1,9 +1,10 @@
-"""Waveforms to cepstra, in the styles of HTK and of ETSI ES 201 108."""
+"""Waveforms to frames: the cepstra of HTK and ETSI ES 201 108, or Whisper's encoder."""
 
 from jaxsvm import aliases
 from jaxsvm.frontend.cepstra import FrontEnd, as_cepstral, features, normalise_speaker
 from jaxsvm.frontend.frames import FeatureExtractor, add_deltas, extract, subtract_mean
 from jaxsvm.frontend.transform import CepstralTransform, cepstral_transform
+from jaxsvm.frontend.whisper import Whisper, encode
 
 __getattr__ = aliases.old_attributes(__name__)
 
@@ -11,9 +12,11 @@ __all__ = [
   "CepstralTransform",
   "FeatureExtractor",
   "FrontEnd",
+  "Whisper",
   "add_deltas",
   "as_cepstral",
   "cepstral_transform",
+  "encode",
   "extract",
   "features",
   "normalise_speaker",

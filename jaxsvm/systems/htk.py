@@ -191,6 +191,10 @@ def _read_settings(path: str) -> dict[str, Any]:
 
 def export_model(folder: StrPath, model: Model) -> None:
   """Writes the HMMs, their list, a dictionary, a configuration and any n-gram model."""
+  if model.has_encoder or model.input_dimension > model.dimension:
+    raise InputError(
+      f"{folder}: HTK has neither encoders nor a reduction of wide frames"
+    )
   if model.projection is not None:
     raise InputError(f"{folder}: HTK's front end has no LDA; train with --splice=0")
   spellings, logical = _logical_models(model.inventory, folder)

@@ -14,6 +14,8 @@ from jaxsvm.systems.storage import Checkpoints
 
 # By default, copies add at most this many frames: about seven hours.
 _MOST_FRAMES = 2_500_000
+# An encoder's are far dearer, so they are held to three hours.
+_MOST_ENCODED_FRAMES = 540_000
 _MILDER_DB = 10
 
 
@@ -150,23 +152,24 @@ def copies_of(
   augmentation: Augmentation,
   variation: Variation = Variation(),
 ) -> list[Recording]:
-  """Unadapted copies, which get noise only if there are noises or the model has VTS."""
+  """Unadapted copies, which get noise only if there are noises or the model suits it."""
   if (front_end := model.front_end) is None:
     return []
-  if not (model.vts or augmentation.noises):
+  if not (model.suits_noise or augmentation.noises):
     variation = variation._replace(noisy=0.0)
   normalisation = getattr(front_end, "normalisation", None)
   by_speaker = model.speaker_adaptive or normalisation == "speaker"
   return make_copies(speech, front_end, count, augmentation, variation, by_speaker)
 
 
-def copy_count(speech: Speech, augmentation: Augmentation, usual: int) -> int:
+def copy_count(part: Part, augmentation: Augmentation, usual: int) -> int:
   """The user's number of copies, or a method's usual one, cut to suit the corpus."""
   if augmentation.copies is not None:
     return augmentation.copies
-  if not any(map(utterance_of, speech)):
+  if not any(map(utterance_of, part.speech)):
     return 0
-  count = min(usual, _MOST_FRAMES // total_frames(speech))
+  most = _MOST_ENCODED_FRAMES if part.model.has_encoder else _MOST_FRAMES
+  count = min(usual, most // total_frames(part.speech))
   return max(count, 1) if augmentation.noises else count
 
 
@@ -187,7 +190,7 @@ def with_copies(
     user: What the copies are for, in the words of the plan.
   """
   model, speech = job.final
-  count = copy_count(speech, job.augmentation, usual)
+  count = copy_count(job.final, job.augmentation, usual)
   if count or (usual and any(map(utterance_of, speech))):
     job = job.announcing(f"Augmented copies of each utterance for {user}: {count}.")
   if not count:

@@ -12,6 +12,7 @@ from absl import logging
 from jaxtyping import Float
 
 from jaxsvm import frontend
+from jaxsvm.data.encoder import EncoderFrontEnd
 from jaxsvm.data.speech import Speech, stated_period
 from jaxsvm.errors import InputError, check_range
 from jaxsvm.formats import htk_parameters, slf, word_networks
@@ -136,7 +137,7 @@ class Model:
     feature_kind: What HTK feature files are converted to, if there is no front end.
     verbatim: Whether transcripts are taken as they stand, punctuation and all.
     projection: Takes the statics of spliced frames to the Gaussians' features, as the
-      first step of adaptation.
+      first step of adaptation. With more statics than features, it reduces wide frames.
     layers: What `scorer` puts on top of the Gaussians, such as a deep model's network.
       The arguments and attributes `correction` and `emissions` each stand for one.
     feature_period: The seconds between frames, if they come from feature files.
@@ -208,8 +209,30 @@ class Model:
     return frontend.as_cepstral(self.front_end)
 
   @property
+  def has_encoder(self) -> bool:
+    return isinstance(self.front_end, EncoderFrontEnd)
+
+  @property
+  def suits_noise(self) -> bool:
+    """Whether it stands noise, by VTS or an encoder, and so may train on noisy copies."""
+    return self.vts is not None or self.has_encoder
+
+  @property
   def dimension(self) -> int:
     return self.hmms.gaussians.means.shape[-1]
+
+  @property
+  def input_dimension(self) -> int:
+    """The size of the frames that it is given, before any projection."""
+    return max(
+      self.dimension, 0 if self.projection is None else self.projection.shape[1]
+    )
+
+  @property
+  def reads_wide_frames(self) -> bool:
+    """Whether it has a network that reads wide frames whole, or is about to get one."""
+    has_network = self.correction is not None or plan_of(self).trains_network
+    return has_network and self.input_dimension > self.dimension
 
   @property
   def frame_seconds(self) -> float:

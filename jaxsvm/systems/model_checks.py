@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsvm.data.encoder import EncoderFrontEnd
 from jaxsvm.errors import InputError
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.hmm import Gaussians, Hmm, HmmSet
@@ -98,7 +99,7 @@ def pairs_fit(
 
 def _layer_fits(layer: Any, model: Model) -> bool:
   network, encoder, weight = layer.correction
-  pdfs, dimension, count = model.pdf_count, model.dimension, len(encoder.gains)
+  pdfs, dimension, count = model.pdf_count, model.input_dimension, len(encoder.gains)
   return (
     (type(layer.correction), type(encoder)) == (Correction, Encoder)
     and network.fits(encoder.input_size, pdfs)
@@ -120,7 +121,7 @@ def _has_right_kinds(model: Model) -> bool:
     (inventory, Inventory),
     (model.hmms, HmmSet),
     (gaussians, Gaussians),
-    (model.front_end, FrontEnd | None),
+    (model.front_end, FrontEnd | EncoderFrontEnd | None),
     (model.language, NGram | None),
     (model.word_network, type(None)),
     (model.plan, Plan | None),
@@ -165,15 +166,14 @@ def _rules(model: Model) -> Iterator[tuple[Any, str]]:
     and inventory.unit_matrix.shape == inventory.unit_pdfs.shape[:1]
     and left == right in (1, phones)
     and phones == len(inventory.phones)
-    and (model.front_end is None or model.front_end.dimension == model.dimension)
+    and (model.front_end is None or model.front_end.dimension == model.input_dimension)
   )
   yield fits and means.size, "its arrays do not fit together"
   valid = _are_valid(model.hmms.gaussians) and (model.variance_floor >= 0).all()
   yield valid, "its Gaussians are not valid"
   yield (transitions < np.inf).all(), "its transitions are not valid"
   if (projection := model.projection) is not None:
-    _, statics, dimension = projection.shape
-    fits = statics <= dimension == model.dimension and model.vts is None
+    fits = projection.shape[2:] == (model.dimension,) and model.vts is None
     yield fits and finite(projection), "its projection does not fit it"
   words = [x.word for x in inventory.pronunciations]
   refers = (

@@ -21,8 +21,8 @@ class MlOptions:
   """The HMMs and their training. Fields left as `None` are sized to the corpus.
 
   Attributes:
-    states: The number of states in each word or phone: 16 or 3, or fewer for very
-      short words.
+    states: The number of states in each word or phone: 16 or 3 at 10 ms a frame, and
+      fewer for longer frames or very short words.
     topology: "chain", "skip" (a state may be skipped) or "ergodic".
     mixtures: The Gaussians in each state; by default, more where there are more frames.
     tied_states: The most that triphone trees may give.
@@ -42,6 +42,8 @@ class MlOptions:
       by default, if transcripts are long. Its variance floor is 0.02.
     splice: For triphones under `viterbi`, the frames on each side that LDA and a
       semi-tied transform project: 4 for audio. 0 keeps the features as they are.
+    dimension: What LDA reduces an encoder's frames to, or any of over 128 values: 48,
+      or 64 under `viterbi`. 0 keeps them whole.
   """
 
   states: int | None = None
@@ -58,10 +60,11 @@ class MlOptions:
   adaptive_training: bool = True
   viterbi: bool | None = None
   splice: int | None = None
+  dimension: int | None = None
 
   def __post_init__(self) -> None:
     positive = "states mixtures tied_states iterations variance_floor"
-    check_range(self, positive, not_negative="splice")
+    check_range(self, positive, not_negative="splice dimension")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +81,7 @@ class Plan:
     noisy_speech: Whether the speech is noisy, so that it may train the clean HMMs only
       through VTS.
     adaptive_training: Whether it does train them so, before any other method.
+    trains_network: Whether the method is one that trains a network.
     reasons: A plain sentence for each choice.
     earlier_reasons: The reasons of the runs that made the initial model.
     outcome: What the run gained on held-out speech, or why it kept its start.
@@ -93,6 +97,7 @@ class Plan:
   reasons: tuple[str, ...] = ()
   earlier_reasons: tuple[str, ...] = ()
   outcome: str = ""
+  trains_network: bool = False
 
   def with_choice(self, reason: str, **fields: Any) -> "Plan":
     """Returns the plan with some fields set, and the reason for them."""

@@ -14,7 +14,7 @@ from jaxsvm.language.ngram import NGram
 from jaxsvm.noise import MAGNITUDE, Mismatch
 from jaxsvm.systems import vocabulary
 from jaxsvm.systems.adaptation import projection, vts
-from jaxsvm.systems.job import copy_count
+from jaxsvm.systems.job import Part, copy_count
 from jaxsvm.systems.model import COMPENSATED_CURVE, MOST_EXACT, Model
 from jaxsvm.systems.plan import MOST_HELD_FRAMES, MlOptions, Plan
 from jaxsvm.systems.scorer import frames_of
@@ -24,13 +24,15 @@ from jaxsvm.systems.search.alignment import sentence_of
 # Tying takes memory in proportion to the cube of the phones: about 2 GB for these.
 _MOST_CONTEXT_PHONES = 200
 _SPLICE = 4
+# Wider frames than this are reduced: to so many values, and so many under Viterbi.
+_WIDE, _REDUCED = 128, (48, 64)
 # HMMs of fewer speakers than this get copies, if there are frames for mixtures to hold
 # the variety.
 _FEW_SPEAKERS, _FEW_FRAMES, _VOICE_COPIES = 15, 30_000, 3
 # The options that shape new HMMs, and those that only ML training of old ones reads.
 _OF_NEW_HMMS = (
   *("states", "topology", "tied_states", "triphones", "silence", "short_pause"),
-  *("variance_floor", "splice"),
+  *("variance_floor", "splice", "dimension"),
 )
 _OF_ML_TRAINING = "mixtures", "iterations", "speaker_adaptive"
 
@@ -83,17 +85,24 @@ def for_new_hmms(
     logging.warning("%d phones are too many for triphones: none gets context", phones)
     triphones = False
   viterbi, algorithm = choose_algorithm(flat, speech, options)
-  splice = options.splice
+  splice, dimension = options.splice, options.dimension
+  if dimension is None:
+    is_wide = flat.dimension > _WIDE and not flat.cepstral_front_end
+    dimension = _REDUCED[viterbi] * is_wide
+  if dimension := dimension * (dimension < flat.dimension):
+    splice = 0
   if splice is None:
     splice = _SPLICE if flat.cepstral_front_end and not options.frozen else 0
   fills_frame = (1 + 2 * splice) * projection.statics_of(flat) >= flat.dimension
-  adaptive = triphones if options.speaker_adaptive is None else options.speaker_adaptive
+  if (adaptive := options.speaker_adaptive) is None:
+    adaptive = triphones and not dimension
   options = dataclasses.replace(
     options,
     triphones=triphones,
     viterbi=viterbi,
     speaker_adaptive=adaptive,
     splice=splice if viterbi and triphones and fills_frame else 0,
+    dimension=dimension,
   )
   units = "Triphones" if triphones else "Phones" if has_lexicon else "Whole words"
   reasons = [f"{units} of {options.states} states are trained by {algorithm}."]
@@ -109,6 +118,10 @@ def for_new_hmms(
     )
   if options.splice:
     reasons.append(f"LDA projects each frame with the {options.splice} on either side.")
+  if dimension:
+    reasons.append(
+      f"LDA reduces the frames from {flat.dimension} values to {dimension} (or --dimension)."
+    )
   if adaptive:
     reasons.append("Each speaker gets an fMLLR transform (or --nospeaker_adaptive).")
   return Plan(options, has_lexicon, reasons=tuple(reasons))
@@ -162,7 +175,7 @@ def _with_copies(plan: Plan, flat: Model, speech: Speech, request: Request) -> P
   is_few = speakers < _FEW_SPEAKERS and total_frames(speech) > _FEW_FRAMES
   if not is_few or request.augmentation.copies is not None or flat.inventory.has_phones:
     return plan
-  if not (count := copy_count(speech, Augmentation(), _VOICE_COPIES)):
+  if not (count := copy_count(Part(flat, speech), Augmentation(), _VOICE_COPIES)):
     return plan
   return plan.with_choice(
     f"The HMMs also get {count} distorted copies of each utterance, since there are "
@@ -213,6 +226,7 @@ def make_plan(request: Request, model: Model, speech: Speech) -> Plan:
     plan = _with_copies(model.plan, model, speech, request)
     model = vocabulary.with_spellings(model.replace(language=request.language))
   plan = _with_vocabulary(_with_noise(plan, model, request), model)
+  plan = dataclasses.replace(plan, trains_network=request.method in ("deep", "best"))
   for reason in plan.reasons:
     logging.info("Plan: %s", reason)
   return plan

@@ -31,10 +31,13 @@ class Frames(NamedTuple):
   features: Float[Any, "time dim"]
   length: Int[Any, ""]
   noise: noise.Noise | None
+  wide: Float[Any, "time width"] | None = None  # The features before their projection.
 
   @property
   def network_features(self) -> Float[Array, "time dim"]:
     """The features that a network reads: without the channel, if VTS has found one."""
+    if self.wide is not None:
+      return self.wide
     if self.noise is None:
       return self.features
     channel, dimension = self.noise.channel, self.features.shape[1]
@@ -44,7 +47,8 @@ class Frames(NamedTuple):
 def frames_of(recording: Recording, start: int = 0, end: int | None = None) -> Frames:
   """Frames [start, end) of a recording, without reading them."""
   features = recording.features[start:end]
-  return Frames(features, np.int32(len(features)), recording.noise)
+  wide = getattr(features, "wide", None)
+  return Frames(features, np.int32(len(features)), recording.noise, wide)
 
 
 class Emissions(Protocol):

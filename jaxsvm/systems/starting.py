@@ -29,7 +29,8 @@ from jaxsvm.systems.search.alignment import alignable
 from jaxsvm.systems.storage import Checkpoints
 
 # For whole words on cepstra, this is near the best from clean speech down to 0 dB.
-_WHOLE_WORD_PENALTY = -65.0
+# Narrower frames have smaller log-likelihoods, and those from an encoder larger ones.
+_WHOLE_WORD_PENALTY, _USUAL_DIMENSION, _WIDE_FACTOR = -65.0, 39, 2.3
 # Held-out speech gets up to this many copies, and this many frames of them.
 _DEV_COPIES, _DEV_FRAMES = 4, 120_000
 # Below this, the errors of held-out speech can show only the grossest differences.
@@ -133,7 +134,7 @@ def _hmms(first: Part, request: Request, checkpoints: Checkpoints) -> Model:
   elif is_ml and (model.vts_by_default or not model.vts):
     model = recipes.retrain(model, speech, plan.hmm_options, checkpoints)
   if is_ml and not plan.noisy_speech:
-    if count := copy_count(speech, request.augmentation, 0):
+    if count := copy_count(Part(model, speech), request.augmentation, 0):
       reason = f"Augmented copies of each utterance for the HMMs: {count}."
       model = model.replace(plan=plan.announcing(reason))
     model = _retrained_with_copies(Part(model, speech), count, request.augmentation)
@@ -223,8 +224,10 @@ def _transcribed(speech: Speech, what: str) -> Speech:
 
 def _with_usual_penalty(model: Model) -> Model:
   is_whole_words = not model.inventory.has_phones
-  if is_whole_words and model.cepstral_front_end and not model.search.word_penalty:
-    return model.with_search(word_penalty=_WHOLE_WORD_PENALTY)
+  if is_whole_words and not model.search.word_penalty:
+    share = 1 if model.front_end else min(model.dimension / _USUAL_DIMENSION, 1)
+    share *= _WIDE_FACTOR if model.input_dimension > model.dimension else 1
+    return model.with_search(word_penalty=round(share * _WHOLE_WORD_PENALTY, 0))
   return model
 
 
@@ -246,14 +249,13 @@ def _configured(init: Model, request: Request, speech: Speech) -> Model:
 def _flat(speech: Speech, request: Request) -> Part:
   options = request.hmm_options
   if request.mismatch:  # VTS compensates cepstra.
-    options = dataclasses.replace(options, splice=0)
+    options = dataclasses.replace(options, splice=0, dimension=0)
   model, speech = recipes.flat_model(
-    speech, request.front_end, request.lexicon, options
+    speech, request.front_end, request.lexicon, options, request.frame_seconds
   )
   if request.mismatch:
     vts.with_vts(model, request.mismatch)  # Refuses now, and not after the training.
-  period = model.feature_period or request.frame_seconds
-  return Part(model.replace(feature_period=period), speech)
+  return Part(model, speech)
 
 
 def _completed(model: Model, speech: Speech, request: Request) -> Model:

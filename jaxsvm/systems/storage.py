@@ -12,9 +12,11 @@ import jax
 import numpy as np
 from absl import logging
 
+from jaxsvm.data.encoder import EncoderFrontEnd
 from jaxsvm.errors import InputError, naming
 from jaxsvm.formats import archive
 from jaxsvm.formats.files import StrPath
+from jaxsvm.frontend import FrontEnd
 from jaxsvm.parallel import runner
 from jaxsvm.systems.methods import STORED
 from jaxsvm.systems.model import FORMAT_VERSION, Model, stored_model
@@ -32,6 +34,7 @@ _MODULES = {
   "ConvNet": "neural",
   "Correction": "neural",
   "Encoder": "neural",
+  "EncoderFrontEnd": "data.encoder",
   "Expansion": "structured.kernels",
   "FrontEnd": "frontend",
   "Gaussians": "hmm",
@@ -76,11 +79,16 @@ def _name_of(kind: type) -> str:
   return kind.__name__
 
 
+def can_hold(front_end: object) -> bool:
+  """Whether a file can hold a front end, as it cannot one of a user's own."""
+  return isinstance(front_end, FrontEnd | EncoderFrontEnd | None)
+
+
 def _obstacle_to_saving(model: Model) -> str | None:
   """Names a part of the model that only lasts as long as the program."""
   if model.word_network:
     return "a grammar; save the model without it, and give the grammar when decoding"
-  if model.front_end and not model.cepstral_front_end:
+  if not can_hold(model.front_end):
     return "a front end of your own; save model.replace(front_end=None)"
   if model.emissions is not None:
     return "emissions of your own"

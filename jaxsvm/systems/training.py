@@ -12,7 +12,7 @@ from jaxsvm.data.augmentation import Augmentation, utterance_of
 from jaxsvm.data.speech import Speech, checksums, stated_period, without_padding
 from jaxsvm.errors import InputError
 from jaxsvm.formats.files import StrPath
-from jaxsvm.frontend import FeatureExtractor, as_cepstral
+from jaxsvm.frontend import FeatureExtractor
 from jaxsvm.language.inventory import Lexicon
 from jaxsvm.language.ngram import NGram
 from jaxsvm.noise import Mismatch
@@ -216,8 +216,7 @@ def train(
     else []
   )
   checkpoints = storage.Checkpoints()
-  extractor = init.front_end if init else front_end
-  if checkpoint_folder and extractor and not as_cepstral(extractor):
+  if checkpoint_folder and not storage.can_hold(init.front_end if init else front_end):
     logging.warning("No checkpoints are saved, since they cannot hold your front end")
   elif checkpoint_folder:
     key = _fingerprint([speech, dev], request, options)

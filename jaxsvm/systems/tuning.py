@@ -40,7 +40,7 @@ _LANGUAGE_SCALES = (6.0, 8.0, 10.0, 12.0, 15.0, 18.0, 22.0, 27.0)
 _WORD_PENALTIES = (-200, -150, -110, -85, -65, -50, -35, -20, -10, 0, 10, 20, 35)
 # A large vocabulary is more sensitive, and a beam leaves no paths for distant settings.
 _FINE_GRID = (
-  (6.0, 8.0, 10.0, 12.0, 14.0, 16.0, 18.0, 21.0),
+  (6.0, 8.0, 10.0, 12.0, 14.0, 16.0, 18.0, 21.0, 25.0),
   (-85, -65, -45, -35, -25, -15, -5, 0, 10),
 )
 # How far, in grid steps, a setting's errors are shared with its neighbours.

@@ -14,11 +14,11 @@ def adapt(
   `held_out`, a recording is adapted to those of its speaker's others. VTS works on the
   features as they are, so it takes the place of speaker transforms.
   """
-  model = model.without_network()  # The Gaussians are what is fitted.
   if model.vts or all(x.adapted for x in speech):
-    return vts.adapt(model, speech, for_training=transcribed)
+    return vts.adapt(model.without_network(), speech, for_training=transcribed)
   if model.projection is not None:
     speech = [x._replace(adapted=True) for x in projection.project(model, speech)]
+  model = model.without_network()  # The Gaussians are what is fitted.
   if not model.speaker_adaptive:
     return vts.adapt(model, speech)
   if held_out:

@@ -1,4 +1,4 @@
-"""Splices each frame with its neighbours, and projects them: LDA, then semi-tied.
+"""Projects spliced cepstra, or an encoder's wide frames: LDA, then semi-tied.
 
 Gales, "Semi-Tied Covariance Matrices for Hidden Markov Models". Linear discriminant
 analysis keeps the directions that best tell the tied states apart. The semi-tied
@@ -6,7 +6,7 @@ transform (MLLT) then turns them so that diagonal Gaussians fit best.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy
@@ -26,6 +26,8 @@ _SUMMED_TOGETHER = 64
 _PRIOR_FRAMES = 10.0
 # Keeps a constant feature from making the covariance singular.
 _RIDGE = 1e-6
+# Frames are projected this many at a time, since hours of wide ones fill the memory.
+_FRAMES_AT_ONCE = 2**14
 
 
 def statics_of(model: Model) -> int:
@@ -44,7 +46,10 @@ def splice(
 
 
 def project(model: Model, speech: Speech) -> list[Recording]:
-  """Unadapted recordings in the space of the model's Gaussians, if that is another."""
+  """Unadapted recordings in the space of the model's Gaussians, if that is another.
+
+  Wide frames stay at hand, as `Stored.wide`, if a network reads them or is to.
+  """
   if model.projection is None:
     return list(speech)
   width, statics, dimension = model.projection.shape
@@ -52,13 +57,21 @@ def project(model: Model, speech: Speech) -> list[Recording]:
 
   def projected(recording: Recording) -> Recording:
     old = recording.features
-    if recording.adapted or (isinstance(old, Stored) and old.source is None):
+    if recording.adapted or old.shape[1] < statics:  # It has been projected.
       return recording
-    values = splice(np.asarray(old, np.float32), width, statics) @ matrix
-    if not isinstance(old, Stored):
-      return recording._replace(features=values)
-    new = store.add(Utterance(recording.id), values, old.padding)
-    new = dataclasses.replace(new, owner=old.owner, utterance=old.utterance)
+    old = (
+      old if isinstance(old, Stored) else Stored(np.asarray(old, np.float32), old.shape)
+    )
+    new = Stored(None, (len(old), dimension), padding=old.padding)
+    if old.source is not None:
+      step = _FRAMES_AT_ONCE if width == 1 else max(len(old), 1)
+      blocks = (np.asarray(old[i : i + step]) for i in range(0, len(old) or 1, step))
+      values = np.concatenate([splice(x, width, statics) @ matrix for x in blocks])
+      if old is not recording.features and not model.reads_wide_frames:
+        return recording._replace(features=values)
+      new = store.add(Utterance(recording.id), values, old.padding)
+    wide = old if model.reads_wide_frames else None
+    new = dataclasses.replace(new, owner=old.owner, utterance=old.utterance, wide=wide)
     return recording._replace(features=new)
 
   return list(map(projected, speech))
@@ -81,37 +94,85 @@ def semi_tied(
 
 
 def estimate(
-  speech: Speech, pdfs: Sequence[Int[np.ndarray, " time"]], width: int, statics: int
+  speech: Speech,
+  pdfs: Sequence[Int[np.ndarray, " time"]],
+  width: int,
+  statics: int,
+  dimension: int | None = None,
+  shrinkage: float = _RIDGE,
 ) -> Projection:
-  """The projection to the features' own dimension, given each frame's tied state."""
-  size = 1 + width * statics
-  pdf_count = 1 + max(int(x.max(initial=0)) for x in pdfs)
+  """Returns the projection, given each frame's tied state.
 
-  def spliced(index: int) -> np.ndarray:
-    features = np.asarray(speech[index].features)
-    return splice(features, width, statics)[: len(pdfs[index])]
+  Args:
+    speech: Unadapted recordings.
+    pdfs: Their alignments.
+    width: How many frames are spliced.
+    statics: How many features of each frame are.
+    dimension: That of the result; by default, the features' own.
+    shrinkage: The share of the mean variance within states that is added to each.
+  """
+  pdf_count, size = 1 + max(int(x.max(initial=0)) for x in pdfs), width * statics
+  shares = runner.Shares([x.features for x in speech])
 
-  def sums_of(indices: Sequence[int]) -> Float[np.ndarray, "pdf size size"]:
-    sums = np.zeros((pdf_count, size, size))
+  def by_state(indices: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
+    """Yields blocks of [1, spliced frame], each of one state."""
     for first in range(0, len(indices), _SUMMED_TOGETHER):
       block = indices[first : first + _SUMMED_TOGETHER]
-      frames = np.concatenate([spliced(i) for i in block])
-      labels = np.concatenate([pdfs[i] for i in block])
-      frames = np.c_[np.ones(len(frames)), frames][labels.argsort(kind="stable")]
-      for pdf, rows in enumerate(np.split(frames, np.bincount(labels).cumsum()[:-1])):
-        sums[pdf] += rows.T @ rows
+      parts = (
+        splice(np.asarray(speech[i].features), width, statics)[: len(pdfs[i])]
+        for i in block
+      )
+      frames, labels = (
+        np.concatenate([*parts]),
+        np.concatenate([pdfs[i] for i in block]),
+      )
+      frames = np.c_[np.ones(len(frames)), frames[labels.argsort(kind="stable")]]
+      yield from enumerate(np.split(frames, np.bincount(labels).cumsum()[:-1]))
+
+  def lda_sums(indices: Sequence[int]) -> Float[np.ndarray, "pdf+size size"]:
+    sums = np.zeros((pdf_count + 1 + size, 1 + size))
+    for pdf, rows in by_state(indices):
+      sums[pdf] += rows.sum(0)
+      sums[pdf_count:] += rows.T @ rows
     return sums
 
-  sums = runner.Shares([x.features for x in speech]).sum(sums_of)
-  sums = sums[sums[:, 0, 0] > 0]
-  counts, scatters = sums[:, 0, 0], _scatter(sums)
-  within, total = (x / counts.sum() for x in (scatters.sum(0), _scatter(sums.sum(0))))
-  within += _RIDGE * within.diagonal().mean() * np.eye(size - 1)
-  lda = scipy.linalg.eigh(total, within)[1][:, ::-1][:, : speech[0].features.shape[1]]
-  covariances = lda.T @ (scatters + _PRIOR_FRAMES * within) @ lda
-  covariances /= counts[:, None, None] + _PRIOR_FRAMES
-  matrix = lda @ semi_tied(counts, covariances).T
+  firsts, seconds = np.split(shares.sum(lda_sums), [pdf_count])
+  counts, seen = firsts[:, :1], firsts[:, 0] > 0
+  between = firsts[seen, 1:].T @ (firsts[seen, 1:] / counts[seen])
+  within, total = (
+    x / counts.sum() for x in (seconds[1:, 1:] - between, _scatter(seconds))
+  )
+  ridge = shrinkage * within.diagonal().mean() or _RIDGE
+  within += ridge * np.eye(size)
+  dimension = dimension or speech[0].features.shape[1]
+  lda = scipy.linalg.eigh(total, within)[1][:, ::-1][:, :dimension]
+
+  def state_sums(indices: Sequence[int]) -> Float[np.ndarray, "pdf size size"]:
+    sums = np.zeros((pdf_count, 1 + dimension, 1 + dimension))
+    for pdf, rows in by_state(indices):
+      rows = np.c_[rows[:, 0], rows[:, 1:] @ lda]
+      sums[pdf] += rows.T @ rows
+    return sums
+
+  covariances = _scatter(shares.sum(state_sums)[seen]) + _PRIOR_FRAMES * np.eye(
+    dimension
+  )
+  covariances /= counts[seen, None] + _PRIOR_FRAMES
+  matrix = lda @ semi_tied(counts[seen, 0], covariances).T
   return matrix.reshape(width, statics, -1).astype(np.float32)
+
+
+def principal(speech: Speech, dimension: int) -> Projection:
+  """Returns the projection on the directions of most variance, which needs no labels."""
+
+  def sums_of(indices: Sequence[int]) -> Float[np.ndarray, "size size"]:
+    frames = (np.asarray(speech[i].features) for i in indices)
+    return np.asarray(sum((x := np.c_[np.ones(len(y)), y]).T @ x for y in frames))
+
+  sums = runner.Shares([x.features for x in speech]).sum(sums_of)
+  variances, directions = np.linalg.eigh(_scatter(sums) / sums[0, 0])
+  matrix = directions / np.sqrt(abs(variances) + (_RIDGE * variances[-1] or 1))
+  return matrix[None, :, : -dimension - 1 : -1].astype(np.float32)
 
 
 def _scatter(sums: Float[np.ndarray, "*state size size"]) -> np.ndarray:

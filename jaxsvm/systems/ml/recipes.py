@@ -4,7 +4,9 @@ There is one list of stages: a flat start, `start`, `grow` and `reestimate`. The
 `baum_welch` and `viterbi` each have the last three, and the plan says whose are run.
 """
 
+import collections
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,8 +15,10 @@ from absl import logging
 from jaxtyping import Float
 
 from jaxsvm import hmm
-from jaxsvm.data.speech import Speech, stated_period
+from jaxsvm.data import splits
+from jaxsvm.data.speech import Speech, stated_period, total_frames
 from jaxsvm.errors import InputError
+from jaxsvm.formats.htk_parameters import USUAL_PERIOD
 from jaxsvm.formats.text import some_of
 from jaxsvm.frontend import FeatureExtractor, as_cepstral
 from jaxsvm.language import inventory as inventories
@@ -22,21 +26,29 @@ from jaxsvm.language import tying
 from jaxsvm.language.inventory import GARBAGE, Inventory, Lexicon
 from jaxsvm.parallel import runner
 from jaxsvm.systems import adaptation, planning, vocabulary
-from jaxsvm.systems.adaptation import vts
+from jaxsvm.systems.adaptation import projection, vts
+from jaxsvm.systems.adaptation.projection import Projection
 from jaxsvm.systems.ml import baum_welch, em, viterbi
 from jaxsvm.systems.model import Model, Search, plan_of
 from jaxsvm.systems.plan import MlOptions
-from jaxsvm.systems.search.alignment import alignable
+from jaxsvm.systems.search.alignment import StatePath, alignable, read_paths
 from jaxsvm.systems.storage import Checkpoints
 
+# At the usual 10 ms a frame. Longer frames get fewer.
 _WORD_STATES, _PHONE_STATES = 16, 3
 _WORD_FLOOR, _PHONE_FLOOR = 0.01, 0.2
+# With up to this many takes of a word, no variance is below the corpus's.
+_FEW_TAKES = 15
 # Silence starts from this many frames at each end of every utterance.
 _EDGE_FRAMES = 5
 # Variances are floored at this even where a feature is constant.
 _LEAST_VARIANCE = 1e-6
 # A standard deviation below this share of the mean is rounding error.
 _LEAST_SPREAD = 1e-6
+# Wide frames get their projection from this many, with so much added to each variance.
+_REDUCTION_FRAMES, _SHRINKAGE = 120_000, 0.1
+# With fewer frames than this for each of their values, an LDA of other speech is better.
+_FRAMES_PER_DIMENSION = 10
 # For phones under Viterbi training, tuning starts from these, which suit read speech.
 _LANGUAGE_SCALE, _WORD_PENALTY = 14.0, -25.0
 
@@ -71,10 +83,10 @@ def flat_start(
   return Model(inventory, hmms, least.astype(np.float32))
 
 
-def _word_states(speech: Speech) -> int:
+def _word_states(speech: Speech, most: int) -> int:
   """Returns as many states as nearly every word has frames for."""
   frames = [len(x.features) // len(x.words) for x in speech if x.words]
-  return int(np.clip(np.percentile(frames, 1, method="higher"), 1, _WORD_STATES))
+  return int(np.clip(np.percentile(frames, 1, method="higher"), 1, most))
 
 
 def _inventory(
@@ -98,17 +110,34 @@ def _inventory(
   return inventory, log_transitions
 
 
+def _floor(
+  speech: Speech, options: MlOptions, has_lexicon: bool, is_sound: bool
+) -> float:
+  """Returns the least variance, as a share of the corpus's. Few takes need it high."""
+  if options.variance_floor or has_lexicon or not is_sound:
+    return options.variance_floor or (_PHONE_FLOOR if has_lexicon else _WORD_FLOOR)
+  counts = collections.Counter(word for x in speech for word in x.words or ())
+  takes = np.median([*counts.values()])
+  return float(np.clip((_FEW_TAKES / takes) ** 2, _WORD_FLOOR, 1))
+
+
 def flat_model(
   speech: Speech,
   front_end: FeatureExtractor | None,
   lexicon: Lexicon | None,
   options: MlOptions,
+  frame_seconds: float | None = None,
 ) -> tuple[Model, Speech]:
   """Untrained HMMs with the plan of their training, and the speech that fits them."""
   spoken = sorted({word for x in speech for word in x.words or ()})
   if not spoken:
     raise InputError("the training data has no transcripts")
-  states = options.states or (_PHONE_STATES if lexicon else _word_states(speech))
+  period = (
+    front_end.frame_seconds if front_end else stated_period(speech) or frame_seconds
+  )
+  pace = min(USUAL_PERIOD / (period or USUAL_PERIOD), 1)
+  usual = max(round(pace * (_PHONE_STATES if lexicon else _WORD_STATES)), 1)
+  states = options.states or (usual if lexicon else _word_states(speech, usual))
   whole_words = {word: [(word,)] for word in spoken}
   inventory, transitions = _inventory(lexicon or whole_words, speech, states, options)
   speech = alignable(inventory, speech)
@@ -117,8 +146,7 @@ def flat_model(
     if not lexicon:
       raise InputError(f"{message}; add examples, or lower --states from {states}")
     logging.warning(message)
-  floor = options.variance_floor or (_PHONE_FLOOR if lexicon else _WORD_FLOOR)
-  period = front_end.frame_seconds if front_end else stated_period(speech)
+  floor = _floor(speech, options, bool(lexicon), is_sound=front_end is not None)
   if as_cepstral(front_end):  # It is stored whole, period and all.
     period = None
   model = flat_start(inventory, transitions, speech, floor).replace(
@@ -147,10 +175,43 @@ def _reestimated(
   return model.replace(speakers=tuple(sorted({x.speaker for x in speech})))
 
 
+def _projected(flat: Model, speech: Speech, matrix: Projection) -> tuple[Model, Speech]:
+  """Returns the flat model and the speech in a projection's space."""
+  plan = plan_of(flat)
+  speech = projection.project(flat.replace(projection=matrix, plan=None), speech)
+  floor = _floor(speech, plan.hmm_options, plan.has_lexicon, is_sound=True)
+  new = flat_start(flat.inventory, flat.hmms.log_transitions, speech, floor)
+  changes = {"hmms": new.hmms, "variance_floor": new.variance_floor}
+  return flat.replace(projection=matrix, **changes), speech
+
+
+def _reduction(flat: Model, speech: Speech, recipe: Any) -> Projection:
+  """LDA of wide frames, on the states of small HMMs of their principal components."""
+  options = plan_of(flat).hmm_options
+  small = dataclasses.replace(options, mixtures=1, speaker_adaptive=False)
+  sample = splits.one_in(speech, math.ceil(total_frames(speech) / _REDUCTION_FRAMES))
+  size = options.dimension or 0
+  ready = getattr(flat.front_end, "ready_projection", None)
+  is_little = total_frames(speech) < _FRAMES_PER_DIMENSION * flat.dimension
+  if is_little and ready is not None and ready.shape[1] == size:
+    logging.info(
+      "With so little speech, the projection is one learned from read English"
+    )
+    return ready[None]
+  model, narrow = _projected(flat, sample, projection.principal(sample, size))
+  model = recipe.start(model, narrow, small, Checkpoints())
+  model = recipe.grow(model, narrow, small, Checkpoints())
+  pdfs = read_paths(model, narrow, lambda _, *path: StatePath(*path).pdfs)
+  return projection.estimate(sample, pdfs, 1, flat.dimension, size, _SHRINKAGE)
+
+
 def train_flat(model: Model, speech: Speech, checkpoints: Checkpoints) -> Model:
   """Takes what `flat_model` gave through the stages that its plan names."""
   options = plan_of(model).hmm_options
   recipe = viterbi if options.viterbi else baum_welch
+  if options.dimension:
+    matrix = checkpoints.once("projection", lambda: _reduction(model, speech, recipe))
+    model, speech = _projected(model, speech, matrix)
   model = recipe.start(model, speech, options, checkpoints)
   em.log_progress(model)
   grown = checkpoints.once(

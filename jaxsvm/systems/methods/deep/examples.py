@@ -150,7 +150,7 @@ class Examples:
     self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES, prefix="jaxsvm-")  # noqa: SIM115
     cepstra = model.cepstral_front_end
     self._statics = cepstra.static_dimension if cepstra else 0
-    if model.projection is not None:  # It leaves no deltas.
+    if cepstra and model.projection is not None:  # It leaves no deltas.
       self._statics = len(encoder.mean)
     aligned = [x for x in zip(speech, alignments(model, speech)) if len(x[1])]
     if not aligned:

@@ -302,7 +302,9 @@ def augmented(job: Job, effort: float = 1.0) -> Job:
   (model, speech), noises = job.final, job.augmentation.noises
   usual = _COPIES_IN_NOISE if model.vts or noises else _COPIES
   count = math.ceil(usual * (effort / np.clip(_size(model, speech), 0.1, 1)) ** 0.5)
-  variation = _UNEXPECTED_NOISE if model.vts and not job.expects_noise else Variation()
+  variation = (
+    _UNEXPECTED_NOISE if model.suits_noise and not job.expects_noise else Variation()
+  )
   return with_copies(job, count, variation, milder=False)
 
 
