@@ -1,31 +1,41 @@
 """A Whisper encoder against MFCCs, the margin on top of it, and Whisper itself.
 
-  python -m experiments.encoders --tasks=tasks --work=work [--table=encoders-books]
+  python -m experiments.encoders --tasks=tasks --work=work [--only=books,noise]
 
 Every model is trained and run by the command line with default flags, in a process of
-its own, so the times are those of whole commands. Whisper needs `whisper_peer`'s tools.
+its own, so the times are those of whole commands. The last table needs the tools of
+`whisper_peer`, whose transcripts are kept in WORK/whisper.
 """
 
-import dataclasses
+import json
 import os
 import pathlib
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from absl import flags
 
 from experiments import common
 from jaxsvm.data import splits
 from jaxsvm.data.corpus import Utterance, load_audio, read_corpus, write_kaldi_folder
 from jaxsvm.formats.transcripts import read_words
+from jaxsvm.report.significance import paired_bootstrap
 from jaxsvm.systems import tuning
 
 ENCODER = "--encoder=openai/whisper-base"
-_DRAWS, _FOLDS = 5, 3
+_SYSTEMS = {
+  "MFCCs": ["--method=ml"],
+  "Encoder": ["--method=ml", ENCODER],
+  "Margin": ["--method=deep"],  # From the one before.
+}
+_DRAWS, _FOLDS = 3, 3
+# Whisper is slow, so it hears one utterance in so many.
+_EVERY = {"an4": 1, "books": 1, "words": 1, "A": 1, "B": 1, "C": 1}
 # Of each set's mixtures of every test string with every noise and SNR, one in so many.
-_STRIDES = {"A": 7, "B": 7, "C": 5}
+_STRIDES = {"A": 7, "B": 7, "C": 3}
 
 
 class Cost(NamedTuple):
@@ -58,3 +68,132 @@ def noisy_set(space: common.Workspace, name: str) -> pathlib.Path:
     sources = f"--data={space.tasks}/strings/test", f"--noises={space.tasks}/noise"
     jaxsvm("mix", *sources, f"--sets={name}", "--layout=pooled", f"--output={pooled}")
   return folder(space, name, read_corpus(pooled).utterances[:: _STRIDES[name]])
+
+
+class Result(NamedTuple):
+  """A system on a test set: each utterance's errors, and what the commands cost."""
+
+  errors: np.ndarray
+  training: Cost
+  decoding: Cost
+
+
+def errors_in(data: Iterable[Utterance], path: pathlib.Path) -> np.ndarray:
+  said, utterances = read_words(path), list(data)
+  return tuning.word_errors(utterances, (said[x.id] for x in utterances))
+
+
+def result(
+  space: common.Workspace, system: str, train: pathlib.Path, test: pathlib.Path
+) -> Result:
+  """Trains a system, unless that has been done, and decodes a test set with it."""
+  task, arguments = train.parent.name, list(_SYSTEMS[system])
+  name = f"{task}-{train.name}"
+  if system == "Margin":
+    result(space, "Encoder", train, test)
+    arguments.append(f"--init={space.work}/{name}-Encoder.model")
+  elif task == "books":
+    arguments += [
+      f"--lexicon={train.parent}/books.dic",
+      f"--lm={train.parent}/5k.arpa.gz",
+    ]
+  elif "an4" in name:
+    stem = space.tasks / "an4" / "an4"
+    arguments += [f"--lexicon={stem}.dic", f"--lm={stem}.lm"]
+  if train.name == "train" and task != "an4":
+    arguments.append(f"--dev={train.parent}/dev")
+  model = f"--model={space.work}/{name}-{system}.model"
+  output = space.work / f"{name}-{system}-{test.name}.txt"
+  training = space.stage(
+    f"{name}-{system}",
+    lambda: tuple(jaxsvm("train", f"--data={train}", model, *arguments)),
+  )
+  decoding = space.stage(
+    output.stem,
+    lambda: tuple(jaxsvm("decode", f"--data={test}", model, f"--output={output}")),
+  )
+  return Result(errors_in(read_corpus(test), output), Cost(*training), Cost(*decoding))
+
+
+Split = tuple[pathlib.Path, pathlib.Path]
+
+
+def an4_folds(space: common.Workspace) -> Iterator[Split]:
+  for number, parts in enumerate(
+    splits.folds(space.corpus("an4", "all").utterances, _FOLDS)
+  ):
+    train, test = (folder(space, f"an4-{number}-{x}", y) for x, y in zip("ab", parts))
+    yield train, test
+
+
+def draws(space: common.Workspace, takes: int) -> Iterator[Split]:
+  """Takes of each command from random speakers, and a share of the test speakers."""
+  corpus, test = (
+    space.corpus("words", "train"),
+    space.corpus("words", "test").utterances,
+  )
+  for seed in range(_DRAWS):
+    shuffled = [
+      corpus.utterances[i] for i in np.random.default_rng(seed).permutation(len(corpus))
+    ]
+    words = sorted({x.words for x in corpus})
+    chosen = [
+      x for word in words for x in [y for y in shuffled if y.words == word][:takes]
+    ]
+    share = splits.folds(test, _DRAWS)[seed][1]
+    yield (
+      folder(space, f"takes-{takes}-{seed}", chosen),
+      folder(space, f"share-{seed}", share),
+    )
+
+
+def rows_of(space: common.Workspace, part: str) -> dict[str, list[Split]]:
+  """The training and test sets of each row. A row of several pools their errors."""
+  if part == "an4":
+    return {"an4": list(an4_folds(space))}
+  if part == "books":
+    return {"books": [(space.tasks / "books/train", space.tasks / "books/test")]}
+  if part == "noise":
+    return {x: [(space.tasks / "strings/train", noisy_set(space, x))] for x in _STRIDES}
+  return {"1 take": list(draws(space, 1)), "5 takes": list(draws(space, 5))}
+
+
+def removed(data: list[Utterance], before: np.ndarray, after: np.ndarray) -> str:
+  speakers = [x.speaker for x in data]
+  groups = speakers if len(set(speakers)) >= 10 else [x.id for x in data]
+  words = [len(x.words or ()) for x in data]
+  value, low, high = paired_bootstrap(before, after, words, groups).relative_gain
+  return f"{value:.0f}% ({low:.0f} to {high:.0f})"
+
+
+def seconds_of(data: Iterable[Utterance]) -> float:
+  return sum(len(samples) / rate for samples, rate in map(load_audio, data))
+
+
+def whisper(space: common.Workspace, size: str, name: str, test: pathlib.Path) -> str:
+  """Whisper's error rate on a sample of a test set, and its times real time."""
+  if not (output := space.work / "whisper" / f"{name}-{size}.txt").exists():
+    arguments = [f"--data={test}", f"--size={size}", f"--every={_EVERY[name]}"]
+    arguments += [f"--output={output}", *["--vocabulary"] * (name != "books")]
+    subprocess.run(
+      [sys.executable, "-m", "experiments.whisper_peer", *arguments], check=True
+    )
+  sample = read_corpus(test).utterances[:: _EVERY[name]]
+  cost = json.loads(pathlib.Path(f"{output}.json").read_text())
+  rate = 100 * errors_in(sample, output).sum() / sum(len(x.words or ()) for x in sample)
+  return f"{rate:.1f} ({cost['audio'] / cost['processor']:.1f})"
+
+
+def run(space: common.Workspace) -> None:
+  for part in flags.FLAGS.only:
+    for name, pairs in rows_of(space, part).items():
+      for system in list(_SYSTEMS)[: 3 if part in ("books", "noise") else 2]:
+        found = [result(space, system, *x) for x in pairs]
+        print(
+          name, system, sum(x.errors.sum() for x in found), found[0][1:], flush=True
+        )
+
+
+if __name__ == "__main__":
+  flags.DEFINE_list("only", ["an4", "books", "noise", "takes"], "The rows to make.")
+  common.main(run)

@@ -34,7 +34,7 @@ def _features(model: Model) -> str:
     model.cepstral_front_end,
   )
   size = f"{model.input_dimension} values a frame"
-  if model.input_dimension > model.dimension:
+  if model.reduces_frames:
     size += f", reduced to {model.dimension}"
   if isinstance(encoder := model.front_end, EncoderFrontEnd):
     layers = " and ".join(f"layer {number}" for number in encoder.layers)

@@ -145,10 +145,14 @@ class EncoderFrontEnd:
     return weights
 
   @property
+  def projection_key(self) -> str:
+    return " ".join([self.digest, *map(str, self.layers)])
+
+  @property
   def ready_projection(self) -> Float[np.ndarray, "width dim"] | None:
-    """An LDA of its first layer that needs no data, if the package has one for it."""
+    """An LDA of its frames that needs no data, if the package has one for them."""
     with np.load(PROJECTIONS) as stored:
-      key = f"{self.digest} {self.layers[0]}"
+      key = self.projection_key
       return stored[key].astype(np.float32) if key in stored else None
 
   def found_at(self, name: StrPath) -> "EncoderFrontEnd":

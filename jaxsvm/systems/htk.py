@@ -191,7 +191,7 @@ def _read_settings(path: str) -> dict[str, Any]:
 
 def export_model(folder: StrPath, model: Model) -> None:
   """Writes the HMMs, their list, a dictionary, a configuration and any n-gram model."""
-  if model.has_encoder or model.input_dimension > model.dimension:
+  if model.has_encoder or model.reduces_frames:
     raise InputError(
       f"{folder}: HTK has neither encoders nor a reduction of wide frames"
     )

@@ -214,7 +214,7 @@ class Model:
 
   @property
   def suits_noise(self) -> bool:
-    """Whether it stands noise, by VTS or an encoder, and so may train on noisy copies."""
+    """Whether it has VTS or an encoder, and so may train on noisy copies."""
     return self.vts is not None or self.has_encoder
 
   @property
@@ -229,10 +229,14 @@ class Model:
     )
 
   @property
+  def reduces_frames(self) -> bool:
+    return self.input_dimension > self.dimension
+
+  @property
   def reads_wide_frames(self) -> bool:
     """Whether it has a network that reads wide frames whole, or is about to get one."""
     has_network = self.correction is not None or plan_of(self).trains_network
-    return has_network and self.input_dimension > self.dimension
+    return has_network and self.reduces_frames
 
   @property
   def frame_seconds(self) -> float:

@@ -47,7 +47,7 @@ _LEAST_VARIANCE = 1e-6
 _LEAST_SPREAD = 1e-6
 # Wide frames get their projection from this many, with so much added to each variance.
 _REDUCTION_FRAMES, _SHRINKAGE = 120_000, 0.1
-# With fewer frames than this for each of their values, an LDA of other speech is better.
+# With fewer frames than this for each dimension, an LDA of other speech is better.
 _FRAMES_PER_DIMENSION = 10
 # For phones under Viterbi training, tuning starts from these, which suit read speech.
 _LANGUAGE_SCALE, _WORD_PENALTY = 14.0, -25.0

@@ -59,6 +59,9 @@ _UNEXPECTED_NOISE = Variation(snrs=(0.0, 32.0), noisy=0.8)
 _WEIGHTS = (0.2, 0.4, 0.65)
 # The Gaussians of triphones from little speech fit new speakers less well than others.
 _USUAL_WEIGHT, _TRIPHONE_WEIGHT = 0.4, 0.65
+# A network that reads wide frames sees more than the Gaussians do, and so weighs more:
+# the most beside whole words. It also needs only this share of the steps.
+_WIDE_WEIGHTS, _WIDE_STEPS = (0.4, 0.65, 0.9), 0.3
 # The network knows how long words are, so it needs no harsher insertion penalty.
 _LEAST_PENALTY = -80.0
 # With such triphones it would delete words, unless the penalty were this much milder.
@@ -245,6 +248,8 @@ def _has_few_triphones(model: Model) -> bool:
 
 
 def _usual_weight(model: Model) -> float:
+  if model.reduces_frames:
+    return _WIDE_WEIGHTS[1 if model.inventory.has_phones else 2]
   return _TRIPHONE_WEIGHT if _has_few_triphones(model) else _USUAL_WEIGHT
 
 
@@ -275,7 +280,8 @@ def tune_weight(
     return tuning.first_pass_errors([Part(weighted, dev)])
 
   name, start = "correction_weight", errors(correction_weight=0.0)
-  grid = {name: _WEIGHTS if weight is None else (weight,)}
+  weights = _WIDE_WEIGHTS if model.reduces_frames else _WEIGHTS
+  grid = {name: weights if weight is None else (weight,)}
   settings, outcome = tuning.choose(
     "a network", grid, {name: usual}, errors, dev, start
   )
@@ -292,7 +298,8 @@ def steps_and_width(part: Part, epoch: float, options: DeepOptions) -> tuple[int
   """Sizes the network and its training, if speech and copies fill `epoch` steps."""
   size, effort = _size(*part), options.effort
   most = max(_MOST_EPOCHS * epoch / BATCH, _LEAST_STEPS)
-  steps = math.ceil(min(_STEPS * size**0.5 * effort, most * max(effort / 2, 1)))
+  usual = _STEPS * (_WIDE_STEPS if part.model.reduces_frames else 1)
+  steps = math.ceil(min(usual * size**0.5 * effort, most * max(effort / 2, 1)))
   width = 32 * round(np.clip(_WIDTH * (size * effort) ** 0.25, 96, 512) / 32)
   return options.steps or steps, options.width or width
 
