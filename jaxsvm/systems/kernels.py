@@ -58,7 +58,7 @@ def class_scores(
   scorer: FrameScorer, models: hmm.Hmm, space: ScoreSpace, frames: Frames
 ) -> ClassScores:
   """Scores one segment under each of the stacked models, compensated for its noise."""
-  acoustics, (features, length, _) = scorer.acoustics, frames
+  acoustics, features, length = scorer.acoustics, frames.features, frames.length
   noisy = models._replace(gaussians=acoustics.compensate(models.gaussians, frames))
   stats = stacked_statistics(noisy, features, length)
   if space.clean:
