@@ -156,6 +156,7 @@ class Batches:
     Args:
       examples: Pytrees of one structure. A leaf needs `shape`, `dtype` and
         `__array__`. If the first has an `owner`, only that process reads the example.
+        If another leaf is its `wide`, the two are padded to the same length.
       description: The label of the progress bar.
       passes: How many passes to expect; more of them repay more shapes.
       width: The work and memory of a frame, against that of a Baum-Welch pass.
@@ -232,7 +233,10 @@ class Batches:
       for leaves in zip(*(self._leaves[index] for index in members)):
         axes = zip(*{leaf.shape for leaf in leaves})
         shapes.append(tuple(_padded(axis, steps) for axis in axes))
-      shapes[0] = (size, *shapes[0][1:])
+      first, *_ = example = self._leaves[members[0]]
+      for place, leaf in enumerate(example):
+        if not place or leaf is getattr(first, "wide", None):
+          shapes[place] = (size, *shapes[place][1:])
       alike = collections.defaultdict(list)
       for index in members:
         alike[kinds[index] if kinds else None].append(index)
