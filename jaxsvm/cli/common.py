@@ -12,11 +12,10 @@ from jaxsvm.errors import InputError, naming
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.formats.htk_config import is_for_audio, read_htk_config
 from jaxsvm.language.inventory import SPELLING, is_spelt
-from jaxsvm.language.spelling import vocabulary_of
 from jaxsvm.parallel import cluster
 from jaxsvm.systems import storage, vocabulary
 from jaxsvm.systems.adaptation import vts
-from jaxsvm.systems.model import MOST_EXACT, Model
+from jaxsvm.systems.model import Model
 
 # Recordings at higher rates are brought down to this, above which speech has little.
 _HIGHEST_DEFAULT_RATE = 16_000
@@ -75,8 +74,8 @@ def define_front_end_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_list(
     "encoder_layers",
     None,
-    "Its layers to use: the one two thirds up by default, and with over 400 words the "
-    "last too.",
+    "Its layers to use: the one two thirds up by default; training on over 400 words "
+    "adds the last.",
     values,
   )
   define_paths(values, False, htk_config="An HCopy configuration for the front end.")
@@ -184,7 +183,10 @@ def refuse_front_end_flags(values: flags.FlagValues, model: str) -> None:
 
 
 def front_end_for(
-  values: flags.FlagValues, corpus: Corpus, normalisation: str = "none"
+  values: flags.FlagValues,
+  corpus: Corpus,
+  normalisation: str = "none",
+  large_vocabulary: bool = False,
 ) -> frontend.FrontEnd | EncoderFrontEnd | None:
   """The front end that the flags describe; None for feature files of unknown origin."""
   corpus_rate = usual_rate(corpus)
@@ -196,9 +198,9 @@ def front_end_for(
       raise InputError(f"{corpus.name}: has no readable audio for --encoder")
     if not all(map(str.isdecimal, values.encoder_layers or ())):
       raise InputError("--encoder_layers takes whole numbers, such as 4,6")
-    spoken = vocabulary_of(x.words for x in corpus if x.words)
-    is_large = len(spoken) > MOST_EXACT[False]
-    return encoder_front_end(values.encoder, values.encoder_layers, rate, is_large)
+    return encoder_front_end(
+      values.encoder, values.encoder_layers, rate, large_vocabulary
+    )
   if values.encoder_layers:
     raise InputError("--encoder_layers goes with --encoder")
   if values.htk_config:

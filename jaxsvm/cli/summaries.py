@@ -107,7 +107,10 @@ def describe_model(model: Model) -> Rows:
     ("Speakers", _listing(model.speakers) if model.speakers else "not recorded"),
   ]
   if model.projection is not None:
-    rows.append(("Projection", f"LDA and semi-tied, of {len(model.projection)} frames"))
+    spliced = (
+      f"{width} frames" if (width := len(model.projection)) > 1 else "each frame"
+    )
+    rows.append(("Projection", f"LDA and semi-tied, of {spliced}"))
   if model.correction:
     network, _, weight = model.correction
     size = sum(x.size for x in jax.tree.leaves(network))

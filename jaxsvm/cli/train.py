@@ -28,7 +28,7 @@ from jaxsvm.frontend import cepstral_transform
 from jaxsvm.language import spelling
 from jaxsvm.language.inventory import SPELLING, Lexicon, spelling_lexicon
 from jaxsvm.systems import ml, storage, training, training_lattices, vocabulary
-from jaxsvm.systems.model import plan_of
+from jaxsvm.systems.model import MOST_EXACT, plan_of
 
 _USUAL_FLAGS = (
   *("data", "model", "method", "init", "dev", "lexicon", "lm", "transcripts"),
@@ -184,7 +184,9 @@ def run(values: flags.FlagValues) -> None:
     front_end = init.front_end
   else:
     normalisation = "speaker" if lexicon and not mismatch else "none"
-    front_end = common.front_end_for(values, corpus, normalisation)
+    words = spelling.vocabulary_of(x.words for x in corpus if x.words)
+    is_large = len(words) > MOST_EXACT[False]
+    front_end = common.front_end_for(values, corpus, normalisation, is_large)
     if mismatch:
       logging.warning("--vts without --init: the training data is taken to be clean")
       _ = front_end and cepstral_transform(front_end)

@@ -185,7 +185,7 @@ def fit_words(
     Recording(str(index), x, (words[code],))
     for index, (x, code) in enumerate(zip(features, examples.classes))
   ]
-  shape = ml.MlOptions(silence=False, **dataclasses.asdict(options))
+  shape = ml.MlOptions(silence=False, dimension=0, **dataclasses.asdict(options))
   model = ml.train_ml(speech, options=shape)
   return WordModels(model, stacked(model), least), Part(model, speech)
 

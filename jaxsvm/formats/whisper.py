@@ -18,6 +18,7 @@ from jaxsvm.errors import InputError, naming
 from jaxsvm.frontend.whisper import Block, Linear, Whisper
 
 _WEIGHTS, _INDEX = "model.safetensors", "model.safetensors.index.json"
+_REMEDY = f"give --encoder a folder with config.json and {_WEIGHTS}"
 
 
 def _need(package: str) -> Any:
@@ -36,14 +37,14 @@ def _from_hub(name: str, file: str) -> str | None:
     logging.warning("Downloading %s of %s from the Hugging Face hub, once", file, name)
     return str(hub.hf_hub_download(name, file))
   except hub.errors.HFValidationError as error:
-    raise InputError("is neither a folder nor a name on the hub") from error
+    raise InputError(f"is neither a folder nor a name on the hub; {_REMEDY}") from error
   except Exception as error:  # Each release of the hub's client has errors of its own.
     is_absent = isinstance(error, hub.errors.EntryNotFoundError)
     if is_absent and not isinstance(error, hub.errors.LocalEntryNotFoundError):
       return None
     raise InputError(
       f"is no folder, and the hub did not give it ({type(error).__name__}); check the "
-      f"name and the network, or give --encoder a folder with config.json and {_WEIGHTS}"
+      f"name and the network, or {_REMEDY}"
     ) from error
 
 
@@ -150,4 +151,7 @@ def read_whisper(name: str, blocks: int | None = None) -> Whisper:
     depth, heads = config["encoder_layers"], config["encoder_attention_heads"]
     if not 1 <= (blocks := depth if blocks is None else blocks) <= depth:
       raise InputError(f"has layers 1 to {depth}, and not {blocks}")
-    return _assembled(_tensors(name, stack), blocks, heads)
+    whisper = _assembled(_tensors(name, stack), blocks, heads)
+    if heads < 1 or whisper.positions.shape[1] % heads:
+      raise ValueError(f"its frames cannot be shared among {heads} heads")
+    return whisper

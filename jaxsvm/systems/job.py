@@ -152,7 +152,7 @@ def copies_of(
   augmentation: Augmentation,
   variation: Variation = Variation(),
 ) -> list[Recording]:
-  """Unadapted copies, which get noise only if there are noises or the model suits it."""
+  """Unadapted copies, with noise only if there are noises or the model suits it."""
   if (front_end := model.front_end) is None:
     return []
   if not (model.suits_noise or augmentation.noises):

@@ -214,7 +214,7 @@ class Model:
 
   @property
   def suits_noise(self) -> bool:
-    """Whether it has VTS or an encoder, and so may train on noisy copies."""
+    """Whether it stands noise, by VTS or an encoder, and may train on noisy copies."""
     return self.vts is not None or self.has_encoder
 
   @property

@@ -120,7 +120,8 @@ def for_new_hmms(
     reasons.append(f"LDA projects each frame with the {options.splice} on either side.")
   if dimension:
     reasons.append(
-      f"LDA reduces the frames from {flat.dimension} values to {dimension} (or --dimension)."
+      f"LDA reduces the frames from {flat.dimension} values to {dimension} "
+      "(or --dimension)."
     )
   if adaptive:
     reasons.append("Each speaker gets an fMLLR transform (or --nospeaker_adaptive).")

@@ -225,7 +225,8 @@ def _transcribed(speech: Speech, what: str) -> Speech:
 def _with_usual_penalty(model: Model) -> Model:
   is_whole_words = not model.inventory.has_phones
   if is_whole_words and not model.search.word_penalty:
-    share = 1 if model.front_end else min(model.dimension / _USUAL_DIMENSION, 1)
+    narrow = min(model.dimension / _USUAL_DIMENSION, 1)
+    share = 1 if model.cepstral_front_end else narrow
     share *= _WIDE_FACTOR if model.reduces_frames else 1
     return model.with_search(word_penalty=round(share * _WHOLE_WORD_PENALTY, 0))
   return model

@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.data.store import Store, Stored
 from jaxsvm.data.utterance import Utterance
+from jaxsvm.errors import InputError
 from jaxsvm.parallel import runner
 from jaxsvm.systems.model import Model
 
@@ -57,8 +58,13 @@ def project(model: Model, speech: Speech) -> list[Recording]:
 
   def projected(recording: Recording) -> Recording:
     old = recording.features
-    if recording.adapted or old.shape[1] < statics:  # It has been projected.
+    if recording.adapted or old.shape[1] == dimension < statics:  # Projected already.
       return recording
+    if old.shape[1] != model.input_dimension:
+      raise InputError(
+        f"{recording.id}: has {old.shape[1]} values a frame, and the model takes "
+        f"{model.input_dimension}"
+      )
     old = (
       old if isinstance(old, Stored) else Stored(np.asarray(old, np.float32), old.shape)
     )
@@ -163,7 +169,7 @@ def estimate(
 
 
 def principal(speech: Speech, dimension: int) -> Projection:
-  """Returns the projection on the directions of most variance, which needs no labels."""
+  """Returns the projection on the directions of most variance. It needs no labels."""
 
   def sums_of(indices: Sequence[int]) -> Float[np.ndarray, "size size"]:
     frames = (np.asarray(speech[i].features) for i in indices)

@@ -205,7 +205,10 @@ def run_starts(labels: Int[np.ndarray, " time"]) -> Int[np.ndarray, " run"]:
 
 
 def align(model: Model, speech: Speech) -> list[list[Segment]]:
-  """Returns the timed words and pauses of each transcript; none if it cannot fit."""
+  """Returns the timed words and pauses of each transcript; none if it cannot fit.
+
+  The speech must have been projected or adapted. `force_align` sees to that itself.
+  """
 
   def read(_: int, *path: Any) -> list[Segment]:
     return segments_of(model.inventory, StatePath(*path))

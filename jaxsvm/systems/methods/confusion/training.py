@@ -97,6 +97,7 @@ def fit_scorer(
     silence=False,
     iterations=1,
     variance_floor=_VARIANCE_FLOOR,
+    dimension=0,
   )
   small = ml.train_ml([x for x in spoken if len(x.features) >= states], options=shape)
   names = small.inventory.words
