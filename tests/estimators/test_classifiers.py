@@ -88,3 +88,9 @@ def test_the_transformer_feeds_a_pipeline_with_or_without_labels():
 def test_bad_input_says_what_was_expected(x, y, message):
   with pytest.raises(ValueError, match=message):
     HMMClassifier().fit(x, y)
+
+
+def test_series_of_many_channels_are_kept_whole():
+  y = np.arange(12) % 2
+  x = np.random.default_rng(0).normal(y[:, None, None], 1, (12, 8, 130))
+  assert PAIRWISE(states=1).fit(list(x), y).score(list(x), y) == 1
