@@ -24,7 +24,7 @@ from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.formats.htk_config import read_target
 from jaxsvm.formats.text import quietly, some_of
-from jaxsvm.frontend import cepstral_transform
+from jaxsvm.frontend import FrontEnd, cepstral_transform
 from jaxsvm.language import spelling
 from jaxsvm.language.inventory import SPELLING, Lexicon, spelling_lexicon
 from jaxsvm.systems import ml, storage, training, training_lattices, vocabulary
@@ -189,7 +189,8 @@ def run(values: flags.FlagValues) -> None:
     front_end = common.front_end_for(values, corpus, normalisation, is_large)
     if mismatch:
       logging.warning("--vts without --init: the training data is taken to be clean")
-      _ = front_end and cepstral_transform(front_end)
+      if isinstance(front_end, FrontEnd):
+        cepstral_transform(front_end)
   size = init.input_dimension if init else front_end.dimension if front_end else None
   kind = init.feature_kind if init else None
   if values.htk_config and not front_end:

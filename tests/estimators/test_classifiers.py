@@ -93,4 +93,4 @@ def test_bad_input_says_what_was_expected(x, y, message):
 def test_series_of_many_channels_are_kept_whole():
   y = np.arange(12) % 2
   x = np.random.default_rng(0).normal(y[:, None, None], 1, (12, 8, 130))
-  assert PAIRWISE(states=1).fit(list(x), y).score(list(x), y) == 1
+  assert PAIRWISE(states=1, layout="time_first").fit(x, y).score(x, y) == 1

@@ -118,6 +118,7 @@ def estimate(
     shrinkage: The share of the mean variance within states that is added to each.
   """
   pdf_count, size = 1 + max(int(x.max(initial=0)) for x in pdfs), width * statics
+  shares: runner.Shares[Sequence[int]]
   shares = runner.Shares([x.features for x in speech])
 
   def by_state(indices: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
