@@ -61,6 +61,7 @@ nav:
   - Using it:
       - tutorial.md
       - methods.md
+      - encoders.md
       - commands.md
       - series.md
       - labelling.md

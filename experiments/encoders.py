@@ -1,6 +1,6 @@
 """A Whisper encoder against MFCCs, the margin on top of it, and Whisper itself.
 
-  python -m experiments.encoders --tasks=tasks --work=work [--only=books,noise]
+  python -m experiments.encoders --tasks=tasks --work=work
 
 Every model is trained and run by the command line with default flags, in a process of
 its own, so the times are those of whole commands. The last table needs the tools of
@@ -16,7 +16,6 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from absl import flags
 
 from experiments import common
 from jaxsvm.data import splits
@@ -33,7 +32,7 @@ _SYSTEMS = {
 }
 _DRAWS, _FOLDS = 3, 3
 # Whisper is slow, so it hears one utterance in so many.
-_EVERY = {"an4": 1, "books": 1, "words": 1, "A": 1, "B": 1, "C": 1}
+_EVERY = {"an4": 5, "books": 9, "A": 41, "B": 41, "C": 47, "words": 37}
 # Of each set's mixtures of every test string with every noise and SNR, one in so many.
 _STRIDES = {"A": 7, "B": 7, "C": 3}
 
@@ -73,14 +72,15 @@ def noisy_set(space: common.Workspace, name: str) -> pathlib.Path:
 class Result(NamedTuple):
   """A system on a test set: each utterance's errors, and what the commands cost."""
 
-  errors: np.ndarray
+  errors: dict[str, int]
   training: Cost
   decoding: Cost
 
 
-def errors_in(data: Iterable[Utterance], path: pathlib.Path) -> np.ndarray:
+def errors_in(data: Iterable[Utterance], path: pathlib.Path) -> dict[str, int]:
   said, utterances = read_words(path), list(data)
-  return tuning.word_errors(utterances, (said[x.id] for x in utterances))
+  errors = tuning.word_errors(utterances, (said[x.id] for x in utterances))
+  return {x.id: count for x, count in zip(utterances, errors.tolist())}
 
 
 def result(
@@ -170,30 +170,57 @@ def seconds_of(data: Iterable[Utterance]) -> float:
   return sum(len(samples) / rate for samples, rate in map(load_audio, data))
 
 
-def whisper(space: common.Workspace, size: str, name: str, test: pathlib.Path) -> str:
-  """Whisper's error rate on a sample of a test set, and its times real time."""
+def whisper(
+  space: common.Workspace, size: str, name: str, test: pathlib.Path
+) -> tuple[int, str]:
+  """Whisper's errors on a sample of a test set, and its speed in times real time."""
   if not (output := space.work / "whisper" / f"{name}-{size}.txt").exists():
-    arguments = [f"--data={test}", f"--size={size}", f"--every={_EVERY[name]}"]
-    arguments += [f"--output={output}", *["--vocabulary"] * (name != "books")]
-    subprocess.run(
-      [sys.executable, "-m", "experiments.whisper_peer", *arguments], check=True
-    )
-  sample = read_corpus(test).utterances[:: _EVERY[name]]
+    command = [sys.executable, "-m", "experiments.whisper_peer", f"--data={test}"]
+    command += [f"--size={size}", f"--every={_EVERY[name]}", f"--output={output}"]
+    subprocess.run([*command, *["--vocabulary"] * (name != "books")], check=True)
+  errors = errors_in(read_corpus(test).utterances[:: _EVERY[name]], output)
   cost = json.loads(pathlib.Path(f"{output}.json").read_text())
-  rate = 100 * errors_in(sample, output).sum() / sum(len(x.words or ()) for x in sample)
-  return f"{rate:.1f} ({cost['audio'] / cost['processor']:.1f})"
+  return sum(errors.values()), f"{cost['audio'] / cost['processor']:.1f}"
+
+
+def beside_whisper(
+  space: common.Workspace, name: str, ours: dict[str, int]
+) -> list[object]:
+  """A row of errors on the sample that Whisper hears."""
+  test = noisy_set(space, name) if name in _STRIDES else space.tasks / name / "test"
+  sample = read_corpus(test).utterances[:: _EVERY[name]]
+  errors, speeds = zip(*(whisper(space, x, name, test) for x in ("base", "small")))
+  words = sum(len(x.words or ()) for x in sample)
+  return [name, words, sum(ours[x.id] for x in sample), *errors, *speeds]
 
 
 def run(space: common.Workspace) -> None:
-  for part in flags.FLAGS.only:
+  rows, costs, peers = [], [], []
+  for part in ("an4", "books", "noise", "takes"):
+    systems = list(_SYSTEMS)[: 3 if part in ("books", "noise") else 2]
     for name, pairs in rows_of(space, part).items():
-      for system in list(_SYSTEMS)[: 3 if part in ("books", "noise") else 2]:
+      data = [x for _, test in pairs for x in read_corpus(test)]
+      words, cells, before = sum(len(x.words or ()) for x in data), [], None
+      for system in systems:
         found = [result(space, system, *x) for x in pairs]
-        print(
-          name, system, sum(x.errors.sum() for x in found), found[0][1:], flush=True
-        )
+        by_id = {key: count for x in found for key, count in x.errors.items()}
+        errors = np.array([by_id[x.id] for x in data])
+        cells.append(float(100 * errors.sum() / words))
+        cells += [] if before is None else [removed(data, before, errors)]
+        before, (_, training, decoding) = errors, found[0]
+        if name in ("books", "B"):
+          speed = f"{seconds_of(data) / decoding.seconds:.0f}"
+          costs.append([name, system, f"{training.seconds:.0f}", training[1], speed])
+      rows.append([name, words, *cells, *[""] * (5 - len(cells))])
+      if name != "1 take":
+        peers.append(beside_whisper(space, name.replace("5 takes", "words"), by_id))
+  header = "MFCCs", "Encoder", "Errors removed", "Then `deep`", "Errors removed"
+  space.report("encoders-errors", common.table(("Test", "Words", *header), rows))
+  header = "Training, s", "Its peak, GB", "Decoding, times real time"
+  space.report("encoders-costs", common.table(("Test", "System", *header), costs))
+  header = "Ours", "Whisper-base", "Whisper-small", "Base's speed", "Small's speed"
+  space.report("encoders-whisper", common.table(("Sample", "Words", *header), peers))
 
 
 if __name__ == "__main__":
-  flags.DEFINE_list("only", ["an4", "books", "noise", "takes"], "The rows to make.")
   common.main(run)

@@ -99,10 +99,10 @@ def _has_quick_bfloat16() -> bool:
 
 @functools.lru_cache(maxsize=1)
 def _loaded(name: str, blocks: int) -> tuple[Whisper, str]:
-  """The weights, and their digest. That leaves out the biases, which are computed."""
+  """The weights as they are to run, and their digest."""
   weights, digest = read_whisper(name, blocks), hashlib.sha256()
   for array in jax.tree.leaves(weights):
-    digest.update(array.data if array.ndim == 2 else repr(array.shape).encode())
+    digest.update(array.data)
   if _has_quick_bfloat16():
     halved = jax.tree.map(
       lambda x: x.astype(jnp.bfloat16) if x.ndim == 2 else x, weights.blocks
@@ -118,7 +118,7 @@ class EncoderFrontEnd:
   Attributes:
     name: The encoder's name on the hub, or its folder.
     layers: The blocks whose outputs, side by side, make a frame.
-    digest: The SHA-256 of the weight matrices up to them. Other weights are refused.
+    digest: The SHA-256 of the weights up to them. Other weights are refused.
     dimension: The size of a frame.
     sample_rate: Audio is brought to this rate first, so it sets the bandwidth.
   """

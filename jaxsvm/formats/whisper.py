@@ -98,7 +98,8 @@ def _assembled(read: Callable[[str], np.ndarray], blocks: int, heads: int) -> Wh
       ]
     )
     if norm:
-      shift = read(f"{norm}.bias").astype(float) @ weights
+      # Unlike a matmul, this sum is the same on every machine, and so is the digest.
+      shift = (read(f"{norm}.bias").astype(float)[:, None] * weights).sum(0)
       weights, bias = read(f"{norm}.weight")[:, None] * weights, bias + shift
     return Linear(np.ascontiguousarray(weights), bias.astype(np.float32))
 

@@ -225,7 +225,7 @@ def place(model: Model, speech: Speech) -> list[Placement]:
   score = programs.bind(_against_filler, shared, (jax.local_devices()[0],), np.inf)
 
   def scores(cost: float, block: Recording) -> np.ndarray:
-    frames = frames_of(block)._replace(wide=None)  # No network scores them.
+    frames = Frames(*frames_of(block)[:3])  # No network reads any wide frames here.
     padded = buckets.pad_rows(np.asarray(frames.features), size)
     _, table = score((frames._replace(features=padded), np.float32(cost)))
     return np.array(table)[: frames.length]

@@ -31,24 +31,37 @@ class Frames(NamedTuple):
   features: Float[Any, "time dim"]
   length: Int[Any, ""]
   noise: noise.Noise | None
-  wide: Float[Any, "time width"] | None = None  # The features before their projection.
 
   @property
   def network_features(self) -> Float[Array, "time dim"]:
     """The features that a network reads: without the channel, if VTS has found one."""
-    if self.wide is not None:
-      return self.wide
     if self.noise is None:
       return self.features
     channel, dimension = self.noise.channel, self.features.shape[1]
     return self.features - jnp.pad(channel, (0, dimension - len(channel)))
 
 
+class _WideFields(NamedTuple):
+  features: Float[Any, "time dim"]
+  length: Int[Any, ""]
+  noise: None
+  wide: Float[Any, "time width"]
+
+
+class WideFrames(_WideFields, Frames):  # type: ignore[misc]
+  """Frames with what they were projected from, which is what a network then reads."""
+
+  @property
+  def network_features(self) -> Float[Array, "time width"]:
+    return self.wide
+
+
 def frames_of(recording: Recording, start: int = 0, end: int | None = None) -> Frames:
   """Frames [start, end) of a recording, without reading them."""
   features = recording.features[start:end]
-  wide = getattr(features, "wide", None)
-  return Frames(features, np.int32(len(features)), recording.noise, wide)
+  if (wide := getattr(features, "wide", None)) is not None:
+    return WideFrames(features, np.int32(len(features)), None, wide)
+  return Frames(features, np.int32(len(features)), recording.noise)
 
 
 class Emissions(Protocol):

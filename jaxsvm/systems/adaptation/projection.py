@@ -121,18 +121,16 @@ def estimate(
   shares: runner.Shares[Sequence[int]]
   shares = runner.Shares([x.features for x in speech])
 
+  def spliced(index: int) -> np.ndarray:
+    features = np.asarray(speech[index].features)
+    return splice(features, width, statics)[: len(pdfs[index])]
+
   def by_state(indices: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
     """Yields blocks of [1, spliced frame], each of one state."""
     for first in range(0, len(indices), _SUMMED_TOGETHER):
       block = indices[first : first + _SUMMED_TOGETHER]
-      parts = (
-        splice(np.asarray(speech[i].features), width, statics)[: len(pdfs[i])]
-        for i in block
-      )
-      frames, labels = (
-        np.concatenate([*parts]),
-        np.concatenate([pdfs[i] for i in block]),
-      )
+      frames = np.concatenate(list(map(spliced, block)))
+      labels = np.concatenate([pdfs[i] for i in block])
       frames = np.c_[np.ones(len(frames)), frames[labels.argsort(kind="stable")]]
       yield from enumerate(np.split(frames, np.bincount(labels).cumsum()[:-1]))
 
@@ -146,11 +144,9 @@ def estimate(
   firsts, seconds = np.split(shares.sum(lda_sums), [pdf_count])
   counts, seen = firsts[:, :1], firsts[:, 0] > 0
   between = firsts[seen, 1:].T @ (firsts[seen, 1:] / counts[seen])
-  within, total = (
-    x / counts.sum() for x in (seconds[1:, 1:] - between, _scatter(seconds))
-  )
-  ridge = shrinkage * within.diagonal().mean() or _RIDGE
-  within += ridge * np.eye(size)
+  within = (seconds[1:, 1:] - between) / counts.sum()
+  within += (shrinkage * within.diagonal().mean() or _RIDGE) * np.eye(size)
+  total = _scatter(seconds) / counts.sum()
   dimension = dimension or speech[0].features.shape[1]
   lda = scipy.linalg.eigh(total, within)[1][:, ::-1][:, :dimension]
 
@@ -161,9 +157,8 @@ def estimate(
       sums[pdf] += rows.T @ rows
     return sums
 
-  covariances = _scatter(shares.sum(state_sums)[seen]) + _PRIOR_FRAMES * np.eye(
-    dimension
-  )
+  covariances = _scatter(shares.sum(state_sums)[seen])
+  covariances += _PRIOR_FRAMES * np.eye(dimension)
   covariances /= counts[seen, None] + _PRIOR_FRAMES
   matrix = lda @ semi_tied(counts[seen, 0], covariances).T
   return matrix.reshape(width, statics, -1).astype(np.float32)
