@@ -27,7 +27,8 @@ _VARIATIONS = {16000: Variation(snrs=(0, 25)), 8000: Variation(snrs=(0, 25), noi
 
 def run(space: common.Workspace) -> None:
   lexicon = read_dictionary(space.tasks / "books" / "books.dic")
-  known = [x for x in space.corpus("books", "train") if {*x.words} <= lexicon.keys()]
+  books = space.corpus("books", "train")
+  known = [x for x in books if all(word in lexicon for word in x.words or ())]
   sample = Corpus("books", tuple(known[:: len(known) // _UTTERANCES]))
   matrices, pdfs = {}, None
   for name in (f"openai/whisper-{size}" for size in _SIZES):

@@ -13,13 +13,14 @@ import pathlib
 import subprocess
 import sys
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from experiments import common
 from jaxsvm.data import splits
 from jaxsvm.data.corpus import Utterance, load_audio, read_corpus, write_kaldi_folder
+from jaxsvm.data.speech import Speech
 from jaxsvm.formats.transcripts import read_words
 from jaxsvm.report.significance import paired_bootstrap
 from jaxsvm.systems import tuning
@@ -79,7 +80,9 @@ class Result(NamedTuple):
 
 def errors_in(data: Iterable[Utterance], path: pathlib.Path) -> dict[str, int]:
   said, utterances = read_words(path), list(data)
-  errors = tuning.word_errors(utterances, (said[x.id] for x in utterances))
+  errors = tuning.word_errors(
+    cast(Speech, utterances), (said[x.id] for x in utterances)
+  )
   return {x.id: count for x, count in zip(utterances, errors.tolist())}
 
 
@@ -118,10 +121,13 @@ def result(
 Split = tuple[pathlib.Path, pathlib.Path]
 
 
+def folds(data: Iterable[Utterance], count: int) -> list[tuple[Any, Any]]:
+  """Folds by speaker, for which utterances have all that recordings do."""
+  return splits.folds(cast(Speech, list(data)), count)
+
+
 def an4_folds(space: common.Workspace) -> Iterator[Split]:
-  for number, parts in enumerate(
-    splits.folds(space.corpus("an4", "all").utterances, _FOLDS)
-  ):
+  for number, parts in enumerate(folds(space.corpus("an4", "all"), _FOLDS)):
     train, test = (folder(space, f"an4-{number}-{x}", y) for x, y in zip("ab", parts))
     yield train, test
 
@@ -136,11 +142,11 @@ def draws(space: common.Workspace, takes: int) -> Iterator[Split]:
     shuffled = [
       corpus.utterances[i] for i in np.random.default_rng(seed).permutation(len(corpus))
     ]
-    words = sorted({x.words for x in corpus})
+    words = sorted({x.words or () for x in corpus})
     chosen = [
       x for word in words for x in [y for y in shuffled if y.words == word][:takes]
     ]
-    share = splits.folds(test, _DRAWS)[seed][1]
+    share = folds(test, _DRAWS)[seed][1]
     yield (
       folder(space, f"takes-{takes}-{seed}", chosen),
       folder(space, f"share-{seed}", share),
@@ -191,7 +197,9 @@ def beside_whisper(
   sample = read_corpus(test).utterances[:: _EVERY[name]]
   errors, speeds = zip(*(whisper(space, x, name, test) for x in ("base", "small")))
   words = sum(len(x.words or ()) for x in sample)
-  return [name, words, sum(ours[x.id] for x in sample), *errors, *speeds]
+  # A Kaldi folder puts the speaker before any id that does not start with it.
+  own = (ours[x.id if x.id in ours else f"{x.speaker}-{x.id}"] for x in sample)
+  return [name, words, sum(own), *errors, *speeds]
 
 
 def run(space: common.Workspace) -> None:
@@ -200,7 +208,8 @@ def run(space: common.Workspace) -> None:
     systems = list(_SYSTEMS)[: 3 if part in ("books", "noise") else 2]
     for name, pairs in rows_of(space, part).items():
       data = [x for _, test in pairs for x in read_corpus(test)]
-      words, cells, before = sum(len(x.words or ()) for x in data), [], None
+      words, before = sum(len(x.words or ()) for x in data), None
+      cells: list[object] = []
       for system in systems:
         found = [result(space, system, *x) for x in pairs]
         by_id = {key: count for x in found for key, count in x.errors.items()}
@@ -214,11 +223,11 @@ def run(space: common.Workspace) -> None:
       rows.append([name, words, *cells, *[""] * (5 - len(cells))])
       if name != "1 take":
         peers.append(beside_whisper(space, name.replace("5 takes", "words"), by_id))
-  header = "MFCCs", "Encoder", "Errors removed", "Then `deep`", "Errors removed"
+  header = ["MFCCs", "Encoder", "Errors removed", "Then `deep`", "Errors removed"]
   space.report("encoders-errors", common.table(("Test", "Words", *header), rows))
-  header = "Training, s", "Its peak, GB", "Decoding, times real time"
+  header = ["Training, s", "Its peak, GB", "Decoding, times real time"]
   space.report("encoders-costs", common.table(("Test", "System", *header), costs))
-  header = "Ours", "Whisper-base", "Whisper-small", "Base's speed", "Small's speed"
+  header = ["Ours", "Whisper-base", "Whisper-small", "Base's speed", "Small's speed"]
   space.report("encoders-whisper", common.table(("Sample", "Words", *header), peers))
 
 
