@@ -134,6 +134,11 @@ class EncoderFrontEnd:
     return FRAME_SAMPLES / SAMPLE_RATE
 
   @property
+  def first_centre(self) -> float:
+    """The time of the middle of the first frame."""
+    return 0.0
+
+  @property
   def weights(self) -> Whisper:
     """The encoder, which is read on first use, and downloaded if need be."""
     weights, digest = _loaded(self.name, max(self.layers))

@@ -186,6 +186,11 @@ class FrontEnd:
     return self.shift_samples / self.sample_rate
 
   @property
+  def first_centre(self) -> float:
+    """The time of the middle of the first frame."""
+    return self.window_samples / self.sample_rate / 2
+
+  @property
   def htk_kind(self) -> str:
     """HTK's name for these features, such as "MFCC_0_D_A"."""
     qualifiers = {

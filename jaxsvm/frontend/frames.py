@@ -24,6 +24,7 @@ class FeatureExtractor(Protocol):
 
   `FrontEnd` is the one that makes cepstra. With another, all works but what needs
   cepstra: VTS, mean normalisation, the rejection of steady noise and export to HTK.
+  It may also have `first_centre`, the time of the middle of its first frame.
   """
 
   @property

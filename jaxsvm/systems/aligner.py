@@ -191,7 +191,7 @@ def _part(
 
   def timed(starts: np.ndarray) -> Iterator[TimedWord]:
     """Yields the runs of frames that are not pauses, named by their first phones."""
-    times = ((cut.start + np.r_[starts, len(states)]) * model.frame_seconds).tolist()
+    times = model.seconds_at(cut.start + np.r_[starts, len(states)]).tolist()
     totals = np.add.reduceat(scores.astype(float), starts).tolist()
     for state, start, end, total in zip(states[starts], times, times[1:], totals):
       word, phones = inventory.pronunciations[sentence.pronunciation[state]]

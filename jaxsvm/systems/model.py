@@ -246,6 +246,16 @@ class Model:
     )
     return self.feature_period or usual
 
+  def seconds_at(self, frames: Any) -> Any:
+    """The time of the boundary before each frame: midway between two frames' centres.
+
+    The first frame starts with the recording. Features of unknown origin have no
+    window, so their boundaries are multiples of the period.
+    """
+    period, centre = self.frame_seconds, getattr(self.front_end, "first_centre", None)
+    offset = 0 if centre is None else centre - period / 2
+    return frames * period + offset * (frames > 0)
+
   def frames_in(self, seconds: float) -> int:
     """The nearest whole number of frames to a duration, and at least one."""
     return max(round(seconds / self.frame_seconds), 1)
