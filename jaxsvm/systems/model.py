@@ -144,6 +144,7 @@ class Model:
     plan: The choices that its last training made; None for an older or imported model.
     trained_in_format: The model format of the release that trained it. A model of
       format 1 writes the columns and tiers that it wrote then.
+    dictionary: "english", if words that the inventory lacks are looked up in that one.
   """
 
   inventory: Inventory
@@ -171,6 +172,7 @@ class Model:
   feature_period: float | None = None
   plan: Plan | None = None
   trained_in_format: int = FORMAT_VERSION
+  dictionary: str | None = None
 
   def __post_init__(self, emissions: Any, correction: Any) -> None:  # type: ignore[override]
     """Turns the two arguments into layers. Left out, each defaults to its view."""

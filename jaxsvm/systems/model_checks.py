@@ -11,6 +11,7 @@ from jaxsvm.data.encoder import EncoderFrontEnd
 from jaxsvm.errors import InputError
 from jaxsvm.frontend import FrontEnd
 from jaxsvm.hmm import Gaussians, Hmm, HmmSet
+from jaxsvm.language.english import ENGLISH
 from jaxsvm.language.inventory import PAUSE, Inventory, Pronunciation
 from jaxsvm.language.ngram import NGram
 from jaxsvm.neural import Correction, Encoder
@@ -146,6 +147,7 @@ def _has_right_kinds(model: Model) -> bool:
     )
     and all(np.ndim(x) == 0 and math.isfinite(x) for x in model.vts or ())
     and all_of((model.speaker_adaptive, model.vts_by_default, model.verbatim), bool)
+    and model.dictionary in (None, ENGLISH)
     and (model.speech_level is None or math.isfinite(model.speech_level))
   )
 

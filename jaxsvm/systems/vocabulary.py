@@ -25,6 +25,7 @@ from jaxsvm.formats.text import quoted, some_of
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.language import inventory as inventories
 from jaxsvm.language import spelling
+from jaxsvm.language.english import english_dictionary
 from jaxsvm.language.inventory import Inventory, Lexicon, fold
 from jaxsvm.language.ngram import SENTENCE_END, SENTENCE_START, NGram
 from jaxsvm.systems.model import Model
@@ -39,9 +40,10 @@ _FEWEST_EXAMPLES = 3
 
 
 @functools.lru_cache(maxsize=2)
-def _speller(inventory: Inventory) -> spelling.Speller:
+def _speller(inventory: Inventory, dictionary: str | None) -> spelling.Speller:
   aliases = [name for name in inventory.aliases if inventory.find(name) is not None]
-  return spelling.Speller([*inventory.words, *aliases])
+  others = english_dictionary() if dictionary else ()
+  return spelling.Speller([*inventory.words, *aliases, *others])
 
 
 def speller_for(
@@ -49,7 +51,7 @@ def speller_for(
 ) -> spelling.Speller:
   """Returns a speller of the initial model, the lexicon, or else the transcripts."""
   if init:
-    return _speller(init.inventory)
+    return _speller(init.inventory, init.dictionary)
   if lexicon:
     return spelling.Speller(lexicon)
   transcripts = [x.words for x in data if x.words]
@@ -105,7 +107,7 @@ def with_verbatim(model: Model, verbatim: bool | None, speech: Speech) -> Model:
   if verbatim is not None:
     return model.replace(verbatim=verbatim)
   if model.verbatim:
-    find, speller = model.inventory.find, _speller(model.inventory)
+    find, speller = model.inventory.find, _speller(model.inventory, model.dictionary)
     unknown = {word for x in speech for word in x.words or () if find(word) is None}
     if any(None not in map(find, speller.words([word])) for word in unknown):
       logging.warning("This model takes text verbatim; --noverbatim drops punctuation")
@@ -114,7 +116,11 @@ def with_verbatim(model: Model, verbatim: bool | None, speech: Speech) -> Model:
 
 def normalised(model: Model, speech: Speech) -> list[Recording]:
   """Puts transcripts into the model's words, unless it takes them `verbatim`."""
-  return list(speech) if model.verbatim else respelt(_speller(model.inventory), speech)
+  return (
+    list(speech)
+    if model.verbatim
+    else respelt(_speller(model.inventory, model.dictionary), speech)
+  )
 
 
 def as_written(
@@ -128,7 +134,7 @@ def as_written(
     find = model.inventory.find
     return [x._replace(word=y) if find(y) is None else x for x, y in zip(aligned, text)]
   written, rest = [], iter(aligned)
-  for token in _speller(model.inventory).tokens(text):
+  for token in _speller(model.inventory, model.dictionary).tokens(text):
     if parts := list(itertools.islice(rest, len(token.words))):
       scores = [x.score for x in parts if x.score is not None]
       confidences = [x.confidence for x in parts if x.confidence is not None]
@@ -238,6 +244,11 @@ def for_transcripts(
   """Lets a model align every word of some speech: by its letters, or as garbage."""
   spoken = sorted({word for x in speech for word in x.words or ()})
   unknown = [word for word in spoken if model.inventory.find(word) is None]
+  if unknown and model.dictionary:
+    known = english_dictionary()
+    found = {x: known[fold(x)] for x in unknown if fold(x) in known}
+    model = model.replace(inventory=inventories.with_entries(model.inventory, found)[0])
+    unknown = [word for word in unknown if model.inventory.find(word) is None]
   if unknown and inventories.is_spelt(model.inventory):
     model = _with_spelt(model, unknown)
     unknown = [word for word in unknown if model.inventory.find(word) is None]
