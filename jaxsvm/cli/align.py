@@ -7,20 +7,24 @@ A word without a pronunciation gets a garbage model. A long recording's transcri
 leave out speech or add words. Transcripts that fit badly, or not at all, are listed.
 """
 
+import bisect
 import dataclasses
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from absl import flags, logging
 
 from jaxsvm.cli import common
+from jaxsvm.data import timelines
 from jaxsvm.data.corpus import Corpus, Utterance, load_audio, write_kaldi_folder
 from jaxsvm.errors import InputError, naming
-from jaxsvm.formats import files, table, transcripts
+from jaxsvm.formats import files, subtitles, table, textgrid, transcripts
 from jaxsvm.formats.text import quoted, some_of
+from jaxsvm.formats.words import TimedWord
 from jaxsvm.parallel import runner
-from jaxsvm.systems import aligner, vocabulary
+from jaxsvm.systems import aligner, recognition, vocabulary
 from jaxsvm.systems.aligner import Alignment, Piece
+from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import fit
 
 _LONGEST_PICTURE = 12.0  # Seconds.
@@ -32,7 +36,7 @@ def define_flags(values: flags.FlagValues) -> None:
     True,
     data=common.DATA,
     model="The model file.",
-    output="A .ctm, .TextGrid or .mlf file, or a folder/ for a TextGrid of each.",
+    output="A .TextGrid, .srt, .vtt, .ctm or .mlf file, or a folder/ for TextGrids.",
   )
   common.define_paths(
     values,
@@ -54,6 +58,19 @@ def define_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_bool(
     "verbatim", None, "Take punctuation as part of words; as the model does.", values
   )
+  flags.DEFINE_enum(
+    "grids",
+    None,
+    ["recordings", "utterances"],
+    "What a TextGrid spans. By default recordings, but for segments that a list names.",
+    values,
+  )
+  flags.DEFINE_bool(
+    "confidences",
+    None,
+    "Score each word and phone. On, except for a model of format 1 or 2.",
+    values,
+  )
   common.define_transcripts_flag(values)
   common.define_vts_flags(values)
   common.define_corpus_flags(values)
@@ -61,6 +78,11 @@ def define_flags(values: flags.FlagValues) -> None:
 
 def _check_requests(values: flags.FlagValues, corpus: Corpus) -> None:
   """Refuses flags that cannot be met, before the work is done."""
+  timelines.check_subtitles(values.output, corpus)
+  if values.grids and not transcripts.is_for_textgrids(values.output):
+    raise InputError("--grids goes with an --output that is a .TextGrid or a folder/")
+  if values.grids == "recordings" and not _holds_recordings(values.output, corpus):
+    raise InputError(f"{values.output}: is one file; several recordings need a folder/")
   if values.plot:
     from jaxsvm.report import plots  # Matplotlib is slow to import.
 
@@ -100,23 +122,79 @@ def run(values: flags.FlagValues) -> None:
     return
   results = {x.id: y for x, y in zip(speech, aligned) if x.words is not None}
   _report(results)
-  timed = {
-    name: transcripts.Tiers(x.words, x.phones, x.seconds)
-    for name, x in results.items()
-    if x.pieces
-  }
-  if model.trained_in_format == 1:
-    transcripts.write_transcripts(values.output, {k: x.words for k, x in timed.items()})
-  else:
-    transcripts.write_words(values.output, timed)
+  scores = values.confidences
+  scores = model.trained_in_format > 2 if scores is None else scores
+  _write_words(values, corpus, model, results, scores)
   if values.phones:
-    transcripts.write_phones(values.phones, timed)
+    transcripts.write_phones(
+      values.phones, _tiers(values.phones, model, results, scores)
+    )
   if values.fits:
-    _write_fits(values.fits, results)
+    _write_fits(values.fits, results, scores)
   if values.segments:
     write_kaldi_folder(values.segments, _segments(corpus, results))
   if values.plot:
     _plot(values, corpus, results)
+
+
+def _tiers(
+  path: str, model: Model, results: Mapping[str, Alignment], scores: bool
+) -> dict[str, transcripts.Tiers]:
+  """The words and phones that were aligned, as the format of `path` takes them."""
+  ending = files.ending(path)
+  scores = scores and (ending == ".ctm" or transcripts.is_for_textgrids(path))
+
+  def tier(items: list[TimedWord]) -> list[TimedWord]:
+    items = recognition.on_frame_grid(model, items) if ending == ".mlf" else items
+    return items if scores else [x._replace(confidence=None) for x in items]
+
+  return {
+    name: transcripts.Tiers(tier(x.words), tier(x.phones), x.seconds)
+    for name, x in results.items()
+    if x.pieces
+  }
+
+
+def _write_words(
+  values: flags.FlagValues,
+  corpus: Corpus,
+  model: Model,
+  results: Mapping[str, Alignment],
+  scores: bool,
+) -> None:
+  path, timed = values.output, _tiers(values.output, model, results, scores)
+  if model.trained_in_format == 1:
+    timed = {name: x._replace(phones=()) for name, x in timed.items()}
+  if not transcripts.is_for_textgrids(path):
+    if files.ending(path) in subtitles.ENDINGS:
+      return timelines.write_subtitles(path, corpus, timed)
+    return transcripts.write_words(path, timed)
+  if (values.grids or _usual_grids(path, corpus, model)) == "recordings":
+    return timelines.write_textgrids(path, corpus, timed, scores)
+  textgrid.write_textgrids(path, timelines.with_lengths(corpus, timed), scores)
+  if not values.grids and any(x.start is not None for x in corpus):
+    logging.info(
+      "Each segment's times start at 0; --grids=recordings lays them over the audio"
+    )
+
+
+def _holds_recordings(path: str, corpus: Corpus) -> bool:
+  return files.is_folder(path) or len(timelines.by_recording(corpus)) == 1
+
+
+def _usual_grids(path: str, corpus: Corpus, model: Model) -> str:
+  """Recordings, unless a script may look for the ids that the releases wrote.
+
+  Those are the files of the utterances that a list names, and an old model's tiers.
+  """
+  if model.trained_in_format == 1 or not _holds_recordings(path, corpus):
+    return "utterances"
+  is_cut = any(x.transcript and x.start is not None for x in corpus)
+  if files.is_folder(path):
+    is_usual = is_cut or all(x.transcript for x in corpus if x.words is not None)
+  else:
+    is_usual = is_cut or model.trained_in_format > 2
+  return "recordings" if is_usual else "utterances"
 
 
 def _report(results: Mapping[str, Alignment]) -> None:
@@ -148,12 +226,26 @@ def _fits(results: Mapping[str, Alignment]) -> dict[str, float]:
   return {key: piece.fit for key, _, piece in _pieces(results)}
 
 
-def _write_fits(path: str, results: Mapping[str, Alignment]) -> None:
-  rows = [
-    (key, round(piece.fit, 3), name, round(piece.start, 3), round(piece.end, 3))
-    for key, name, piece in sorted(_pieces(results), key=lambda x: x[2].fit)
-  ]
-  table.write_table(path, ("id", "fit", "utterance", "start", "end"), rows)
+def _write_fits(path: str, results: Mapping[str, Alignment], scores: bool) -> None:
+  header, rows = ["id", "fit", "utterance", "start", "end"], []
+  header += ["words", "word_scores", "phones", "phone_scores"] * scores
+  for key, name, piece in sorted(_pieces(results), key=lambda x: x[2].fit):
+    row = [key, round(piece.fit, 3), name, round(piece.start, 3), round(piece.end, 3)]
+    for tier in (results[name].words, results[name].phones) * scores:
+      row += _scored(tier, piece)
+    rows.append(row)
+  table.write_table(path, header, rows)
+
+
+def _scored(tier: Sequence[TimedWord], piece: Piece) -> list[str]:
+  """The names and the scores of the items whose middles lie in a piece."""
+  first, last = (
+    bisect.bisect(tier, time, key=lambda x: (x.start + x.end) / 2)
+    for time in (piece.start, piece.end)
+  )
+  items = tier[first:last]
+  values = ("nan" if x.confidence is None else f"{x.confidence:.2f}" for x in items)
+  return [" ".join(x.word for x in items), " ".join(values)]
 
 
 def _segments(corpus: Corpus, results: Mapping[str, Alignment]) -> list[Utterance]:

@@ -43,7 +43,7 @@ def define_transcripts_flag(values: flags.FlagValues) -> None:
     values,
     False,
     transcripts="A file or folder of them, if --data has none. For a folder that can "
-    "be read in two ways: .txt, .lab, .TextGrid, subfolders or none.",
+    "be read in two ways: .txt, .lab, .TextGrid, .srt, .vtt, subfolders or none.",
   )
 
 

@@ -11,14 +11,17 @@ each word has the probability that it is right.
 from absl import flags, logging
 
 from jaxsvm.cli import common
+from jaxsvm.data import timelines
+from jaxsvm.data.corpus import Corpus
 from jaxsvm.errors import InputError, naming
-from jaxsvm.formats import files, slf
+from jaxsvm.formats import files, slf, subtitles
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.grammars import read_grammar
 from jaxsvm.formats.text import some_lines
-from jaxsvm.formats.transcripts import write_transcripts
+from jaxsvm.formats.transcripts import Tiers, is_for_textgrids, write_words
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.language.inventory import PAUSE
+from jaxsvm.lattice.graph import Lattice
 from jaxsvm.parallel import runner
 from jaxsvm.systems import recognition, vocabulary
 from jaxsvm.systems.confidence import rejection
@@ -41,7 +44,7 @@ def define_flags(values: flags.FlagValues) -> None:
     True,
     data=common.DATA,
     model="The model file.",
-    output="The transcripts; a .trn, .ctm or .mlf ending picks that format.",
+    output="The transcripts; an ending such as .ctm, .mlf or .srt picks the format.",
   )
   common.define_paths(
     values,
@@ -156,6 +159,7 @@ def _what_is_written(values: flags.FlagValues, model: Model) -> tuple[bool, bool
 def run(values: flags.FlagValues) -> None:
   common.check_output(values.output)
   corpus = common.start(values, needs_words=False)
+  timelines.check_subtitles(values.output, corpus)
   model = _configured(values)
   speech = common.speech_for(values, corpus, model)
   model = model.for_frames_of(speech)
@@ -179,13 +183,32 @@ def run(values: flags.FlagValues) -> None:
       unfit.append(f"{recording.id}: no word fits its {len(recording.features)} frames")
     words = recognition.timed_words(model, decoded.segments)
     if posteriors and decoded.lattice is not None:
-      words = lattice_rules.transcribe(decoded.lattice, lattice_rules.Rule(values.rule))
+      words = _with_posteriors(model, decoded.lattice, values.rule)
     elif not confidences:
       words = [word._replace(confidence=None) for word in words]
+    if files.ending(values.output) == ".mlf":
+      words = recognition.on_frame_grid(model, words)
     transcripts[recording.id] = words
     if values.lattices and decoded.lattice is not None:
       slf.save_lattice(values.lattices, recording.id, decoded.lattice)
   for line in some_lines(unfit):
     logging.warning("%s", line)
   if runner.is_writer():
-    write_transcripts(values.output, transcripts)
+    _write(values.output, corpus, {k: Tiers(x) for k, x in transcripts.items()})
+
+
+def _with_posteriors(model: Model, lattice: Lattice, rule: str) -> list[TimedWord]:
+  def at(seconds: float) -> float:  # A lattice's times count whole frames.
+    return model.seconds_at(seconds / model.frame_seconds)
+
+  words = lattice_rules.transcribe(lattice, lattice_rules.Rule(rule))
+  return [x._replace(start=at(x.start), end=at(x.end)) for x in words]
+
+
+def _write(path: str, corpus: Corpus, timed: dict[str, Tiers]) -> None:
+  if is_for_textgrids(path):
+    write_words(path, timelines.with_lengths(corpus, timed))
+  elif files.ending(path) in subtitles.ENDINGS:
+    timelines.write_subtitles(path, corpus, timed, as_written=False)
+  else:
+    write_words(path, timed)

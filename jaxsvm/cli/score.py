@@ -2,27 +2,32 @@
 
 jaxsvm score --ref=test.tsv --hyp=svm.txt [--baseline=ml.txt] [--json]
 
-If the hypotheses have confidences, their quality is reported too.
+If the hypotheses have confidences, their quality is reported too. If both sides are
+TextGrids or folders of them, so are the errors of word and phone boundaries.
 """
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from absl import flags, logging
 
 from jaxsvm.data.references import (
   is_corpus,
   lacks_ids,
+  read_alignments,
   read_parallel,
   read_references,
   read_speakers,
 )
 from jaxsvm.errors import InputError
 from jaxsvm.formats.text import some_of
-from jaxsvm.formats.words import Transcript
-from jaxsvm.report import confidences, errors, scoring
+from jaxsvm.formats.transcripts import Tiers, match_ids
+from jaxsvm.formats.words import Transcript, first_variant, id_from_path
+from jaxsvm.report import boundaries, confidences, errors, scoring
 from jaxsvm.report.significance import Interval
 
 _SUMMARY = (
@@ -33,6 +38,12 @@ _SUMMARY = (
 _CONFIDENCES = (
   "NCE {nce:.3f}, area under the ROC curve {auc:.3f}, equal error {eer:.1f}%"
 )
+_BOUNDARIES = (
+  "{kind} boundaries: mean error {mean_ms:.1f} ms, median {median_ms:.1f} ms; "
+  "{within_10_ms:.1f}% within 10 ms, {within_20_ms:.1f}% within 20 ms, "
+  "{within_50_ms:.1f}% within 50 ms; {edges} edges"
+)
+_KINDS = "word", "phone"
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -77,12 +88,59 @@ def _read(
   return read_references(path, source)
 
 
+def _alignments(paths: Sequence[str]) -> list[dict[str, Tiers]]:
+  """Each side's timed tiers, if the hypotheses have any. Files pair by any names."""
+  stem = "" if any(map(os.path.isdir, paths)) else id_from_path(paths[0])
+  found = [read_alignments(x, stem) for x in paths[1:]]
+  return [read_alignments(paths[0], stem) if any(found) else {}, *found]
+
+
+def _sides(
+  paths: Sequence[str], source: str | None, timed: Sequence[dict[str, Tiers]]
+) -> list[tuple[dict[str, Transcript], dict[str, str]]]:
+  """Each side's words. TextGrids whose ids clash or differ go by those of `timed`."""
+  can_pair = not source and all(match_ids(timed[0], x) for x in timed[1:])
+  try:
+    sides = [_read(paths[0], source), *map(_read, paths[1:])]
+    if not can_pair or match_ids(sides[0][0], sides[1][0]):
+      return sides
+  except InputError:
+    if not can_pair:
+      raise
+
+  def words(tiers: Tiers) -> Transcript:
+    said = (x for x in first_variant(tiers.words) if boundaries.spoken([x]))
+    return tuple(x._replace(word=word) for x in said for word in x.word.split())
+
+  return [({key: words(x) for key, x in side.items()}, {}) for side in timed]
+
+
+def _boundaries(
+  true: Mapping[str, Tiers], found: Mapping[str, Tiers]
+) -> dict[str, Any]:
+  """Sums up the errors of each kind of tier that both sides have."""
+  pairs = [(true[x], found[y]) for x, y in match_ids(true, found).items()]
+  report = {}
+  for kind in _KINDS if pairs else ():
+    tiers = [[first_variant(getattr(x, f"{kind}s")) for x in pair] for pair in pairs]
+    summary = boundaries.summary(np.vstack([boundaries.edge_errors(*x) for x in tiers]))
+    report |= {f"{kind}_boundaries": summary._asdict()} if summary.edges else {}
+  return report
+
+
+def _boundary_lines(report: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+  for kind in _KINDS:
+    if summary := report.get(f"{kind}_boundaries"):
+      yield _BOUNDARIES.format(kind=(prefix + kind).capitalize(), **summary)
+
+
 def run(values: flags.FlagValues) -> None:
   paths = [values.ref, values.hyp, *filter(None, [values.baseline])]
+  timed = _alignments(paths)
   if values.lines:
     sides = [(x, dict[str, str]()) for x in read_parallel(paths)]
   else:
-    sides = [_read(paths[0], values.transcripts), *map(_read, paths[1:])]
+    sides = _sides(paths, values.transcripts, timed)
   references, speakers = sides[0]
   if not references:
     raise InputError(f"{values.ref}: has no transcripts")
@@ -102,11 +160,12 @@ def run(values: flags.FlagValues) -> None:
   scores = score(1)
   for hint in scoring.hints(scores, values.normalise, values.characters):
     logging.warning("%s", hint)
-  report: dict[str, Any] = _summary(scores)
+  report: dict[str, Any] = _summary(scores) | _boundaries(timed[0], timed[1])
   systems = {values.hyp: scores}
   if values.baseline:
     systems[values.baseline] = baseline = score(2)
     report |= _comparison(baseline, scores, speakers, values)
+    report["baseline"] |= _boundaries(timed[0], timed[2])
   if values.plot:
     _plot(systems, values.plot)
   if values.confusions:
@@ -121,9 +180,11 @@ def run(values: flags.FlagValues) -> None:
       for key, pairs in scores.alignments.items()
       if errors.count_pairs(pairs).errors
     }
-  print(
-    json.dumps(report) if values.json else "\n".join(_lines(report, values.characters))
-  )
+  if values.json:
+    return print(json.dumps(report))
+  lines = [*_lines(report, values.characters), *_boundary_lines(report)]
+  lines += _boundary_lines(report.get("baseline", {}), "baseline ")
+  print("\n".join(lines))
 
 
 def _summary(scores: scoring.Scores) -> dict[str, Any]:

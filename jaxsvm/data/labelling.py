@@ -1,6 +1,6 @@
 """Gives recordings their transcripts: from a file for each, or one for them all.
 
-A recording's own file holds text, HTK's or Audacity's labels, or a TextGrid.
+A recording's own file holds text, HTK's or Audacity's labels, a TextGrid or subtitles.
 """
 
 import collections
@@ -16,9 +16,17 @@ from typing import NamedTuple
 from absl import logging
 
 from jaxsvm.data import listing
-from jaxsvm.data.utterance import Utterance
+from jaxsvm.data.utterance import Utterance, load_sound
 from jaxsvm.errors import InputError
-from jaxsvm.formats import audio, files, mlf, textgrid, transcripts
+from jaxsvm.formats import (
+  audio,
+  files,
+  mlf,
+  sound_files,
+  subtitles,
+  textgrid,
+  transcripts,
+)
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.text import (
   decode,
@@ -41,7 +49,7 @@ Companions = dict[pathlib.Path, list[str]]
 _MIDDLE = re.compile(
   "|".join(rf"\{x}$" for x in sorted({*audio.ENDINGS, ".normalized"})), re.IGNORECASE
 )
-ENDINGS = (".txt", ".lab", ".textgrid")
+ENDINGS = (".txt", ".lab", ".textgrid", *subtitles.ENDINGS)
 
 _TIMED = re.compile(r"(\d[\d.,]*)\s+(\d[\d.,]*)(?:\s+(.*))?")
 _NOT_SPEECH = re.compile(
@@ -56,6 +64,11 @@ _NOT_A_SPEAKER = re.compile(
 )
 # A lone interval stands for its whole recording if this little lies on either side.
 _MARGIN_SECONDS = 1.0
+# A longer pause between the timed words of a speaker ends a turn.
+_TURN_PAUSE_SECONDS = 0.5
+# A channel lacks a speaker if it has under this share of the loudest one's amplitude,
+# over this many seconds of their speech.
+_FAINT, _SAMPLED_SECONDS = 0.1, 5.0
 
 
 class AmbiguityError(InputError):
@@ -69,6 +82,7 @@ class Turn(NamedTuple):
   speaker: str = ""
   start: float | None = None
   end: float | None = None
+  lines: tuple[str, ...] = ()  # As they were written.
 
 
 def gist(words: Iterable[str]) -> Words:
@@ -130,6 +144,18 @@ def with_files_beside(
   return labelled
 
 
+def _preferred(names: list[str]) -> list[str]:
+  """Leaves out subtitles, and before them our own alignments, if there are others."""
+
+  def rank(name: str) -> int:
+    if files.ending(name) == ".textgrid" and names[1:]:
+      return 2 * textgrid.has_scores(read_text(name, quiet=True))
+    return int(files.ending(name) in subtitles.ENDINGS)
+
+  ranks = list(map(rank, names))
+  return [name for name, x in zip(names, ranks) if x == min(ranks)]
+
+
 def _turns(names: list[str], stem: str, legacy: set[str]) -> list[Turn]:
   """Reads a recording's transcript files, which have to agree."""
   readings = []
@@ -155,7 +181,7 @@ def with_companions(
   legacy: set[str] = set()
   for utterance in utterances:
     try:
-      names = found.get(utterance.path)
+      names = _preferred(found.get(utterance.path, []))
       turns = _turns(names, utterance.path.stem, legacy) if names else []
     except AmbiguityError:
       raise
@@ -165,7 +191,8 @@ def with_companions(
     voices = {turn.speaker for turn in turns}
     # A tier's name matters if it tells speakers apart, or nothing else names one.
     by_tier = len(voices) > 1 or utterance.speaker == utterance.id
-    for words, speaker, start, end in turns:
+    channels = _channels(utterance, turns) if len(voices) > 1 else {}
+    for words, speaker, start, end, lines in turns:
       name = utterance.id
       if start is not None:
         name += f"-{as_id(speaker)}" * (len(voices) > 1) + f"-{start * 1000:07.0f}"
@@ -177,12 +204,41 @@ def with_companions(
           speaker=(by_tier and as_id(speaker)) or utterance.speaker,
           start=start,
           end=end,
+          channel=channels.get(speaker, utterance.channel),
+          recording=utterance.recording if start is None else utterance.id,
+          transcript=names[0],
+          lines=lines,
         )
       )
     labelled += [utterance] * (not turns)
   if faults:
     logging.warning("Could not read %d transcripts; %s", len(faults), faults[0])
   return labelled
+
+
+def _channels(utterance: Utterance, turns: Sequence[Turn]) -> dict[str, int]:
+  """Shares a recording's channels among its speakers, in the order of their tiers.
+
+  A speaker who cannot be heard on that channel gets the loudest one.
+  """
+  if utterance.channel is not None:
+    return {}
+  longest = {x.speaker: x for x in sorted(turns, key=lambda x: len(x.words))}
+  speakers, channels = list(dict.fromkeys(x.speaker for x in turns)), {}
+  try:
+    with sound_files.open_sound(utterance.path) as source:
+      count = source.channels
+    for index, speaker in enumerate(speakers if count in (2, len(speakers)) else ()):
+      start, end = longest[speaker].start or 0, longest[speaker].end or 0
+      part = utterance.part(start, min(end, start + _SAMPLED_SECONDS))
+      sides = (dataclasses.replace(part, channel=i) for i in range(count))
+      levels = [load_sound(x).samples.std() for x in sides]
+      own = index * count // len(speakers)
+      is_heard = levels[own] >= _FAINT * max(levels)
+      channels[speaker] = own if is_heard else levels.index(max(levels))
+  except InputError:
+    return {}  # Loading names the fault.
+  return channels
 
 
 def with_words(
@@ -200,7 +256,9 @@ def with_transcripts(
   utterances: Sequence[Utterance], source: StrPath
 ) -> list[Utterance]:
   """The utterances with the words in a file or folder, in place of their own."""
-  bare = [dataclasses.replace(x, words=None) for x in utterances]
+  bare = [
+    dataclasses.replace(x, words=None, transcript=None, lines=()) for x in utterances
+  ]
   if not os.path.exists(source):
     raise InputError(f"{source}: no such file or folder")
   is_whole = all(x.start is None and x.address is None for x in bare)
@@ -237,6 +295,9 @@ def parse_turns(text: str, name: StrPath, stem: str = "") -> list[Turn]:
   """Returns one turn for the whole recording `stem`, or one for each timed sentence."""
   if files.ending(name) == ".textgrid" or text.lstrip().startswith(textgrid.HEADER):
     return _from_tiers(textgrid.parse_tiers(text, name), name)
+  if files.ending(name) in subtitles.ENDINGS:  # Their times are too rough to cut at.
+    cues = tuple(x.word for x in subtitles.parse_cues(text, name))
+    return [Turn(tuple(y for x in cues for y in subtitles.spoken_words(x)), lines=cues)]
   numbered = list(numbered_lines(text, ("\\\t",)))  # Audacity's lines of frequencies.
   lines = [line for _, line in numbered]
   timed = [match for line in lines if (match := _TIMED.fullmatch(line))]
@@ -259,7 +320,7 @@ def parse_turns(text: str, name: StrPath, stem: str = "") -> list[Turn]:
         lines = [x[3] or "" for x in timed]
   words = split_words(" ".join(lines))
   has_id = words[1:] and words[0] == stem and not (stem.isalpha() or stem.isdigit())
-  return [Turn(words[1:] if has_id else words)]
+  return [Turn(words[1:]) if has_id else Turn(words, lines=tuple(lines))]
 
 
 def _is_in_seconds(*times: str) -> bool:
@@ -273,7 +334,12 @@ def _without_pauses(intervals: list[TimedWord], speaker: str = "") -> Turn:
 
 def _from_tiers(tiers: list[textgrid.Tier], name: StrPath) -> list[Turn]:
   if words := [x for x in tiers if textgrid.owner_of_words(x.name) is not None]:
-    intervals = sorted((x for y in words for x in y.intervals), key=lambda x: x.start)
+    heard = [[x for x in y.intervals if _without_pauses([x]).words] for y in words]
+    intervals = sorted(itertools.chain(*heard), key=lambda x: x.start)
+    overlaps = (x.end - y.start for x, y in itertools.pairwise(intervals))
+    if words[1:] and sum(max(x, 0) for x in overlaps) > _TURN_PAUSE_SECONDS:
+      owners = (textgrid.owner_of_words(x.name) or "" for x in words)
+      return [turn for x in zip(heard, owners) for turn in _between_pauses(*x)]
     owner = textgrid.owner_of_words(words[0].name) if len(words) == 1 else ""
     return [_without_pauses(intervals, owner or "")]
   tiers = [x for x in tiers if any(y.word.strip() for y in x.intervals)]
@@ -298,6 +364,18 @@ def _from_tiers(tiers: list[textgrid.Tier], name: StrPath) -> list[Turn]:
       intervals, "" if _NOT_A_SPEAKER.fullmatch(tier) else tier, length
     )
   ]
+
+
+def _between_pauses(words: list[TimedWord], speaker: str) -> list[Turn]:
+  """The turns of a tier of words, for speakers who talk at the same time."""
+  runs: list[list[TimedWord]] = []
+  for word in words:
+    if not runs or word.start - runs[-1][-1].end > _TURN_PAUSE_SECONDS:
+      runs.append([])
+    runs[-1].append(word)
+  margin = _TURN_PAUSE_SECONDS / 2
+  spans = ((max(x[0].start - margin, 0), x[-1].end + margin) for x in runs)
+  return [Turn(_without_pauses(x).words, speaker, *y) for x, y in zip(runs, spans)]
 
 
 def _from_tier(

@@ -5,10 +5,12 @@ import pathlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from absl import logging
+
 from jaxsvm.data import kaldi_folder, labelling, listing, manifest
 from jaxsvm.data.corpus import read_corpus
 from jaxsvm.errors import InputError
-from jaxsvm.formats import files, transcripts
+from jaxsvm.formats import files, textgrid, transcripts
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.text import numbered_lines, read_text
 from jaxsvm.formats.words import TimedWord, Transcript, ids_from_paths
@@ -82,6 +84,26 @@ def read_references(path: StrPath, source: StrPath | None = None) -> References:
   if not by_id:
     raise InputError(f"{path}: has no transcripts (it was read as {corpus.layout})")
   return References(by_id, {u.id: u.speaker for u in corpus if u.speaker != u.id})
+
+
+def read_alignments(path: StrPath, stem: str = "") -> dict[str, textgrid.Tiers]:
+  """The timed words and phones of a TextGrid, or of all those under a folder.
+
+  A `stem` is the id of a single file, in place of its own name.
+  """
+  names = [os.fspath(path)]
+  if os.path.isdir(path):
+    stem, inside = "", listing.walk(pathlib.Path(path), quiet=True)
+    names = [os.path.join(path, x) for x in inside]
+  names = [x for x in names if files.ending(x) == ".textgrid"]
+  found = {}
+  for name, key in zip(names, ids_from_paths(names)):
+    try:
+      found |= textgrid.parse_alignments(read_text(name, quiet=True), name, stem or key)
+    except InputError as error:
+      if os.path.isdir(path):  # A single file fails when its words are read.
+        logging.warning("Left out of the boundary errors: %s", error)
+  return found
 
 
 def read_parallel(paths: Sequence[StrPath]) -> list[dict[str, Transcript]]:

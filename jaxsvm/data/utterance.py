@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import io
+import math
 import pathlib
 import subprocess
 import tempfile
@@ -12,7 +13,7 @@ from jaxtyping import Float
 
 from jaxsvm import limits
 from jaxsvm.errors import InputError, naming
-from jaxsvm.formats import audio, features, files, htk_parameters
+from jaxsvm.formats import audio, features, files, htk_parameters, sound_files
 from jaxsvm.formats.text import quoted
 
 
@@ -30,7 +31,9 @@ class Utterance:
     address: The place of its features in a Kaldi archive, or a range of frames.
     command: A shell command that prints the recording; `path` is then its wav.scp.
     channel: The one to use, from 0; by default, all together.
-    recording: The id that a Kaldi folder gives the recording of a segment.
+    recording: The id of the recording of a segment, unless a manifest lists it.
+    transcript: The recording's own file of text, labels or cues, if it gave the words.
+    lines: The lines or cues of that file, as they were written.
   """
 
   id: str
@@ -43,6 +46,8 @@ class Utterance:
   command: str | None = None
   channel: int | None = None
   recording: str | None = dataclasses.field(default=None, compare=False)
+  transcript: str | None = dataclasses.field(default=None, compare=False, repr=False)
+  lines: tuple[str, ...] = dataclasses.field(default=(), compare=False, repr=False)
 
   def __post_init__(self) -> None:
     if not self.speaker:
@@ -80,6 +85,21 @@ def load_sound(utterance: Utterance) -> audio.Sound:
   with naming(place):
     stream = io.BytesIO(_output(utterance.command))
   return audio.decode_sound(stream, place, *part)
+
+
+def duration(utterance: Utterance) -> float | None:
+  """The seconds of an utterance's audio; None for features or an unreadable file."""
+  try:
+    if utterance.command is not None or not utterance.has_audio:
+      samples, rate, _ = load_sound(utterance)
+      return len(samples) / rate
+    with sound_files.open_sound(utterance.path) as source:
+      count = source.frames
+      if source.is_estimate and utterance.end is None:
+        count = sum(map(len, source.blocks(0, count)))
+  except InputError:
+    return None
+  return min(count / source.rate, utterance.end or math.inf) - (utterance.start or 0)
 
 
 def load_features(utterance: Utterance) -> Float[np.ndarray, "time dim"]:

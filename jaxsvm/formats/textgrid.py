@@ -16,13 +16,17 @@ from jaxsvm.formats.words import (
   Transcripts,
   add_once,
   as_id,
+  first_variant,
   id_from_path,
   timed_variant,
 )
 
 HEADER = 'File type = "ooTextFile'
 WORD_TIER, PHONE_TIER = "words", "phones"
-_WORD_TIER = re.compile(r"(?:(.{1,200}?) ?[-:] ?)?words?", re.IGNORECASE)
+_WORD_TIER, _PHONE_TIER = (
+  re.compile(rf"(?:(.{{1,200}}?) ?[-:] ?)?{x}s?", re.I) for x in ("word", "phone")
+)
+_SCORE_TIERS = "word scores", "phone scores"
 # Both forms are the same strings and numbers; the long one adds names between them.
 _TOKEN = re.compile(r'("(?:[^"]|"")*+")|([-+.\d][^\s"]*)|![^\n]*|\[[^][\n]*\]')
 # Praat drops an interval of no length.
@@ -66,7 +70,7 @@ class Tiers(NamedTuple):
 
 
 def parse_tiers(text: str, name: StrPath) -> list[Tier]:
-  """Returns the interval tiers."""
+  """Returns the interval tiers, but those of an aligner's scores."""
   values = _Values(text, name)
   if (values.string(), values.string())[1] != "TextGrid":
     raise InputError(f"{name}: a Praat file, but not a TextGrid")
@@ -76,7 +80,12 @@ def parse_tiers(text: str, name: StrPath) -> list[Tier]:
     has_intervals, tier = values.string() == "IntervalTier", values.string()
     intervals = list(_intervals(values, has_intervals))
     tiers += [Tier(tier.strip(), intervals)] * has_intervals
-  return tiers
+  return [x for x in tiers if x.name.rpartition(" - ")[2] not in _SCORE_TIERS]
+
+
+def has_scores(text: str) -> bool:
+  """Whether a file's text is a TextGrid that `align` wrote with its scores."""
+  return text.startswith(HEADER) and f'{_SCORE_TIERS[0]}"' in text
 
 
 def _intervals(values: _Values, has_ends: bool) -> Iterator[TimedWord]:
@@ -117,23 +126,78 @@ def parse_textgrid(text: str, name: StrPath) -> dict[str, Transcript]:
   return transcripts
 
 
-def write_textgrids(path: StrPath, utterances: Mapping[str, Tiers]) -> None:
+def parse_alignments(text: str, name: StrPath, stem: str) -> dict[str, Tiers]:
+  """Returns words with their phones, by `stem`, or by `stem-speaker` for several.
+
+  In a file with no tier named as words, the tiers' names are the ids.
+  """
+  words, phones, others = {}, {}, {}
+  for tier, intervals in parse_tiers(text, name):
+    if match := _PHONE_TIER.fullmatch(tier):
+      phones[match[1] or ""] = intervals
+    elif (owner := owner_of_words(tier)) is not None:
+      words[owner] = intervals
+    else:
+      others[tier] = intervals
+  ids = {x: as_id(f"{stem}-{x}") if len(words) > 1 else stem for x in words}
+  ids = ids or {x: as_id(x) for x in others} or dict.fromkeys(phones, stem)
+  if len(ids) == 1 == len(phones):
+    phones = dict(zip(ids, phones.values()))
+  words = words or others
+  return {key: Tiers(words.get(x, ()), phones.get(x, ())) for x, key in ids.items()}
+
+
+def write_speakers(
+  path: StrPath, speakers: Mapping[str, Tiers], seconds: float, scores: bool = False
+) -> None:
+  """Writes the tiers `ann - words` and `ann - phones`; for one speaker, unprefixed."""
+  tiers: dict[str, Sequence[TimedWord | Alternation]] = {}
+  has_phones = any(x.phones for x in speakers.values())
+  for prefix, one in zip(_prefixes(speakers), speakers.values()):
+    tiers[prefix + WORD_TIER] = one.words
+    tiers |= {prefix + PHONE_TIER: one.phones} if has_phones else {}
+  tiers |= _score_tiers(speakers) if scores else {}
+  files.write_lines(path, format_textgrid(tiers, path, seconds))
+
+
+def _prefixes(owners: Mapping[str, Tiers]) -> list[str]:
+  return [f"{name} - " * (len(owners) > 1) for name in owners]
+
+
+def _score_tiers(owners: Mapping[str, Tiers]) -> dict[str, list[TimedWord]]:
+  """Tiers whose text is the confidence of each word or phone."""
+  tiers = {
+    prefix + name: [
+      x._replace(word=f"{x.confidence:.2f}")
+      for x in first_variant(items)
+      if x.confidence is not None
+    ]
+    for prefix, one in zip(_prefixes(owners), owners.values())
+    for name, items in zip(_SCORE_TIERS, (one.words, one.phones))
+  }
+  return {name: items for name, items in tiers.items() if items}
+
+
+def write_textgrids(
+  path: StrPath, utterances: Mapping[str, Tiers], scores: bool = False
+) -> None:
   """Writes a folder of TextGrids, or one TextGrid for all the utterances.
 
   Each of a folder's has the tiers `words` and `phones`. One file has a tier of words
-  called by each id, and after all of those the tiers of phones.
+  called by each id, and after all of those the tiers of phones. Any tiers of `scores`
+  come last.
   """
-  has_phones = any(x.phones for x in utterances.values())
   if files.is_folder(path):
     for name, one in utterances.items():
       file = os.path.join(path, files.file_name(name, ".TextGrid"))
-      tiers = {WORD_TIER: one.words} | ({PHONE_TIER: one.phones} if has_phones else {})
-      files.write_lines(file, format_textgrid(tiers, file, one.seconds))
+      write_speakers(file, {name: one}, one.seconds, scores)
     return
+  has_phones = any(x.phones for x in utterances.values())
   tiers = {name: one.words for name, one in utterances.items()}
   for name, one in utterances.items() if has_phones else ():
     is_alone = len(utterances) == 1 and name != PHONE_TIER
     tiers[PHONE_TIER if is_alone else f"{name} - {PHONE_TIER}"] = one.phones
+  tiers |= _score_tiers(utterances) if scores else {}
   seconds = max((x.seconds for x in utterances.values()), default=0)
   files.write_lines(path, format_textgrid(tiers, path, seconds))
 

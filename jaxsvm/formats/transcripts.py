@@ -11,7 +11,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from jaxsvm.errors import InputError
-from jaxsvm.formats import audio, features, files, mlf, table, textgrid
+from jaxsvm.formats import audio, features, files, mlf, subtitles, table, textgrid
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.text import (
   numbered_lines,
@@ -69,8 +69,8 @@ _FILE_ENDINGS = (
 def read_transcripts(path: StrPath) -> dict[str, Transcript]:
   """Reads each utterance's words, with any times and alternations, by its id.
 
-  `path` is a file of `id word ...` lines, a trn, CTM, MLF, TextGrid or HTK label file,
-  a table with `text` and `id` or `path` columns, or a folder of such files.
+  `path` is a file of `id word ...` lines, a trn, CTM, MLF, TextGrid, subtitle or HTK
+  label file, a table with `text` and `id` or `path` columns, or a folder of files.
   """
   if not os.path.isdir(path):
     return _parse(read_text(path), path)
@@ -109,6 +109,10 @@ def _parse(text: str, name: StrPath) -> dict[str, Transcript]:
     return mlf.parse_mlf(text, name)
   if text.lstrip().startswith(textgrid.HEADER) or ending == ".textgrid":
     return textgrid.parse_textgrid(text, name)
+  if ending in subtitles.ENDINGS:
+    cues = subtitles.parse_cues(text, name)
+    said = (x._replace(word=y) for x in cues for y in subtitles.spoken_words(x.word))
+    return {id_from_path(name): tuple(said)}
   if ending in (".lab", ".rec"):
     return {id_from_path(name): _parse_label_file([line for _, line in lines])}
   if ending == ".ctm" or (opening and all(map(_CTM_LINE.fullmatch, opening))):
@@ -206,8 +210,9 @@ def write_transcripts(
 ) -> None:
   """Writes `id word ...` lines, or the format that the ending names.
 
-  The endings are `.trn`, `.ctm`, `.mlf`, `.csv`, `.tsv` and `.TextGrid` (with a tier
-  for each utterance). A folder, or a name ending in `/`, gets a TextGrid for each.
+  The endings are `.trn`, `.ctm`, `.mlf`, `.csv`, `.tsv`, `.srt` and `.vtt` (for one
+  utterance) and `.TextGrid` (with a tier for each). A folder, or a name ending in `/`,
+  gets a TextGrid for each.
   """
   entries = {
     as_id(utterance): [TimedWord(w) if isinstance(w, str) else w for w in words]
@@ -216,12 +221,23 @@ def write_transcripts(
   write_words(path, {name: Tiers(words) for name, words in entries.items()})
 
 
+def is_for_textgrids(path: StrPath) -> bool:
+  """Whether an output is a TextGrid, or a folder for them."""
+  return files.is_folder(path) or files.ending(path) == ".textgrid"
+
+
 def write_words(path: StrPath, utterances: Mapping[str, Tiers]) -> None:
   """Writes the words of each utterance. A TextGrid also gets its phones and length."""
   words = {as_id(name): one.words for name, one in utterances.items()}
   ending = files.ending(path)
-  if files.is_folder(path) or ending == ".textgrid":
+  if is_for_textgrids(path):
     textgrid.write_textgrids(path, utterances)
+  elif ending in subtitles.ENDINGS:
+    if len(words) != 1:
+      raise InputError(f"{path}: holds one utterance, and there are {len(words)}")
+    timed = timed_variant(next(iter(words.values())), str(path))
+    text = " ".join(x.word for x in timed)
+    subtitles.write_cues(path, subtitles.sentence_cues([text], timed))
   elif ending in (".csv", ".tsv"):
     _write_table(path, words)
   elif ending == ".ctm":

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from jaxsvm.data.speech import Speech, chunks
 from jaxsvm.errors import InputError
@@ -69,9 +69,19 @@ def recognise(
 
 def timed_words(model: Model, segments: Sequence[Segment]) -> list[TimedWord]:
   """The words of some segments, with their times in seconds."""
-  period, timed = model.frame_seconds, []
+  timed = []
   for word, start, end, _, score, confidence in segments:
     if word >= 0:
       name, known = model.inventory.words[word], score if math.isfinite(score) else None
-      timed.append(TimedWord(name, start * period, end * period, confidence, known))
+      first, last = model.seconds_at(start), model.seconds_at(end)
+      timed.append(TimedWord(name, first, last, confidence, known))
   return timed
+
+
+def on_frame_grid(model: Model, words: Iterable[TimedWord]) -> list[TimedWord]:
+  """Undoes `Model.seconds_at`, for HTK's labels, whose times count whole frames."""
+  offset = model.seconds_at(1) - model.frame_seconds
+  return [
+    x._replace(start=x.start and max(x.start - offset, 0), end=x.end - offset)
+    for x in words
+  ]

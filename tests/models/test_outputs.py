@@ -10,6 +10,7 @@ import re
 import pytest
 
 from jaxsvm import systems
+from jaxsvm.formats import textgrid
 from tests.models import commands
 
 DECIMAL = re.compile(r"-?\d+\.\d+(?:e[-+]?\d+)?")
@@ -27,6 +28,24 @@ def assert_same_text(found, expected, name):
   assert DECIMAL.sub("#", found) == DECIMAL.sub("#", expected), name
   new, old = (list(map(float, DECIMAL.findall(x))) for x in (found, expected))
   assert new == pytest.approx(old, rel=1e-3, abs=2e-3), name
+
+
+def corrected(text, name):
+  """A release's word times were early by half of the window less half of the shift."""
+  late = (0.025 - 0.010) / 2
+  if name.endswith(".ctm"):
+    return re.sub(r"(?<= 1 )\d\.\d+", lambda x: f"{float(x[0]) + late:.4f}", text)
+  return tiers_of(text, late) if name.endswith(".TextGrid") else text
+
+
+def tiers_of(text, late=0.0):
+  """A TextGrid's tiers and words, whatever blank lies between them and its end."""
+  return "\n".join(
+    f"{name}: {x.word} {x.start + late:.4f} {x.end + late:.4f}"
+    for name, intervals in textgrid.parse_tiers(text, "grid")
+    for x in intervals
+    if x.word
+  )
 
 
 def assert_has_fields(found, expected):
@@ -65,6 +84,11 @@ def test_a_command_writes_what_it_wrote(version, case, folders, monkeypatch):
       assert [
         x for x in text.splitlines() if " ".join(x.split()) not in described
       ] == []
+    elif case.startswith(("decode", "align")):
+      if name.endswith(".TextGrid"):
+        assert found[name].count("IntervalTier") == text.count("IntervalTier")
+        found[name] = tiers_of(found[name])
+      assert_same_text(found[name], corrected(text, name), name)
     else:
       assert_same_text(found[name], text, name)
 
