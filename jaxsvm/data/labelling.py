@@ -294,7 +294,9 @@ def _is_one_transcript(path: StrPath, utterance: Utterance) -> bool:
 def parse_turns(text: str, name: StrPath, stem: str = "") -> list[Turn]:
   """Returns one turn for the whole recording `stem`, or one for each timed sentence."""
   if files.ending(name) == ".textgrid" or text.lstrip().startswith(textgrid.HEADER):
-    return _from_tiers(textgrid.parse_tiers(text, name), name)
+    return _from_tiers(
+      textgrid.parse_tiers(text, name), name, textgrid.has_scores(text)
+    )
   if files.ending(name) in subtitles.ENDINGS:  # Their times are too rough to cut at.
     cues = tuple(x.word for x in subtitles.parse_cues(text, name))
     return [Turn(tuple(y for x in cues for y in subtitles.spoken_words(x)), lines=cues)]
@@ -332,12 +334,12 @@ def _without_pauses(intervals: list[TimedWord], speaker: str = "") -> Turn:
   return Turn(tuple(word for word in words if word.lower() not in PAUSES), speaker)
 
 
-def _from_tiers(tiers: list[textgrid.Tier], name: StrPath) -> list[Turn]:
+def _from_tiers(tiers: list[textgrid.Tier], name: StrPath, is_ours: bool) -> list[Turn]:
   if words := [x for x in tiers if textgrid.owner_of_words(x.name) is not None]:
     heard = [[x for x in y.intervals if _without_pauses([x]).words] for y in words]
     intervals = sorted(itertools.chain(*heard), key=lambda x: x.start)
-    overlaps = (x.end - y.start for x, y in itertools.pairwise(intervals))
-    if words[1:] and sum(max(x, 0) for x in overlaps) > _TURN_PAUSE_SECONDS:
+    overlaps = (x.end > (y.start + y.end) / 2 for x, y in itertools.pairwise(intervals))
+    if words[1:] and (is_ours or any(overlaps)):
       owners = (textgrid.owner_of_words(x.name) or "" for x in words)
       return [turn for x in zip(heard, owners) for turn in _between_pauses(*x)]
     owner = textgrid.owner_of_words(words[0].name) if len(words) == 1 else ""
@@ -367,7 +369,7 @@ def _from_tiers(tiers: list[textgrid.Tier], name: StrPath) -> list[Turn]:
 
 
 def _between_pauses(words: list[TimedWord], speaker: str) -> list[Turn]:
-  """The turns of a tier of words, for speakers who talk at the same time."""
+  """The turns of a tier of words, which is one of several speakers'."""
   runs: list[list[TimedWord]] = []
   for word in words:
     if not runs or word.start - runs[-1][-1].end > _TURN_PAUSE_SECONDS:
