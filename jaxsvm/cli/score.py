@@ -120,7 +120,7 @@ def _boundaries(
 ) -> dict[str, Any]:
   """Sums up the errors of each kind of tier that both sides have."""
   pairs = [(true[x], found[y]) for x, y in match_ids(true, found).items()]
-  report = {}
+  report: dict[str, Any] = {}
   for kind in _KINDS if pairs else ():
     tiers = [[first_variant(getattr(x, f"{kind}s")) for x in pair] for pair in pairs]
     summary = boundaries.summary(np.vstack([boundaries.edge_errors(*x) for x in tiers]))
