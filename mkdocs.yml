@@ -74,6 +74,7 @@ nav:
       - scoring.md
       - confidence.md
       - alignment.md
+      - pronunciations.md
       - plots.md
       - large_vocabulary.md
       - scale.md

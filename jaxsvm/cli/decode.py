@@ -100,6 +100,7 @@ def _with_grammar(model: Model, values: flags.FlagValues) -> Model:
     logging.warning("The second pass could leave the grammar, so it is not applied")
   network = read_grammar(values.grammar)
   with naming(values.grammar):
+    model = vocabulary.with_words(model, {*network.labels} - slf.MARKERS - {slf.NULL})
     model = model.with_word_network(network, exact=not values.pauses)
   if model.grammar.free_pauses and model.inventory.variants[PAUSE]:
     logging.warning(

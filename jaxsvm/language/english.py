@@ -32,6 +32,9 @@ class _Entries(Mapping[str, list[tuple[str, ...]]]):
   def __len__(self) -> int:
     return len(self._phones)
 
+  def __repr__(self) -> str:
+    return repr(self._phones)
+
 
 @functools.cache
 def english_dictionary() -> Lexicon:

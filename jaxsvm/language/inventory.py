@@ -87,6 +87,7 @@ class Inventory:
     garbage: The word that stands for any unknown one. It is aligned, never recognised.
     log_priors: The log probability of a pronunciation over its word's likeliest, which
       is added to the LM's score. Any pronunciations past the array's end have 0.
+    derived: The words that no dictionary listed, and that were pronounced for a text.
   """
 
   words: tuple[str, ...]
@@ -99,6 +100,7 @@ class Inventory:
   aliases: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
   garbage: int | None = None
   log_priors: Float[np.ndarray, " pronunciation"] | None = None
+  derived: tuple[int, ...] = ()
 
   @property
   def has_context(self) -> bool:
@@ -107,7 +109,18 @@ class Inventory:
   @functools.cached_property
   def has_phones(self) -> bool:
     """Whether words are made of smaller units."""
-    return any(len(x.phones) > 1 for x in self.pronunciations if x.word != PAUSE)
+    others = {PAUSE, *self.derived}
+    return any(len(x.phones) > 1 for x in self.pronunciations if x.word not in others)
+
+  def lexicon(self) -> dict[str, list[tuple[str, ...]]]:
+    """Returns the pronunciations by name, less those of garbage and `derived` words."""
+    others = {PAUSE, self.garbage, *self.derived}
+    lexicon: dict[str, list[tuple[str, ...]]] = {}
+    for word, phones in self.pronunciations:
+      if word not in others:
+        names = tuple(self.phones[x] for x in phones)
+        lexicon.setdefault(self.words[word], []).append(names)
+    return lexicon
 
   @functools.cached_property
   def variants(self) -> dict[int, list[int]]:
@@ -308,10 +321,20 @@ def is_spelt(inventory: Inventory) -> bool:
   ) and any(len(x.phones) > 1 for x in trained)
 
 
+def _stress_patterns(choices: Sequence[Sequence[int]]) -> list[tuple[int, ...]]:
+  """Each phone's first choice, then every single change: all would be too many."""
+  if not (choices and all(choices)):
+    return []
+  usual = tuple(x[0] for x in choices)
+  changes = ((i, x) for i, options in enumerate(choices) for x in options[1:])
+  return [usual, *((*usual[:i], x, *usual[i + 1 :]) for i, x in changes)]
+
+
 def with_entries(inventory: Inventory, lexicon: Lexicon) -> tuple[Inventory, list[str]]:
   """Appends words and pronunciations, so that all indices and tags keep their meaning.
 
   A phone is matched by name, else in any letter case, else without its stress digit.
+  One that has no digit stands for each stress that the inventory has.
 
   Returns:
     The new inventory, and the words left out for want of one of their phones.
@@ -319,14 +342,19 @@ def with_entries(inventory: Inventory, lexicon: Lexicon) -> tuple[Inventory, lis
   number = {fold(name): index for index, name in enumerate(inventory.phones)}
   number |= {name: index for index, name in enumerate(inventory.phones)}
 
-  def find(phone: str) -> int:
+  uses = collections.Counter(x for y in inventory.pronunciations for x in y.phones)
+
+  @functools.cache
+  def find(phone: str) -> list[int]:
     names = phone, fold(phone), fold(phone).rstrip("012")
-    return next((number[name] for name in names if name in number), -1)
+    stressed = [number[x] for digit in "012" if (x := fold(phone) + digit) in number]
+    found = [number[name] for name in names if name in number][:1]
+    return found or sorted(stressed, key=lambda x: -uses[x])
 
   words, entries = list(inventory.words), dict.fromkeys(inventory.pronunciations)
   left_out = []
   for name, variants in lexicon.items():
-    spoken = [x for x in (tuple(map(find, y)) for y in variants) if x and min(x) >= 0]
+    spoken = [x for y in variants for x in _stress_patterns([*map(find, y)])]
     if (word := inventory.find(name)) is None:
       if not spoken:
         left_out.append(name)

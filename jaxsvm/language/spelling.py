@@ -2,7 +2,8 @@
 
 A token is a run of characters between spaces. One that the vocabulary has is left
 alone. Any other loses its punctuation, a mark at a time, until the vocabulary has what
-is left. Numbers and symbols are not spelt out.
+is left. Numbers and symbols stay as they are. In a script that has no spaces, the
+vocabulary says where a token divides.
 """
 
 import collections
@@ -34,6 +35,12 @@ _SPOKEN_MARKS = frozenset("_#%&@\u00a7\u2030")
 _JOINERS = frozenset("'-\u00b7\u05f3\u05f4")
 _NOISE = re.compile(r"(<[^<>]+>|\[[^][]+\]|\{[^{}]+\})")
 _INITIALS = re.compile(r"(\w\.)+\w")
+# Thai and Lao, Tibetan, Burmese, Khmer, kana, and Chinese characters.
+_UNSPACED = re.compile(
+  "[\u0e00-\u0fff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff"
+  "\uf900-\ufaff\uff66-\uff9f\U00020000-\U0003ffff]"
+)
+_LONGEST_UNSPACED = 24
 # Work on a token grows as the square of its punctuation, which stops counting here.
 _MOST_MARKS = 4
 
@@ -96,7 +103,14 @@ def unpunctuated(token: str) -> Words:
   return tuple(text[start:end] for start, end in _spans(text))
 
 
-def _without_accents(word: str) -> str:
+def _may_divide(text: str, index: int) -> bool:
+  """Whether a word of unspaced text may start at `index`."""
+  is_letter = not _is_mark(text[index]) and unicodedata.category(text[index])[0] != "M"
+  before = next((text[i] for i in reversed(range(index)) if not _is_mark(text[i])), "")
+  return bool(is_letter and before and _UNSPACED.search(before + text[index]))
+
+
+def without_accents(word: str) -> str:
   letters = unicodedata.normalize("NFD", word)
   return "".join(x for x in letters if not unicodedata.combining(x))
 
@@ -111,12 +125,13 @@ class Speller:
       self._folded.setdefault(fold(_typed(word)), word)
     self._is_ascii = all(word.isascii() for word in self._folded)
     self._longest = max((len(word.split()) for word in self._folded), default=1)
-    self._solved: dict[str, Words] = {}
+    self._solved: dict[str, list[Token]] = {}
 
   def tokens(self, text: Sequence[str]) -> list[Token]:
     """Gives each token its words. One that the vocabulary lacks is only unpunctuated.
 
-    Tokens that together spell a word with spaces, such as `10 000`, become one.
+    Tokens that together spell a word with spaces, such as `10 000`, become one. One
+    in a script without spaces becomes a token for each of its words.
     """
     tokens, start = [], 0
     while start < len(text):
@@ -126,8 +141,8 @@ class Speller:
           end = later
       written = "\u00a0".join(text[start:end])
       if written not in self._solved:
-        self._solved[written] = self._solve(written)
-      tokens.append(Token(written, self._solved[written]))
+        self._solved[written] = [Token(x, self._solve(x)) for x in self._split(written)]
+      tokens += self._solved[written]
       start = end
     return tokens
 
@@ -137,6 +152,34 @@ class Speller:
 
   def _find(self, word: str) -> str | None:
     return word if word in self._exact else self._folded.get(fold(word))
+
+  def _split(self, token: str) -> list[str]:
+    """Divides unspaced text, to leave the fewest letters unknown in the fewest words.
+
+    Unknown neighbours stay together, and punctuation stays with the word before it.
+    """
+    if (
+      not _UNSPACED.search(token)
+      or _NOISE.fullmatch(token)
+      or self._trimmed(_typed(token))
+    ):
+      return [token]
+    # A run of digits or of Latin letters is never divided, nor a letter from its marks.
+    edges = [0, *(i for i in range(1, len(token)) if _may_divide(token, i)), len(token)]
+    best = [(0, 0, 0, False)]  # Unknown letters, words, the last start, if it is known.
+    for last, end in enumerate(edges[1:], 1):
+      unknown, words, *_ = best[-1]
+      ways = [(unknown + end - edges[last - 1], words + 1, last - 1, False)]
+      for first in range(max(last - _LONGEST_UNSPACED, 0), last):
+        if self._trimmed(_typed(token[edges[first] : end])):
+          ways.append((best[first][0], best[first][1] + 1, first, True))
+      best.append(min(ways))
+    cuts, last = {0, len(token)}, len(best) - 1
+    while last:
+      *_, first, is_known = best[last]
+      cuts |= {edges[first], edges[last]} if is_known else set()
+      last = first
+    return [token[i:j] for i, j in itertools.pairwise(sorted(cuts))]
 
   def _solve(self, token: str) -> Words:
     if token in self._exact:
@@ -167,7 +210,7 @@ class Speller:
 
   def _parts(self, word: str) -> list[str] | None:
     """Finds known words that make up `well-known`, `e-mail`, `l'eau` or `U.S`."""
-    for spelling in (word, _without_accents(word))[: 1 + self._is_ascii]:
+    for spelling in (word, without_accents(word))[: 1 + self._is_ascii]:
       readings = (
         [spelling],
         re.findall("[^-_.]+", spelling),

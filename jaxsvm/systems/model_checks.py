@@ -182,6 +182,7 @@ def _rules(model: Model) -> Iterator[tuple[Any, str]]:
     within(inventory.units, 0, len(inventory.unit_pdfs))
     and within(inventory.unit_pdfs, -1, len(means))
     and within(inventory.unit_matrix, 0, len(transitions))
+    and all_of(inventory.derived, int)
     and within(inventory.garbage or 0, 0, len(inventory.words))
     and within(words, PAUSE, len(inventory.words))
     and all(

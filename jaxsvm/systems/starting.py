@@ -235,7 +235,7 @@ def _with_usual_penalty(model: Model) -> Model:
 def _configured(init: Model, request: Request, speech: Speech) -> Model:
   """The initial model with the language model, grammar and VTS that were asked for."""
   if init.inventory.has_phones and not (init.correction or init.rescorer):
-    init = vocabulary.for_transcripts(init, speech)
+    init = vocabulary.for_training(init, speech)
   spoken = {word for x in speech for word in x.words or ()}
   init.inventory.indices(sorted(spoken))  # Names any word that it still lacks.
   if init.search.isolated and any(len(x.words or ()) != 1 for x in speech):

@@ -21,14 +21,18 @@ from jaxsvm import hmm
 from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.data.utterance import Utterance
 from jaxsvm.errors import InputError
+from jaxsvm.formats.slf import MARKERS
 from jaxsvm.formats.text import quoted, some_of
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.language import inventory as inventories
 from jaxsvm.language import spelling
 from jaxsvm.language.english import english_dictionary
 from jaxsvm.language.inventory import Inventory, Lexicon, fold
+from jaxsvm.language.letter_to_sound import Phones
 from jaxsvm.language.ngram import SENTENCE_END, SENTENCE_START, NGram
+from jaxsvm.language.numerals import NUMERAL
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.pronunciations import pronounce
 from jaxsvm.systems.scorer import Frames, FrameScorer, Layer
 
 Transcribed = TypeVar("Transcribed", Recording, Utterance)
@@ -40,10 +44,19 @@ _FEWEST_EXAMPLES = 3
 
 
 @functools.lru_cache(maxsize=2)
+def _speller_of(words: tuple[str, ...], dictionary: str | None) -> spelling.Speller:
+  return spelling.Speller([*words, *(english_dictionary() if dictionary else ())])
+
+
+@functools.lru_cache(maxsize=2)
 def _speller(inventory: Inventory, dictionary: str | None) -> spelling.Speller:
+  """Words that `with_words` adds leave it the same, so a text is always read alike."""
+  derived, others = set(inventory.derived), english_dictionary() if dictionary else ()
+  words = [
+    x for i, x in enumerate(inventory.words) if not (i in derived or x in others)
+  ]
   aliases = [name for name in inventory.aliases if inventory.find(name) is not None]
-  others = english_dictionary() if dictionary else ()
-  return spelling.Speller([*inventory.words, *aliases, *others])
+  return _speller_of((*words, *aliases), dictionary)
 
 
 def speller_for(
@@ -147,7 +160,7 @@ def as_written(
 def check_lexicon(
   lexicon: Lexicon, speech: Iterable[Transcribed], name: str = "the lexicon"
 ) -> list[str]:
-  """Returns the words of the transcripts that have no pronunciation.
+  """Returns the words of the transcripts that the lexicon does not list.
 
   Raises:
     InputError: Those are most of what is said, so this is the wrong lexicon.
@@ -155,7 +168,8 @@ def check_lexicon(
   known = set(map(fold, lexicon))
   spoken = [word for x in speech for word in x.words or ()]
   missing = {word for word in set(spoken) if fold(word) not in known}
-  if 2 * sum(word in missing for word in spoken) > len(spoken):
+  read = pronounce(filter(NUMERAL.fullmatch, missing), lexicon) if missing else {}
+  if 2 * sum(word in missing and word not in read for word in spoken) > len(spoken):
     raise InputError(
       f"{name} lacks most words of the transcripts: {some_of(sorted(missing))}"
     )
@@ -238,23 +252,53 @@ def _with_spelt(model: Model, words: Iterable[str]) -> Model:
   return model.replace(inventory=inventories.with_entries(model.inventory, lexicon)[0])
 
 
+def _unknown(model: Model, words: Iterable[str]) -> list[str]:
+  return sorted(word for word in set(words) if model.inventory.find(word) is None)
+
+
+def with_words(model: Model, words: Iterable[str], garbage: Phones = ()) -> Model:
+  """Adds those of some words that can be spelt, looked up, read out or guessed."""
+  unknown = _unknown(model, words)
+  if unknown and inventories.is_spelt(model.inventory):
+    model = _with_spelt(model, unknown)
+    unknown = _unknown(model, unknown)
+  if not unknown:
+    return model
+  old, listed = model.inventory, english_dictionary() if model.dictionary else {}
+  lexicons = [old.lexicon(), listed] if listed else [old.lexicon()]
+  found = pronounce(unknown, *lexicons, garbage=garbage)
+  new = inventories.with_entries(old, found)[0]
+  if new is old:
+    return model
+  added = range(len(old.words), len(new.words))
+  derived = (*old.derived, *(i for i in added if new.words[i] not in listed))
+  return model.replace(inventory=dataclasses.replace(new, derived=derived))
+
+
+def for_training(model: Model, speech: Iterable[Transcribed]) -> Model:
+  """Like `for_transcripts`, but no word that could be recognised is part garbage."""
+  spoken = {word for x in speech for word in x.words or ()}
+  model = with_words(model, spoken)
+  report_unknown(unknown := _unknown(model, spoken))
+  return with_garbage(model) if unknown else model
+
+
 def for_transcripts(
   model: Model, speech: Iterable[Transcribed], quiet: bool = False
 ) -> Model:
-  """Lets a model align every word of some speech: by its letters, or as garbage."""
-  spoken = sorted({word for x in speech for word in x.words or ()})
-  unknown = [word for word in spoken if model.inventory.find(word) is None]
-  if unknown and model.dictionary:
-    known = english_dictionary()
-    found = {x: known[fold(x)] for x in unknown if fold(x) in known}
-    model = model.replace(inventory=inventories.with_entries(model.inventory, found)[0])
-    unknown = [word for word in unknown if model.inventory.find(word) is None]
-  if unknown and inventories.is_spelt(model.inventory):
-    model = _with_spelt(model, unknown)
-    unknown = [word for word in unknown if model.inventory.find(word) is None]
+  """Lets a model align every word of some speech: by `with_words`, or as garbage."""
+  spoken = {word for x in speech for word in x.words or ()}
+  model = with_words(model, spoken)
+  if unknown := _unknown(model, spoken):
+    model = with_garbage(model)
+    inventory = model.inventory
+    phones = next(
+      x.phones for x in inventory.pronunciations if x.word == inventory.garbage
+    )
+    model = with_words(model, unknown, tuple(inventory.phones[x] for x in phones))
   if not quiet:
-    report_unknown(unknown)
-  return with_garbage(model) if unknown else model
+    report_unknown(_unknown(model, unknown))
+  return model
 
 
 def with_lexicon(model: Model, lexicon: Lexicon) -> Model:
@@ -288,7 +332,15 @@ def with_spellings(model: Model) -> Model:
 
 
 def with_language(model: Model, language: NGram) -> Model:
-  """Gives a model another LM, with a line on the words that they do not share."""
+  """Gives a model another LM, with a line on the words that they do not share.
+
+  The LM's other words are added, unless a second pass would not know them, or they are
+  most of its words: such a lexicon is taken to be a choice of what to search.
+  """
   model = with_spellings(model.replace(language=language))
+  unknown = _unknown(model, set(language.words) - MARKERS)
+  if model.dictionary or 2 * len(unknown) < len(language.words):
+    larger = with_words(model, unknown)
+    model = larger if not model.rescorer or model.rescorer.fits(larger) else model
   check_language(language, list(model.inventory.words))
   return model

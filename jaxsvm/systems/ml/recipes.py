@@ -31,6 +31,7 @@ from jaxsvm.systems.adaptation.projection import Projection
 from jaxsvm.systems.ml import baum_welch, em, viterbi
 from jaxsvm.systems.model import Model, Search, plan_of
 from jaxsvm.systems.plan import MlOptions
+from jaxsvm.systems.pronunciations import pronounce
 from jaxsvm.systems.search.alignment import StatePath, alignable, read_paths
 from jaxsvm.systems.storage import Checkpoints
 
@@ -92,8 +93,11 @@ def _word_states(speech: Speech, most: int) -> int:
 def _inventory(
   lexicon: Lexicon, speech: Speech, states: int, options: MlOptions
 ) -> tuple[Inventory, np.ndarray]:
-  """HMMs without context, and their transitions. Unknown words get a garbage model."""
+  """HMMs without context, and their transitions. Unsayable words become garbage."""
   unknown = vocabulary.check_lexicon(lexicon, speech)
+  if unknown:
+    lexicon = {**lexicon, **pronounce(unknown, lexicon)}
+    unknown = [word for word in unknown if word not in lexicon]
   vocabulary.report_unknown(unknown)
   if unknown:  # Kaldi's lexicons have a garbage word of their own.
     garbage = next((x for x in lexicon if inventories.fold(x) == GARBAGE), GARBAGE)
