@@ -8,7 +8,6 @@ its own, so the times are those of whole commands. The last table needs the tool
 """
 
 import json
-import os
 import pathlib
 import subprocess
 import sys
@@ -18,6 +17,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from experiments import common
+from experiments.commands import Cost, jaxsvm
 from jaxsvm.data import splits
 from jaxsvm.data.corpus import Utterance, load_audio, read_corpus, write_kaldi_folder
 from jaxsvm.data.speech import Speech
@@ -36,21 +36,6 @@ _DRAWS, _FOLDS = 3, 3
 _EVERY = {"an4": 5, "books": 9, "A": 41, "B": 41, "C": 47, "words": 37}
 # Of each set's mixtures of every test string with every noise and SNR, one in so many.
 _STRIDES = {"A": 7, "B": 7, "C": 3}
-
-
-class Cost(NamedTuple):
-  seconds: float  # Of the processor.
-  gigabytes: float
-
-
-def jaxsvm(*arguments: object) -> Cost:
-  """Runs a command, and returns what it cost."""
-  process = subprocess.Popen([sys.executable, "-m", "jaxsvm", *map(str, arguments)])
-  _, status, usage = os.wait4(process.pid, 0)
-  process.returncode = os.waitstatus_to_exitcode(status)
-  if process.returncode:
-    raise subprocess.CalledProcessError(process.returncode, process.args)
-  return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9)
 
 
 def folder(

@@ -19,7 +19,9 @@ from jaxsvm.data.speech import load_speech
 from jaxsvm.formats import audio
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.frontend import FrontEnd
+from jaxsvm.language.english import ENGLISH
 from jaxsvm.language.inventory import PAUSE, Inventory, Pronunciation
+from jaxsvm.systems.boundaries.placing import Boundaries
 from jaxsvm.systems.ml import MlOptions, train_ml
 
 _RATE, _TELEPHONE_RATE = 16_000, 8_000
@@ -54,7 +56,9 @@ def run(space: common.Workspace) -> None:
   corpus = space.corpus("books", "train")
   clean = load_speech(corpus, _FRONT_END)
   variation = Variation(snrs=(5, 25))
-  noisy = make_copies(clean[1::_STEP], _FRONT_END, 1, variation=variation, by_speaker=True)
+  noisy = make_copies(
+    clean[1::_STEP], _FRONT_END, 1, variation=variation, by_speaker=True
+  )
   calls = tuple(
     dataclasses.replace(x, id=f"{x.id}-call", speaker=f"{x.speaker}-call")
     for x in corpus.utterances[::_STEP]
@@ -67,6 +71,8 @@ def run(space: common.Workspace) -> None:
     speakers=(),
     curves={},
     verbatim=False,
+    dictionary=ENGLISH,
+    boundaries=Boundaries(),
   )
   systems.save_model(space.work / "english.model", model)
 

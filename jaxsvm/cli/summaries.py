@@ -111,6 +111,9 @@ def describe_model(model: Model) -> Rows:
       f"{width} frames" if (width := len(model.projection)) > 1 else "each frame"
     )
     rows.append(("Projection", f"LDA and semi-tied, of {spliced}"))
+  if model.boundaries:
+    kind = "learned from labels" if model.boundaries.phones else "where the sound changes"
+    rows.append(("Boundaries", kind))
   if model.correction:
     network, _, weight = model.correction
     size = sum(x.size for x in jax.tree.leaves(network))

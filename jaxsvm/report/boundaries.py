@@ -40,23 +40,27 @@ def spoken(items: Iterable[TimedWord]) -> list[TimedWord]:
   ]
 
 
-def edge_errors(
+def paired(
   reference: Iterable[TimedWord], hypothesis: Iterable[TimedWord]
-) -> Float[np.ndarray, "item 2"]:
-  """Returns how many seconds late each item that both sides have starts and ends.
-
-  Items are paired by `difflib`, on their `spoken` names.
-  """
+) -> list[tuple[TimedWord, TimedWord]]:
+  """Pairs the items that both sides have, by `difflib` on their `spoken` names."""
   true, found = spoken(reference), spoken(hypothesis)
   names = [[x.word for x in side] for side in (true, found)]
   runs = [list(zip(*(side[i:] for i in range(_RUN)))) for side in names]
   cuts = [(0, 0), *_pairs(*runs)[_PIECE::_PIECE], (len(true), len(found))]
-  errors = [
-    (found[b + j].start - true[a + i].start, found[b + j].end - true[a + i].end)
+  return [
+    (true[a + i], found[b + j])
     for (a, b), (c, d) in itertools.pairwise(cuts)
     for i, j in _pairs(names[0][a:c], names[1][b:d])
   ]
-  return np.reshape(errors, (-1, 2))
+
+
+def edge_errors(
+  reference: Iterable[TimedWord], hypothesis: Iterable[TimedWord]
+) -> Float[np.ndarray, "item 2"]:
+  """Returns how many seconds late each `paired` item starts and ends."""
+  pairs = paired(reference, hypothesis)
+  return np.reshape([(y.start - x.start, y.end - x.end) for x, y in pairs], (-1, 2))
 
 
 def _pairs(one: Sequence[Hashable], other: Sequence[Hashable]) -> list[tuple[int, int]]:

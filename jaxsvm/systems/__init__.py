@@ -15,6 +15,7 @@ _MODULES = {
   "Model": "model",
   "Plan": "plan",
   "align": "search.alignment",
+  "english_model": "english",
   "force_align": "aligner",
   "load_model": "storage",
   "recognise": "recognition",
@@ -23,6 +24,7 @@ _MODULES = {
   "spotter": "confidence.rejection",
   "timed_words": "recognition",
   "train": "training",
+  "train_boundaries": "boundaries.training",
   "with_garbage": "vocabulary",
   "with_lexicon": "vocabulary",
 } | {method.options: "methods.options" for method in METHODS.values()}

@@ -141,6 +141,7 @@ class Model:
     layers: What `scorer` puts on top of the Gaussians, such as a deep model's network.
       The arguments and attributes `correction` and `emissions` each stand for one.
     feature_period: The seconds between frames, if they come from feature files.
+    boundaries: Moves aligned boundaries off the frames; None leaves them there.
     plan: The choices that its last training made; None for an older or imported model.
     trained_in_format: The model format of the release that trained it. A model of
       format 1 writes the columns and tiers that it wrote then.
@@ -172,6 +173,7 @@ class Model:
   feature_period: float | None = None
   plan: Plan | None = None
   trained_in_format: int = FORMAT_VERSION
+  boundaries: Any = None
   dictionary: str | None = None
 
   def __post_init__(self, emissions: Any, correction: Any) -> None:  # type: ignore[override]

@@ -204,6 +204,8 @@ def _rules(model: Model) -> Iterator[tuple[Any, str]]:
   yield 0 < model.frame_seconds < math.inf, "its frame period is not valid"
   kind = model.feature_kind
   yield kind is None or kind.is_valid(), "its kind of features is not valid"
+  placer = model.boundaries
+  yield placer is None or placer.fits(), "its model of boundaries is not valid"
   fitted = model.calibration
   yield fitted is None or fitted.fits(model), "its confidences do not fit it"
   second = model.rescorer

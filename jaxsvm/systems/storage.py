@@ -30,6 +30,7 @@ _CHECKPOINT = "jaxsvm checkpoint"
 # a new field needs a default, and any other change needs a new version and a migration.
 _MODULES = {
   "Affine": "neural.network",
+  "Boundaries": "systems.boundaries.placing",
   "Calibration": "systems.confidence.calibration",
   "ConvNet": "neural",
   "Correction": "neural",

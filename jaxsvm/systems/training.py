@@ -17,6 +17,7 @@ from jaxsvm.language.inventory import Lexicon
 from jaxsvm.language.ngram import NGram
 from jaxsvm.noise import Mismatch
 from jaxsvm.systems import aligner, starting, storage, tuning, vocabulary
+from jaxsvm.systems.boundaries.placing import Boundaries
 from jaxsvm.systems.confidence.training import calibrated
 from jaxsvm.systems.job import Job
 from jaxsvm.systems.methods import METHODS
@@ -34,6 +35,8 @@ def options_class(method: str) -> Any:
   """The dataclass of a method's options."""
   if method == "ml":
     return MlOptions
+  if method == "boundaries":
+    raise InputError("boundaries are learned from labelled phones, by train_boundaries")
   if method not in METHODS:
     raise InputError(f"no method {method!r}; choose from ml, {', '.join(METHODS)}")
   return getattr(_module("options"), METHODS[method].options)
@@ -232,4 +235,6 @@ def train(
     model = calibrated(model, job, speech, other_speech)
   if model.cepstral_front_end:  # Feature files may have had another period than audio.
     model = model.replace(feature_period=None)
+  if not init and model.front_end and model.inventory.has_phones:
+    model = model.replace(boundaries=Boundaries())
   return model.replace(verbatim=verbatim)

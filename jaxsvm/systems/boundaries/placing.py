@@ -16,8 +16,8 @@ from jaxsvm.systems.boundaries.features import BANDS, STEP_SECONDS, UNTRAINED, E
 # An error counts one for each 10 ms, up to this many.
 LOSS_SECONDS, MOST_LOSS = 0.01, 4.0
 # Scores times this are taken for log probabilities.
-_SHARPNESS = 2.0
-# The weights of a segment's class and of its name in a context.
+_SHARPNESS = 1.5
+# The weight of a segment's name in a context, beside its class.
 _NAME_WEIGHT = 0.7
 
 
@@ -51,7 +51,9 @@ class Boundaries(NamedTuple):
     names = _NAME_WEIGHT * (np.array(edges.names)[:, None] == np.array(self.phones))
     return np.c_[pairs, names[:-1], names[1:]].astype(np.float32)
 
-  def times(self, edges: Edges, span: tuple[float, float]) -> Float[np.ndarray, " edge"]:
+  def times(
+    self, edges: Edges, span: tuple[float, float]
+  ) -> Float[np.ndarray, " edge"]:
     """Returns the times, in order and within a span, of the least expected loss."""
     scores = edges.features @ UNTRAINED
     if self.matrix is not None:
@@ -93,6 +95,9 @@ def moved(
       edges = features.edges_of(utterance, rate, phones)
       new |= zip(edges.times.tolist(), boundaries.times(edges, span).tolist())
   return [
-    [x._replace(start=new.get(x.start, x.start), end=new.get(x.end, x.end)) for x in tier]
+    [
+      x._replace(start=new.get(x.start, x.start), end=new.get(x.end, x.end))
+      for x in tier
+    ]
     for tier in tiers
   ]

@@ -1,0 +1,49 @@
+"""The small English model that comes with the package, for aligning without training.
+
+`experiments/english_model.py` trains it, on speech from LibriSpeech (Panayotov, Chen,
+Povey and Khudanpur; CC BY 4.0).
+"""
+
+import pathlib
+
+import numpy as np
+from absl import logging
+
+from jaxsvm import data
+from jaxsvm.data.speech import Speech, total_frames
+from jaxsvm.language.english import english_dictionary
+from jaxsvm.systems import adaptation, aligner, storage, vocabulary
+from jaxsvm.systems.ml import viterbi
+from jaxsvm.systems.model import Model
+from jaxsvm.systems.search.alignment import alignable
+
+# Less speech than this is only adapted to, by each speaker's transform.
+_ENOUGH_SECONDS = 120.0
+# A Gaussian's old mean counts as this many frames.
+_PRIOR_FRAMES = 10.0
+
+
+def english_model() -> Model:
+  """Loads the model, whose words are those of the dictionary of the `align` extra."""
+  english_dictionary()  # Fails now if that is missing.
+  return storage.load_model(pathlib.Path(data.__file__).with_name("english.model"))
+
+
+def retrained(model: Model, speech: Speech) -> Model:
+  """Moves the means towards some transcribed speech, if there is enough of it.
+
+  This is one step of MAP estimation (Gauvain and Lee, 1994), on the best paths.
+  """
+  speech = [x for x in speech if x.words]
+  if (seconds := total_frames(speech) * model.frame_seconds) < _ENOUGH_SECONDS:
+    return model
+  logging.info("Retraining the model on these %.0f minutes of speech", seconds / 60)
+  spoken = vocabulary.normalised(model, aligner.cut_long(model, speech))
+  known = vocabulary.for_transcripts(model, spoken, quiet=True)
+  usable = alignable(known.inventory, spoken, quiet=True)
+  expected, _ = viterbi.expectation(known, adaptation.adapt(known, usable, True))
+  (occupancy, first, _), gaussians = expected.moments, model.hmms.gaussians
+  means = gaussians.means + np.float32(first / (occupancy[..., None] + _PRIOR_FRAMES))
+  return model.replace(
+    hmms=model.hmms._replace(gaussians=gaussians._replace(means=means))
+  )
