@@ -75,6 +75,7 @@ nav:
       - confidence.md
       - alignment.md
       - pronunciations.md
+      - boundaries.md
       - plots.md
       - large_vocabulary.md
       - scale.md

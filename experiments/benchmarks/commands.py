@@ -7,13 +7,13 @@ The difference is the time spent compiling. Each model is scored on its test set
 
 import json
 import os
-import subprocess
 import sys
 import tempfile
 import time
 
 from experiments import common
 from experiments.benchmarks import timing
+from experiments.commands import timed
 
 _HEADER = (
   "Command",
@@ -31,17 +31,9 @@ def measure(
   """A command's elapsed seconds, processor seconds and peak GB; by default, our own."""
   environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
   start = time.perf_counter()
-  with subprocess.Popen(
-    [sys.executable, "-m", "jaxsvm", *arguments],
-    env=environment,
-    cwd=checkout,
-    stdout=sys.stderr,
-  ) as process:
-    _, status, usage = os.wait4(process.pid, 0)
-  if status:
-    raise SystemExit(f"jaxsvm {' '.join(arguments)} failed")
-  seconds = time.perf_counter() - start
-  return seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
+  command = sys.executable, "-m", "jaxsvm", *arguments
+  cost = timed(*command, env=environment, cwd=checkout, stdout=sys.stderr)
+  return time.perf_counter() - start, *cost
 
 
 def wer(reference: str, hypotheses: str) -> float:

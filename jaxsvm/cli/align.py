@@ -1,10 +1,10 @@
 """Finds the times of known words and their phones, in recordings of any length.
 
-  jaxsvm align --data=DATA --model=MODEL --output=FILE [--phones=FILE] [--fits=FILE]
+  jaxsvm align --data=DATA --output=FILE [--model=MODEL] [--phones=FILE] [--fits=FILE]
                [--segments=DIR] [--plot=FILE] [--lexicon=FILE] [--vts]
 
-A word without a pronunciation gets a garbage model. A long recording's transcript may
-leave out speech or add words. Transcripts that fit badly, or not at all, are listed.
+Without --model, the speech is taken to be English. Sound that the text leaves out is
+skipped. Transcripts that fit badly, or not at all, are listed.
 """
 
 import bisect
@@ -22,7 +22,7 @@ from jaxsvm.formats import files, subtitles, table, textgrid, transcripts
 from jaxsvm.formats.text import quoted, some_of
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.parallel import runner
-from jaxsvm.systems import aligner, recognition, vocabulary
+from jaxsvm.systems import aligner, english, recognition, vocabulary
 from jaxsvm.systems.aligner import Alignment, Piece
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import fit
@@ -35,12 +35,12 @@ def define_flags(values: flags.FlagValues) -> None:
     values,
     True,
     data=common.DATA,
-    model="The model file.",
     output="A .TextGrid, .srt, .vtt, .ctm or .mlf file, or a folder/ for TextGrids.",
   )
   common.define_paths(
     values,
     False,
+    model="The model file; by default, the English one that comes with jaxsvm.",
     phones="A .ctm or .mlf file for the times of the phones.",
     fits="A .tsv or .csv table of how well each transcript fits, the worst first.",
     segments="A folder for a corpus of the recordings, cut at their pauses.",
@@ -108,7 +108,8 @@ def run(values: flags.FlagValues) -> None:
     common.check_output(path)
   corpus = common.start(values)
   _check_requests(values, corpus)
-  model = common.with_lexicon(values, common.load_model(values, values.model))
+  name = values.model or english.model_path()
+  model = common.with_lexicon(values, common.load_model(values, name))
   if values.phones and not model.inventory.has_phones:
     raise InputError(
       f"{values.model}: has whole words and no phones; train with --lexicon"
@@ -117,6 +118,8 @@ def run(values: flags.FlagValues) -> None:
   model = model.for_frames_of(speech)
   model = vocabulary.with_verbatim(model, values.verbatim, speech)
   with naming(corpus.name):
+    if not values.model:
+      model = english.retrained(model, speech)
     aligned = aligner.force_align(model, speech, values.gaps)
   if not runner.is_writer():
     return

@@ -151,7 +151,8 @@ def with_lexicon(values: flags.FlagValues, model: Model) -> Model:
   """The model with the words of any `--lexicon`."""
   if values.lexicon == SPELLING:  # Such a model spells new words unasked.
     if not is_spelt(model.inventory):
-      raise InputError(f"{values.model}: was not trained with --lexicon={SPELLING}")
+      name = values.model or "the English model"
+      raise InputError(f"{name}: was not trained with --lexicon={SPELLING}")
   elif values.lexicon:
     lexicon = read_dictionary(values.lexicon)
     with naming(values.lexicon):

@@ -3,7 +3,8 @@
   jaxsvm train --data=DATA --model=OUT [--method=NAME] [--init=MODEL] [--dev=DATA]
                [--lexicon=FILE] [--lm=ARPA] [--vts] [--noises=DIR] [--encoder=NAME]
 
-With --method=NAME, --help adds the flags of that method.
+With --method=NAME, --help adds the flags of that method. --method=boundaries learns to
+place an aligner's boundaries, from TextGrids that you have corrected.
 A killed run resumes from OUT.checkpoints when the same command is given again.
 """
 
@@ -18,6 +19,7 @@ from jaxsvm.cli import common, options
 from jaxsvm.data.augmentation import Augmentation
 from jaxsvm.data.corpus import Corpus, read_corpus
 from jaxsvm.data.folder import BY_SUBFOLDER
+from jaxsvm.data.references import labelled_phones
 from jaxsvm.data.speech import load_speech
 from jaxsvm.errors import InputError, naming
 from jaxsvm.formats.arpa import read_arpa
@@ -27,9 +29,12 @@ from jaxsvm.formats.text import quietly, some_of
 from jaxsvm.frontend import FrontEnd, cepstral_transform
 from jaxsvm.language import spelling
 from jaxsvm.language.inventory import SPELLING, Lexicon, spelling_lexicon
-from jaxsvm.systems import ml, storage, training, training_lattices, vocabulary
-from jaxsvm.systems.model import MOST_EXACT, plan_of
+from jaxsvm.systems import english, ml, storage, training, training_lattices, vocabulary
+from jaxsvm.systems.boundaries import training as boundaries
+from jaxsvm.systems.model import MOST_EXACT, Model, plan_of
 
+_BOUNDARIES = "boundaries"
+_OF_BOUNDARIES = "data", "model", "method", "init", "lexicon", "transcripts", "encoder"
 _USUAL_FLAGS = (
   *("data", "model", "method", "init", "dev", "lexicon", "lm", "transcripts"),
   *("encoder", "vts", "noises", "copies", "other_speech", "keep_rescorers", "verbatim"),
@@ -53,7 +58,7 @@ def define_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_enum(
     "method",
     None,
-    ["ml", *training.METHODS],
+    ["ml", *training.METHODS, _BOUNDARIES],
     "What to train; by default svm for up to 64 words, and else sme_fc.",
     values,
   )
@@ -88,7 +93,7 @@ def brief_help(values: flags.FlagValues) -> dict[str, str]:
   texts = {name: values[name].help for name in values}
   texts |= options.help_of(Augmentation) | options.help_of(ml.MlOptions)
   shown = {name: texts[name] for name in _USUAL_FLAGS}
-  if values["method"].present:
+  if values["method"].present and values["method"].value != _BOUNDARIES:
     shown |= options.help_of(training.options_class(str(values["method"].value)))
   return shown
 
@@ -151,7 +156,39 @@ def _lexicon(values: flags.FlagValues, corpus: Corpus) -> Lexicon | None:
   return lexicon
 
 
+def _train_boundaries(values: flags.FlagValues) -> Model:
+  """Trains on top of --init, or of the English model."""
+  shared = flags.FlagValues()
+  common.define_corpus_flags(shared)
+  own = flags.FlagValues()
+  define_flags(own)
+  allowed = *_OF_BOUNDARIES, *shared
+  if stray := [x for x in own if values[x].present and x not in allowed]:
+    raise InputError(f"--{stray[0]} does not apply to --method={_BOUNDARIES}")
+  common.check_output(values.model)
+  if not values.transcripts:
+    values.transcripts = ".TextGrid" if os.path.isdir(values.data) else None
+  corpus = _transcribed(common.start(values))
+  phones = labelled_phones(corpus)
+  name = values.init or english.model_path()
+  model = common.with_lexicon(values, common.load_model(values, name))
+  with naming(name):
+    boundaries.check(model)
+  speech = common.speech_for(values, corpus, model)
+  with naming(corpus.name):
+    return boundaries.train_boundaries(model, speech, phones)
+
+
 def run(values: flags.FlagValues) -> None:
+  model = (_train_boundaries if values.method == _BOUNDARIES else _train)(values)
+  storage.save_model(values.model, model)
+  storage.Checkpoints(f"{values.model}.checkpoints").clear()
+  logging.info("Wrote %s", values.model)
+  if outcome := plan_of(model).outcome:
+    logging.info("%s", outcome)
+
+
+def _train(values: flags.FlagValues) -> Model:
   method_options = _method_options(values)
   hmm_options = ml.MlOptions(**options.given(values, ml.MlOptions))
   augmentation = Augmentation(**options.given(values, Augmentation))
@@ -223,8 +260,4 @@ def run(values: flags.FlagValues) -> None:
       other_speech=unknown or (),
       frame_seconds=values.frame_seconds,
     )
-  storage.save_model(values.model, model.replace(feature_kind=kind))
-  storage.Checkpoints(folder).clear()
-  logging.info("Wrote %s", values.model)
-  if outcome := plan_of(model).outcome:
-    logging.info("%s", outcome)
+  return model.replace(feature_kind=kind)

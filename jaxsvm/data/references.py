@@ -1,5 +1,7 @@
 """The true words of utterances, from a transcript file or from any form of corpus."""
 
+import functools
+import math
 import os
 import pathlib
 from collections.abc import Sequence
@@ -8,12 +10,18 @@ from typing import NamedTuple
 from absl import logging
 
 from jaxsvm.data import kaldi_folder, labelling, listing, manifest
-from jaxsvm.data.corpus import read_corpus
+from jaxsvm.data.corpus import Corpus, read_corpus
 from jaxsvm.errors import InputError
 from jaxsvm.formats import files, textgrid, transcripts
 from jaxsvm.formats.files import StrPath
-from jaxsvm.formats.text import numbered_lines, read_text
-from jaxsvm.formats.words import TimedWord, Transcript, ids_from_paths
+from jaxsvm.formats.text import numbered_lines, read_text, some_of
+from jaxsvm.formats.words import (
+  TimedWord,
+  Transcript,
+  as_id,
+  first_variant,
+  ids_from_paths,
+)
 
 _PUNCTUATION = ".,;:!?\"'()\u2018\u2019\u201c\u201d\u3002\uff0c\uff01\uff1f"
 _SNIFFED_LINES = 200
@@ -104,6 +112,34 @@ def read_alignments(path: StrPath, stem: str = "") -> dict[str, textgrid.Tiers]:
       if os.path.isdir(path):  # A single file fails when its words are read.
         logging.warning("Left out of the boundary errors: %s", error)
   return found
+
+
+def labelled_phones(corpus: Corpus) -> dict[str, list[TimedWord]]:
+  """The phones of each utterance that a TextGrid transcribes, timed from its start."""
+
+  @functools.lru_cache(maxsize=1)
+  def speakers_in(path: str) -> dict[str, textgrid.Tiers]:
+    return textgrid.parse_alignments(read_text(path, quiet=True), path, "")
+
+  phones = {}
+  for x in corpus:
+    if x.transcript and files.ending(x.transcript) == ".textgrid":
+      speakers = speakers_in(x.transcript)
+      own = speakers.get(as_id(f"-{x.speaker}")) or speakers.get("")
+      start, end = x.start or 0, x.end or math.inf
+      phones[x.id] = [
+        TimedWord(y.word, y.start - start, y.end - start)
+        for y in first_variant(own.phones if own else ())
+        if y.word.strip() and start <= (y.start + y.end) / 2 < end
+      ]
+  if not any(phones.values()):
+    raise InputError(
+      f"{corpus.name}: has no TextGrids with the tiers `words` and `phones`; put them "
+      "beside the recordings, or name their folder with --transcripts"
+    )
+  if missing := [x.id for x in corpus if not phones.get(x.id)]:
+    logging.warning("Skipped, for want of a tier of phones: %s", some_of(missing))
+  return phones
 
 
 def read_parallel(paths: Sequence[StrPath]) -> list[dict[str, Transcript]]:

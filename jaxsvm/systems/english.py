@@ -23,10 +23,15 @@ _ENOUGH_SECONDS = 120.0
 _PRIOR_FRAMES = 10.0
 
 
+def model_path() -> str:
+  """Returns the model's file, or fails if its dictionary is not installed."""
+  english_dictionary()
+  return str(pathlib.Path(data.__file__).with_name("english.model"))
+
+
 def english_model() -> Model:
   """Loads the model, whose words are those of the dictionary of the `align` extra."""
-  english_dictionary()  # Fails now if that is missing.
-  return storage.load_model(pathlib.Path(data.__file__).with_name("english.model"))
+  return storage.load_model(model_path())
 
 
 def retrained(model: Model, speech: Speech) -> Model:

@@ -80,8 +80,10 @@ def timed_words(model: Model, segments: Sequence[Segment]) -> list[TimedWord]:
 
 def on_frame_grid(model: Model, words: Iterable[TimedWord]) -> list[TimedWord]:
   """Undoes `Model.seconds_at`, for HTK's labels, whose times count whole frames."""
-  offset = model.seconds_at(1) - model.frame_seconds
-  return [
-    x._replace(start=x.start and max(x.start - offset, 0), end=x.end - offset)
-    for x in words
-  ]
+  period = model.frame_seconds
+  offset = model.seconds_at(1) - period
+
+  def nearest(seconds: float) -> float:
+    return seconds and max(round((seconds - offset) / period), 0) * period
+
+  return [x._replace(start=nearest(x.start), end=nearest(x.end)) for x in words]
