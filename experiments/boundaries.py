@@ -2,9 +2,9 @@
 
   python -m experiments.boundaries --labelled=DIR --work=work [--mfa=PREFIX/bin/mfa]
 
-DIR has `words.dic`, and in `corpus` a folder for each speaker, with recordings and their
-TextGrids. Every aligner runs as whole commands, with default flags, on a copy that has
-the words without their times. `--mfa` is the Montreal Forced Aligner, from conda-forge.
+DIR has `words.dic`, and in `corpus` a folder for each speaker, with recordings and
+their TextGrids. Every aligner runs with default flags, on a copy that has the words
+without their times. `--mfa` is the Montreal Forced Aligner, from conda-forge.
 """
 
 import os

@@ -2,7 +2,7 @@
 
   python -m experiments.english_model --tasks=tasks --work=work
 
-It writes WORK/english.model, to be copied to jaxsvm/data. The speech is that of `books`,
+It writes WORK/english.model, to be copied to jaxsvm/data. The speech is `books`,
 from LibriSpeech (Panayotov, Chen, Povey and Khudanpur; CC BY 4.0). Few tied states, on
 frames that are not spliced, keep boundaries nearer to the sound than a recogniser's do.
 """

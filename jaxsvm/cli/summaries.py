@@ -112,7 +112,7 @@ def describe_model(model: Model) -> Rows:
     )
     rows.append(("Projection", f"LDA and semi-tied, of {spliced}"))
   if model.boundaries:
-    kind = "learned from labels" if model.boundaries.phones else "where the sound changes"
+    kind = "as labelled" if model.boundaries.phones else "where the sound changes"
     rows.append(("Boundaries", kind))
   if model.correction:
     network, _, weight = model.correction

@@ -22,7 +22,7 @@ _NAME_WEIGHT = 0.7
 
 
 class Boundaries(NamedTuple):
-  """Scores the candidate times of boundaries. As made with no arguments, it is untrained.
+  """Scores the candidate times of boundaries. With no arguments, it is untrained.
 
   Attributes:
     phones: The names that have weights of their own.
@@ -88,7 +88,7 @@ def moved(
   spans: Sequence[tuple[float, float]],
   tiers: tuple[Sequence[TimedWord], Sequence[TimedWord]],
 ) -> list[list[TimedWord]]:
-  """Returns the words and phones of some audio, with new times. It reads a span at once."""
+  """Returns the words and phones of some audio, with new times, span by span."""
   new: dict[float, float] = {}
   for span, phones in zip(spans, phones_within(tiers[1], spans)):
     if phones:

@@ -119,7 +119,7 @@ def _errors(boundaries: Boundaries, examples: Sequence[_Example]) -> np.ndarray:
 
 
 def _held_out(examples: Sequence[_Example]) -> tuple[bool, str]:
-  """Returns whether training helps on the pieces that it has not heard, and how much."""
+  """Returns whether training helps on pieces that it has not heard, and how much."""
   pieces = [x.recording._replace(id=str(i)) for i, x in enumerate(examples)]
   if len(folds := splits.folds(pieces, _FOLDS)) < 2:
     return True, "There was too little speech to hold any out."
