@@ -62,11 +62,17 @@ def without_times(corpus: Corpus, folder: pathlib.Path) -> pathlib.Path:
 
 
 def montreal(data: pathlib.Path, lexicon: pathlib.Path, output: pathlib.Path) -> float:
-  home = output.with_name("mfa-home")
+  """Trains and aligns, unless that has been done: our code does not change it."""
+  home, cost = output.with_name("mfa-home"), output.with_name("mfa-seconds.txt")
+  if cost.exists():
+    return float(cost.read_text())
   path = f"{pathlib.Path(_MFA.value or '').parent}{os.pathsep}{os.environ['PATH']}"
-  command = [_MFA.value, "train", data, lexicon, home / "model.zip", "--clean", "-j", 1]
+  words = shutil.copy(lexicon, output.with_name("words.dict"))
+  command = [_MFA.value, "train", data, words, home / "model.zip", "--clean", "-j", 1]
   settings = os.environ | {"PATH": path, "MFA_ROOT_DIR": str(home)}
-  return timed(*command, "--output_directory", output, env=settings).seconds
+  seconds = timed(*command, "--output_directory", output, env=settings).seconds
+  cost.write_text(str(seconds))
+  return seconds
 
 
 def pocketsphinx(corpus: Corpus) -> tuple[Grids, float]:
