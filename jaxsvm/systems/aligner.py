@@ -224,9 +224,14 @@ def _joined(
   written = vocabulary.as_written(model, recording.words or (), timed)
   runs = itertools.groupby(written, lambda x: x.has_times)
   lengths = [x.cut.end - x.cut.start for x in parts]
+  said = [x for x in written if x.has_times]
+  phones = [phone for part in parts for phone in part.phones]
+  if model.boundaries and model.front_end and (source := utterance_of(recording)):
+    spans, rate = [x[:2] for x in pieces], model.front_end.sample_rate
+    said, phones = model.boundaries.moved(source, rate, spans, (said, phones))
   return Alignment(
-    [x for x in written if x.has_times],
-    [phone for part in parts for phone in part.phones],
+    said,
+    phones,
     float(np.average([x.fit for x in parts], weights=lengths)) if parts else -math.inf,
     pieces,
     [tuple(x.word for x in run) for has_times, run in runs if not has_times],

@@ -68,6 +68,27 @@ class Boundaries(NamedTuple):
     chosen = segmentation.search(-risks, edges.room)
     return inside[np.arange(len(chosen)), chosen].round(6)
 
+  def moved(
+    self,
+    utterance: Utterance,
+    rate: int,
+    spans: Sequence[tuple[float, float]],
+    tiers: tuple[Sequence[TimedWord], Sequence[TimedWord]],
+  ) -> list[list[TimedWord]]:
+    """Returns the words and phones of some audio with new times, span by span."""
+    new: dict[float, float] = {}
+    for span, phones in zip(spans, phones_within(tiers[1], spans)):
+      if phones:
+        edges = features.edges_of(utterance, rate, phones)
+        new |= zip(edges.times.tolist(), self.times(edges, span).tolist())
+    return [
+      [
+        x._replace(start=new.get(x.start, x.start), end=new.get(x.end, x.end))
+        for x in tier
+      ]
+      for tier in tiers
+    ]
+
 
 def loss(seconds: np.ndarray) -> np.ndarray:
   return np.minimum(abs(seconds) / LOSS_SECONDS, MOST_LOSS)
@@ -79,25 +100,3 @@ def phones_within(
   """Divides phones among the spans, which are in order, that hold their middles."""
   middles = np.array([(x.start + x.end) / 2 for x in phones])
   return [phones[slice(*middles.searchsorted(span))] for span in spans]
-
-
-def moved(
-  boundaries: Boundaries,
-  utterance: Utterance,
-  rate: int,
-  spans: Sequence[tuple[float, float]],
-  tiers: tuple[Sequence[TimedWord], Sequence[TimedWord]],
-) -> list[list[TimedWord]]:
-  """Returns the words and phones of some audio, with new times, span by span."""
-  new: dict[float, float] = {}
-  for span, phones in zip(spans, phones_within(tiers[1], spans)):
-    if phones:
-      edges = features.edges_of(utterance, rate, phones)
-      new |= zip(edges.times.tolist(), boundaries.times(edges, span).tolist())
-  return [
-    [
-      x._replace(start=new.get(x.start, x.start), end=new.get(x.end, x.end))
-      for x in tier
-    ]
-    for tier in tiers
-  ]
