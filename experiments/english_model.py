@@ -65,7 +65,11 @@ def run(space: common.Workspace) -> None:
   )
   narrow = load_speech(Corpus(corpus.name, calls), _FRONT_END, distort=narrowed)
   lexicon = read_dictionary(space.tasks / "books" / "books.dic")
-  model = train_ml([*clean, *noisy, *narrow], _FRONT_END, lexicon, _OPTIONS)
+  speech = [  # The words that the lexicon lacks train the garbage model.
+    x._replace(words=tuple(y if y in lexicon else "[unknown]" for y in x.words or ()))
+    for x in (*clean, *noisy, *narrow)
+  ]
+  model = train_ml(speech, _FRONT_END, lexicon, _OPTIONS)
   model = model.replace(
     inventory=with_garbage_alone(model.inventory),
     speakers=(),

@@ -110,7 +110,8 @@ class Inventory:
   def has_phones(self) -> bool:
     """Whether words are made of smaller units."""
     others = {PAUSE, *self.derived}
-    return any(len(x.phones) > 1 for x in self.pronunciations if x.word not in others)
+    sizes = (len(x.phones) for x in self.pronunciations if x.word not in others)
+    return self.has_context or any(size > 1 for size in sizes)
 
   def lexicon(self) -> dict[str, list[tuple[str, ...]]]:
     """Returns the pronunciations by name, less those of garbage and `derived` words."""
