@@ -1,4 +1,4 @@
-"""The aligner's word times, its fit scores, and recordings of hours.
+"""The aligner's word times and scores, other sound, and recordings of hours.
 
   python -m experiments.alignment --tasks=tasks --work=work [--parts=word_times]
 
@@ -6,26 +6,28 @@ Each long recording is aligned by the command line, in a process of its own.
 """
 
 import collections
+import itertools
 import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
+import scipy
 import soundfile
 from absl import flags
 
 from experiments import common
 from jaxsvm import frontend
 from jaxsvm.data.benchmarks import tasks
-from jaxsvm.data.corpus import load_audio
+from jaxsvm.data.corpus import load_audio, read_corpus
 from jaxsvm.data.speech import Recording, Speech, load_speech
 from jaxsvm.formats import table
 from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.formats.transcripts import read_transcripts
 from jaxsvm.formats.words import first_variant
-from jaxsvm.systems import aligner, storage, training
+from jaxsvm.systems import aligner, storage, training, vocabulary
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import fit
 
@@ -105,7 +107,8 @@ def _swapped_counts(model: Model, speech: Speech, seed: int) -> list[int]:
   moved = {i: speech[j].words for i, j in zip(chosen, np.roll(chosen, 1))}
   wrong = {speech[i].id for i, words in moved.items() if words != speech[i].words}
   speech = [x._replace(words=moved.get(i, x.words)) for i, x in enumerate(speech)]
-  fits = {x.id: y.fit for x, y in zip(speech, aligner.force_align(model, speech))}
+  aligned = aligner.force_align(model, speech)
+  fits = {x.id: fit.tempered(y.fit, y.seconds) for x, y in zip(speech, aligned)}
   worst = set(sorted(fits, key=fits.__getitem__)[: len(fits) // 10])
   named = set(fit.suspects(fits))
   return [*map(len, (fits, wrong, wrong & worst, wrong & named, named - wrong))]
@@ -117,6 +120,104 @@ def wrong_transcripts(space: common.Workspace) -> None:
   totals = np.sum([_swapped_counts(model, speech, seed) for seed in range(3)], 0)
   header = "Utterances", "Swapped", "In the worst tenth", "Named in the warning"
   space.report("wrong-transcripts", common.table((*header, "Others named"), [totals]))
+
+
+def _other_sounds(
+  space: common.Workspace, rate: int
+) -> Iterator[tuple[str, list[np.ndarray]]]:
+  """Each kind of other sound, as some long recordings."""
+
+  def at_rate(samples: np.ndarray, own: int) -> np.ndarray:
+    return scipy.signal.resample_poly(samples, rate, own)
+
+  noises = sorted((space.tasks / "noise").glob("*.flac"))
+  yield "Noise", [at_rate(*soundfile.read(x)) for x in noises]
+  times, random = np.arange(rate // 2) / rate, np.random.default_rng(0)
+  pitches = 220 * 2 ** (random.integers(0, 24, (60, 3, 1, 1)) / 12)
+  harmonics = np.arange(1, 5)[:, None]
+  notes = (np.sin(2 * np.pi * pitches * harmonics * times) / harmonics).sum((1, 2))
+  yield "Chords", [(notes * np.exp(-3 * times)).ravel()]
+  others = space.corpus("books", "train").utterances
+  chosen = others[:: max(len(others) // 8, 1)]
+  yield "Speech", [np.tile(at_rate(*load_audio(x)), 4) for x in chosen]
+
+
+def _mixed_rows(space: common.Workspace, task: str, count: int) -> Iterator[list]:
+  """Puts other sound, as loud as the speech, around and between two dev sentences."""
+  model, corpus = ml_model(space, task), space.corpus(task, "dev").utterances
+  rate, random = load_audio(corpus[0])[1], np.random.default_rng(0)
+  pairs = [x for x in itertools.pairwise(corpus) if x[0].speaker == x[1].speaker]
+  pairs = pairs[:: -(-len(pairs) // count)]
+  sounds = [[load_audio(x)[0] for x in pair] for pair in pairs]
+
+  def aligned(signals: list[np.ndarray]) -> list[aligner.Alignment]:
+    paths = [space.work / f"mixed-{i}.wav" for i in range(len(signals))]
+    for path, signal in zip(paths, signals):
+      soundfile.write(path, signal / abs(signal).max() / 2, rate)
+    texts = [" ".join(y for x in pair for y in x.words or ()) for pair in pairs]
+    rows = [(x.name, text, x.stem) for x, text in zip(paths, texts)]
+    table.write_table(space.work / "mixed.tsv", ("path", "text", "speaker"), rows)
+    speech = load_speech(read_corpus(space.work / "mixed.tsv"), model.front_end)
+    return aligner.force_align(model, speech)
+
+  clean = aligned([np.concatenate(x) for x in sounds])
+  for kind, sources in _other_sounds(space, rate):
+    signals, added = [], random.integers(2 * rate, 10 * rate, (len(pairs), 3))
+    for (a, b), lengths, source in zip(sounds, added, itertools.cycle(sources)):
+      other = np.resize(source, lengths.sum()) * np.r_[a, b].std() / source.std()
+      before, between, after = np.split(other, lengths.cumsum()[:2])
+      signals.append(np.concatenate([before, a, between, b, after]))
+    near, listed = [], 0.0
+    for pair, truth, found, lengths in zip(pairs, clean, aligned(signals), added):
+      shifts = lengths.cumsum() / rate
+      for i, word in enumerate(truth.words):
+        span = np.add(word[1:3], shifts[int(i >= len(pair[0].words or ()))])
+        near.append(any(abs(span - x[1:3]).max() < 0.1 for x in found.words))
+      listed += sum(end - start for start, end in found.untranscribed)
+    shares = np.mean(near), listed * rate / added.sum()
+    yield [f"`{task}`", kind, len(near), *(f"{100 * x:.0f}%" for x in shares)]
+
+
+def other_sound(space: common.Workspace) -> None:
+  rows = [*_mixed_rows(space, "an4", 8), *_mixed_rows(space, "books", 3)]
+  header = "Model", "Other sound", "Words", "Within 0.1 s", "Listed, of its length"
+  space.report("other-sound", common.table(header, rows))
+
+
+def substituted_phones(space: common.Workspace) -> None:
+  """One word of each dev sentence gets a pronunciation with one wrong phone."""
+  model, random = ml_model(space, "books"), np.random.default_rng(0)
+  inventory, lexicon, speech, places = model.inventory, {}, [], []
+  spoken = [
+    x for x in inventory.pronunciations if x.word not in (-1, inventory.garbage)
+  ]
+  phones = sorted({phone for x in spoken for phone in x.phones})
+  for recording in load_speech(space.corpus("books", "dev"), model.front_end):
+    words = list(recording.words or ())
+    known = {i: x for i, x in enumerate(map(inventory.find, words)) if x is not None}
+    at = int(random.choice([*known]))
+    said = list(inventory.pronunciations[inventory.variants[known[at]][0]].phones)
+    place = int(random.integers(len(said)))
+    said[place] = random.choice([x for x in phones if x != said[place]])
+    words[at] += "x" * (3 + len(speech))
+    lexicon[words[at]] = [[inventory.phones[x] for x in said]]
+    speech.append(recording._replace(words=tuple(words)))
+    places.append((at, place))
+  results = aligner.force_align(vocabulary.with_lexicon(model, lexicon), speech)
+  scored = collections.defaultdict(list)
+  for result, (at, place) in zip(results, places):
+    word = result.words[at]
+    phone = [x for x in result.phones if x.start >= word.start][place]
+    scored["Phones"] += [(x is phone, x.confidence) for x in result.phones]
+    scored["Words"] += [(x is word, x.confidence) for x in result.words]
+  rows = []
+  for name, pairs in scored.items():
+    right, wrong = ([x for changed, x in pairs if changed == y] for y in (False, True))
+    area = scipy.stats.mannwhitneyu(right, wrong).statistic / len(right) / len(wrong)
+    figures = np.median(right), np.median(wrong), area
+    rows.append([name, f"{len(pairs):,}", len(wrong), *(f"{x:.2f}" for x in figures)])
+  header = "Scores of", "Count", "Changed", "Median, unchanged", "Median, changed"
+  space.report("goodness", common.table((*header, "Area under the ROC curve"), rows))
 
 
 def _long_row(space: common.Workspace, name: str, hours: float, missing: float) -> list:
@@ -177,7 +278,16 @@ def run_parts(space: common.Workspace, parts: Parts) -> None:
     parts[name](space)
 
 
-PARTS = {x.__name__: x for x in (word_times, wrong_transcripts, long_recordings)}
+PARTS = {
+  x.__name__: x
+  for x in (
+    word_times,
+    wrong_transcripts,
+    other_sound,
+    substituted_phones,
+    long_recordings,
+  )
+}
 
 if __name__ == "__main__":
   define_flags(PARTS)

@@ -226,7 +226,7 @@ def _pieces(results: Mapping[str, Alignment]) -> Iterator[tuple[str, str, Piece]
 
 
 def _fits(results: Mapping[str, Alignment]) -> dict[str, float]:
-  return {key: piece.fit for key, _, piece in _pieces(results)}
+  return {k: fit.tempered(x.fit, x.end - x.start) for k, _, x in _pieces(results)}
 
 
 def _write_fits(path: str, results: Mapping[str, Alignment], scores: bool) -> None:

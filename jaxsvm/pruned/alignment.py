@@ -208,12 +208,14 @@ class Band(NamedTuple):
     fillers: The state of each filler.
     opening: The log weight of entering a filler.
     skipping: The log weight of each word that is skipped.
+    leaping: The log weight of each run of such words.
   """
 
   columns: Int[np.ndarray, " state"]
   fillers: Int[np.ndarray, " word+1"]
   opening: float
   skipping: float
+  leaping: float
 
 
 @compiled
@@ -223,13 +225,15 @@ def _arrive(band: Band, old: np.ndarray, new: np.ndarray, steps: np.ndarray) -> 
   for state in range(len(old) - 1):
     new[state + 1] = max(old[state], old[state + 1])
     steps[state + 1] = old[state] > old[state + 1]
-  skipped, origin = old[0], 0
+  skipped, origin = old[0] + band.leaping, 0
   for filler in band.fillers[1:]:
     ended, skipped = old[filler - 1], skipped + band.skipping
-    if old[filler] >= skipped:
-      skipped, origin = old[filler], filler
-    new[filler], steps[filler] = skipped, filler - origin
-    if ended + band.opening > skipped:
+    new[filler], steps[filler] = old[filler], 0
+    if skipped > old[filler]:
+      new[filler], steps[filler] = skipped, filler - origin
+    if old[filler] + band.leaping >= skipped:
+      skipped, origin = old[filler] + band.leaping, filler
+    if ended + band.opening > new[filler]:
       new[filler], steps[filler] = ended + band.opening, 1
     for state in range(filler + 1, min(filler + 1 + GAP_STATES, len(old))):
       if ended > new[state]:
@@ -258,8 +262,8 @@ def align_with_gaps(
   if ends:
     new[:] = -np.inf
     new[-GAP_STATES - 1 :] = 0
-    for word in range(len(fillers)):
-      new[fillers[word]] = band.skipping * (len(fillers) - 1 - word)
+    for word in range(len(fillers) - 1):
+      new[fillers[word]] = band.leaping + band.skipping * (len(fillers) - 1 - word)
     old += new
   states = np.empty(len(scores), np.int64)
   states[-1] = old.argmax()

@@ -1,6 +1,5 @@
 """The forced aligner: the times of words and phones, in recordings of any length."""
 
-import collections
 import dataclasses
 import itertools
 import math
@@ -19,13 +18,18 @@ from jaxsvm.language.inventory import PAUSE
 from jaxsvm.systems import adaptation, anchoring, vocabulary
 from jaxsvm.systems.anchoring import Cut
 from jaxsvm.systems.model import Model
-from jaxsvm.systems.search import alignment, fit
+from jaxsvm.systems.search import alignment, fit, goodness
 from jaxsvm.systems.search.alignment import StatePath, run_starts
+from jaxsvm.systems.search.goodness import Goodness
 
 # A recording of more seconds and words than these is no single utterance.
 _LONG_SECONDS, _MANY_WORDS = 45.0, 10
 # Speakers may change within a recording, so each stretch of this length is adapted to.
 _TURN_SECONDS = 150.0
+# Cuts that hold less than this share of a recording get a mean of their own.
+_LEAST_SHARE = 0.8
+# Words were found if they lead the filler by this much in the average frame.
+_LEAST_LEAD = -1.0
 
 
 class Piece(NamedTuple):
@@ -41,12 +45,14 @@ class Alignment(NamedTuple):
   """A recording's transcript in time.
 
   Attributes:
-    words: The words as they were written, without any that are `unsaid`.
-    phones: The phones of those words; none for a whole-word model.
+    words: The words as they were written, without any that are `unsaid`. The
+      confidence of each is the mean of its phones'.
+    phones: The phones of those words; none for a whole-word model. The confidence of
+      each is its posterior against the other phones.
     fit: See `search.fit.fit_scores`. It is -inf if nothing could be aligned.
     pieces: A long recording, cut at its pauses; else the whole recording.
     unsaid: The runs of words of the transcript that were not found.
-    untranscribed: The spans, in seconds, of speech that the transcript lacks.
+    untranscribed: The spans, in seconds, of sound that the transcript lacks.
     seconds: The length of its frames.
   """
 
@@ -67,10 +73,19 @@ class _Division(NamedTuple):
 
 
 class _Part(NamedTuple):
+  """An aligned cut.
+
+  Attributes:
+    leads: How far each frame of its words scores above the filler.
+    has_other_sound: Whether it would pay to give some of its frames to the filler.
+  """
+
   cut: Cut
   words: list[TimedWord]
   phones: list[TimedWord]
   fit: float
+  leads: np.ndarray
+  has_other_sound: bool
 
 
 def force_align(
@@ -81,28 +96,18 @@ def force_align(
   Args:
     model: Any recogniser. A word that it lacks is aligned as unknown speech.
     speech: Transcribed recordings, unadapted.
-    gaps: Whether a transcript may leave out some speech, or add words. By default only
-      those of over ten words and 45 seconds may.
+    gaps: Whether a transcript may leave out some sound, or add words. By default any
+      may leave out sound, and those of over ten words and 45 seconds may add words.
   """
   model, spoken = _prepared(model, speech)
-  divisions, turn = _divisions(model, spoken, gaps), model.frames_in(_TURN_SECONDS)
-  jobs = []
-  for index, (whole, (cuts, _)) in enumerate(zip(spoken, divisions)):
-    for cut, piece in zip(cuts, _cut_out(whole, cuts)):
-      speaker = f"{whole.id} {cut.start // turn}"
-      is_turn = len(whole.features) > turn
-      jobs.append((index, cut, piece._replace(speaker=speaker) if is_turn else piece))
-  usable = alignment.alignable(model.inventory, [piece for _, _, piece in jobs])
-  kept = set(map(id, usable))
-  places = [(index, cut) for index, cut, piece in jobs if id(piece) in kept]
-  aligned = _paths(model, adaptation.adapt(model, usable, transcribed=True))
-  parts = collections.defaultdict(list)
-  for (index, cut), (path, score) in zip(places, aligned):
-    if len(path.states):
-      parts[index].append(_part(model, spoken[index].words or (), cut, path, score))
+  divisions = _divisions(model, spoken, gaps)
+  parts = _parts(model, spoken, divisions)
+  if gaps is None:
+    for index, division, found in _without_other_sound(model, spoken, parts):
+      divisions[index], parts[index] = division, found
   return [
-    _joined(model, written, said.words or (), parts[index], divisions[index])
-    for index, (written, said) in enumerate(zip(speech, spoken))
+    _joined(model, written, said.words or (), found, division)
+    for written, said, found, division in zip(speech, spoken, parts, divisions)
   ]
 
 
@@ -177,14 +182,88 @@ def _with_audio(
   return piece._replace(features=dataclasses.replace(piece.features, utterance=part))
 
 
-def _paths(model: Model, adapted: Speech) -> Iterator[tuple[StatePath, float]]:
-  for chunk in chunks(adapted):
+def _to_align(model: Model, whole: Recording, cuts: Sequence[Cut]) -> Speech:
+  """Cuts a recording up, and says which pieces share a mean and a transform."""
+  pieces: Speech = _cut_out(whole, cuts)
+  turn, (start, end) = model.frames_in(_TURN_SECONDS), sounding(whole.features)
+  is_little = sum(x.end - x.start for x in cuts) < _LEAST_SHARE * (end - start)
+  if is_little:
+    pieces = anchoring.centred(model, pieces, pieces, [range(len(cuts))] * len(cuts))
+  if not is_little and len(whole.features) <= turn:
+    return pieces
+  speakers = (f"{whole.id} {cut.start // turn}" for cut in cuts)
+  return [x._replace(speaker=speaker) for x, speaker in zip(pieces, speakers)]
+
+
+def _parts(
+  model: Model, speech: Speech, divisions: Sequence[_Division]
+) -> list[list[_Part]]:
+  """Aligns the cuts of each recording exactly, and leaves out any that has no path."""
+  jobs = [
+    (index, cut, piece)
+    for index, (whole, (cuts, _)) in enumerate(zip(speech, divisions))
+    for cut, piece in zip(cuts, _to_align(model, whole, cuts))
+  ]
+  usable = alignment.alignable(model.inventory, [piece for _, _, piece in jobs])
+  kept = set(map(id, usable))
+  places = ((index, cut) for index, cut, piece in jobs if id(piece) in kept)
+  parts: list[list[_Part]] = [[] for _ in speech]
+  for chunk in chunks(adaptation.adapt(model, usable, transcribed=True)):
     paths = alignment.state_paths(model, chunk)
-    yield from zip(paths, fit.fit_scores(model, chunk, paths).tolist())
+    fits = fit.fit_scores(model, chunk, paths).tolist()
+    judged = goodness.judge(model, chunk, paths)
+    for piece, path, score, good, (index, cut) in zip(
+      chunk, paths, fits, judged, places
+    ):
+      if len(path.states):
+        parts[index].append(_part(model, piece.words or (), cut, path, score, good))
+  return parts
+
+
+def _without_other_sound(
+  model: Model, speech: Speech, parts: Sequence[Sequence[_Part]]
+) -> Iterator[tuple[int, _Division, list[_Part]]]:
+  """Aligns again each short recording whose path had to take in other sound.
+
+  Yields those in which every word is then found. So a wrong transcript keeps its fit.
+  """
+  doubted = [
+    index
+    for index, (whole, own) in enumerate(zip(speech, parts))
+    if whole.words and not _is_long(model, whole) and own and own[0].has_other_sound
+  ]
+  if not doubted:
+    return
+  divisions = {}
+  for index, placed in zip(
+    doubted, anchoring.place(model, [speech[i] for i in doubted], skips=False)
+  ):
+    division = _Division(*anchoring.cuts_of(model, placed))
+    if (placed.spans >= 0).all() and _differs(model, division, parts[index][0].words):
+      divisions[index] = division
+  again = _parts(model, [speech[i] for i in divisions], [*divisions.values()])
+  for (index, division), found in zip(divisions.items(), again):
+    is_whole = len(found) == len(division.cuts)
+    if is_whole and np.concatenate([x.leads for x in found]).mean() > _LEAST_LEAD:
+      yield index, division, found
+
+
+def _differs(model: Model, division: _Division, words: Sequence[TimedWord]) -> bool:
+  """Whether a division finds other sound, or leaves one of these words outside."""
+  return bool(division.untranscribed) or any(
+    words[first].start < model.seconds_at(start)
+    or words[last - 1].end > model.seconds_at(end)
+    for start, end, first, last in division.cuts
+  )
 
 
 def _part(
-  model: Model, text: Sequence[str], cut: Cut, path: StatePath, score: float
+  model: Model,
+  said: Sequence[str],
+  cut: Cut,
+  path: StatePath,
+  score: float,
+  judged: Goodness,
 ) -> _Part:
   """Reads the words and phones of one cut of a transcript off its path."""
   inventory, (sentence, states, scores) = model.inventory, path
@@ -193,20 +272,24 @@ def _part(
     """Yields the runs of frames that are not pauses, named by their first phones."""
     times = model.seconds_at(cut.start + np.r_[starts, len(states)]).tolist()
     totals = np.add.reduceat(scores.astype(float), starts).tolist()
-    for state, start, end, total in zip(states[starts], times, times[1:], totals):
+    posteriors = np.split(judged.posteriors, judged.starts.searchsorted(starts[1:]))
+    for i, state in enumerate(states[starts]):
       word, phones = inventory.pronunciations[sentence.pronunciation[state]]
       if word != PAUSE:
         name = inventory.phones[phones[sentence.place[state, 0]]]
-        yield TimedWord(name, start, end, None, total)
+        confidence = float(posteriors[i].mean())
+        yield TimedWord(name, times[i], times[i + 1], confidence, totals[i])
 
-  said = text[cut.first : cut.last]
   found = map(inventory.find, said)
   names = [x if i is None else inventory.words[i] for x, i in zip(said, found)]
   word_starts = run_starts(sentence.instance[states])
   words = [x._replace(word=name) for x, name in zip(timed(word_starts), names)]
-  phone_starts = np.union1d(word_starts, run_starts(sentence.place[states, 0]))
-  phones = list(timed(phone_starts)) if inventory.has_phones else []
-  return _Part(cut, words, phones, score)
+  phones = list(timed(judged.starts)) if inventory.has_phones else []
+  in_word = ~np.isin(sentence.pronunciation[states], inventory.variants[PAUSE])
+  totals = np.r_[0, judged.leads.cumsum()]
+  worst = (totals - np.maximum.accumulate(totals)).min()
+  leads = judged.leads[in_word]
+  return _Part(cut, words, phones, score, leads, worst < anchoring.OPENING)
 
 
 def _joined(
@@ -218,7 +301,7 @@ def _joined(
 ) -> Alignment:
   """Returns one recording's alignment, from those of its cuts."""
   period, timed, pieces = model.frame_seconds, list(map(TimedWord, words)), []
-  for (start, end, first, last), found, _, score in parts:
+  for (start, end, first, last), found, _, score, *_ in parts:
     timed[first:last] = found
     pieces.append(Piece(start * period, end * period, tuple(words[first:last]), score))
   written = vocabulary.as_written(model, recording.words or (), timed)
@@ -235,6 +318,6 @@ def _joined(
     float(np.average([x.fit for x in parts], weights=lengths)) if parts else -math.inf,
     pieces,
     [tuple(x.word for x in run) for has_times, run in runs if not has_times],
-    [(start * period, end * period) for start, end in division.untranscribed],
+    [(model.seconds_at(i), model.seconds_at(j)) for i, j in division.untranscribed],
     len(recording.features) * period,
   )

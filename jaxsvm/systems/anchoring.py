@@ -3,7 +3,8 @@
 A window of audio is searched against the next words, with fillers between them that
 take speech which the transcript lacks and skip words which the speech lacks. The search
 is trusted up to its last anchor: a run of words too long to match by chance. The next
-window starts there, so time is linear in the length, and memory is bounded.
+window starts there, so time is linear in the length, and memory is bounded. A short
+transcript needs no anchors, since its whole recording is one window.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsvm.data import store
@@ -26,28 +28,33 @@ from jaxsvm.systems.search import fit
 # Frames are scored a block at a time, and searched a window at a time. The end of a
 # window is unsure, and is decided again with the next.
 _BLOCK_SECONDS, _WINDOW_SECONDS, _UNSURE_SECONDS = 10.24, 40.0, 4.0
-_BAND_STATES = 3000
+_BAND_STATES, _MEAN_SPANS = 3000, 3
+# Speech changes at rates between these two.
+_SYLLABLE_SECONDS, _PHRASE_SECONDS = 0.1, 1.0
 # The surprise, in nats, of a run of words that is an anchor: nearby, and far ahead.
 _NEAR_ANCHOR, _FAR_ANCHOR = 20.0, 60.0
 # Even a word that is the whole vocabulary is unlikely to match by chance.
 _LEAST_SURPRISE = 1.5
 # A window with no anchor is looked for in this many more bands, and later in more.
 _FAR_BANDS = 64
-# The filler scores this far below a frame's best state. The second is for speech that
-# suits the model so badly that the first leaves this share of text and sound unpaired.
-_FILLER_COSTS, _MOST_UNPAIRED = (7.0, 9.5), 0.3
-# No frame costs a word more than this against the filler, so a click cannot lose it.
-_MOST_LOSS = 8.0
-# The log weights of entering a filler, and of each word that is skipped.
-_OPENING, _SKIPPING = -60.0, -5.0
-# An unknown word is a filler of at least this length.
-_UNKNOWN_SECONDS = 0.08
-_PAUSE, _FILLER = -2, -1  # The last two columns of the scores.
+# A recording is searched in one window if it has no more frames x states than this.
+_LARGEST_WINDOW = 2**25
+# The filler's price for a change of state. The second is for speech that suits the
+# model so badly that the first leaves this share of text and sound unpaired.
+_SWITCHINGS, _MOST_UNPAIRED = (fit.SWITCHING, 1.5 * fit.SWITCHING), 0.3
+# The log weights of entering a filler, of skipping a word, and of starting to skip.
+OPENING, _SKIPPING, _LEAPING = -60.0, -5.0, -60.0
+# An unknown word is a filler of at least this length. It pays a little for each frame,
+# so that it does not take all the other sound beside it.
+_UNKNOWN_SECONDS, _UNKNOWN_LEAD = 0.08, -0.25
+_UNKNOWN, _PAUSE, _FILLER = -3, -2, -1  # The last three columns of the scores.
 
 # A cut ends at its longest pause between these two lengths,
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 4.0, 15.0
 # or at once at a pause as long as the first of these. Its ends keep up to the second.
 _LONG_PAUSE_SECONDS, _MARGIN_SECONDS = 1.0, 0.4
+# The filler may have taken a word's edge, so this much sound beside a word stays too.
+_EDGE_SECONDS = 0.08
 # Less unexplained sound than this is a breath or a click, and stays in its cut.
 _LEAST_SPEECH_SECONDS = 0.45
 # This many lost words in a row are taken to be said badly, if the time suits them.
@@ -94,22 +101,29 @@ class _Path(NamedTuple):
 class _Transcript:
   """The states of each word's first pronunciation, from which bands are cut."""
 
-  def __init__(self, model: Model, words: Sequence[int]) -> None:
+  def __init__(self, model: Model, recording: Recording, skips: bool) -> None:
     inventory, pdfs = model.inventory, {}
+    words = inventory.indices(recording.words or ())
     tags = inventory.tags_in_sequence([inventory.variants[x][0] for x in words])
     for tag in set(tags):
       spoken, left, right = inventory.untag(tag)
       pdfs[tag] = graphs.word_graph(inventory, spoken, (left,), (right,)).pdfs
       if inventory.pronunciations[spoken].word == inventory.garbage:
-        pdfs[tag] = [_FILLER] * model.frames_in(_UNKNOWN_SECONDS)
+        pdfs[tag] = [_UNKNOWN] * model.frames_in(_UNKNOWN_SECONDS)
     rows = [[_FILLER, _PAUSE, *row] for row in [*map(pdfs.__getitem__, tags), []]]
-    self._columns = (np.concatenate(rows) % (model.pdf_count + 2)).astype(np.uint32)
+    states = np.r_[_UNKNOWN, np.concatenate(rows)] % (model.pdf_count + 3)
+    self.used, columns = np.unique(states, return_inverse=True)
+    self._columns = columns[1:].astype(np.uint32)
     self._fillers = np.cumsum([0, *map(len, rows[:-1])])
     _, kinds, counts = np.unique(words, return_inverse=True, return_counts=True)
     self._surprises = np.maximum(np.log(len(words) / counts[kinds]), _LEAST_SURPRISE)
     self._surprises[[word == inventory.garbage for word in words]] = 0
     self.size = len(words)
     self.window, self.unsure = map(model.frames_in, (_WINDOW_SECONDS, _UNSURE_SECONDS))
+    frames = len(recording.features)
+    if self.band_end(0) == self.size and frames * len(states) <= _LARGEST_WINDOW:
+      self.window = max(self.window, frames)
+    self._leaping = _LEAPING if skips else -np.inf
 
   def band_end(self, first: int) -> int:
     """Returns the word after the last of the band that starts at word `first`."""
@@ -123,7 +137,7 @@ class _Transcript:
     end, base = self.band_end(first), self._fillers[first]
     fillers = self._fillers[first : end + 1] - base
     columns = self._columns[base : base + fillers[-1] + alignment.GAP_STATES]
-    band = alignment.Band(columns, fillers, _OPENING, _SKIPPING)
+    band = alignment.Band(columns, fillers, OPENING, _SKIPPING, self._leaping)
     states = alignment.align_with_gaps(band, scores, audio_ends)
     owners = fillers.searchsorted(states, "right") - 1
     depths = states - fillers[owners]
@@ -186,56 +200,106 @@ def _place(text: _Transcript, blocks: Iterator[np.ndarray], length: int) -> Plac
 
 def _against_filler(
   background: fit.Background, block: tuple[Frames, Array]
-) -> tuple[None, Float[Array, "time pdf+2"]]:
-  """Returns each pdf's lead over the filler; then a pause's, and that or else 0."""
-  frames, cost = block
-  scores = jnp.maximum(background.relative_scores(frames) + cost, -_MOST_LOSS)
-  pause = jnp.where(background.silent, scores, -_MOST_LOSS).max(1, keepdims=True)
-  return None, jnp.concatenate([scores, pause, jnp.maximum(pause, 0)], 1)
+) -> tuple[None, Float[Array, "time pdf+3"]]:
+  """Returns each pdf's lead over the filler, and then the three last columns."""
+  frames, switching = block
+  leads = background.against_filler(background.relative_scores(frames), switching)
+  pause = jnp.where(background.silent, leads, -fit.MOST_LOSS).max(1, keepdims=True)
+  filler = jnp.maximum(pause, 0)
+  return None, jnp.concatenate([leads, filler + _UNKNOWN_LEAD, pause, filler], 1)
 
 
-def _centred(blocks: Speech, owners: np.ndarray, statics: int) -> list[Recording]:
-  """Removes the mean of each block and its neighbours, since speakers may change."""
+def _statics(model: Model) -> int:
+  """Returns how many features have their mean removed."""
+  front_end = model.cepstral_front_end
+  is_centred = front_end and front_end.normalisation != "none"
+  return front_end.spectral_dimension if front_end and is_centred else 0
+
+
+def centred(
+  model: Model, parts: Speech, samples: Speech, groups: Sequence[Sequence[int]]
+) -> Speech:
+  """Takes from each part the mean of its group of samples, if the model asks.
+
+  A frame counts by how much the sound near it changes, so steady noise counts little.
+  """
+  if not (statics := _statics(model)):
+    return parts
+
+  def smooth(values: np.ndarray, seconds: float) -> np.ndarray:
+    return scipy.ndimage.uniform_filter1d(values, model.frames_in(seconds), 0)
 
   def sums_of(index: int) -> np.ndarray:
-    features = np.asarray(blocks[index].features)
-    return np.r_[len(features), features[:, :statics].sum(0, dtype=float)]
+    features = np.asarray(samples[index].features, float)[:, :statics]
+    change = smooth(features, _SYLLABLE_SECONDS) - smooth(features, _PHRASE_SECONDS)
+    weights = smooth(np.square(change).sum(1), _PHRASE_SECONDS) + 1e-6
+    return np.r_[weights.sum(), weights @ features]
 
-  sums = runner.map_host(sums_of, [x.features for x in blocks], "centring")
-  centred, dimension = [], blocks[0].features.shape[1]
-  for index, block in enumerate(blocks):
-    near = range(max(index - 1, 0), min(index + 2, len(blocks)))
-    total = np.sum([sums[i] for i in near if owners[i] == owners[index]], 0)
+  sums = np.array(runner.map_host(sums_of, [x.features for x in samples], "centring"))
+  shifted = []
+  for part, group in zip(parts, groups):
+    total, dimension = sums[list(group)].sum(0), part.features.shape[1]
     shift = np.eye(dimension, dimension + 1, dtype=np.float32)
     shift[:statics, -1] = -total[1:] / total[0]
-    centred.append(block._replace(features=store.transformed(block.features, shift)))
-  return centred
+    shifted.append(part._replace(features=store.transformed(part.features, shift)))
+  return shifted
 
 
-def place(model: Model, speech: Speech) -> list[Placement]:
-  """Places the transcripts of unadapted recordings, whose words the model must know."""
-  size, front_end = model.frames_in(_BLOCK_SECONDS), model.cepstral_front_end
+def place(model: Model, speech: Speech, skips: bool = True) -> list[Placement]:
+  """Places the transcripts of unadapted recordings, whose words the model must know.
+
+  Other sound spoils the features' mean. So where there is some, the search is repeated
+  with the mean of what was found. Without `skips`, no search may pass over a word.
+  """
+  size = model.frames_in(_BLOCK_SECONDS)
+  blocks = [[(i, i + size) for i in range(0, len(x.features), size)] for x in speech]
+  placements, found = _place_all(model, speech, blocks, skips), {}
+  for index, placement in enumerate(placements):
+    cuts, untranscribed = cuts_of(model, placement)
+    if cuts and untranscribed and _statics(model):
+      found[index] = [(x.start, x.end) for x in cuts]
+  again = _place_all(model, [speech[i] for i in found], [*found.values()], skips)
+  for index, placement in zip(found, again):
+    placements[index] = placement
+  return placements
+
+
+def _place_all(
+  model: Model, speech: Speech, spans: Sequence[Sequence[tuple[int, int]]], skips: bool
+) -> list[Placement]:
+  """Searches once. Speakers may change, so a block has its nearest spans' mean."""
+  if not speech:
+    return []
+  size = model.frames_in(_BLOCK_SECONDS)
   divided = [long_recordings.blocks_of(x, size) for x in speech]
-  blocks = [block for own in divided for block in own]
   owners = np.arange(len(speech)).repeat([len(own) for own in divided])
-  if front_end and front_end.normalisation != "none":
-    blocks = _centred(blocks, owners, front_end.spectral_dimension)
+  samples: list[Recording] = []
+  groups = []
+  for whole, own, near in zip(speech, divided, spans):
+    middles = np.mean(near, 1) / size - 0.5
+    for block in range(len(own)):
+      groups.append(len(samples) + abs(middles - block).argsort()[:_MEAN_SPANS])
+    samples += [whole._replace(features=whole.features[i:j]) for i, j in near]
+  blocks = centred(model, [x for own in divided for x in own], samples, groups)
   blocks = long_recordings.roughly_adapted(model, blocks)
   shared = (fit.Background.of(fit.coarsened(model)),)
   score = programs.bind(_against_filler, shared, (jax.local_devices()[0],), np.inf)
 
-  def scores(cost: float, block: Recording) -> np.ndarray:
+  def scores(switching: float, block: Recording) -> np.ndarray:
     frames = Frames(*frames_of(block)[:3])  # No network reads any wide frames here.
     padded = buckets.pad_rows(np.asarray(frames.features), size)
-    _, table = score((frames._replace(features=padded), np.float32(cost)))
-    return np.array(table)[: frames.length]
+    _, table = score((frames._replace(features=padded), np.float32(switching)))
+    return np.asarray(table)[: frames.length]
 
   def search(index: int) -> Placement:
-    recording = speech[index]
-    text = _Transcript(model, model.inventory.indices(recording.words or ()))
-    for cost in _FILLER_COSTS:
-      tables = (scores(cost, blocks[i]) for i in np.flatnonzero(owners == index))
-      spans, unexplained = placement = _place(text, tables, len(recording.features))
+    text, own = (
+      _Transcript(model, speech[index], skips),
+      np.flatnonzero(owners == index),
+    )
+    for switching in _SWITCHINGS:
+      tables = (scores(switching, blocks[i]).take(text.used, 1) for i in own)
+      placement = _place(text, tables, len(speech[index].features))
+      spans, unexplained = placement
       sound = unexplained.sum() + np.diff(spans).sum()
       if min(np.mean(spans < 0), unexplained.sum() / max(sound, 1)) < _MOST_UNPAIRED:
         break
@@ -257,6 +321,7 @@ def cuts_of(
   sound, gaps = totals[closes] - totals[opens], closes - opens
   least, most = (model.frames_in(x) * lost for x in _WORD_SECONDS)
   speech, margin = map(model.frames_in, (_LEAST_SPEECH_SECONDS, _MARGIN_SECONDS))
+  edge = model.frames_in(_EDGE_SECONDS)
   # A whole gap can stay inside a cut, with any words that were lost in it.
   is_whole = (lost <= _MOST_LOST_WORDS) & (gaps >= least) & (sound < speech + most)
   is_whole &= (lost == 0) | (gaps < model.frames_in(_LONGEST_SECONDS))
@@ -271,6 +336,8 @@ def cuts_of(
       return int(high), int(low)
     reach = min(margin, (high - low) // 2 if inner else high - low)
     loud = low + np.flatnonzero(unexplained[low:high] & ~is_whole[gap])
+    kept = min(edge, reach)
+    loud = loud.clip(low + kept * (gap > 0), high - 1 - kept * (gap < len(placed)))
     end, start = loud.min(initial=low + reach), loud.max(initial=high - reach - 1) + 1
     return int(end), int(start)
 

@@ -108,7 +108,8 @@ def _check_transcripts(model: Model, speech: Speech, keep: bool) -> list[_Aligne
   speech = alignment.alignable(model.inventory, speech, quiet=True)
   for chunk in chunks(adaptation.adapt(plain, speech, transcribed=True)):
     paths = alignment.state_paths(plain, chunk)
-    fits |= dict(zip((x.id for x in chunk), fit.fit_scores(plain, chunk, paths)))
+    for x, score in zip(chunk, fit.fit_scores(plain, chunk, paths)):
+      fits[x.id] = fit.tempered(score, len(x.features) * model.frame_seconds)
     for recording, path in zip(chunk, paths):
       if keep and (visits := calibration.visits_of(model, path)):
         words = list(model.inventory.indices(recording.words or ()))

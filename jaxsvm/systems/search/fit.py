@@ -8,6 +8,7 @@ that. Speaker, channel and noise move both alike, so they largely cancel.
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from absl import logging
@@ -25,12 +26,22 @@ from jaxsvm.systems.vocabulary import merged_components
 _GAUSSIANS_PER_UNIT = 400
 # Where utterances are this long on average, a fit needs a frame only this often.
 _LONG_SECONDS, _SAMPLING_SECONDS = 5.0, 0.04
+# A few frames can fit badly by chance, so each is judged with this much perfect fit.
+_PRIOR_SECONDS = 0.16
 # A fit is suspect this many robust standard deviations below the corpus's median,
-_OUTLIER_DEVIATIONS = 4.0
+_OUTLIER_DEVIATIONS = 4.5
 # and at least this far below it. In any corpus, it is suspect below the last.
-_LEAST_DROP, _POOR_FIT = 0.5, -2.6
+_LEAST_DROP, _POOR_FIT = 0.5, -2.4
 # Times the median absolute deviation, this is a Gaussian's standard deviation.
 _DEVIATION_SCALE = 1.4826
+# The filler pays this for each change of state. So a word gains on it only by having
+# the right states in the right order, and never by lasting longer.
+SWITCHING = 40.0
+# What a frame gives the filler and a pause, so that neither leaves a word any sound
+# that all suit alike.
+_FILLER_BONUS, _PAUSE_BONUS = 1.0, 2.5
+# No frame costs a word more than this against the filler, so a click cannot lose it.
+MOST_LOSS = 8.0
 _MOST_GAUSSIANS = 4000
 _MOST_LISTED = 20
 
@@ -77,6 +88,25 @@ class Background(NamedTuple):
     scores = self.scorer.scores(frames)
     return scores - jnp.where(self.trained, scores, -jnp.inf).max(1, keepdims=True)
 
+  def against_filler(
+    self, scores: Float[Array, "time pdf"], switching: Any = SWITCHING
+  ) -> Float[Array, "time pdf"]:
+    """Returns each pdf's lead over the filler: the best path through any states."""
+
+    def step(behind: Array, row: Array) -> tuple[Array, Array]:
+      totals = jnp.maximum(behind, -switching) + row
+      return totals - totals.max(), totals.max()
+
+    known = jnp.where(self.trained, scores, -jnp.inf)
+    _, filler = jax.lax.scan(step, jnp.zeros_like(known[0]), known)
+    leads = scores + _PAUSE_BONUS * self.silent - filler[:, None] - _FILLER_BONUS
+    return jnp.maximum(leads, -MOST_LOSS)
+
+
+def cost_of_scores(model: Model, stride: int = 1) -> float:
+  """Returns the work of scoring every `stride`th frame, as the runner counts it."""
+  return max(model.hmms.gaussians.log_weights.size / _GAUSSIANS_PER_UNIT / stride, 1)
+
 
 def _frame_fit(
   background: Background, stride: int, example: tuple[Frames, Int[Array, " time"]]
@@ -95,13 +125,12 @@ def frame_fits(
 ) -> list[FrameFit]:
   """Measures every `stride`th frame of each path, in O(time x Gaussians / stride)."""
   examples = [(frames_of(x), path.pdfs) for x, path in zip(speech, paths)]
-  cost = model.hmms.gaussians.log_weights.size / _GAUSSIANS_PER_UNIT / stride
 
   def finish(index: int, fit: FrameFit) -> FrameFit:
     count = len(paths[index].states[::stride])
     return FrameFit._make(x[:count].copy() for x in fit)
 
-  batches = Batches(examples, "measuring fit", width=max(cost, 1))
+  batches = Batches(examples, "measuring fit", width=cost_of_scores(model, stride))
   return batches.map(_frame_fit, Background.of(model), stride, finish=finish)
 
 
@@ -131,6 +160,11 @@ def fit_scores(
 
   fits = frame_fits(coarsened(model), speech, paths, stride)
   return np.array(list(map(score, paths, fits)))
+
+
+def tempered(fit: float, seconds: float) -> float:
+  """Draws the fit of a very short recording towards 0, for `suspects`."""
+  return fit * seconds / (seconds + _PRIOR_SECONDS) if seconds else fit
 
 
 def suspects(fits: Mapping[str, float]) -> list[str]:
