@@ -187,7 +187,8 @@ def other_sound(space: common.Workspace) -> None:
 def substituted_phones(space: common.Workspace) -> None:
   """One word of each dev sentence gets a pronunciation with one wrong phone."""
   model, random = ml_model(space, "books"), np.random.default_rng(0)
-  inventory, lexicon, speech, places = model.inventory, {}, [], []
+  inventory, lexicon, places = model.inventory, {}, []
+  speech: list[Recording] = []
   spoken = [
     x for x in inventory.pronunciations if x.word not in (-1, inventory.garbage)
   ]
@@ -204,7 +205,7 @@ def substituted_phones(space: common.Workspace) -> None:
     speech.append(recording._replace(words=tuple(words)))
     places.append((at, place))
   results = aligner.force_align(vocabulary.with_lexicon(model, lexicon), speech)
-  scored = collections.defaultdict(list)
+  scored: dict[str, list] = collections.defaultdict(list)
   for result, (at, place) in zip(results, places):
     word = result.words[at]
     phone = [x for x in result.phones if x.start >= word.start][place]
