@@ -76,6 +76,8 @@ class _Part(NamedTuple):
   """An aligned cut.
 
   Attributes:
+    heard: The pronunciation of each word: that of the path if its readings were made
+      up, since they differ widely, and otherwise its first.
     leads: How far each frame of its words scores above the filler.
     has_other_sound: Whether it would pay to give some of its frames to the filler.
   """
@@ -84,6 +86,7 @@ class _Part(NamedTuple):
   words: list[TimedWord]
   phones: list[TimedWord]
   fit: float
+  heard: list[int]
   leads: np.ndarray
   has_other_sound: bool
 
@@ -234,10 +237,9 @@ def _without_other_sound(
   ]
   if not doubted:
     return
-  divisions = {}
-  for index, placed in zip(
-    doubted, anchoring.place(model, [speech[i] for i in doubted], skips=False)
-  ):
+  divisions, heard = {}, {str(i): parts[i][0].heard for i in doubted}
+  numbered = [speech[i]._replace(id=str(i)) for i in doubted]
+  for index, placed in zip(doubted, anchoring.place(model, numbered, heard)):
     division = _Division(*anchoring.cuts_of(model, placed))
     if (placed.spans >= 0).all() and _differs(model, division, parts[index][0].words):
       divisions[index] = division
@@ -288,8 +290,11 @@ def _part(
   in_word = ~np.isin(sentence.pronunciation[states], inventory.variants[PAUSE])
   totals = np.r_[0, judged.leads.cumsum()]
   worst = (totals - np.maximum.accumulate(totals)).min()
-  leads = judged.leads[in_word]
-  return _Part(cut, words, phones, score, leads, worst < anchoring.OPENING)
+  leads, heard = judged.leads[in_word], []
+  for spoken in sentence.pronunciation[states[word_starts[in_word[word_starts]]]]:
+    word = inventory.pronunciations[spoken].word
+    heard.append(spoken if word in inventory.derived else inventory.variants[word][0])
+  return _Part(cut, words, phones, score, heard, leads, worst < anchoring.OPENING)
 
 
 def _joined(

@@ -7,7 +7,7 @@ window starts there, so time is linear in the length, and memory is bounded. A s
 transcript needs no anchors, since its whole recording is one window.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -99,12 +99,16 @@ class _Path(NamedTuple):
 
 
 class _Transcript:
-  """The states of each word's first pronunciation, from which bands are cut."""
+  """The states of one pronunciation of each word, from which bands are cut."""
 
-  def __init__(self, model: Model, recording: Recording, skips: bool) -> None:
+  def __init__(
+    self, model: Model, recording: Recording, heard: Sequence[int] | None
+  ) -> None:
     inventory, pdfs = model.inventory, {}
     words = inventory.indices(recording.words or ())
-    tags = inventory.tags_in_sequence([inventory.variants[x][0] for x in words])
+    tags = inventory.tags_in_sequence(
+      heard or [inventory.variants[x][0] for x in words]
+    )
     for tag in set(tags):
       spoken, left, right = inventory.untag(tag)
       pdfs[tag] = graphs.word_graph(inventory, spoken, (left,), (right,)).pdfs
@@ -120,10 +124,12 @@ class _Transcript:
     self._surprises[[word == inventory.garbage for word in words]] = 0
     self.size = len(words)
     self.window, self.unsure = map(model.frames_in, (_WINDOW_SECONDS, _UNSURE_SECONDS))
+    self._opening, self._leaping = OPENING, -np.inf if heard else _LEAPING
     frames = len(recording.features)
-    if self.band_end(0) == self.size and frames * len(states) <= _LARGEST_WINDOW:
-      self.window = max(self.window, frames)
-    self._leaping = _LEAPING if skips else -np.inf
+    is_small = self.band_end(0) == self.size and frames * len(states) <= _LARGEST_WINDOW
+    if is_small and frames > self.window:
+      # With no anchors, a word could stray to a chance match in so much other speech.
+      self.window, self._opening = frames, 2 * OPENING
 
   def band_end(self, first: int) -> int:
     """Returns the word after the last of the band that starts at word `first`."""
@@ -137,7 +143,7 @@ class _Transcript:
     end, base = self.band_end(first), self._fillers[first]
     fillers = self._fillers[first : end + 1] - base
     columns = self._columns[base : base + fillers[-1] + alignment.GAP_STATES]
-    band = alignment.Band(columns, fillers, OPENING, _SKIPPING, self._leaping)
+    band = alignment.Band(columns, fillers, self._opening, _SKIPPING, self._leaping)
     states = alignment.align_with_gaps(band, scores, audio_ends)
     owners = fillers.searchsorted(states, "right") - 1
     depths = states - fillers[owners]
@@ -245,27 +251,34 @@ def centred(
   return shifted
 
 
-def place(model: Model, speech: Speech, skips: bool = True) -> list[Placement]:
+def place(
+  model: Model, speech: Speech, heard: Mapping[str, Sequence[int]] | None = None
+) -> list[Placement]:
   """Places the transcripts of unadapted recordings, whose words the model must know.
 
   Other sound spoils the features' mean. So where there is some, the search is repeated
-  with the mean of what was found. Without `skips`, no search may pass over a word.
+  with the mean of what was found. If `heard` has a recording's id, it gives the
+  pronunciation of each word, and no search may pass over one.
   """
+  heard = heard or {}
   size = model.frames_in(_BLOCK_SECONDS)
   blocks = [[(i, i + size) for i in range(0, len(x.features), size)] for x in speech]
-  placements, found = _place_all(model, speech, blocks, skips), {}
+  placements, found = _place_all(model, speech, blocks, heard), {}
   for index, placement in enumerate(placements):
     cuts, untranscribed = cuts_of(model, placement)
     if cuts and untranscribed and _statics(model):
       found[index] = [(x.start, x.end) for x in cuts]
-  again = _place_all(model, [speech[i] for i in found], [*found.values()], skips)
+  again = _place_all(model, [speech[i] for i in found], [*found.values()], heard)
   for index, placement in zip(found, again):
     placements[index] = placement
   return placements
 
 
 def _place_all(
-  model: Model, speech: Speech, spans: Sequence[Sequence[tuple[int, int]]], skips: bool
+  model: Model,
+  speech: Speech,
+  spans: Sequence[Sequence[tuple[int, int]]],
+  heard: Mapping[str, Sequence[int]],
 ) -> list[Placement]:
   """Searches once. Speakers may change, so a block has its nearest spans' mean."""
   if not speech:
@@ -292,10 +305,8 @@ def _place_all(
     return np.asarray(table)[: frames.length]
 
   def search(index: int) -> Placement:
-    text, own = (
-      _Transcript(model, speech[index], skips),
-      np.flatnonzero(owners == index),
-    )
+    text = _Transcript(model, speech[index], heard.get(speech[index].id))
+    own = np.flatnonzero(owners == index)
     for switching in _SWITCHINGS:
       tables = (scores(switching, blocks[i]).take(text.used, 1) for i in own)
       placement = _place(text, tables, len(speech[index].features))
