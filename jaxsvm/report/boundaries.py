@@ -8,15 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from rapidfuzz.distance import Levenshtein
 
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.language.spelling import PAUSES, unpunctuated
 
 _SILENT = PAUSES | {"", "h#", "pau", "epi"}  # With TIMIT's.
 _STRESS = re.compile(r"(?<=[a-z])[012]$")
-# difflib takes quadratic time on few symbols. So a long tier is cut into pieces of
-# about `_PIECE` items, where both sides have the same `_RUN` items in a row.
-_PIECE, _RUN = 500, 6
+# difflib takes quadratic time on few symbols, and may pair a sentence with its repeat.
+# So a tier is cut into pieces of about `_PIECE` items, where the fewest edits leave the
+# same `_RUN` items in a row on both sides.
+_PIECE, _RUN = 10, 6
 
 
 class Summary(NamedTuple):
@@ -47,7 +49,9 @@ def paired(
   true, found = spoken(reference), spoken(hypothesis)
   names = [[x.word for x in side] for side in (true, found)]
   runs = [list(zip(*(side[i:] for i in range(_RUN)))) for side in names]
-  cuts = [(0, 0), *_pairs(*runs)[_PIECE::_PIECE], (len(true), len(found))]
+  blocks = Levenshtein.editops(*runs).as_matching_blocks()
+  same = [(x.a + i, x.b + i) for x in blocks for i in range(x.size)]
+  cuts = [(0, 0), *same[::_PIECE], (len(true), len(found))]
   return [
     (true[a + i], found[b + j])
     for (a, b), (c, d) in itertools.pairwise(cuts)

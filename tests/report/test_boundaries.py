@@ -24,6 +24,14 @@ def test_a_long_tier_is_paired_across_its_gaps():
   assert len(errors) == 5300 and np.mean(np.isclose(errors, -0.01)) > 0.999
 
 
+def test_a_sentence_is_not_paired_with_its_repeat():
+  said = " ".join("abcdefghijklmnopqrstuvwxyz")
+  true = tier(f"{said.replace('h', 'hh')} {said}")
+  found = tier(f"{said} {said.replace('t', 'tt')}")
+  errors = boundaries.edge_errors(true, found)
+  assert len(errors) == 50 and not errors.any()
+
+
 def test_the_summary_is_of_sizes_and_includes_its_limits():
   errors = np.array([[0.31 - 0.3, -0.02], [0.03, 0.1]])
   assert boundaries.summary(errors) == pytest.approx((4, 40, 25, 25, 50, 75))
