@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import fft
 
 from jaxsvm.data import mixing
 from jaxsvm.data.corpus import Corpus, Utterance
@@ -177,13 +177,13 @@ def filtered(
   samples: Samples, rate: int, gains_db: Gains, speed: float = 1.0
 ) -> Samples:
   """Applies gains that are evenly spaced in mel, and plays `speed` times as fast."""
-  size = fft.next_fast_len(len(samples) + rate // 100, real=True)
-  new_size = fft.next_fast_len(round(size / speed))
-  spectrum = fft.rfft(np.asarray(samples, np.float32), size)
+  size = scipy.fft.next_fast_len(len(samples) + rate // 100, real=True)
+  new_size = scipy.fft.next_fast_len(round(size / speed))
+  spectrum = scipy.fft.rfft(np.asarray(samples, np.float32), size)
   mel = np.log1p(np.linspace(0, rate / 2 / _MEL_BREAK_HZ, len(spectrum)))
   curve = np.interp(mel, np.linspace(0, mel[-1], len(gains_db)), gains_db)
   spectrum *= np.exp(np.float32(math.log(10) / 20) * curve.astype(np.float32))
-  changed = fft.irfft(spectrum, new_size) * (new_size / size)
+  changed = scipy.fft.irfft(spectrum, new_size) * (new_size / size)
   return changed[: max(round(len(samples) * new_size / size), 1)]
 
 

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
-from scipy import optimize
 
 from jaxsvm.aliases import formerly
 from jaxsvm.arrays import matmul
@@ -254,7 +254,9 @@ def _line_search(constraints: Constraints, c: float, start: Point, end: Point) -
   def value(step: float) -> float:
     return _objective(constraints, c, along(step))
 
-  inside = optimize.minimize_scalar(value, bounds=(0, 1), options={"xatol": 1e-3}).x
+  inside = scipy.optimize.minimize_scalar(
+    value, bounds=(0, 1), options={"xatol": 1e-3}
+  ).x
   return along(min((0, 1, inside), key=value))
 
 

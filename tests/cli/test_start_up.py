@@ -11,7 +11,8 @@ from jaxsvm.cli.workloads import WORKLOADS, Workload
 from jaxsvm.parallel import executables
 
 
-def test_decoding_imports_no_library_that_it_may_not_need():
+@pytest.mark.parametrize("name", ["decode", "align"])
+def test_a_command_imports_no_library_that_it_may_not_need(name):
   program = """
 import gc, sys
 from jaxsvm.cli import main
@@ -21,7 +22,7 @@ finally:
   assert gc.isenabled()
   print(*sys.modules)
 """
-  command = sys.executable, "-c", program, "decode", "--help"
+  command = sys.executable, "-c", program, name, "--help"
   loaded = subprocess.run(command, check=True, capture_output=True, text=True).stdout
   slow = {"chex", "matplotlib", "numba", "optax", "sklearn"}
   slow |= {f"scipy.{x}" for x in ("linalg", "optimize", "signal", "sparse", "special")}
