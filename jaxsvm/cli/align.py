@@ -210,7 +210,7 @@ def _report(results: Mapping[str, Alignment]) -> None:
       )
     if result.pieces and result.untranscribed:
       logging.warning(
-        "%s: the transcript lacks %.0f s of speech or noise, at %s",
+        "%s: the transcript lacks %.1f s of speech or noise, at %s",
         *(name, sum(end - start for start, end in result.untranscribed)),
         some_of([f"{start:.1f}-{end:.1f} s" for start, end in result.untranscribed]),
       )

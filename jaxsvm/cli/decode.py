@@ -124,6 +124,10 @@ def _configured(values: flags.FlagValues) -> Model:
     language = read_arpa(values.lm)
     with naming(values.lm):
       model = vocabulary.with_language(model, language)
+  if model.dictionary and len(model.inventory.words) == 1 and not values.grammar:
+    raise InputError(
+      f"{values.model}: has no words of its own; give --grammar, --lm or --lexicon"
+    )
   settings = *_SEARCH_FLAGS, "max_active", "exact", "isolated"
   names = [name for name in settings if values[name].present]
   model = model.with_search(**{name: values[name].value for name in names})

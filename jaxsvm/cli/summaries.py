@@ -111,6 +111,8 @@ def describe_model(model: Model) -> Rows:
       f"{width} frames" if (width := len(model.projection)) > 1 else "each frame"
     )
     rows.append(("Projection", f"LDA and semi-tied, of {spliced}"))
+  if model.dictionary:
+    rows.append(("Dictionary", f"{model.dictionary}, for any word that it lacks"))
   if model.boundaries:
     kind = "as labelled" if model.boundaries.phones else "where the sound changes"
     rows.append(("Boundaries", kind))

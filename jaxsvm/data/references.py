@@ -125,11 +125,14 @@ def labelled_phones(corpus: Corpus) -> dict[str, list[TimedWord]]:
   for x in corpus:
     if x.transcript and files.ending(x.transcript) == ".textgrid":
       speakers = speakers_in(x.transcript)
-      own = speakers.get(as_id(f"-{x.speaker}")) or speakers.get("")
+      # A whole recording has the words of all its speakers, and so their phones.
+      own = None if x.start is None else speakers.get(as_id(f"-{x.speaker}"))
+      tiers = [own] if own else speakers.values()
+      said = (y for tier in tiers for y in first_variant(tier.phones))
       start, end = x.start or 0, x.end or math.inf
       phones[x.id] = [
         TimedWord(y.word, y.start - start, y.end - start)
-        for y in first_variant(own.phones if own else ())
+        for y in sorted(said, key=lambda y: y.start)
         if y.word.strip() and start <= (y.start + y.end) / 2 < end
       ]
   if not any(phones.values()):

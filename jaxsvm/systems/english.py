@@ -37,16 +37,20 @@ def english_model() -> Model:
 def retrained(model: Model, speech: Speech) -> Model:
   """Moves the means towards some transcribed speech, if there is enough of it.
 
-  This is one step of MAP estimation (Gauvain and Lee, 1994), on the best paths.
+  This is one step of MAP estimation (Gauvain and Lee, 1994), on the best paths. The
+  result also has the words of that speech.
   """
-  speech = [x for x in speech if x.words]
-  if (seconds := total_frames(speech) * model.frame_seconds) < _ENOUGH_SECONDS:
+  spoken = [x for x in vocabulary.normalised(model, speech) if x.words]
+  model = vocabulary.for_transcripts(model, spoken, quiet=True)
+  enough = model.frames_in(_ENOUGH_SECONDS)
+  if total_frames(spoken) < enough:
     return model
-  logging.info("Retraining the model on these %.0f minutes of speech", seconds / 60)
-  spoken = vocabulary.normalised(model, aligner.cut_long(model, speech))
-  known = vocabulary.for_transcripts(model, spoken, quiet=True)
-  usable = alignable(known.inventory, spoken, quiet=True)
-  expected, _ = viterbi.expectation(known, adaptation.adapt(known, usable, True))
+  usable = alignable(model.inventory, aligner.cut_long(model, spoken), quiet=True)
+  if (frames := total_frames(usable)) < enough:  # The rest was other sound.
+    return model
+  minutes = frames * model.frame_seconds / 60
+  logging.info("Retraining the model on these %.0f minutes of speech", minutes)
+  expected, _ = viterbi.expectation(model, adaptation.adapt(model, usable, True))
   (occupancy, first, _), gaussians = expected.moments, model.hmms.gaussians
   means = gaussians.means + np.float32(first / (occupancy[..., None] + _PRIOR_FRAMES))
   return model.replace(

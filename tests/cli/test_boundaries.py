@@ -5,6 +5,8 @@ import pytest
 
 from jaxsvm import systems
 from jaxsvm.cli.main import run
+from jaxsvm.data.corpus import read_corpus
+from jaxsvm.data.references import labelled_phones
 from jaxsvm.errors import InputError
 from jaxsvm.formats import textgrid
 from jaxsvm.formats.audio import write_audio
@@ -101,6 +103,18 @@ def test_unusable_labels_are_refused(model, tmp_path, capsys, name, flags, messa
   assert message in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+  ("confidence", "expected"), [(None, ["abc"]), (0.5, ["ac", "b"])]
+)
+def test_each_speaker_s_phones_are_labels(tmp_path, confidence, expected):
+  write_audio(tmp_path / "chat.wav", np.zeros(RATE, np.float32), RATE)
+  a, b, c = (TimedWord(x, i / 4, (i + 1) / 4, confidence) for i, x in enumerate("abc"))
+  speakers = {"Ann Lee": textgrid.Tiers([a, c], [a, c]), "bo": textgrid.Tiers([b], [b])}
+  textgrid.write_speakers(tmp_path / "chat.TextGrid", speakers, 1.0, scores=True)
+  phones = labelled_phones(read_corpus(tmp_path))
+  assert sorted("".join(x.word for x in y) for y in phones.values()) == expected
+
+
 def test_the_english_model_is_small_and_aligns_real_speech(shared, tmp_path):
   pytest.importorskip("pocketsphinx")
   with open(english.model_path(), "rb") as stream:
@@ -112,3 +126,30 @@ def test_the_english_model_is_small_and_aligns_real_speech(shared, tmp_path):
   )
   errors = summary(edge_errors(phones_in(true), phones_in(output)))
   assert errors.edges > 40 and errors.mean_ms < 20
+
+
+def test_the_english_model_says_where_its_words_come_from(tmp_path, capsys):
+  pytest.importorskip("pocketsphinx")
+  model, data = f"--model={english.model_path()}", write_corpus(tmp_path / "x", 1, 0)
+  assert run(["info", model]) == 0
+  assert "english, for any word" in capsys.readouterr().out
+  assert run(["decode", model, f"--data={data}", f"--output={tmp_path}/out"]) != 0
+  assert "give --grammar, --lm or --lexicon" in capsys.readouterr().err
+
+
+def test_english_words_stay_with_their_sounds(shared, tmp_path, caplog):
+  pytest.importorskip("pocketsphinx")
+  caplog.set_level("INFO", "absl")
+  speech, output = shared / "data/an4/wav/an4test_clstk/fjlp", tmp_path / "out.ctm"
+  tail = shared / "cases/align/extra/longtail"
+  rows = ["id\tpath\ttext", f"spelt\t{speech}/an419-fjlp-b.flac\tJPEG four"]
+  rows += [
+    f"tail{i}\t{tail}.flac\t{tail.with_suffix('.txt').read_text().strip()}"
+    for i in "12"
+  ]
+  (tmp_path / "list.tsv").write_text("\n".join(rows))
+  assert run(["align", f"--data={tmp_path}/list.tsv", f"--output={output}"]) == 0
+  fields = map(str.split, output.read_text().splitlines())
+  ends = {x[4]: float(x[2]) + float(x[3]) for x in fields}
+  assert ends["JPEG"] > 1.4 and 6 < ends["five."] < 7
+  assert caplog.text.count("Guessed") == 1 and "Retraining" not in caplog.text
