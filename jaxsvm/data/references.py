@@ -104,7 +104,7 @@ def read_alignments(path: StrPath, stem: str = "") -> dict[str, textgrid.Tiers]:
     stem, inside = "", listing.walk(pathlib.Path(path), quiet=True)
     names = [os.path.join(path, x) for x in inside]
   names = [x for x in names if files.ending(x) == ".textgrid"]
-  found = {}
+  found: dict[str, textgrid.Tiers] = {}
   for name, key in zip(names, ids_from_paths(names)):
     try:
       found |= textgrid.parse_alignments(read_text(name, quiet=True), name, stem or key)

@@ -51,6 +51,7 @@ def retrained(model: Model, speech: Speech) -> Model:
   minutes = frames * model.frame_seconds / 60
   logging.info("Retraining the model on these %.0f minutes of speech", minutes)
   expected, _ = viterbi.expectation(model, adaptation.adapt(model, usable, True))
+  assert expected.moments is not None
   (occupancy, first, _), gaussians = expected.moments, model.hmms.gaussians
   means = gaussians.means + np.float32(first / (occupancy[..., None] + _PRIOR_FRAMES))
   return model.replace(
