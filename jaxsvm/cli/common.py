@@ -9,7 +9,9 @@ from jaxsvm.data.corpus import Corpus, read_corpus
 from jaxsvm.data.encoder import EncoderFrontEnd, encoder_front_end
 from jaxsvm.data.speech import Recording, load_speech, usual_rate
 from jaxsvm.errors import InputError, naming
+from jaxsvm.formats import slf
 from jaxsvm.formats.dictionary import read_dictionary
+from jaxsvm.formats.grammars import read_grammar
 from jaxsvm.formats.htk_config import is_for_audio, read_htk_config
 from jaxsvm.language.inventory import SPELLING, is_spelt
 from jaxsvm.parallel import cluster
@@ -22,6 +24,7 @@ _HIGHEST_DEFAULT_RATE = 16_000
 _CEPSTRAL_FLAGS = "htk_config", "front_end", "normalisation"
 DATA = "A Kaldi data folder, a CSV, TSV or JSON manifest, or a folder of audio."
 LEXICON = "More words and pronunciations, in the model's phones."
+GRAMMAR = "JSGF, HParse's notation or an SLF network, for transcripts to follow."
 MOVED_ENCODER = "The folder or name of the model's encoder, if it is not where it was."
 _ENCODER = (
   "A Whisper encoder to use in place of MFCCs: a name on the Hugging Face hub, such as "
@@ -158,6 +161,16 @@ def with_lexicon(values: flags.FlagValues, model: Model) -> Model:
     with naming(values.lexicon):
       return vocabulary.with_lexicon(model, lexicon)
   return model
+
+
+def with_grammar(model: Model, path: str, pauses: bool = True) -> Model:
+  """The model held to a grammar, with or without `pauses` around every word."""
+  if model.rescorer:
+    logging.warning("The second pass could leave the grammar, so it is not applied")
+  network = read_grammar(path)
+  with naming(path):
+    model = vocabulary.with_words(model, {*network.labels} - slf.MARKERS - {slf.NULL})
+    return model.with_word_network(network, exact=not pauses)
 
 
 def start(values: flags.FlagValues, needs_words: bool = True) -> Corpus:

@@ -16,7 +16,6 @@ from jaxsvm.data.corpus import Corpus
 from jaxsvm.errors import InputError, naming
 from jaxsvm.formats import files, slf, subtitles
 from jaxsvm.formats.arpa import read_arpa
-from jaxsvm.formats.grammars import read_grammar
 from jaxsvm.formats.text import some_lines
 from jaxsvm.formats.transcripts import Tiers, is_for_textgrids, write_words
 from jaxsvm.formats.words import TimedWord
@@ -52,7 +51,7 @@ def define_flags(values: flags.FlagValues) -> None:
     lm="An ARPA model to use instead of the model's own.",
     lexicon=common.LEXICON,
     encoder=common.MOVED_ENCODER,
-    grammar="JSGF, HParse's notation or an SLF network, for transcripts to follow.",
+    grammar=common.GRAMMAR,
     lattices="A folder for an SLF lattice of each utterance.",
   )
   common.define_vts_flags(values)
@@ -93,31 +92,23 @@ def define_flags(values: flags.FlagValues) -> None:
   common.define_corpus_flags(values)
 
 
-def _with_grammar(model: Model, values: flags.FlagValues) -> Model:
-  if values.lm or values.isolated:
-    raise InputError("--grammar says which words may follow; drop --lm and --isolated")
-  if model.rescorer and values.rescore:
-    logging.warning("The second pass could leave the grammar, so it is not applied")
-  network = read_grammar(values.grammar)
-  with naming(values.grammar):
-    model = vocabulary.with_words(model, {*network.labels} - slf.MARKERS - {slf.NULL})
-    model = model.with_word_network(network, exact=not values.pauses)
-  if model.grammar.free_pauses and model.inventory.variants[PAUSE]:
-    logging.warning(
-      "%s: a pause is allowed around every word; --nopauses follows it exactly, as "
-      "HVite does",
-      values.grammar,
-    )
-  return model
-
-
 def _configured(values: flags.FlagValues) -> Model:
   model = common.load_model(values, values.model)
   if values.lm:  # New words would otherwise join the model's own LM.
     model = model.replace(language=None)
   model = common.with_lexicon(values, model)
+  if not values.rescore:
+    model = model.replace(rescorer=None)
   if values.grammar:
-    model = _with_grammar(model, values)
+    if values.lm or values.isolated:
+      raise InputError("--grammar says which words may follow; drop --lm and --isolated")
+    model = common.with_grammar(model, values.grammar, values.pauses)
+    if model.grammar.free_pauses and model.inventory.variants[PAUSE]:
+      logging.warning(
+        "%s: a pause is allowed around every word; --nopauses follows it exactly, as "
+        "HVite does",
+        values.grammar,
+      )
   elif not values.pauses:
     raise InputError("--nopauses goes with --grammar")
   if values.lm:
@@ -131,8 +122,6 @@ def _configured(values: flags.FlagValues) -> Model:
   settings = *_SEARCH_FLAGS, "max_active", "exact", "isolated"
   names = [name for name in settings if values[name].present]
   model = model.with_search(**{name: values[name].value for name in names})
-  if not values.rescore:
-    model = model.replace(rescorer=None)
   if values.rule != "map":
     if model.rescorer:
       raise InputError(

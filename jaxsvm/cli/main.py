@@ -34,6 +34,7 @@ COMMANDS = {
   "decode": "transcribe recordings",
   "score": "count word errors",
   "align": "find the times of known words",
+  "listen": "recognise commands in a live stream",
   "rescore": "pick transcripts from lattices",
   "features": "write features as HTK files",
   "mix": "add noise to a corpus",

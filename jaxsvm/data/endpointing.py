@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxsvm.formats.audio import Samples
 
-_STEP_SECONDS = 0.02
+STEP_SECONDS = 0.02
 _BAND_EDGES = 150, 400, 750, 1200, 1800, 2600, 3800  # In hertz.
 # The noise is this quantile of so many steps, and is estimated anew after so many.
 _QUANTILE, _HISTORY, _REFRESH = 0.2, 200, 5
@@ -45,9 +45,9 @@ class Endpointer:
   """Finds utterances in samples as they arrive, in bounded memory."""
 
   def __init__(self, rate: int, pause_seconds: float, longest_seconds: float) -> None:
-    self._size, self._rate = round(_STEP_SECONDS * rate), rate
-    self._pause = round(pause_seconds / _STEP_SECONDS)
-    self._longest = round(longest_seconds / _STEP_SECONDS)
+    self._size, self._rate = round(STEP_SECONDS * rate), rate
+    self._pause = round(pause_seconds / STEP_SECONDS)
+    self._longest = round(longest_seconds / STEP_SECONDS)
     self._window = np.hanning(2 * self._size) / self._size
     band = np.searchsorted(_BAND_EDGES, np.fft.rfftfreq(2 * self._size, 1 / rate))
     self._bands = np.float64(band[:, None] == np.unique(band.clip(1, len(_BAND_EDGES) - 1)))

@@ -100,7 +100,7 @@ def decode_sound(
 ) -> Sound:
   """Reads a recording from a seekable stream that came from the file `name`."""
   with sound_files.open_sound(name, stream) as source:
-    _check_rate(source.rate)
+    check_rate(source.rate)
     samples, powers = _read_mono(source, *_span(source, start, end), channel)
     if not _cancel(samples, powers):
       return Sound(_within_full_scale(samples), source.rate)
@@ -117,7 +117,7 @@ def _cancel(mixed: Samples, powers: Float[np.ndarray, " channel"]) -> bool:
   return energy < _LEAST_MIX_POWER * powers.mean()
 
 
-def _check_rate(rate: int) -> None:
+def check_rate(rate: int) -> None:
   if not limits.MIN_SAMPLE_RATE <= rate <= limits.MAX_SAMPLE_RATE:
     raise InputError(
       f"a sample rate of {rate} Hz is outside the limits of "
@@ -180,7 +180,7 @@ def _within_full_scale(samples: Samples) -> Samples:
 def read_raw_audio(path: StrPath, rate: int, *, big_endian: bool = False) -> Samples:
   """Reads headerless 16-bit mono samples, recorded at `rate` hertz."""
   with naming(path):
-    _check_rate(rate)
+    check_rate(rate)
     content = files.read_bytes(path)
     if len(content) % 2:
       raise InputError("an odd number of bytes, so not 16-bit samples")
@@ -217,7 +217,7 @@ def resample(samples: Samples, rate: int, new_rate: int) -> Samples:
   if rate == new_rate:
     return samples
   with naming("resampling"):
-    _check_rate(new_rate)
+    check_rate(new_rate)
     check_limit(len(samples) * new_rate / rate, limits.MAX_AUDIO_SAMPLES, "samples")
   common = math.gcd(rate, new_rate)
   up, down = new_rate // common, rate // common

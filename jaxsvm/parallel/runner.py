@@ -8,6 +8,8 @@ processes of a run must make the same calls, and all get the same results.
 """
 
 import collections
+import contextlib
+import contextvars
 import functools
 import itertools
 import math
@@ -44,6 +46,10 @@ _LEAST_FRAMES = 100
 _BLOCK_ROWS = 64
 _MOST_HOST_THREADS = 8
 
+_HELD_SHAPES: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar(
+  "held shapes", default=None
+)
+
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -58,6 +64,19 @@ class _Batch(NamedTuple):
   rows: int
   shapes: list[tuple[int, ...]]
   rank: int  # Among the batches of these shapes.
+
+
+@contextlib.contextmanager
+def holding_shapes(largest: dict[Any, Any]) -> Iterator[None]:
+  """Runs each example alone, padded to the largest shapes that its pass has met.
+
+  Those are kept in `largest`. So once the largest example has run, none compiles.
+  """
+  token = _HELD_SHAPES.set(largest)
+  try:
+    yield
+  finally:
+    _HELD_SHAPES.reset(token)
 
 
 def progress(items: Any, description: str, total: int | None = None) -> Any:
@@ -177,6 +196,8 @@ class Batches:
     self._threads = _THREADS if width < _WIDE and not rows else 2
     effort = passes * width * cost
     plan = self._plan_unpadded(rows) if rows else self._plan(effort, width, kinds)
+    if (largest := _HELD_SHAPES.get()) is not None and not rows:
+      plan = self._plan_held(largest)
     self._batches = list(plan) if self._leaves else []
     # The first batch of each shape goes first, so that shapes compile side by side.
     self._batches.sort(key=lambda batch: batch.rank > 0)
@@ -247,6 +268,17 @@ class Batches:
       parts = (x[i : i + rows] for x in alike.values() for i in range(0, len(x), rows))
       for rank, part in enumerate(parts):
         yield _Batch(part, rows, shapes, rank)
+
+  def _plan_held(self, largest: dict[Any, Any]) -> Iterator[_Batch]:
+    for rank, (index, leaves) in enumerate(self._leaves.items()):
+      key = self._description, jax.tree.structure(self._example), leaves[0].shape[1:]
+      shapes = [x.shape for x in leaves]
+      # An axis that has had two sizes may be padded, and then gets room to spare.
+      largest[key] = [
+        tuple(old if new <= old else buckets.round_up(new) for old, new in zip(*pair))
+        for pair in zip(largest.get(key, shapes), shapes)
+      ]
+      yield _Batch([index], len(self._devices), largest[key], rank)
 
   def _plan_unpadded(self, rows_each: int) -> Iterator[_Batch]:
     rows, alike = rows_each * len(self._devices), collections.defaultdict(list)

@@ -11,6 +11,8 @@ _MODULES = {
   "Alignment": "aligner",
   "Decoded": "model",
   "Emissions": "scorer",
+  "Heard": "listening",
+  "Listener": "listening",
   "MlOptions": "plan",
   "Model": "model",
   "Plan": "plan",

@@ -36,7 +36,8 @@ def recognise_each(
       if reject != 0:
         decoded = rejection.without_steady(model, chunk, decoded)
       for result in decoded:
-        result = rejection.without_doubtful(result, reject) if reject else result
+        if reject:
+          result = rejection.without_doubtful(result, reject, bool(model.word_network))
         yield result if lattices else result._replace(lattice=None)
 
   results = zip(pieces, decoded_pieces())
@@ -60,7 +61,7 @@ def recognise(
     lattices: Whether each result gets its lattice.
     confidences: Whether each word gets the probability that it is right.
     reject: Words of less confidence become pauses. By default only those in silence or
-      steady noise do, and at 0 none.
+      steady noise do, and at 0 none. Under a grammar, a sentence stays or goes whole.
   """
   return list(
     recognise_each(model, speech, lattices, confidences=confidences, reject=reject)

@@ -117,16 +117,21 @@ def without_steady(
   words = [[x for x in result.segments if x.word >= 0] for result in decoded]
   spans = [[(x.start, x.end) for x in row] for row in words]
   steady = steady_spans(model, speech, spans)
+  if model.word_network:  # What is left must be a sentence of the grammar.
+    steady = [[all(flags)] * len(flags) for flags in steady]
   return [
     _without(result, (flag and x.word not in exempt for x, flag in zip(row, flags)))
     for result, row, flags in zip(decoded, words, steady)
   ]
 
 
-def without_doubtful(decoded: Decoded, least: float) -> Decoded:
-  """Drops the words whose confidence is below `least`."""
-  words = (x for x in decoded.segments if x.word >= 0)
-  return _without(decoded, ((x.confidence or 0) < least for x in words))
+def without_doubtful(decoded: Decoded, least: float, whole: bool = False) -> Decoded:
+  """Drops the words whose confidence is below `least`.
+
+  A `whole` sentence stays or goes, by the product of its words' confidences.
+  """
+  sure = [x.confidence or 0 for x in decoded.segments if x.word >= 0]
+  return _without(decoded, ((math.prod(sure) if whole else x) < least for x in sure))
 
 
 @jax.tree_util.register_dataclass

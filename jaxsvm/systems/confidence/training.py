@@ -19,6 +19,7 @@ from jaxsvm.language.inventory import fold
 from jaxsvm.parallel import runner
 from jaxsvm.report.errors import align
 from jaxsvm.systems import adaptation, long_recordings, recognition
+from jaxsvm.systems.adaptation import projection
 from jaxsvm.systems.confidence import calibration, rejection, verifier
 from jaxsvm.systems.confidence.calibration import Calibration, Evidence
 from jaxsvm.systems.job import Job, copies_of
@@ -33,6 +34,8 @@ _MOST_VERIFIED_WORDS = 200
 _MOST_EXAMPLES, _MOST_OTHER_EXAMPLES = 1800, 600
 # If the model expects noise, one utterance in this many is heard in it.
 _NOISY_ONE_IN = 3
+# Words with fewer examples than this get copies of them all, up to so many.
+_ENOUGH_EXAMPLES, _MOST_COPIES = 30, 6
 _NOISE = Variation(speed=0.0, snrs=(3.0, 28.0))
 _LEAST_SPEAKERS = 5
 # A weight may move by about this many log odds for a standard deviation of its cue.
@@ -57,7 +60,7 @@ def calibrated(model: Model, job: Job, speech: Speech, other: Speech = ()) -> Mo
   dev = _sample(model, [x for x in job.dev if len(x.features) <= longest])
   spoken = {word for x in job.final.speech for word in x.words or ()}
   is_enough = total_frames(speech) >= model.frames_in(_LEAST_SECONDS)
-  verifies = is_enough and len(spoken) <= _MOST_VERIFIED_WORDS
+  verifies = len(spoken) <= _MOST_VERIFIED_WORDS
   tunes = is_enough and sum(len(x.words or ()) for x in dev) >= _LEAST_DEV_WORDS
   reason = (
     f"Confidences get {'a' if verifies else 'no'} verifier and "
@@ -67,7 +70,7 @@ def calibrated(model: Model, job: Job, speech: Speech, other: Speech = ()) -> Mo
   )
   plan = plan_of(model).announcing(reason)
   fitted = calibration.default_calibration(model)
-  if is_enough:
+  if is_enough or verifies:
     fitted = _fitted(model, job, dev if tunes else (), other, verifies)
   fitted = dataclasses.replace(fitted, steady_words=_steady_words(model, speech))
   return model.replace(calibration=fitted, plan=plan)
@@ -205,10 +208,12 @@ def _examples(
       chosen[row].append(column)
   rows = sorted(chosen)
   sources = [(row, aligned[row][0]) for row in rows]
-  if model.vts and job.augmentation.copies != 0:
-    sample = {x.id: row for row, x in sources[::_NOISY_ONE_IN]}
+  if model.suits_noise and job.augmentation.copies != 0:
+    count = min(_ENOUGH_EXAMPLES // int(np.median(sizes)), _MOST_COPIES)
+    sample = {x.id: row for row, x in sources[:: 1 if count else _NOISY_ONE_IN]}
     originals = [aligned[row][0] for row in sample.values()]
-    noisy = copies_of(model, originals, 1, job.augmentation, _NOISE)
+    noisy = copies_of(model, originals, max(count, 1), job.augmentation, _NOISE)
+    noisy = projection.project(model, noisy)
     if noisy and most < sizes.max():  # There is no room for both.
       sources = [(row, x) for row, x in sources if x.id not in sample]
     sources += [(sample[splits.original(x.id)], x) for x in noisy]

@@ -21,7 +21,7 @@ from jaxsvm.systems.model import Model
 PARTS = 8
 OTHER = -1  # The label of an example of something that is no word of the vocabulary.
 SLOPE_SECONDS = 0.02  # A slope is fitted to the frames within this time of its own.
-_FEWEST_EXAMPLES = 8
+_FEWEST_EXAMPLES = 2
 _MOST_SLOPE_FRAMES = 1000  # More would be the mark of a damaged file.
 _SHARPNESS, _RIDGE = 2.5, 0.1
 # A word's mean spectrum says as much about the microphone as about its vowel.
