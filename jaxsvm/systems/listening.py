@@ -16,6 +16,7 @@ from jaxsvm.formats.audio import Samples
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.parallel import runner
 from jaxsvm.systems import recognition
+from jaxsvm.systems.confidence import calibration
 from jaxsvm.systems.model import Model
 
 USUAL_REJECT, USUAL_PAUSE_SECONDS = 0.5, 0.34
@@ -23,10 +24,10 @@ USUAL_REJECT, USUAL_PAUSE_SECONDS = 0.5, 0.34
 _LONGEST_SECONDS = 4.0, 10.0
 # The log odds that a second of speech outside the words costs, shared among the words.
 # Speech within the last figure of a word counts as its own.
-_UNEXPLAINED_COST, _SLACK_SECONDS = 10.0, 0.04
+_UNEXPLAINED_COST, _SLACK_SECONDS = 9.0, 0.04
 # An utterance straight after rejected speech is likely more of it, and loses up to these
 # log odds, which fall to nothing after a pause of this length.
-_FOLLOWING_COST, _FOLLOWING_SECONDS = 4.0, 1.0
+_FOLLOWING_COST, _FOLLOWING_SECONDS = 6.0, 1.0
 # The mean of a speaker's features is taken over about this much of the latest speech.
 _MEAN_SECONDS = 30.0
 # With this reward for each word, noise decodes as the longest sentence that fits.
@@ -71,6 +72,7 @@ class Listener:
         f"{pause_seconds}"
       )
     self._model, self._front_end = model, model.front_end
+    self._wary = calibration.amid_speech(model)
     self._rate, self._reject = rate, reject
     self._is_closed = bool(model.search.isolated or model.word_network)
     longest = _LONGEST_SECONDS[not model.search.isolated] + pause_seconds
@@ -135,7 +137,7 @@ class Listener:
     accepted = []
     for piece in pieces:
       offset, is_usable = piece.start / self._rate, piece.is_whole or not self._is_closed
-      words = self._words(self._model, piece.samples) if is_usable else []
+      words = self._words(self._wary, piece.samples) if is_usable else []
       if not words or (confidence := self._confidence(piece, words)) < self._reject:
         self._last_rejected = offset + piece.speaking[-1]
         continue

@@ -47,6 +47,8 @@ _UNFIT = (3.0, 0.0, 1.0, 1.0, 2.0, 3.0)
 _DEFAULT_WEIGHTS = {
   "words": (0.15, 0.1, 0.05, -1.7, 4, -0.7, -1.4, 0, 0, 0, -3.2),
   "verified words": (0.15, 0.2, 0.1, -0.5, 0, 0, 0, 0, 0, 0.5, 1.8),
+  # These were fitted on streams in which most of what is said is no command.
+  "amid speech": (0.2, 0, 0, -1.1, 1.5, 0, -3.9, 0, 0, 0.9, -0.4),
   "phones": (0.45, 0, 0.1, -0.8, 3, 0.8, -1.6, 0.4, -0.9, 0.2, -4.6),
 }
 _DEFAULT_FRAME_SECONDS = 0.01  # The frame period of those fits.
@@ -121,6 +123,16 @@ def default_calibration(model: Model, verifier: Verifier | None = None) -> Calib
   stretch = np.log(model.frame_seconds / _DEFAULT_FRAME_SECONDS)
   weights[-1] += weights[_CUES.index("length")] * stretch
   return Calibration(weights, verifier, share)
+
+
+def amid_speech(model: Model) -> Model:
+  """Returns a copy whose confidences expect most speech to be outside its words."""
+  own = model.calibration or default_calibration(model)
+  if own.verifier and not model.inventory.has_phones:
+    weights = np.array(_DEFAULT_WEIGHTS["amid speech"], float)
+    # Those weights have the verifier's whole say.
+    own = dataclasses.replace(own, weights=weights, unknown_share=_LEAST_PROBABILITY)
+  return model.replace(calibration=own)
 
 
 def with_confidences(
