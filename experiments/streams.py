@@ -57,7 +57,10 @@ def stream(
       hours += len(samples) / RATE / 3600
     parts += [gap, samples]
     now += len(samples)
-  mixed, size = np.concatenate([*parts, np.zeros(RATE)], dtype=np.float32), _NOISE_SECONDS * RATE
+  mixed, size = (
+    np.concatenate([*parts, np.zeros(RATE)], dtype=np.float32),
+    _NOISE_SECONDS * RATE,
+  )
   paths = [next((space.tasks / "noise").rglob(f"{x}.*")) for x in noises]
   sounds = [audio.resample(*audio.read_audio(x), RATE) for x in paths]
   for number, first in enumerate(range(0, len(mixed), size)):

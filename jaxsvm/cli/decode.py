@@ -101,7 +101,9 @@ def _configured(values: flags.FlagValues) -> Model:
     model = model.replace(rescorer=None)
   if values.grammar:
     if values.lm or values.isolated:
-      raise InputError("--grammar says which words may follow; drop --lm and --isolated")
+      raise InputError(
+        "--grammar says which words may follow; drop --lm and --isolated"
+      )
     model = common.with_grammar(model, values.grammar, values.pauses)
     if model.grammar.free_pauses and model.inventory.variants[PAUSE]:
       logging.warning(

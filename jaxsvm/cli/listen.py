@@ -94,7 +94,9 @@ def _print(utterances: Iterable[Heard]) -> None:
 
 def run(values: flags.FlagValues) -> None:
   if sys.stdin is None or sys.stdin.isatty():
-    raise InputError("listen reads samples from standard input; pipe a recorder into it")
+    raise InputError(
+      "listen reads samples from standard input; pipe a recorder into it"
+    )
   model = common.with_lexicon(values, common.load_model(values, values.model))
   if values.grammar:
     model = common.with_grammar(model, values.grammar)

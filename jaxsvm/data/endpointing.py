@@ -50,7 +50,9 @@ class Endpointer:
     self._longest = round(longest_seconds / STEP_SECONDS)
     self._window = np.hanning(2 * self._size) / self._size
     band = np.searchsorted(_BAND_EDGES, np.fft.rfftfreq(2 * self._size, 1 / rate))
-    self._bands = np.float64(band[:, None] == np.unique(band.clip(1, len(_BAND_EDGES) - 1)))
+    self._bands = np.float64(
+      band[:, None] == np.unique(band.clip(1, len(_BAND_EDGES) - 1))
+    )
     self._history = np.zeros((_HISTORY, self._bands.shape[1]))
     self._noise = self._history[0]
     self._held, self._first = np.zeros(0, np.float32), 0  # Samples, from this step on.

@@ -43,6 +43,8 @@ _WIDE = 8
 _CHUNK_FRAMES = 300_000
 # The result of a shorter example still takes as much memory as this many frames.
 _LEAST_FRAMES = 100
+# Programs of held shapes are compiled as for a job of this many frames.
+_HELD_WORK = 1_000_000
 _BLOCK_ROWS = 64
 _MOST_HOST_THREADS = 8
 
@@ -52,6 +54,7 @@ _HELD_SHAPES: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.Contex
 
 T = TypeVar("T")
 U = TypeVar("U")
+Shapes = list[tuple[int, ...]]
 
 # All that other packages need to know of the processes.
 is_writer = cluster.is_writer
@@ -67,12 +70,12 @@ class _Batch(NamedTuple):
 
 
 @contextlib.contextmanager
-def holding_shapes(largest: dict[Any, Any]) -> Iterator[None]:
-  """Runs each example alone, padded to the largest shapes that its pass has met.
+def holding_shapes(held: dict[Any, Any]) -> Iterator[None]:
+  """Runs each example alone, padded to the least shapes that its pass has had room in.
 
-  Those are kept in `largest`. So once the largest example has run, none compiles.
+  Those are kept in `held`. So once the largest example has run, none compiles.
   """
-  token = _HELD_SHAPES.set(largest)
+  token = _HELD_SHAPES.set(held)
   try:
     yield
   finally:
@@ -196,13 +199,13 @@ class Batches:
     self._threads = _THREADS if width < _WIDE and not rows else 2
     effort = passes * width * cost
     plan = self._plan_unpadded(rows) if rows else self._plan(effort, width, kinds)
-    if (largest := _HELD_SHAPES.get()) is not None and not rows:
-      plan = self._plan_held(largest)
+    if (held := _HELD_SHAPES.get()) is not None and not rows:
+      plan = self._plan_held(held)
     self._batches = list(plan) if self._leaves else []
     # The first batch of each shape goes first, so that shapes compile side by side.
     self._batches.sort(key=lambda batch: batch.rank > 0)
     frames = sum(b.rows * b.shapes[0][0] for b in self._batches)
-    self._work = np.inf if rows else effort * frames
+    self._work = np.inf if rows else effort * frames if held is None else _HELD_WORK
     size = sum(b.rows * _row_bytes(b.shapes) for b in self._batches)
     self._kept: dict[int, Any] | None = (
       {} if passes > 1 and size < _KEPT_BYTES else None
@@ -269,16 +272,11 @@ class Batches:
       for rank, part in enumerate(parts):
         yield _Batch(part, rows, shapes, rank)
 
-  def _plan_held(self, largest: dict[Any, Any]) -> Iterator[_Batch]:
+  def _plan_held(self, held: dict[Any, Any]) -> Iterator[_Batch]:
     for rank, (index, leaves) in enumerate(self._leaves.items()):
       key = self._description, jax.tree.structure(self._example), leaves[0].shape[1:]
-      shapes = [x.shape for x in leaves]
-      # An axis that has had two sizes may be padded, and then gets room to spare.
-      largest[key] = [
-        tuple(old if new <= old else buckets.round_up(new) for old, new in zip(*pair))
-        for pair in zip(largest.get(key, shapes), shapes)
-      ]
-      yield _Batch([index], len(self._devices), largest[key], rank)
+      shapes = _held([x.shape for x in leaves], held.setdefault(key, []))
+      yield _Batch([index], len(self._devices), shapes, rank)
 
   def _plan_unpadded(self, rows_each: int) -> Iterator[_Batch]:
     rows, alike = rows_each * len(self._devices), collections.defaultdict(list)
@@ -326,6 +324,17 @@ class Batches:
     outputs = {index: row for share in shares for index, row in share.items()}
     total = functools.reduce(_add, totals, None)
     return total, [outputs[index] for index in range(self._count)]
+
+
+def _held(shapes: Shapes, known: list[Shapes]) -> Shapes:
+  """Returns the smallest known shapes that hold these, or else adds some that do."""
+  sizes = sum(shapes, ())
+  if fitting := [x for x in known if all(map(operator.le, sizes, sum(x, ())))]:
+    return min(fitting, key=_row_bytes)
+  # An axis that has had two sizes may be padded, and then gets room to spare.
+  pairs = zip(shapes, known[0] if known else shapes)
+  known.append([tuple(_padded(axis, 2) for axis in zip(*pair)) for pair in pairs])
+  return known[-1]
 
 
 def _row_bytes(shapes: Sequence[tuple[int, ...]]) -> int:

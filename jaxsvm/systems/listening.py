@@ -1,5 +1,6 @@
 """Samples in, words out: for one clip, or for a stream as it arrives."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -15,9 +16,10 @@ from jaxsvm.formats import audio
 from jaxsvm.formats.audio import Samples
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.parallel import runner
-from jaxsvm.systems import recognition
+from jaxsvm.systems import adaptation, recognition
 from jaxsvm.systems.confidence import calibration
 from jaxsvm.systems.model import Model
+from jaxsvm.systems.search import alignment
 
 USUAL_REJECT, USUAL_PAUSE_SECONDS = 0.5, 0.34
 # Speech without a pause is cut at this length: for isolated words, and for any others.
@@ -25,13 +27,16 @@ _LONGEST_SECONDS = 4.0, 10.0
 # The log odds that a second of speech outside the words costs, shared among the words.
 # Speech within the last figure of a word counts as its own.
 _UNEXPLAINED_COST, _SLACK_SECONDS = 9.0, 0.04
-# An utterance straight after rejected speech is likely more of it, and loses up to these
+# An utterance straight after other speech is likely more of it, and loses up to these
 # log odds, which fall to nothing after a pause of this length.
 _FOLLOWING_COST, _FOLLOWING_SECONDS = 6.0, 1.0
+_OTHER_SPEECH = 0.1  # The confidence below which an utterance counts as such speech.
 # The mean of a speaker's features is taken over about this much of the latest speech.
 _MEAN_SECONDS = 30.0
 # With this reward for each word, noise decodes as the longest sentence that fits.
 _WARMING_REWARD = 1e3
+# Programs are compiled for these shares of the longest utterance, and so many words.
+_WARMING_SHARES, _MOST_WORDS_A_SECOND = (0.1, 0.35, 1.0), 4
 
 
 class Heard(NamedTuple):
@@ -98,18 +103,33 @@ class Listener:
 
   def _restart(self) -> None:
     self._endpointer = Endpointer(*self._settings)
-    self._last_rejected = -np.inf
+    self._last_other = -np.inf
     self._sum, self._frames = np.zeros(1), 0.0
 
   def _warm_up(self, seconds: float) -> None:
-    """Decodes the longest and wordiest utterance, whose shapes then serve all others."""
-    rate = self._front_end.sample_rate
+    """Decodes noise of a few lengths, whose shapes then serve all utterances."""
     noise = np.random.default_rng(0).normal(0, 0.03, round(seconds * self._rate))
-    for size in np.geomspace(0.1 * rate, seconds * rate, 20).astype(int):
-      self._front_end.extract([np.resize(noise, size).astype(np.float32)])
-    wordy = self._model.with_search(word_penalty=_WARMING_REWARD)
-    for model in wordy, self._model:
-      self._words(model, noise.astype(np.float32))
+    noise = noise.astype(np.float32)
+    for size in np.geomspace(0.1 * self._rate, len(noise), 20):
+      self._features(noise[: int(size)])
+    model = self._model
+    for share in _WARMING_SHARES[2 * model.search.isolated :]:
+      samples = noise[: int(share * len(noise))]
+      if not model.search.isolated:
+        self._align_varied_words(self._features(samples))
+      self._words(model, samples)
+      if model.rescorer:  # It has no work unless there are words.
+        self._words(model.with_search(word_penalty=_WARMING_REWARD), samples)
+
+  def _align_varied_words(self, features: np.ndarray) -> None:
+    """Makes room for a sentence with as many different states as speech could have."""
+    model = self._model.without_network()
+    count = math.ceil(len(features) * model.frame_seconds * _MOST_WORDS_A_SECOND)
+    order = np.random.default_rng(0).permutation(len(model.inventory.words))
+    words = tuple(model.inventory.words[x] for x in np.resize(order, count))
+    with runner.holding_shapes(self._shapes):
+      speech = [Recording("utterance", features, words)]
+      alignment.state_paths(model, adaptation.adapt(model, speech, transcribed=True))
 
   def _features(self, samples: Samples) -> np.ndarray:
     filled, _ = digital_silence.fill(samples, self._rate)
@@ -136,10 +156,15 @@ class Listener:
   def _accepted(self, pieces: Iterable[Piece]) -> list[Heard]:
     accepted = []
     for piece in pieces:
-      offset, is_usable = piece.start / self._rate, piece.is_whole or not self._is_closed
+      offset, is_usable = (
+        piece.start / self._rate,
+        piece.is_whole or not self._is_closed,
+      )
       words = self._words(self._wary, piece.samples) if is_usable else []
-      if not words or (confidence := self._confidence(piece, words)) < self._reject:
-        self._last_rejected = offset + piece.speaking[-1]
+      confidence = self._confidence(piece, words) if words else 0.0
+      if confidence < _OTHER_SPEECH:
+        self._last_other = offset + piece.speaking[-1]
+      if not words or confidence < self._reject:
         continue
       words = [x._replace(start=x.start + offset, end=x.end + offset) for x in words]
       text = " ".join(x.word for x in words)
@@ -154,7 +179,7 @@ class Listener:
     times = piece.speaking[:, None]
     is_inside = (starts - _SLACK_SECONDS < times) & (times < ends + _SLACK_SECONDS)
     unexplained = STEP_SECONDS * (~is_inside.any(1)).sum()
-    pause = piece.start / self._rate + piece.speaking[0] - self._last_rejected
+    pause = piece.start / self._rate + piece.speaking[0] - self._last_other
     cost = _UNEXPLAINED_COST * unexplained / len(words)
     cost += _FOLLOWING_COST * max(1 - pause / _FOLLOWING_SECONDS, 0)
     return float(special.expit(special.logit(sure.prod()) - cost))

@@ -23,7 +23,7 @@ from jaxsvm.frontend import FrontEnd
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
 from jaxsvm.parallel import runner
-from jaxsvm.systems.confidence.calibration import default_calibration
+from jaxsvm.systems.confidence.calibration import amid_speech, default_calibration
 from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.scorer import Frames, FrameScorer, Layer
 from jaxsvm.systems.search.alignment import UNSCORED
@@ -45,6 +45,9 @@ _WHITE_FRAMES = 500
 # A spotter's cost for each frame of other speech. It is generous to words, since
 # confidences follow.
 _FILLER_COST = 4.5
+# On an encoder, or from up to so many examples, a word's states lie further below the
+# best. Then this is the cost of each second.
+_FEW_EXAMPLES, _GENEROUS_COST = 40, 900.0
 # The prior probability that what a spotter decoded is really some other word.
 _UNKNOWN_SHARE = 0.8
 
@@ -170,8 +173,13 @@ def spotter(model: Model) -> Model:
     raise InputError(
       "spotting needs a silence model, which then holds the other speech"
     )
-  calibration = model.calibration or default_calibration(model)
-  model = model.with_layer(_FillerLayer(silent, np.float32(_FILLER_COST)))
-  return model.with_search(isolated=False).replace(
-    calibration=dataclasses.replace(calibration, unknown_share=_UNKNOWN_SHARE),
-  )
+  own = model.calibration or default_calibration(model)
+  verifier, cost = own.verifier, _FILLER_COST
+  is_few = verifier and len(verifier.examples) <= _FEW_EXAMPLES * len(verifier.words)
+  if model.has_encoder or (is_few and model.trained_in_format > 2):
+    model, cost = amid_speech(model), _GENEROUS_COST * model.frame_seconds
+  else:
+    wary = dataclasses.replace(own, unknown_share=_UNKNOWN_SHARE)
+    model = model.replace(calibration=wary)
+  filler = _FillerLayer(silent, np.float32(cost))
+  return model.with_layer(filler).with_search(isolated=False)

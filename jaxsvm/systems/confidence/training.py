@@ -64,11 +64,13 @@ def calibrated(model: Model, job: Job, speech: Speech, other: Speech = ()) -> Mo
   tunes = is_enough and sum(len(x.words or ()) for x in dev) >= _LEAST_DEV_WORDS
   reason = (
     f"Confidences get {'a' if verifies else 'no'} verifier and "
-    f"{'fitted' if tunes else 'default'} weights. Each needs {_LEAST_SECONDS:.0f} s of "
-    f"speech; a verifier, at most {_MOST_VERIFIED_WORDS} different words; and a fit, "
-    f"{_LEAST_DEV_WORDS} dev words."
+    f"{'fitted' if tunes else 'default'} weights. A verifier needs at most "
+    f"{_MOST_VERIFIED_WORDS} different words, and a fit needs {_LEAST_DEV_WORDS} dev "
+    f"words and {_LEAST_SECONDS:.0f} s of speech."
   )
   plan = plan_of(model).announcing(reason)
+  if other and not (verifies or tunes):
+    logging.warning("Ignoring --other_speech, which needs a verifier or a fit")
   fitted = calibration.default_calibration(model)
   if is_enough or verifies:
     fitted = _fitted(model, job, dev if tunes else (), other, verifies)
