@@ -73,6 +73,7 @@ nav:
       - htk.md
       - scoring.md
       - confidence.md
+      - listening.md
       - alignment.md
       - pronunciations.md
       - boundaries.md

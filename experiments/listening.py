@@ -30,7 +30,7 @@ _PEER_RATE, _PEER_THRESHOLD = 16000, 1e-5
 
 
 class Run(NamedTuple):
-  """All that a listener heard, its share of a core, and its delay at the 99th centile."""
+  """What a listener heard, its share of a core, and its delay at the 99th centile."""
 
   heard: list[TimedWord]
   load: float
@@ -38,7 +38,7 @@ class Run(NamedTuple):
 
 
 def listen(path: pathlib.Path, stream: Stream) -> Run:
-  """Feeds 20 ms at a time. A delay is the pause, and the work on the chunk that ends it."""
+  """Feeds 20 ms at a time. A delay is the pause, and the work on its last chunk."""
   listener = systems.Listener(systems.load_model(path), RATE, reject=0)
   heard, delays = [], []
   begun = time.process_time()

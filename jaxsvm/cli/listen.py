@@ -2,8 +2,8 @@
 
   arecord -q -t raw -f S16_LE -r 16000 | jaxsvm listen --model=MODEL --rate=16000
 
-Each utterance that it accepts is printed at once, as a line of JSON with its start, end,
-text, confidence and words. Times are seconds from the start of the stream.
+Each utterance that it accepts is printed at once, as a line of JSON with its start,
+end, text, confidence and words. Times are seconds from the start of the stream.
 """
 
 import json

@@ -327,13 +327,13 @@ class Batches:
 
 
 def _held(shapes: Shapes, known: list[Shapes]) -> Shapes:
-  """Returns the smallest known shapes that hold these, or else adds some that do."""
+  """Returns the smallest known shapes that hold these, or else adds the largest yet."""
   sizes = sum(shapes, ())
   if fitting := [x for x in known if all(map(operator.le, sizes, sum(x, ())))]:
     return min(fitting, key=_row_bytes)
   # An axis that has had two sizes may be padded, and then gets room to spare.
-  pairs = zip(shapes, known[0] if known else shapes)
-  known.append([tuple(_padded(axis, 2) for axis in zip(*pair)) for pair in pairs])
+  leaves = zip(shapes, *known)
+  known.append([tuple(_padded(axis, 2) for axis in zip(*leaf)) for leaf in leaves])
   return known[-1]
 
 

@@ -16,8 +16,10 @@ from jaxsvm.formats import audio
 from jaxsvm.formats.audio import Samples
 from jaxsvm.formats.words import TimedWord
 from jaxsvm.parallel import runner
-from jaxsvm.systems import adaptation, recognition
+from jaxsvm.systems import recognition
+from jaxsvm.systems.adaptation import fmllr
 from jaxsvm.systems.confidence import calibration
+from jaxsvm.systems.long_recordings import roughly_adapted
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import alignment
 
@@ -118,8 +120,7 @@ class Listener:
       if not model.search.isolated:
         self._align_varied_words(self._features(samples))
       self._words(model, samples)
-      if model.rescorer:  # It has no work unless there are words.
-        self._words(model.with_search(word_penalty=_WARMING_REWARD), samples)
+    self._words(model.with_search(word_penalty=_WARMING_REWARD), noise)
 
   def _align_varied_words(self, features: np.ndarray) -> None:
     """Makes room for a sentence with as many different states as speech could have."""
@@ -128,8 +129,10 @@ class Listener:
     order = np.random.default_rng(0).permutation(len(model.inventory.words))
     words = tuple(model.inventory.words[x] for x in np.resize(order, count))
     with runner.holding_shapes(self._shapes):
-      speech = [Recording("utterance", features, words)]
-      alignment.state_paths(model, adaptation.adapt(model, speech, transcribed=True))
+      speech = roughly_adapted(model, [Recording("utterance", features, words)])
+      if model.speaker_adaptive and not model.vts:
+        fmllr.fit_to_transcripts(model, speech, paths="all")
+      alignment.state_paths(model, speech)
 
   def _features(self, samples: Samples) -> np.ndarray:
     filled, _ = digital_silence.fill(samples, self._rate)
@@ -190,7 +193,7 @@ def _as_floats(samples: Any) -> Samples:
   is_mono = values.ndim == 1 or values.shape[1:] == (1,)
   if not is_mono or not (values.dtype == np.int16 or values.dtype.kind == "f"):
     raise InputError(
-      f"samples must be mono floats or int16, not {values.dtype} of shape {values.shape}"
+      f"samples must be mono floats or int16, not {values.dtype} {values.shape}"
     )
   if not np.isfinite(values).all():
     raise InputError("samples must be finite")

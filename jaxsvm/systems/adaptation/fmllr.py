@@ -200,10 +200,13 @@ def _fit(
 
 
 def fit_to_transcripts(
-  model: Model, speech: Speech, among: Container[int] | None = None
+  model: Model,
+  speech: Speech,
+  among: Container[int] | None = None,
+  paths: Paths = "best",
 ) -> list[Recording]:
   """For training: adapts to the words of all the recordings, or of those `among`."""
-  paths: Paths = "best in a beam" if model.is_pruned else "best"
+  paths = "best in a beam" if model.is_pruned else paths
   frames: float = _ENOUGH_FRAMES
   if model.trained_in_format == 1:  # It aligns as it did in the first release.
     paths, frames = "all", np.inf
