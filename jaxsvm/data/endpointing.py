@@ -18,6 +18,8 @@ STEP_SECONDS = 0.02
 _BAND_EDGES = 150, 400, 750, 1200, 1800, 2600, 3800  # In hertz.
 # The noise is this quantile of so many steps, and is estimated anew after so many.
 _QUANTILE, _HISTORY, _REFRESH = 0.2, 200, 5
+# A stream may open with speech, so the first estimate waits for this many steps.
+_OPENING = 35
 # The power that rounding to 16 bits leaves in a band, and a little more.
 _LEAST_POWER = 1e-9
 # Speech is this many decibels above the noise, and this share of its own peak's.
@@ -51,40 +53,51 @@ class Endpointer:
     self._longest = round(longest_seconds / STEP_SECONDS)
     self._window = np.hanning(2 * self._size) / self._size
     band = np.searchsorted(_BAND_EDGES, np.fft.rfftfreq(2 * self._size, 1 / rate))
-    self._bands = np.float64(
-      band[:, None] == np.unique(band.clip(1, len(_BAND_EDGES) - 1))
-    )
+    used = np.unique(band.clip(1, len(_BAND_EDGES) - 1))
+    self._bands = (band[:, None] == used).astype(float)
     self._history = np.zeros((_HISTORY, self._bands.shape[1]))
     self._noise = self._history[0]
     self._held, self._first = np.zeros(0, np.float32), 0  # Samples, from this step on.
-    self._steps = 0
+    self._steps = self._measured = 0  # Those judged, and those whose power is known.
     self._levels: list[float] = []  # Those of the open utterance, in decibels.
     self._follows_cut = False
 
   def feed(self, samples: Samples) -> Iterator[Piece]:
     """Takes more samples, and yields the utterances that they finish."""
     self._held = np.concatenate([self._held, samples], dtype=np.float32)
-    while (self._steps + 2 - self._first) * self._size <= len(self._held):
-      level = self._next_level()
-      if self._levels or self._follows_cut or level > _LEAST_DB:
-        self._levels.append(level)
-        yield from self._if_ended()
+    while (self._measured + 2 - self._first) * self._size <= len(self._held):
+      self._measure()
+      if self._measured >= _OPENING:
+        yield from self._judge()
     first = max(self._steps - len(self._levels) - _MARGIN_STEPS, self._first)
     self._held, self._first = self._held[(first - self._first) * self._size :], first
 
   def finish(self) -> Iterator[Piece]:
     """Yields any utterance that the end of the stream finishes."""
-    return self._if_ended(is_last=True) if self._levels else iter(())
+    yield from self._judge()
+    if self._levels:
+      yield from self._if_ended(is_last=True)
 
-  def _next_level(self) -> float:
-    """Returns how far the next step is above the noise."""
-    start = (self._steps - self._first) * self._size
+  def _measure(self) -> None:
+    start = (self._measured - self._first) * self._size
     frame = self._held[start : start + 2 * self._size]
     spectrum = np.fft.rfft((frame - frame.mean()) * self._window)
     power = np.square(abs(spectrum)) @ self._bands + _LEAST_POWER
-    self._history[self._steps % _HISTORY] = power
+    self._history[self._measured % _HISTORY] = power
+    self._measured += 1
+
+  def _judge(self) -> Iterator[Piece]:
+    while self._steps < self._measured:
+      level = self._next_level()
+      if self._levels or self._follows_cut or level > _LEAST_DB:
+        self._levels.append(level)
+        yield from self._if_ended()
+
+  def _next_level(self) -> float:
+    """Returns how far the next step is above the noise."""
+    power = self._history[self._steps % _HISTORY]
     if not self._steps % _REFRESH:
-      heard = self._history[: self._steps + 1]
+      heard = self._history[: self._measured]
       rank = int(_QUANTILE * len(heard))
       self._noise = np.partition(heard, rank, 0)[rank]
     self._steps += 1

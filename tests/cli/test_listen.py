@@ -108,3 +108,13 @@ def test_sound_that_never_pauses_is_cut_and_little_is_held():
     pieces += endpointer.feed(np.float32(syllable * rng.normal(size=1600)))
     assert len(endpointer._held) < 2.5 * RATE
   assert len(pieces) == 9 and not any(x.is_whole for x in pieces)
+
+
+@pytest.mark.parametrize("seconds", [0.6, 2])
+def test_a_stream_may_open_with_speech(seconds):
+  samples = np.float32(np.random.default_rng(0).normal(0, 0.002, int(seconds * RATE)))
+  samples[: int(0.3 * RATE)] *= 100
+  endpointer = Endpointer(RATE, 0.3, 2)
+  (piece,) = *endpointer.feed(samples), *endpointer.finish()
+  assert piece.start == 0 and piece.is_whole
+  np.testing.assert_allclose(piece.speaking[[0, -1]], [0, 0.3], atol=0.03)
