@@ -149,8 +149,8 @@ def run(space: common.Workspace) -> None:
   rows.append(["PocketSphinx", len(found), *cells(true, found), f"{seconds:.0f}"])
   header = "Aligner", "Sentences", *_HEADER, "Processor s"
   space.report("boundary-errors", common.table(header, rows))
-  rows = space.stage("boundary-curve", lambda: curve(corpus, true))
-  space.report("boundary-curve", common.table(("Minutes of labels", *_HEADER), rows))
+  points = space.stage("boundary-curve", lambda: curve(corpus, true))
+  space.report("boundary-curve", common.table(("Minutes of labels", *_HEADER), points))
 
 
 if __name__ == "__main__":

@@ -77,7 +77,7 @@ def cells(run: Run, stream: Stream, reject: float | None) -> list[str]:
   for word, start, end, confidence, _ in run.heard:
     middle = (start + end) / 2
     near = (starts - _SLACK_SECONDS < middle) & (middle < ends + _SLACK_SECONDS)
-    false += [confidence] * (not near.any())
+    false += [confidence or 0] * (not near.any())
     for index in np.flatnonzero(near):
       if stream.commands[index].word == word:
         found[index] = max(found[index], confidence or 0)

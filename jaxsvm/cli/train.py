@@ -167,7 +167,7 @@ def _train_boundaries(values: flags.FlagValues) -> Model:
     raise InputError(f"--{stray[0]} does not apply to --method={_BOUNDARIES}")
   common.check_output(values.model)
   if not values.transcripts:
-    values.transcripts = ".TextGrid" if os.path.isdir(values.data) else None
+    values["transcripts"].value = ".TextGrid" if os.path.isdir(values.data) else None
   corpus = _transcribed(common.start(values))
   phones = labelled_phones(corpus)
   name = values.init or english.model_path()

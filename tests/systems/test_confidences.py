@@ -8,6 +8,7 @@ from sklearn import kernel_ridge, linear_model
 from jaxsvm import frontend, systems
 from jaxsvm.data.speech import Recording
 from jaxsvm.errors import InputError
+from jaxsvm.formats.grammars import read_grammar
 from jaxsvm.report import confidences
 from jaxsvm.systems.confidence import calibration, rejection, verifier
 from tests import synthetic
@@ -69,6 +70,17 @@ def test_rejection_drops_just_the_words_below_the_threshold():
   ]
   with pytest.raises(InputError, match="from 0 to 1"):
     systems.recognise(model, speech, reject=50)
+
+
+def test_a_sentence_of_a_grammar_is_rejected_whole(tmp_path):
+  (tmp_path / "g.jsgf").write_text("#JSGF V1.0; grammar g; public <s> = ab ba;")
+  model = calibrated_model().with_word_network(read_grammar(tmp_path / "g.jsgf"))
+  speech = [said([QUIET, A, B, QUIET, B, C, QUIET], 0)]
+  first, second = word_confidences(model, speech)
+  assert first != second  # So their mean would keep one word alone.
+  for least, words in ((first + second) / 2, ()), (0.99 * first * second, ("ab", "ba")):
+    (kept,) = systems.recognise(model, speech, reject=least)
+    assert model.words(kept.segments) == words
 
 
 def test_a_word_is_spotted_among_unknown_sounds():
