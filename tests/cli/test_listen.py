@@ -118,3 +118,17 @@ def test_a_stream_may_open_with_speech(seconds):
   (piece,) = *endpointer.feed(samples), *endpointer.finish()
   assert piece.start == 0 and piece.is_whole
   np.testing.assert_allclose(piece.speaking[[0, -1]], [0, 0.3], atol=0.03)
+
+
+@pytest.mark.parametrize("rises", [1, 2])
+def test_copies_of_a_single_take_make_no_verifier(rises, tmp_path):
+  rng = np.random.default_rng(0)
+  for take, word in enumerate(["fall", *["rise"] * rises]):
+    (tmp_path / "takes" / word).mkdir(parents=True, exist_ok=True)
+    write_audio(tmp_path / "takes" / word / f"{take}.wav", say(word, rng), RATE)
+  paths = f"--data={tmp_path}/takes", f"--model={tmp_path}/model"
+  assert run(["train", *paths, "--method=ml"]) == 0
+  model = systems.load_model(tmp_path / "model")
+  verifier = model.calibration.verifier
+  verified = [model.inventory.words[x] for x in verifier.words] if verifier else []
+  assert verified == ["rise"] * (rises - 1)

@@ -58,15 +58,15 @@ def calibrated(model: Model, job: Job, speech: Speech, other: Speech = ()) -> Mo
   """
   longest = model.frames_in(long_recordings.LONGEST_SECONDS)
   dev = _sample(model, [x for x in job.dev if len(x.features) <= longest])
-  spoken = {word for x in job.final.speech for word in x.words or ()}
+  spoken = collections.Counter(y for x in job.final.speech for y in x.words or ())
   is_enough = total_frames(speech) >= model.frames_in(_LEAST_SECONDS)
-  verifies = len(spoken) <= _MOST_VERIFIED_WORDS
+  verifies = len(spoken) <= _MOST_VERIFIED_WORDS and spoken.total() > len(spoken)
   tunes = is_enough and sum(len(x.words or ()) for x in dev) >= _LEAST_DEV_WORDS
   reason = (
     f"Confidences get {'a' if verifies else 'no'} verifier and "
     f"{'fitted' if tunes else 'default'} weights. A verifier needs at most "
-    f"{_MOST_VERIFIED_WORDS} different words, and a fit needs {_LEAST_DEV_WORDS} dev "
-    f"words and {_LEAST_SECONDS:.0f} s of speech."
+    f"{_MOST_VERIFIED_WORDS} different words, some said twice, and a fit needs "
+    f"{_LEAST_DEV_WORDS} dev words and {_LEAST_SECONDS:.0f} s of speech."
   )
   plan = plan_of(model).announcing(reason)
   if other and not (verifies or tunes):
@@ -212,7 +212,12 @@ def _examples(
   sources = [(row, aligned[row][0]) for row in rows]
   if model.suits_noise and job.augmentation.copies != 0:
     count = min(_ENOUGH_EXAMPLES // int(np.median(sizes)), _MOST_COPIES)
-    sample = {x.id: row for row, x in sources[:: 1 if count else _NOISY_ONE_IN]}
+    # Copies of a word's only take would pass for more takes, and reject all others.
+    sample = {
+      x.id: row
+      for row, x in sources[:: 1 if count else _NOISY_ONE_IN]
+      if any(len(places[word]) > 1 for word in aligned[row][1])
+    }
     originals = [aligned[row][0] for row in sample.values()]
     noisy = copies_of(model, originals, max(count, 1), job.augmentation, _NOISE)
     noisy = projection.project(model, noisy)
