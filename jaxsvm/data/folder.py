@@ -101,11 +101,19 @@ def read_folder(folder: pathlib.Path, choice: str | None, needs_words: bool) -> 
     if choice or not found.has_word_names:
       raise
     reading = found.labelled_instead(str(question))
+  if manifest.is_manifest(reading.choice):  # It was only tried, without its notices.
+    manifest.read_listing(reading.choice)
   used = set(reading.sources)
   if unused := [os.path.relpath(x, folder) for x in found.others if x not in used]:
     unused.sort(key=lambda name: files.ending(name) in (*_LISTS, *labelling.ENDINGS))
     logging.warning("%s: left out the files %s", folder, some_of(unused))
   if reading.layout == BY_SUBFOLDER:
+    if found.doubtful and needs_words and not choice:
+      logging.warning(
+        "%s: taking %s as words (--transcripts=%s); if they are parts of the corpus, "
+        "give one of them as the data",
+        *(folder, some_of(found.doubtful), SUBFOLDERS),
+      )
     return reading
   return reading._replace(utterances=_without_words_as_speakers(reading.utterances))
 
@@ -116,6 +124,7 @@ class _Folder:
   Attributes:
     bare: The recordings, without words.
     others: The paths of the other files.
+    doubtful: Subfolders such as `train` that count as labels, but have subfolders.
     has_word_names: Whether some subfolder is not named like `speaker1` or `train`.
   """
 
@@ -123,7 +132,11 @@ class _Folder:
     self._path = path
     self.bare = recordings(path, media)
     self.others = [os.fspath(path / name) for name in others]
-    tops = [listing.readable(x).partition("/")[0] if "/" in x else None for x in media]
+    nests = _past_containers([listing.readable(x).split("/")[:-1] for x in media])
+    tops = [x[0] if x else None for x in nests]
+    self.doubtful = sorted(
+      {x[0] for x in nests if x[1:] and _CONTAINER.fullmatch(x[0])}
+    )
     labelled = [
       Utterance(x.id, None if top is None else split_words(top), path=x.path)
       for x, top in zip(self.bare, tops)
@@ -248,6 +261,17 @@ class _Folder:
         yield reading
 
 
+def _past_containers(nests: list[list[str]]) -> list[list[str]]:
+  """Each file's folders, without the top levels of mostly `train`, `test` or `wav`."""
+  while tops := {x[0] for x in nests if x[1:]}:
+    names = {x[0] for x in nests if x}
+    is_part = [bool(_CONTAINER.fullmatch(x)) for x in names]
+    if 2 * sum(is_part) <= len(names) or not any(map(_CONTAINER.fullmatch, tops)):
+      break
+    nests = [x[1:] for x in nests]
+  return nests
+
+
 def _without_words_as_speakers(utterances: list[Utterance]) -> list[Utterance]:
   sample = [x for x in utterances if x.words][::7]
   alike = sum(gist(x.speaker.split("_")) == gist(x.words or ()) for x in sample)
@@ -281,7 +305,9 @@ def _from_list(name: str, bare: list[Utterance]) -> Reading | None:
     if manifest.is_manifest(name):
       utterances = _with_rows(bare, manifest.read_listing(name)[0])
     else:
-      utterances = labelling.with_words(bare, transcripts.read_words(name))
+      utterances = labelling.with_words(
+        bare, transcripts.read_words(name, [x.id for x in bare])
+      )
   except InputError as error:
     if _is_metadata(name) and _mentions_most(name, bare):
       raise AmbiguityError(str(error)) from error
@@ -300,7 +326,11 @@ def _with_rows(bare: list[Utterance], rows: list[Utterance]) -> list[Utterance]:
   for x in bare:
     row = listed.get(os.path.abspath(x.path), x)
     speaker = x.speaker if row.speaker == row.id else row.speaker
-    utterances.append(dataclasses.replace(x, words=row.words, speaker=speaker))
+    utterances.append(
+      dataclasses.replace(
+        x, words=row.words, speaker=speaker, end=row.end, channel=row.channel
+      )
+    )
   return utterances
 
 

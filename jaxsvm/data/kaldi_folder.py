@@ -46,15 +46,16 @@ def read_kaldi_index(index: pathlib.Path, allow_commands: bool) -> list[Utteranc
         f"{place}: is a shell command; if you trust the file, pass --allow_commands"
       )
   utterances = list(sources.values())
-  if (folder / "segments").exists() and utterances and utterances[0].has_audio:
+  has_audio = index.name == INDEXES[0] or any(x.has_audio for x in utterances[:1])
+  if (folder / "segments").exists() and has_audio:
     utterances = list(_segments(folder / "segments", sources))
   return _with_labels(utterances, folder)
 
 
 def read_kaldi_archive(path: pathlib.Path) -> list[Utterance]:
-  """Lists the matrices of an archive, with the transcripts and speakers beside it."""
+  """Lists the entries of an archive, with the transcripts and speakers beside it."""
   utterances: dict[str, Utterance] = {}
-  for key, offset, _ in features.read_archive(path):
+  for key, offset in features.archive_keys(path):
     add_once(utterances, key, Utterance(key, path=path, address=str(offset)), str(path))
   return _with_labels(list(utterances.values()), path.parent)
 

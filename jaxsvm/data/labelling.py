@@ -127,7 +127,7 @@ def with_files_beside(
   """Gives the recordings of the list `name` any transcripts in their own folders."""
   members = collections.defaultdict(list)
   for x in utterances:
-    if (x.start, x.end, x.command, x.address) == (None,) * 4:
+    if (x.start, x.command, x.address) == (None,) * 3:
       members[x.path.parent].append(x.path)
   found: Companions = {}
   for folder in filter(os.path.isdir, members):
@@ -203,7 +203,7 @@ def with_companions(
           words=words,
           speaker=(by_tier and as_id(speaker)) or utterance.speaker,
           start=start,
-          end=end,
+          end=utterance.end if start is None else end,
           channel=channels.get(speaker, utterance.channel),
           recording=utterance.recording if start is None else utterance.id,
           transcript=names[0],
@@ -268,7 +268,7 @@ def with_transcripts(
       return with_companions(bare, found)
   if len(bare) == 1 and is_whole and _is_one_transcript(source, bare[0]):
     return with_companions(bare, {bare[0].path: [os.fspath(source)]})
-  by_id = transcripts.read_words(source)
+  by_id = transcripts.read_words(source, [x.id for x in bare])
   labelled = with_words(bare, by_id)
   if all(x.words is None for x in labelled):
     raise InputError(

@@ -1,5 +1,6 @@
 """Manifests: a table of `path`, and any of `text`, `speaker`, `id`, `start`, `end`."""
 
+import collections
 import os
 import pathlib
 import re
@@ -30,7 +31,7 @@ from jaxsvm.formats.words import (
 
 ENDINGS = (".csv", ".tsv", ".json", ".jsonl", ".ndjson")
 
-_LIST = "a list of files"
+_LIST, _JSON = "a list of files", "a JSON manifest"
 _MEDIA = audio.ENDINGS | features.ENDINGS
 # HTK's `name=file[first,last]`, in which only the file is needed.
 _SCRIPT_LINE = re.compile(
@@ -58,27 +59,41 @@ def read_listing(path: StrPath) -> tuple[list[Utterance], str]:
   if os.path.islink(path):
     folders.append(pathlib.Path(path).resolve().parent)
   rows, layout = _rows(read_text(path), path)
-  if layout == _LIST:
-    folders.append(pathlib.Path())  # Where HTK's paths start.
   for name in ("clips", "wavs"):  # Those of Common Voice and LJSpeech.
     if layout != _LIST and (folders[0] / name).is_dir():
       folders.append(folders[0] / name)
+  if layout in (_LIST, _JSON):
+    folders.append(pathlib.Path())  # Where HTK's and Lhotse's paths start.
   rows = _without_footer(rows, folders)
   locations = [features.split_location(row.cells.get("path", "")) for row in rows]
   paths = listing.locate_all((file for file, _ in locations if file), path, folders)
   stems = ids_from_paths([row.cells.get("path", "") for row in rows])
+  uses = collections.Counter(locations)
   utterances: dict[str, Utterance] = {}
   for row, stem, (file, address) in zip(rows, stems, locations):
     if not file:
       raise InputError(f"{row.place}: the path is empty")
-    utterance = _utterance(row, stem or file, paths[file], address)
+    start, end = _span(row, paths[file])
+    # Only parts of a recording need a start of 0 in their ids.
+    is_implied = "offset" in row.cells or (layout, row.cells.get("start")) == (
+      _JSON,
+      "0.0",
+    )
+    if not start and is_implied and uses[file, address] == 1:
+      start = None
+    utterance = _utterance(row, stem or file, paths[file], address, start, end)
     add_once(utterances, utterance.id, utterance, row.place)
   return list(utterances.values()), layout
 
 
 def _rows(text: str, path: StrPath) -> tuple[list[table.Row], str]:
   if (rows := table.parse_json(text, path)) is not None:
-    return rows, "a JSON manifest"
+    if not any("path" in row.cells for row in rows):
+      raise InputError(
+        f"{path}: names no recordings under a key such as 'path' or 'audio_filepath'; "
+        "of Lhotse's manifests, give the cuts, with their recordings"
+      )
+    return rows, _JSON
   if (rows := table.parse_table(text, path, ("path",))) is not None:
     return rows, "a manifest"
   if (rows := table.parse_bars(text, path)) is not None:
@@ -124,14 +139,29 @@ def _without_footer(
   return rows[:-1]
 
 
+def _span(row: table.Row, path: pathlib.Path) -> tuple[float | None, float | None]:
+  """A row's start and end. As in NeMo, a duration of 0 stands for all the rest."""
+  place, cells = row
+  start, offset, end, duration = (
+    parse_number(cells[column], column, place) if cells.get(column) else None
+    for column in ("start", "offset", "end", "duration")
+  )
+  start = offset if start is None else start
+  is_stored = files.ending(path) in (*features.ENDINGS, ".ark") and start is None
+  if end is None and duration and duration > 0 and not is_stored:
+    end = round((start or 0) + duration, 8)
+  return start, end
+
+
 def _utterance(
-  row: table.Row, stem: str, path: pathlib.Path, address: str | None
+  row: table.Row,
+  stem: str,
+  path: pathlib.Path,
+  address: str | None,
+  start: float | None,
+  end: float | None,
 ) -> Utterance:
   place, cells = row
-  start, end = (
-    parse_number(cells[column], column, place) if cells.get(column) else None
-    for column in ("start", "end")
-  )
   if "first" in cells and files.ending(path) in features.ENDINGS:
     address = f"[{cells['first']}:{cells['last']}]"
   elif "first" in cells:  # In a waveform, HTK counts samples.
@@ -140,7 +170,7 @@ def _utterance(
       end = (int(cells["last"]) + 1) / sound.rate
   if address is not None:
     stem = f"{stem}-{address}"
-  elif start is not None:
+  if start is not None:
     stem = f"{stem}-{round(start * 1000, 0):07.0f}"
   return Utterance(
     id=as_id(cells.get("id") or stem),

@@ -210,7 +210,8 @@ class Reader:
 
 def long_extent(utterance: Utterance) -> tuple[float, int] | None:
   """The seconds and the sample rate of a whole, long audio file; else None."""
-  is_whole = (utterance.start, utterance.end, utterance.command) == (None,) * 3
+  part = utterance.start, utterance.end, utterance.command, utterance.address
+  is_whole = part == (None,) * 4
   path = utterance.path
   if not (is_whole and os.path.isfile(path) and os.path.getsize(path) > _LEAST_BYTES):
     return None

@@ -28,7 +28,7 @@ class Utterance:
     path: The recording or feature file.
     start: Seconds into the recording, if the utterance is only a part of it.
     end: The second at which such a part ends.
-    address: The place of its features in a Kaldi archive, or a range of frames.
+    address: Its place in a Kaldi archive, or a range of frames.
     command: A shell command that prints the recording; `path` is then its wav.scp.
     channel: The one to use, from 0; by default, all together.
     recording: The id of the recording of a segment, unless a manifest lists it.
@@ -62,7 +62,9 @@ class Utterance:
   def has_audio(self) -> bool:
     """Whether the utterance is stored as audio, rather than as features."""
     ending = files.ending(self.path)
-    if self.address is not None or ending in features.ENDINGS:
+    if self.address is not None:
+      return features.holds_wave(self.path, self.address)
+    if ending in features.ENDINGS:
       return False
     if self.command is not None or ending in audio.ENDINGS:
       return True
@@ -78,7 +80,11 @@ def load_sound(utterance: Utterance) -> audio.Sound:
   """Returns an utterance's samples and rate, with any remark for the caller to log."""
   part = utterance.start, utterance.end, utterance.channel
   if not utterance.has_audio:
-    raise InputError(f"{utterance.path}: holds features, and audio is needed")
+    with files.open_input(utterance.path):  # A missing archive is named as that.
+      raise InputError("holds features, and audio is needed")
+  if utterance.address is not None:
+    stream = io.BytesIO(features.read_wave(utterance.path, utterance.address))
+    return audio.decode_sound(stream, f"{utterance.path}:{utterance.address}", *part)
   if utterance.command is None:
     return audio.read_sound(utterance.path, *part)
   place = f"{utterance.path}: the output of {quoted(utterance.command)}"
@@ -90,7 +96,7 @@ def load_sound(utterance: Utterance) -> audio.Sound:
 def duration(utterance: Utterance) -> float | None:
   """The seconds of an utterance's audio; None for features or an unreadable file."""
   try:
-    if utterance.command is not None or not utterance.has_audio:
+    if utterance.command or utterance.address or not utterance.has_audio:
       samples, rate, _ = load_sound(utterance)
       return len(samples) / rate
     with sound_files.open_sound(utterance.path) as source:

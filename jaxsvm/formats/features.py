@@ -1,5 +1,6 @@
 """Feature files of NumPy, HTK and Sphinx, and Kaldi's archives of matrices."""
 
+import contextlib
 import io
 import math
 import os
@@ -156,6 +157,47 @@ def read_archive(path: StrPath) -> Iterator[tuple[str, int, Matrix]]:
       with naming(f"{path}:{offset}"):
         matrix = _matrix(stream)
       yield decode(key, path), offset, matrix
+
+
+def archive_keys(path: StrPath) -> Iterator[tuple[str, int]]:
+  """Yields the key and byte offset of each entry, be it a matrix or a recording."""
+  with files.open_input(path) as stream:
+    while key := _token(stream):
+      offset = stream.tell()
+      if size := _wave_size(stream):
+        stream.seek(offset + size)
+      else:
+        with naming(f"{path}:{offset}"):
+          _matrix(stream)
+      yield decode(key, path), offset
+
+
+def holds_wave(path: StrPath, address: str) -> bool:
+  """Whether a recording is at this place in an archive, as wav-copy writes them."""
+  if not (address.isdecimal() and os.path.isfile(path)):
+    return False
+  with contextlib.suppress(InputError), files.open_input(path) as stream:
+    stream.seek(int(address))
+    return bool(_wave_size(stream))
+  return False
+
+
+def read_wave(path: StrPath, address: str) -> bytes:
+  """Returns the WAV file at a place of which `holds_wave` is true."""
+  with files.open_input(path) as stream:
+    stream.seek(int(address))
+    size = min(_wave_size(stream), os.fstat(stream.fileno()).st_size - stream.tell())
+    check_limit(size, limits.MAX_FILE_BYTES, "bytes")
+    return stream.read(size)
+
+
+def _wave_size(stream: IO[bytes]) -> int:
+  """The bytes of the WAV file that starts here, or 0. The stream stays where it is."""
+  header = stream.read(8)
+  stream.seek(-len(header), os.SEEK_CUR)
+  if not header.startswith((b"RIFF", b"RIFX")):
+    return 0
+  return 8 + int.from_bytes(header[4:], "big" if header[3:4] == b"X" else "little")
 
 
 def write_archive(

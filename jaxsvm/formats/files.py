@@ -10,6 +10,7 @@ import secrets
 import shutil
 import sys
 import unicodedata
+import urllib.parse
 import zlib
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
@@ -22,6 +23,11 @@ StrPath = str | os.PathLike[str]
 _GZIP_MAGIC = b"\x1f\x8b\x08"
 _CHUNK_BYTES = 2**20
 _DESCRIPTOR = re.compile(r"/(?:dev|proc/self)/fd/(\d{1,9})")
+# Separators and a drive's colon; on Windows also what it forbids, and devices' names.
+_UNSAFE = re.compile(r"[/\\]|(?<=^.):")
+_UNSAFE_ON_WINDOWS = re.compile(
+  r'[/\\:<>"|?*\x00-\x1f]|^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$)).', re.IGNORECASE
+)
 _STANDARD = {"/dev/stdout": "/dev/fd/1", "/dev/stderr": "/dev/fd/2"}
 
 
@@ -155,11 +161,16 @@ def is_folder(path: StrPath) -> bool:
 
 def file_name(utterance_id: str, suffix: str) -> str:
   """A name for an utterance's own file that cannot point outside its folder."""
-  return utterance_id.replace("/", "%2F").replace("\\", "%5C") + suffix
+  if not (utterance_id + suffix).strip("."):
+    return (utterance_id + suffix).replace(".", "%2E")
+  unsafe = _UNSAFE_ON_WINDOWS if sys.platform == "win32" else _UNSAFE
+  return unsafe.sub(lambda x: f"%{ord(x[0]):02X}", utterance_id) + suffix
 
 
 def id_of_file(stem: str) -> str:
   """The id that `file_name` made this stem from."""
+  if file_name(plain := urllib.parse.unquote(stem), "") == stem:
+    return plain
   return stem.replace("%2F", "/").replace("%5C", "\\")
 
 

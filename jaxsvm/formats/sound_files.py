@@ -326,7 +326,8 @@ def _decode_with_pyav(stream: IO[bytes], kind: str) -> tuple[Block, int]:
       if not container.streams.audio:
         raise InputError("has no audio track")
       frames = container.decode(container.streams.audio[0])
-      blocks, rate = _gather(_as_floats(av, frames))
+      blocks, rate, origin = _gather(_as_floats(av, frames))
+      lead = max(round(_seconds_late(container, origin) * rate), 0)
       stated = None if kind in _UNTIMED else _stated_seconds(container)
   except InputError:
     raise
@@ -336,7 +337,16 @@ def _decode_with_pyav(stream: IO[bytes], kind: str) -> tuple[Block, int]:
   seconds = sum(map(len, blocks)) / rate
   if stated and seconds < stated - _SLACK_SECONDS:
     raise InputError(f"truncated: holds {seconds:.2f} of {stated:.2f} s")
-  return np.concatenate(blocks), rate
+  channels = blocks[0].shape[1]
+  check_limit((lead + seconds * rate) * channels, limits.MAX_AUDIO_SAMPLES, "samples")
+  return np.concatenate([np.zeros((lead, channels), np.float32), *blocks]), rate
+
+
+def _seconds_late(container: Any, origin: float | None) -> float:
+  """How long after any picture the sound starts, at `origin`."""
+  tracks = [x for x in container.streams.video if x.start_time is not None]
+  starts = [float(x.start_time * x.time_base) for x in tracks]
+  return origin - min(starts) if starts and origin is not None else 0.0
 
 
 class _Unnamed:
@@ -365,8 +375,8 @@ def _as_floats(av: Any, frames: Iterator[Any]) -> Iterator[Any]:
   yield from converter.resample(None) if converter else ()
 
 
-def _gather(frames: Iterator[Any]) -> tuple[list[np.ndarray], int]:
-  """Blocks of samples, with zeros where the sender paused, so that times stay true."""
+def _gather(frames: Iterator[Any]) -> tuple[list[np.ndarray], int, float | None]:
+  """Blocks of samples with zeros where the sender paused, their rate and start time."""
   blocks, count, rate, origin = [], 0, 0, None
   for frame in frames:
     rate, block = frame.rate, frame.to_ndarray().T
@@ -379,7 +389,7 @@ def _gather(frames: Iterator[Any]) -> tuple[list[np.ndarray], int]:
     blocks += [np.zeros((gap, block.shape[1]), np.float32)] * (gap > 0) + [block]
   if not count:
     raise InputError("holds no samples")
-  return blocks, rate
+  return blocks, rate, origin
 
 
 def _stated_seconds(container: Any) -> float | None:

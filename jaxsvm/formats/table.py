@@ -1,7 +1,7 @@
 """Tables as people and programs save them: CSV, TSV, JSON, and LJSpeech's lists."""
 
-import collections
 import csv
+import functools
 import itertools
 import json
 import re
@@ -13,9 +13,9 @@ from absl import logging
 
 from jaxsvm import limits
 from jaxsvm.errors import InputError, check_limit, naming
-from jaxsvm.formats import files
+from jaxsvm.formats import files, lhotse
 from jaxsvm.formats.files import StrPath
-from jaxsvm.formats.text import numbered_lines, parse_number, quoted, warn_of_title
+from jaxsvm.formats.text import numbered_lines, quoted, some_of, warn_of_title
 
 # The headings that each column goes by, the preferred one first.
 HEADINGS = {
@@ -31,12 +31,22 @@ HEADINGS = {
   ),
   "speaker": ("speaker", "speaker_id", "spk", "spk_id", "client_id", "speaker_name"),
   "start": ("start",),
-  "end": ("end",),
+  "offset": (
+    *("start_time", "starttime", "begin", "begin_time", "onset", "segment_start"),
+    "offset",
+  ),
+  "end": ("end", "end_time", "endtime", "stop", "stop_time", "segment_end"),
+  "duration": ("duration", "dur"),
   "channel": ("audio_channel",),
   "word": ("word",),
   "phones": ("phones", "phonemes", "pronunciation", "transcription"),
 }
 
+_IN_SECONDS = re.compile(r"(_|_?[(\[])(s|secs?|seconds)[)\]]?$")
+_LIKE_A_TIME = re.compile(
+  r"(?<![a-z])(start|beg(in)?|end|stop|o(n|ff)set|dur(ation)?|time(stamp)?s?|[tx]m(in|ax))"
+  r"(time|ms|sec|sample|frame)?s?(?![a-z])|^(from|to|t[01])(_ms)?$"
+)
 _DELIMITERS = "\t;,|"
 _HEADER_LINES = 30
 _LONGEST_HEADER = 10_000
@@ -67,7 +77,28 @@ def parse_table(text: str, name: StrPath, required: Sequence[str]) -> list[Row] 
     return None
   number, delimiter, header, columns = found
   _check_unique(header, columns, f"{name}: line {number}")
-  return list(_rows(_records(text, delimiter, name, number), header, columns))
+  if "path" in columns:
+    _warn_of_times(header, name)
+    if not columns.keys() & {"start", "offset"} and "duration" in columns:
+      logging.warning(
+        "%s: the column %s is not used, as it may be each file's length; to cut the "
+        "recordings by it, add a column 'start'",
+        *(name, quoted(header[columns.pop("duration")])),
+      )
+  records = _records(text, delimiter, name, number, len(header))
+  return list(_rows(records, header, columns))
+
+
+def _warn_of_times(header: list[str], name: StrPath) -> None:
+  """Names the columns that look like times and are not used."""
+  used = find_columns(header).values()
+  others = (cell for index, cell in enumerate(header) if index not in used)
+  if times := [cell for cell in others if _LIKE_A_TIME.search(_heading(cell))]:
+    logging.warning(
+      "%s: not used as times: %s; a segment is given by 'start', with 'end' or "
+      "'duration', in seconds",
+      *(name, some_of(times)),
+    )
 
 
 def find_header(
@@ -96,23 +127,29 @@ def parse_pairs(text: str, name: StrPath, columns: tuple[str, str]) -> list[Row]
     if lines and all(is_row(line) for _, line in lines[has_title:]):
       if has_title:
         warn_of_title(f"{name}: line {lines[0][0]}", lines[0][1])
-      records = _records(text, delimiter, name, lines[has_title][0] - 1)
+      records = _records(text, delimiter, name, lines[has_title][0] - 1, 2)
       return list(_rows(records, list(columns), dict(zip(columns, range(2)))))
   return None
 
 
+@functools.lru_cache(maxsize=256)  # JSON repeats its keys in every row.
 def _heading(cell: str) -> str:
-  return re.sub(r"[\s_-]+", "_", cell.strip("# ").casefold())
+  return _IN_SECONDS.sub("", re.sub(r"[\s_-]+", "_", cell.strip("# ").casefold()))
 
 
 def find_columns(header: list[str]) -> dict[str, int]:
   """The place in a header of each of the columns of `HEADINGS` that it has."""
   present = list(map(_heading, header))
-  return {
+  columns = {
     column: present.index(heading)
     for column, headings in HEADINGS.items()
     if (heading := next((h for h in headings if h in present), None))
   }
+  if {"onset", "offset"} <= set(present):  # As phoneticians call a start and an end.
+    columns.setdefault("end", present.index("offset"))
+  if "start" in columns:
+    columns.pop("offset", None)
+  return columns
 
 
 def _check_unique(header: list[str], columns: Mapping[str, int], place: str) -> None:
@@ -132,26 +169,45 @@ def _split_line(line: str, delimiter: str) -> list[str]:
 
 
 def _records(
-  text: str, delimiter: str, name: StrPath, skip: int
+  text: str, delimiter: str, name: StrPath, skip: int, width: int
 ) -> Iterator[tuple[str, list[str]]]:
   """Yields the place and cells of each record after `skip` lines.
 
-  A quoted cell may span lines.
+  Quoted cells may span lines. `width` is the number of columns.
   """
-  lines = itertools.islice(enumerate(text.split("\n"), 1), skip, None)
-  opens_quote = re.compile(rf'(^|[{delimiter}]) *"(?:[^"]|"")*+$')
-  closes_quote = re.compile(rf'(?:[^"]|"")*+" *([{delimiter}]|$)')
-  for number, line in lines:
-    place, parts = f"{name}: line {number}", [line]
-    # Tab-separated corpora hold unpaired quotes as plain text.
-    if delimiter != "\t" and line.count('"') % 2 and opens_quote.search(line):
-      for _, more in lines:
-        parts.append(more)
-        if '"' in more.replace('""', ""):
-          break
-      if len(parts) == 1 or not closes_quote.match(parts[-1]):
+  cell = re.compile(
+    rf' *"((?:[^"]|"")*+)" *(?=[{delimiter}\n])|[^{delimiter}\n]*',
+  )
+  opens_quote = re.compile(r' *"(?:[^"\n]|"")*+\n')
+  text = "".join(text.split("\n", skip)[skip:]) + "\n"
+  first, number = 0, skip + 1
+  while first < len(text):
+    place, start, end = f"{name}: line {number}", first, text.index("\n", first)
+    while text.find('"', start, end) >= 0 and (match := cell.match(text, start)):
+      if match.end() > end and not _is_one_cell(match[1], delimiter, width, place):
+        break
+      if delimiter != "\t" and match[1] is None and opens_quote.match(text, start):
         raise InputError(f"{place}: a quote is opened and never closed")
-    yield place, _split_line(" ".join(parts), delimiter)
+      start = match.end() + 1
+      end = text.index("\n", match.end()) if start > end else end
+    record = text[first:end]
+    yield place, _split_line(record.replace("\n", " "), delimiter)
+    first, number = end + 1, number + record.count("\n") + 1
+
+
+def _is_one_cell(enclosed: str, delimiter: str, width: int, place: str) -> bool:
+  """Whether quotes on different lines are a pair.
+
+  Tab-separated corpora hold unpaired quotes as plain text. A whole row's tabs then lie
+  between one and the next.
+  """
+  tabs = enclosed.count("\t") if delimiter == "\t" else 0
+  if 0 < tabs < width - 1:
+    raise InputError(
+      f"{place}: cannot tell whether the quote opens a cell of several lines; remove "
+      "the tabs within that cell, or else give every row all its columns"
+    )
+  return not tabs
 
 
 def _rows(
@@ -241,19 +297,25 @@ def write_table(
 def parse_json(text: str, name: StrPath) -> list[Row] | None:
   """Returns each object as a table's row; None if the text is not JSON.
 
-  Keys are a table's headings. An `offset`, with any `duration`, gives start and end.
+  Keys are a table's headings. A Lhotse cut gives a row for each supervision.
   """
   if not (opening := _JSON_OPENING.match(text)):
     return None
   if opening[1]:
     values = enumerate(_json_value(text[opening.start(1) :], str(name)), 1)
-    rows = [_json_row(f"{name}: item {number}", value) for number, value in values]
+    items: Iterable = ((f"{name}: item {number}", value) for number, value in values)
   else:
-    rows = list(_json_lines(text, name))
-  uses = collections.Counter(row.cells.get("path") for row in rows)
-  for _, cells in rows:  # Only parts of a recording need their start in their ids.
-    if cells.get("start") == "0.0" and uses[cells.get("path")] == 1:
-      del cells["start"]
+    items = _json_lines(text, name)
+  rows, headers = [], {}
+  for place, value in items:
+    if not isinstance(value, dict):
+      raise InputError(f'{place}: expected an object such as {{"path": "a.wav"}}')
+    for flat in lhotse.flattened(value, place):
+      rows.append(_json_row(place, flat))
+      headers[frozenset(filter(_LIKE_A_TIME.search, map(_heading, flat)))] = list(flat)
+  for header in headers.values():
+    if "path" in find_columns(header):
+      _warn_of_times(header, name)
   return rows
 
 
@@ -266,7 +328,7 @@ def _json_value(text: str, place: str) -> Any:
     raise InputError(f"{place}: not valid JSON: {error}") from None
 
 
-def _json_lines(text: str, name: StrPath) -> Iterator[Row]:
+def _json_lines(text: str, name: StrPath) -> Iterator[tuple[str, Any]]:
   for index, (number, line) in enumerate(numbered_lines(text, _JSON_COMMENTS)):
     place = f"{name}: line {number}"
     with naming(place):
@@ -274,12 +336,10 @@ def _json_lines(text: str, name: StrPath) -> Iterator[Row]:
     if not index and not line.startswith("{"):
       warn_of_title(place, line)
     else:
-      yield _json_row(place, _json_value(line.removesuffix(","), place))
+      yield place, _json_value(line.removesuffix(","), place)
 
 
-def _json_row(place: str, value: Any) -> Row:
-  if not isinstance(value, dict):
-    raise InputError(f'{place}: expected an object such as {{"path": "a.wav"}}')
+def _json_row(place: str, value: dict[str, Any]) -> Row:
   values = list(value.values())
   cells = {}
   for column, index in find_columns(list(value)).items():
@@ -293,9 +353,4 @@ def _json_row(place: str, value: Any) -> Row:
     if cell is not None:
       spelt = str(cell).encode(errors="replace").decode()
       cells[column] = unicodedata.normalize("NFC", spelt).strip()
-  times = {key.lower(): str(x) for key, x in value.items() if x is not None}
-  if "offset" in times and "start" not in cells:
-    cells["start"] = str(start := parse_number(times["offset"], "offset", place))
-    if "duration" in times:
-      cells["end"] = str(start + parse_number(times["duration"], "duration", place))
   return Row(place, cells)

@@ -10,12 +10,15 @@ import pathlib
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
+from absl import logging
+
 from jaxsvm.errors import InputError
 from jaxsvm.formats import audio, features, files, mlf, subtitles, table, textgrid
 from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.text import (
   numbered_lines,
   parse_number,
+  quoted,
   read_text,
   to_number,
   warn_of_title,
@@ -66,14 +69,15 @@ _FILE_ENDINGS = (
 )
 
 
-def read_transcripts(path: StrPath) -> dict[str, Transcript]:
+def read_transcripts(path: StrPath, ids: Sequence[str] = ()) -> dict[str, Transcript]:
   """Reads each utterance's words, with any times and alternations, by its id.
 
   `path` is a file of `id word ...` lines, a trn, CTM, MLF, TextGrid, subtitle or HTK
   label file, a table with `text` and `id` or `path` columns, or a folder of files.
+  The `ids` that are expected settle whether `a b (c)` has the id `a` or `c`.
   """
   if not os.path.isdir(path):
-    return _parse(read_text(path), path)
+    return _parse(read_text(path), path, ids)
   transcripts: dict[str, Transcript] = {}
   for file in transcript_files(path):
     for utterance, transcript in _parse(read_text(file), file).items():
@@ -81,11 +85,11 @@ def read_transcripts(path: StrPath) -> dict[str, Transcript]:
   return transcripts
 
 
-def read_words(path: StrPath) -> dict[str, tuple[str, ...]]:
+def read_words(path: StrPath, ids: Sequence[str] = ()) -> dict[str, tuple[str, ...]]:
   """Reads each utterance's bare words, from the first branch of any alternation."""
   return {
     utterance: tuple(word.word for word in first_variant(transcript))
-    for utterance, transcript in read_transcripts(path).items()
+    for utterance, transcript in read_transcripts(path, ids).items()
   }
 
 
@@ -101,7 +105,7 @@ def parse_words(text: str, place: str) -> Transcript:
   return nest(map(TimedWord, split_words(text)), _BRACES, place)
 
 
-def _parse(text: str, name: StrPath) -> dict[str, Transcript]:
+def _parse(text: str, name: StrPath, ids: Sequence[str] = ()) -> dict[str, Transcript]:
   ending = files.ending(name)
   lines = list(numbered_lines(text, _COMMENTS))
   opening = [line for _, line in lines[:_SNIFFED_LINES]]
@@ -124,7 +128,7 @@ def _parse(text: str, name: StrPath) -> dict[str, Transcript]:
     return _gather(
       (f"{name}: line {n}", x[1], x[2].replace('\\"', '"')) for n, x in entries
     )
-  if ending == ".trn" or (os.path.basename(name) != "text" and _looks_like_trn(lines)):
+  if ending == ".trn" or _is_trn(lines, name, ids):
     return _gather(_trn_entries(lines, name))
   return _gather(id_text_entries(text, name))
 
@@ -149,11 +153,30 @@ def _split_trn(line: str) -> tuple[str, str] | None:
   return (as_id(match[1]), text) if match else None
 
 
-def _looks_like_trn(lines: list[tuple[int, str]]) -> bool:
-  """Whether most lines end in a bracket of their own, unlike `id a b (laughs)`."""
+def _is_trn(lines: list[tuple[int, str]], name: StrPath, ids: Sequence[str]) -> bool:
+  """Whether most lines end in their ids, unlike `id a b (laughs)`."""
   splits = filter(None, (_split_trn(line) for _, line in lines))
-  ids = {utterance for utterance, text in splits if not text[-1:].strip()}
-  return 2 * len(ids) > len(lines)
+  lasts = {utterance for utterance, text in splits if not text[-1:].strip()}
+  if os.path.basename(name) == "text" or 2 * len(lasts) <= len(lines):
+    return False
+  firsts = {re.split(r"[\s,;|]", line)[0] for _, line in lines}
+  by_first, by_last = (len(match_ids(ids, x)) for x in (firsts, lasts))
+  if by_first != by_last:
+    return by_last > by_first
+  first_numbered, last_numbered = (
+    2 * sum(bool(re.search(r"\d", x)) for x in keys) > len(keys)
+    for keys in (firsts, lasts)
+  )
+  if len(firsts) < len(lines) or (last_numbered and not first_numbered):
+    return True
+  doubt = (
+    f"{name}: the id of {quoted(lines[-1][1])} may be its first word or in brackets; "
+    "name the file `text` for the first, or end its name in .trn for the second"
+  )
+  if first_numbered and not last_numbered:
+    raise InputError(doubt)
+  logging.warning("%s, which is assumed", doubt)
+  return True
 
 
 def _trn_entries(
