@@ -171,15 +171,15 @@ def test_a_file_name_stays_in_its_folder(name, monkeypatch):
   assert stem != name and ":" not in stem
 
 
-@pytest.mark.parametrize("name", ["v.mp4", "v.mkv"])
+@pytest.mark.parametrize(("name", "codec"), [("v.mp4", "aac"), ("v.mkv", "pcm_s16le")])
 @pytest.mark.parametrize("late", [0, 0.1, 0.8])
-def test_sound_that_starts_after_its_picture(name, late):
+def test_sound_that_starts_after_its_picture(name, codec, late):
   av, rate = pytest.importorskip("av"), 16000
   click = np.zeros((1, 2 * rate), np.float32)
   click[0, rate] = 0.9
   with av.open(name, "w") as container:
     video = container.add_stream("mpeg4", rate=10, width=16, height=16)
-    track = container.add_stream("aac", rate=rate, layout="mono")
+    track = container.add_stream(codec, rate=rate, layout="mono")
     for index in range(30):
       picture = av.VideoFrame.from_ndarray(np.zeros((16, 16, 3), np.uint8), "rgb24")
       picture.pts = index
