@@ -4,6 +4,7 @@ JSGF is `public <order> = [please] (left | right)+;`. HParse's notation, from Yo
 al., "The HTK Book", is `$side = left | right; ( [please] <$side> )`.
 """
 
+import collections
 import math
 import re
 from collections.abc import Iterator, Mapping
@@ -15,7 +16,7 @@ from jaxsvm import limits
 from jaxsvm.errors import InputError, check_limit, naming
 from jaxsvm.formats import files, htk_strings, slf
 from jaxsvm.formats.files import StrPath
-from jaxsvm.formats.text import decode, quoted, to_number
+from jaxsvm.formats.text import decode, quoted, some_of, to_number
 
 __all__ = ["read_grammar"]
 
@@ -27,7 +28,7 @@ _SLF = re.compile(
   r"^[ \t]*(VERSION|N|NODES|I|NODE|J|LINK)=", re.IGNORECASE | re.MULTILINE
 )
 _DECLARED = re.compile(rb"#JSGF[ \t]+V[\d.]+[ \t]+([\w-]{1,20})", re.IGNORECASE)
-_DEPTH_OF_A_LEVEL = 4  # A bracket may be an option of a repeat of a choice of series.
+_RULES_TO_A_LEVEL = 4  # Rules need no stack, so they may nest deeper than brackets.
 # Spaces, the header, comments and tags are skipped.
 _JSGF_TOKEN = re.compile(
   r"\s+|(?i:#JSGF)[^;\n]*;?|//[^\n]*|/\*.*?\*/|\{(?:\\.|[^\\}])*+\}"
@@ -105,6 +106,7 @@ class Tokens:
   def __init__(self, text: str, pattern: re.Pattern[str]) -> None:
     """`pattern` has a group for a token, and otherwise matches what is skipped."""
     self._depth = 0
+    self.grammar = ""  # Its name, once that has been declared.
     self.line, self._rest = 1, self._scan(text, pattern)
     self.next = next(self._rest, "")
 
@@ -151,77 +153,87 @@ class Tokens:
     self.expect(bracket)
 
 
-def _rule_name(reference: Reference, rules: Rules, folded: Mapping[str, str]) -> str:
-  """The rule that is spelt as the reference is, or else differs only in letter case."""
-  name = reference.name
-  if name not in rules and (name := folded.get(name.casefold(), "")) not in rules:
-    raise InputError(f"line {reference.line}: {quoted(reference.name)} is not defined")
-  return name
+def _rule_name(use: Reference, rules: Rules, folded: Mapping[str, list[str]]) -> str:
+  """The rule that is spelt as the use is, or the one that differs only in case."""
+  names = [use.name] if use.name in rules else folded.get(use.name.casefold(), [])
+  if len(names) == 1:
+    return names[0]
+  cause = "is not defined"
+  if names:
+    cause = f"could be any of {some_of(names)}"
+  elif use.name.upper() in _SPECIAL:
+    cause += f"; the special rule is {use.name.upper()}"
+  elif use.name[0] == "<" and (owner := use.name[1:].rpartition(".")[0]):
+    cause = f"needs the grammar {quoted(owner)}; copy its rules into this file"
+  raise InputError(f"line {use.line}: {quoted(use.name)} {cause}")
 
 
-def _size(top: Expansion, rules: Rules, folded: Mapping[str, str]) -> int:
-  """At least the work of building a grammar. Each rule is counted once."""
-  sizes: dict[str, int | None] = {}
-
-  def size(part: Expansion, depth: int) -> int:
-    check_limit(depth / _DEPTH_OF_A_LEVEL, limits.MAX_GRAMMAR_DEPTH, "levels of rules")
-    if isinstance(part, str):
-      return 1
-    if isinstance(part, Repeat):
-      return 3 + size(part.part, depth + 1)
-    if not isinstance(part, Reference):
-      inner = part.parts if isinstance(part, Series) else [x for x, _ in part.branches]
-      total = 1
-      for x in inner:  # A comprehension would double the depth of Python's stack.
-        total += size(x, depth + 1)
-      return total
-    if (name := _rule_name(part, rules, folded)) not in sizes:
-      sizes[name] = None
-      sizes[name] = size(rules[name], depth + 1)
-    if (counted := sizes[name]) is None:
-      remedy = "write a repetition instead"
-      raise InputError(f"line {part.line}: {quoted(name)} is recursive; {remedy}")
-    return 1 + counted
-
-  return size(top, 0)
+def _uses_rules(whole: Expansion) -> bool:
+  parts = [whole]
+  for part in parts:
+    if isinstance(part, Series):
+      parts.extend(part.parts)
+    elif isinstance(part, Choice):
+      parts.extend(x for x, _ in part.branches)
+    elif isinstance(part, Repeat):
+      parts.append(part.part)
+  return any(isinstance(part, Reference) for part in parts)
 
 
 def _network(top: Expansion, rules: Rules) -> slf.WordNetwork:
-  """Thompson's construction, with a copy of a rule for each use, in O(arcs).
+  """Thompson's construction, in O(arcs).
 
-  A grammar that is recursive or too large is refused in O(its text).
+  A rule that uses others gets one copy for each node that follows it. A use at the
+  rule's own end therefore leads back to the start of that copy, which makes a loop.
   """
-  folded = {name.casefold(): name for name in rules}
-  check_limit(_size(top, rules, folded), limits.MAX_GRAMMAR_ARCS, "arcs")
+  folded = collections.defaultdict(list)
+  for name in (name for name, body in rules.items() if not isinstance(body, str)):
+    folded[name.casefold()].append(name)
+  nesting = {name for name, body in rules.items() if _uses_rules(body)}
   arcs: list[tuple[int, int, str, float]] = []
-  nodes, waiting = 2, [(top, 0, 1, 0.0)]
+  copies: dict[tuple[str, int], int] = {}
+  nodes, work, waiting = 2, 0, [(top, 0, 1, 0.0, tuple[str, ...]())]
   while waiting:
-    part, start, end, score = waiting.pop()
+    check_limit(work := work + 1, limits.MAX_GRAMMAR_ARCS, "arcs")
+    part, start, end, score, inside = waiting.pop()
     if isinstance(part, str):
       arcs.append((start, end, part, score))
     elif isinstance(part, Reference):
-      waiting.append((rules[_rule_name(part, rules, folded)], start, end, score))
+      if (name := _rule_name(part, rules, folded)) not in nesting:
+        waiting.append((rules[name], start, end, score, inside))
+        continue
+      if (name, end) not in copies:
+        if name in inside:
+          cause = "is recursive before its end; write a repetition instead"
+          raise InputError(f"line {part.line}: {quoted(name)} {cause}")
+        depth = len(inside) / _RULES_TO_A_LEVEL
+        check_limit(depth, limits.MAX_GRAMMAR_DEPTH, "levels of rules")
+        waiting.append((rules[name], nodes, end, 0.0, (*inside, name)))
+        copies[name, end], nodes = nodes, nodes + 1
+      arcs.append((start, copies[name, end], slf.NULL, score))
     elif isinstance(part, Choice):
-      waiting += [(x, start, end, score + y) for x, y in part.branches if y > -math.inf]
+      possible = ((x, y) for x, y in part.branches if y > -math.inf)
+      waiting += [(x, start, end, score + y, inside) for x, y in possible]
     elif isinstance(part, Repeat):
       first, last, nodes = nodes, nodes + 1, nodes + 2
       joints = (start, first, score), (last, first, 0.0), (last, end, 0.0)
       arcs += [(i, j, slf.NULL, weight) for i, j, weight in joints]
-      waiting.append((part.part, first, last, 0.0))
+      waiting.append((part.part, first, last, 0.0, inside))
     else:
       steps = part.parts or (slf.NULL,)
       path = [start, *range(nodes, nodes := nodes + len(steps) - 1), end]
-      waiting += zip(steps, path, path[1:], [score, *[0.0] * len(steps)])
+      scores = [score, *[0.0] * len(steps)]
+      waiting += zip(steps, path, path[1:], scores, [inside] * len(steps))
   if not arcs:
     raise InputError("allows no string of words")
-  source, target, labels, scores = zip(*arcs)
+  source, target, labels, language = zip(*arcs)
   return slf.WordNetwork(
     times=np.zeros(nodes),
     source=np.array(source, np.int32),
     target=np.array(target, np.int32),
     labels=labels,
     acoustic=np.zeros(len(arcs)),
-    language=np.array(scores),
+    language=np.array(language),
     start=0,
     end=1,
     language_scale=1.0,
@@ -237,7 +249,9 @@ def _parse_jsgf(text: str) -> tuple[Expansion, Rules]:
   public = []
   while tokens.next:
     if tokens.skip("grammar"):
-      tokens.take()
+      if tokens.grammar:
+        raise tokens.error("a file holds one grammar, and this is a second")
+      tokens.grammar = tokens.take()
     elif tokens.next.lower() == "import":
       raise tokens.error("imports are not supported; copy those rules into this file")
     else:
@@ -246,19 +260,26 @@ def _parse_jsgf(text: str) -> tuple[Expansion, Rules]:
         raise tokens.unexpected("a rule such as public <name> = word;")
       if (rule := _reference(tokens)).name in rules:
         raise tokens.error(f"{quoted(rule.name)} is defined twice")
+      if rule.name in _SPECIAL:
+        raise tokens.error(f"{rule.name} is reserved, and cannot be defined")
       tokens.expect("=")
       rules[rule.name] = _jsgf_choice(tokens)
       public += [(rule, 0.0)] * is_public
     tokens.expect(";")
   if not public:
     raise tokens.error("no rule is public")
-  return Choice(tuple(public)), rules
+  # Sphinx's grammars use sentence marks without defining them.
+  marks = ["<s>", "</s>", "<eps>", *["<S>", "</S>"] * ("</S>" in text)]
+  return Choice(tuple(public)), {**{x: x for x in marks}, **rules}
 
 
 def _reference(tokens: Tokens) -> Reference:
-  """A rule's name, without that of its grammar."""
-  line = tokens.line
-  return Reference(f"<{tokens.take()[1:-1].strip().rpartition('.')[2]}>", line)
+  """A rule's name, less that of this grammar, with or without its package."""
+  line, name = tokens.line, tokens.take()[1:-1].strip()
+  owner, _, simple = name.rpartition(".")
+  own = tokens.grammar.casefold()
+  is_local = owner.casefold() in (own, own.rpartition(".")[2])
+  return Reference(f"<{simple if is_local else name}>", line)
 
 
 def _jsgf_choice(tokens: Tokens) -> Expansion:
@@ -277,7 +298,8 @@ def _jsgf_choice(tokens: Tokens) -> Expansion:
     branches.append(Series(tuple(parts)) if parts[1:] else parts[0])
   if weights and len(weights) < len(branches):
     raise tokens.error("give a weight to every alternative, or to none")
-  total = sum(weights)
+  if not (total := sum(weights)) and weights:
+    raise tokens.error("at least one alternative needs a weight above 0")
   scores = [math.log(x) - math.log(total) if x else -math.inf for x in weights]
   return Choice(tuple(zip(branches, scores or [0.0] * len(branches))))
 
@@ -290,12 +312,11 @@ def _jsgf_item(tokens: Tokens) -> Expansion:
     tokens.close(")" if is_group else "]")
   elif tokens.next in _JSGF_ENDS or tokens.next.startswith("/"):
     raise tokens.unexpected("a word, a <rule> or a bracket")
-  elif tokens.next.upper() in _SPECIAL:
-    item = _SPECIAL[tokens.take().upper()]
-  elif tokens.next in slf.MARKERS - {"<sil>", "<SIL>"} or tokens.next[0] not in '<"':
-    item = tokens.take()
   elif tokens.next.startswith("<"):
-    item = _reference(tokens)
+    reference = _reference(tokens)
+    item = _SPECIAL.get(reference.name, reference)
+  elif not tokens.next.startswith('"'):
+    item = tokens.take()
   else:
     item = Series(tuple(re.sub(r"\\(.)", r"\1", tokens.take()[1:-1]).split()))
   marks = set()

@@ -44,7 +44,7 @@ def score(grammar, string):
   [
     ("public <x> = (a | b)+;", "$x = a | b;\n( <$x> )", "[ab]+"),
     (
-      "<y> = a [b];\npublic <x> = <y>* é <g.y>;",
+      "<y> = a [b];\npublic <x> = <y>* é <y>;",
       "$y = a [b]; ({$y} é $y)",
       "(ab?)*éab?",
     ),
@@ -63,6 +63,36 @@ def test_both_notations_allow_the_right_strings(read, jsgf, hparse, pattern):
     for saved in ([text], [text.upper(), "utf-16", "\r\n"], [text, "cp1252", "\r"]):
       grammar = grammar_of(read(*saved), INVENTORY)
       assert [x for x in STRINGS if score(grammar, x) == 0] == wanted
+
+
+@pytest.mark.parametrize(
+  ("text", "pattern"),
+  [
+    ("<void> = a; <null> = b; public <x> = <void> <NULL> | <null> | é <VOID>;", "a|b"),
+    ("<S> = a; <eps> = b; public <x> = <s> <S> <eps> </s>;", "ab"),
+    ("<s> = a; public <s2> = <s> b; public <S> = é;", "ab|é"),
+    ("grammar p.g; <y> = a; public <x> = <g.y> <p.g.y> <y>;", "aaa"),
+    ("public <x> = a | b <x>;", "b*a"),
+    ("<y> = a [<y>] {tag}; public <x> = <y> b <y> | é;", "a+ba+|é"),
+    ("<y> = b <x> | é; public <x> = a <y> | <NULL>;", "(ab)*(aé)?"),
+    ("<y> = a <y> | b; public <x> = (<y> é)+;", "(a*bé)+"),
+  ],
+)
+def test_rule_names_and_right_recursion(read, text, pattern):
+  grammar = grammar_of(read(text), INVENTORY)
+  wanted = [x for x in STRINGS if re.fullmatch(pattern, x)]
+  assert [x for x in STRINGS if score(grammar, x) == 0] == wanted
+
+
+def test_a_loop_pays_its_weight_at_each_turn(read):
+  grammar = grammar_of(read("public <x> = /3/ a | /1/ b <x>;"), INVENTORY)
+  assert math.exp(score(grammar, "bba")) == pytest.approx(3 / 64)
+
+
+def test_rules_that_all_end_in_each_other_are_built_once(read):
+  onward = " | ".join(f"a <r{i}>" for i in range(30))
+  network = read("".join(f"public <r{i}> = b | {onward};" for i in range(30)))
+  assert network.labels.count("b") == 30
 
 
 def test_weights_and_a_declared_encoding(read):
@@ -90,6 +120,17 @@ CHAIN = "".join(f"$r{i + 1} = a $r{i};\n" for i in range(3000))
     ("public <x> = a\npublic <y> = b;", "line 2: expected ;"),
     ("public <x> = /1/ a | b;", "every alternative"),
     ("#JSGF V1.0;\nimport <other.*>;", "imports are not supported"),
+    ("public <x> = a <x>*;", "recursive before its end"),
+    ("<y> = a <x> | b; public <x> = <y> | <y> b;", "recursive before its end"),
+    ("grammar g; <y> = a; public <x> = <other.y>;", "needs the grammar 'other'"),
+    ("grammar p.g; <y> = a; public <x> = <q.g.y>;", "needs the grammar 'q.g'"),
+    ("<y> = a; public <x> = <g.y>;", "needs the grammar 'g'"),
+    ("grammar g; public <x> = a; grammar h;", "one grammar"),
+    ("public <x> = a | <void>;", "not defined; the special rule is <VOID>"),
+    ("public <x> = <S> a;", "'<S>' is not defined"),
+    ("<NULL> = a; public <x> = <NULL>;", "reserved"),
+    ("<ab> = a; <AB> = b; public <x> = <Ab>;", "could be any of"),
+    ("public <x> = a | (/0/ b | /0/ a);", "a weight above 0"),
     ("<x> = a;", "no rule is public"),
     ("( a [ b )", r"expected \], not '\)'"),
     ("( << a >> )", "context-dependent"),
