@@ -71,7 +71,9 @@ def define_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_list("ignore", [], "Words to drop from both sides.", **here)
   flags.DEFINE_list("keywords", [], "Score these words alone.", **here)
   flags.DEFINE_string("plot", None, "A picture of the confidences' quality.", **here)
-  flags.DEFINE_bool("normalise", False, "Drop punctuation from both sides.", **here)
+  flags.DEFINE_bool(
+    "normalise", False, "Drop punctuation and noise marks, and read numerals.", **here
+  )
   flags.DEFINE_alias("normalize", "normalise", values)
   flags.DEFINE_bool("lines", False, "The files have no ids: pair their lines.", **here)
   flags.DEFINE_bool("characters", False, "Count characters, not words.", **here)

@@ -18,8 +18,10 @@ from jaxsvm.formats.words import (
   as_id,
   first_variant,
   id_from_path,
+  split_words,
   timed_variant,
 )
+from jaxsvm.language.spelling import PAUSES
 
 HEADER = 'File type = "ooTextFile'
 WORD_TIER, PHONE_TIER = "words", "phones"
@@ -105,7 +107,8 @@ def owner_of_words(tier: str) -> str | None:
 def parse_textgrid(text: str, name: StrPath) -> dict[str, Transcript]:
   """Returns a tier of words by the file's stem, or else all but phones by name.
 
-  Of several tiers such as "ann - words", each is named for its owner.
+  Of several tiers such as "ann - words", each is named for its owner. Pauses such as
+  `sil` and `sp` are no words.
   """
   tiers = parse_tiers(text, name)
   if words := [x for x in tiers if owner_of_words(x.name) is not None]:
@@ -121,7 +124,8 @@ def parse_textgrid(text: str, name: StrPath) -> dict[str, Transcript]:
     tiers = [x for x in tiers if x.name not in phones]
   transcripts: dict[str, Transcript] = {}
   for tier, intervals in tiers:
-    said = tuple(x._replace(word=word) for x in intervals for word in x.word.split())
+    marked = (x._replace(word=word) for x in intervals for word in split_words(x.word))
+    said = tuple(x for x in marked if x.word.lower() not in PAUSES)
     add_once(transcripts, as_id(tier), said, str(name))
   return transcripts
 

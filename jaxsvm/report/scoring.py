@@ -12,8 +12,9 @@ from jaxsvm.errors import InputError
 from jaxsvm.formats.slf import MARKERS
 from jaxsvm.formats.text import some_of
 from jaxsvm.formats.transcripts import match_ids
-from jaxsvm.formats.words import Alternation, TimedWord
+from jaxsvm.formats.words import Alternation, TimedWord, Transcript
 from jaxsvm.language.spelling import unpunctuated
+from jaxsvm.report import normalising
 from jaxsvm.report.confidences import Judged, judged
 from jaxsvm.report.errors import (
   Counts,
@@ -25,7 +26,6 @@ from jaxsvm.report.errors import (
 from jaxsvm.report.significance import Comparison, paired_bootstrap
 
 _LINE_WIDTH = 88
-_HYPHEN = re.compile(r"(?<=.)-(?![^<[]*[]>]$)")  # But not in <door-slam>.
 _MARKS = frozenset(x.lower() for x in MARKERS | {"silence", "[silence]", "spn"})
 # Thai, Lao, Myanmar, Khmer, kana and Han, whose words have no spaces between them.
 _UNSPACED = re.compile(
@@ -65,8 +65,8 @@ def score(
     name: Where the hypotheses came from, for messages.
     case_sensitive: Whether words that differ only in letter case are different.
     ignore: Words, such as noise marks, to drop from both sides.
-    normalise: Whether to drop punctuation and HTK's sentence marks, and to split words
-      at hyphens.
+    normalise: Whether to drop punctuation, noise marks and HTK's sentence marks, to
+      split words at hyphens, and to let numerals match their English readings.
     characters: Whether to align characters, without the spaces, instead of words.
     keywords: If any are given, every other word is dropped from both sides.
   """
@@ -82,12 +82,12 @@ def score(
     logging.warning("%s: lacks %s, counted as deleted", name, some_of(missing))
   if unscored:
     logging.warning("%s: no reference for %s, not scored", name, some_of(unscored))
-  units = _units(case_sensitive, ignore, normalise, characters, keywords)
+  scored = _preparation(case_sensitive, ignore, normalise, characters, keywords)
   alignments, heard = {}, []
   for key, reference in references.items():
     sides = (reference, hypotheses[partners[key]] if key in partners else ())
     try:
-      aligned = align_with_confidences(*(_respell(side, units) for side in sides))
+      aligned = align_with_confidences(*scored(*sides))
     except InputError as error:
       raise InputError(f"{name}: {key}: {error}") from error
     alignments[key] = [pair for pair, _ in aligned]
@@ -107,14 +107,14 @@ def _judged(heard: list[tuple[float | None, bool]], name: str) -> Judged | None:
   return None
 
 
-def _units(
+def _preparation(
   case_sensitive: bool,
   ignore: Collection[str],
   normalise: bool,
   characters: bool,
   keywords: Collection[str],
-) -> Callable[[str], list[str]]:
-  """Returns the function from a token to what is scored for it."""
+) -> Callable[[Words, Words], list[Transcript]]:
+  """Returns the function from a reference and a hypothesis to what is scored."""
   spell = str if case_sensitive else str.casefold if normalise else str.lower
   dropped, kept = (
     {spell(unicodedata.normalize("NFC", word)) for word in x}
@@ -122,19 +122,25 @@ def _units(
   )
 
   @functools.cache
+  def plain(token: str) -> list[str]:
+    return normalising.plain_words(token, spell, dropped | kept)
+
+  @functools.cache
   def units(token: str) -> list[str]:
-    words = [spell(token)]
-    if normalise and words[0] not in dropped:
-      words = [x for word in unpunctuated(token) for x in _HYPHEN.split(spell(word))]
-    words = [x for x in words if x not in dropped and (x in kept or not kept)]
-    return list("".join("".join(words).split())) if characters else words
+    if (word := spell(token)) in dropped or (kept and word not in kept):
+      return []
+    return list("".join(word.split())) if characters else [word]
 
-  return units
+  def scored(*sides: Words) -> list[Transcript]:
+    if normalise:
+      whole = (normalising.with_whole_marks(_respell(x, lambda y: [y])) for x in sides)
+      sides = normalising.with_readings(*(_respell(x, plain) for x in whole))
+    return [_respell(side, units) for side in sides]
+
+  return scored
 
 
-def _respell(
-  words: Words, units: Callable[[str], list[str]]
-) -> tuple[TimedWord | Alternation, ...]:
+def _respell(words: Words, units: Callable[[str], list[str]]) -> Transcript:
   kept: list[TimedWord | Alternation] = []
   for item in words:
     if isinstance(item, Alternation):
@@ -199,6 +205,11 @@ def _bare(word: str | None) -> str:
   return "".join(unpunctuated(word or "")).casefold()
 
 
+def _is_read_as(numeral: str | None, word: str | None) -> bool:
+  ways = normalising.readings(_bare(numeral))
+  return any(_bare(word).split("-")[0] in way for way in ways)
+
+
 def hints(scores: Scores, normalised: bool, characters: bool) -> Iterator[str]:
   """Yields a line for each flag that would mend many errors of mere spelling."""
   pairs = [pair for each in scores.alignments.values() for pair in each]
@@ -211,6 +222,12 @@ def hints(scores: Scores, normalised: bool, characters: bool) -> Iterator[str]:
   if not normalised and written > _WORTH_A_HINT * len(wrong):
     share = "Most" if 2 * written > len(wrong) else "Many"
     yield f"{share} errors are only punctuation; --normalise drops it"
+  mistaken = {x for pair in wrong for x in pair if x and x.lower() not in _MARKS}
+  noises = sorted(filter(normalising.NOISE.fullmatch, mistaken))
+  if noises and not normalised:
+    yield f"Marks such as {some_of(noises, 3)} count as words; --normalise drops them"
+  if not normalised and any(_is_read_as(x, y) or _is_read_as(y, x) for x, y in wrong):
+    yield "Numbers are in figures on one side only; --normalise reads them out"
   words = [said for said, _ in pairs if said]
   unspaced = sum(bool(_UNSPACED.search(word)) for word in words)
   if not characters and unspaced > _WORTH_A_HINT * len(words):

@@ -3,6 +3,8 @@ import json
 import pytest
 
 from jaxsvm.cli import main
+from jaxsvm.formats.textgrid import format_textgrid
+from jaxsvm.formats.words import TimedWord
 
 COUNTS = ("words", "substitutions", "deletions", "insertions")
 
@@ -129,3 +131,44 @@ def test_sentence_marks_are_pointed_out(score, caplog):
   assert "--ignore=sent-end,sent-start" in caplog.text
   assert score("--json", "--ignore=sent-end,sent-start", **texts)["wer"] == 0
   assert score("--json", "--normalise", **texts)["wer"] == 0
+
+
+@pytest.mark.parametrize(
+  ("one", "other", "words"),
+  [
+    ("Row 14, seat 3.", "row fourteen seat three", 4),
+    ("Pay $21 or 5%", "pay twenty-one dollars or five percent", 7),
+    ("the 2nd of May 1999", "the second of may nineteen ninety nine", 7),
+    ("dial 407 at -2", "dial four oh seven at minus two", 7),
+    ("[cough] go <unk> on {breath}, ++UM++", "go on", 2),
+    ("go [door slams shut]. on [noise]", "go on", 2),
+  ],
+)
+def test_numerals_and_noise_marks(score, caplog, one, other, words):
+  for ref, hyp in (one, other), (other, one):
+    report = score("--json", "--lines", "--normalise", ref=ref, hyp=hyp)
+    assert (report["words"], report["wer"], caplog.text) == (words, 0, "")
+    assert score("--json", "--lines", ref=ref, hyp=hyp)["wer"] > 0
+    assert "--normalise" in caplog.text
+    caplog.clear()
+
+
+def test_normalising_hides_no_error(score):
+  def counts(ref, hyp, *options):
+    report = score("--json", "--lines", "--normalise", *options, ref=ref, hyp=hyp)
+    return [report[key] for key in COUNTS]
+
+  assert counts("row 14", "row forty") == [2, 1, 0, 0]
+  assert counts("Gleis 21 um 1984", "Gleis 22 um 1984") == [4, 1, 0, 0]
+  assert counts("one of 21", "one of 21") == [3, 0, 0, 0]
+  assert counts("$30", "30 dollars") == [2, 0, 0, 0]
+  assert counts("a < b c > d", "a < b x > d") == [6, 1, 0, 0]
+  assert counts("a <door-slam>", "a", "--keywords=<door-slam>") == [1, 0, 1, 0]
+
+
+def test_the_pauses_of_a_textgrid_are_no_words(score):
+  labels = ["sil", "go", "sp", "<SIL>", "spin"]
+  tier = [TimedWord(word, i, i + 1) for i, word in enumerate(labels)]
+  grid = "\n".join(format_textgrid({"words": tier}, "ref"))
+  report = score("--json", ref=grid, hyp="ref go spin")
+  assert (report["words"], report["wer"]) == (2, 0)
