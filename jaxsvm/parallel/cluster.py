@@ -23,6 +23,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from absl import logging
 
 from jaxsvm import trees
 from jaxsvm.errors import InputError
@@ -58,7 +59,7 @@ def connect(
       Slurm, Open MPI or the TPU runtime.
     processes: How many there are.
     index: This one's number, from 0.
-    gpus: With a coordinator, how many of its host's GPUs each takes; 0 for all.
+    gpus: How many of its host's GPUs each takes; 0 for all.
   """
   explicit: dict[str, Any] = {}
   if (coordinator, processes, index) != (None, None, None):
@@ -79,14 +80,14 @@ def connect(
       heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
       **explicit,
     )
-    if explicit:
-      _take_own_gpus(gpus)
+    if explicit or gpus != 1:  # Under Slurm or Open MPI, JAX has dealt one each.
+      _take_own_gpus(gpus, is_dealt=not explicit)
     jax.devices()  # Fails if a host has too few.
   except (ValueError, RuntimeError) as error:
     raise InputError(f"cannot join the distributed run: {error}") from error
 
 
-def _take_own_gpus(count: int) -> None:
+def _take_own_gpus(count: int, is_dealt: bool) -> None:
   """Deals a host's GPUs among its processes, which would otherwise all take the first.
 
   Processes that the environment shows different GPUs do not compete for them.
@@ -96,6 +97,8 @@ def _take_own_gpus(count: int) -> None:
   state = distributed.global_state
   client: Any = state.client
   pool = repr((socket.gethostname(), *map(os.environ.get, _VISIBLE_GPUS)))
+  if "SLURM_GPUS_PER_TASK" in os.environ and is_dealt:  # Each numbers its own from 0.
+    pool += str(state.process_id)
   client.key_value_set(f"jaxsvm/pool/{state.process_id}", pool)
   pools = [
     client.blocking_key_value_get(f"jaxsvm/pool/{other}", 1000 * _HEARTBEAT_SECONDS)
@@ -103,9 +106,12 @@ def _take_own_gpus(count: int) -> None:
   ]
   if "JAX_LOCAL_DEVICE_IDS" in os.environ:
     return
-  if gpus := own_gpus(pools, state.process_id, count):
-    for platform in ("cuda", "rocm"):
-      jax.config.update(f"jax_{platform}_visible_devices", ",".join(map(str, gpus)))
+  if is_dealt and not count and pools.count(pool) > 1:
+    logging.warning("Tasks share a host, so each takes one GPU; --devices=N takes N")
+    return
+  gpus = ",".join(map(str, own_gpus(pools, state.process_id, count)))
+  for platform in ("cuda", "rocm") if gpus or is_dealt else ():
+    jax.config.update(f"jax_{platform}_visible_devices", gpus or "all")
 
 
 def own_gpus(pools: Sequence[str], index: int, count: int) -> range:

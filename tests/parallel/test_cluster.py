@@ -1,6 +1,7 @@
 import dataclasses
 import pathlib
 import pickle
+import types
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
+from jax._src import distributed
 
 from jaxsvm import lattice, systems
 from jaxsvm.errors import InputError
@@ -97,3 +99,40 @@ def test_the_processes_of_a_host_get_gpus_of_their_own():
   assert not cluster.own_gpus(pools, 5, 0)
   with pytest.raises(InputError, match="share a host"):
     cluster.own_gpus(pools, 0, 0)
+
+
+@pytest.mark.parametrize(
+  ("gpus", "shares_host", "variable", "visible"),
+  [
+    (0, False, None, "all"),
+    (2, False, None, "0,1"),
+    (2, True, None, "2,3"),
+    (1, True, None, "JAX's"),
+    (0, True, None, "JAX's"),
+    (0, False, "JAX_LOCAL_DEVICE_IDS", "JAX's"),
+    (0, True, "SLURM_GPUS_PER_TASK", "all"),
+  ],
+)
+def test_a_launched_task_takes_its_gpus(
+  monkeypatch, gpus, shares_host, variable, visible
+):
+  """The second of two tasks, in a mock of the runtime that Slurm would start."""
+  settings, store = {"jax_cuda_visible_devices": "JAX's"}, {}
+
+  def pool(key, _):
+    own = store["jaxsvm/pool/1"]
+    return store.get(key, own.rstrip("1") if shares_host else "elsewhere")
+
+  client = types.SimpleNamespace(
+    key_value_set=store.__setitem__, blocking_key_value_get=pool
+  )
+  state = types.SimpleNamespace(client=client, process_id=1, num_processes=2)
+  with monkeypatch.context() as patch:
+    if variable:
+      patch.setenv(variable, "2")
+    patch.setattr(distributed, "global_state", state)
+    patch.setattr(jax.distributed, "initialize", lambda *_, **__: None)
+    patch.setattr(jax, "devices", list)
+    patch.setattr(jax.config, "update", settings.__setitem__)
+    cluster.connect(gpus=gpus)
+  assert settings["jax_cuda_visible_devices"] == visible
