@@ -20,6 +20,7 @@ from jaxsvm.data.utterance import load_parameters
 from jaxsvm.errors import InputError
 from jaxsvm.formats import arpa, audio, dictionary, features, files, slf, transcripts
 from jaxsvm.formats.htk_lexicon import EXPANSIONS
+from jaxsvm.formats.sentences import read_language_model
 
 _TABLES = (".csv", ".tsv")
 _TRANSCRIPTS = ("", ".txt", ".trn", ".ctm", ".mlf", ".textgrid", *_TABLES)
@@ -103,7 +104,7 @@ def _convert_lattice(values: flags.FlagValues) -> None:
 
 
 def _convert_ngram(values: flags.FlagValues) -> None:
-  arpa.write_arpa(values.output, arpa.read_arpa(values.input))
+  arpa.write_arpa(values.output, read_language_model(values.input))
 
 
 def _import_model(values: flags.FlagValues) -> None:
@@ -163,6 +164,13 @@ def _kind_of(source: str, output: str) -> str:
     return "corpus"
   if ending in _TRANSCRIPTS:
     return "transcripts"
+  if not os.path.exists(source):
+    raise InputError(f"{source}: no such file or folder")
+  if ending in (".model", ".mmf"):
+    raise InputError(
+      f"{source}: is neither a jaxsvm model nor, by its name or first bytes, an HTK "
+      "one; if it is HTK's, give --kind=htk_model"
+    )
   raise InputError(f"{output}: an unknown ending; give --kind={'|'.join(KINDS)}")
 
 

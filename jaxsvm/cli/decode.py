@@ -1,6 +1,6 @@
 """Transcribes recordings.
 
-  jaxsvm decode --data=DATA --model=MODEL --output=FILE [--vts] [--lm=ARPA]
+  jaxsvm decode --data=DATA --model=MODEL --output=FILE [--vts] [--lm=FILE]
                 [--lexicon=FILE] [--lattices=DIR] [--grammar=FILE] [--reject=P]
 
 Every utterance gets a line. One that cannot be read or decoded is listed, and its line
@@ -15,7 +15,7 @@ from jaxsvm.data import timelines
 from jaxsvm.data.corpus import Corpus
 from jaxsvm.errors import InputError, naming
 from jaxsvm.formats import files, slf, subtitles
-from jaxsvm.formats.arpa import read_arpa
+from jaxsvm.formats.sentences import read_language_model
 from jaxsvm.formats.text import some_lines
 from jaxsvm.formats.transcripts import Tiers, is_for_textgrids, write_words
 from jaxsvm.formats.words import TimedWord
@@ -48,7 +48,7 @@ def define_flags(values: flags.FlagValues) -> None:
   common.define_paths(
     values,
     False,
-    lm="An ARPA model to use instead of the model's own.",
+    lm="An ARPA model or a text of sentences, to replace the model's own LM.",
     lexicon=common.LEXICON,
     encoder=common.MOVED_ENCODER,
     grammar=common.GRAMMAR,
@@ -114,7 +114,7 @@ def _configured(values: flags.FlagValues) -> Model:
   elif not values.pauses:
     raise InputError("--nopauses goes with --grammar")
   if values.lm:
-    language = read_arpa(values.lm)
+    language = read_language_model(values.lm, model.inventory.words)
     with naming(values.lm):
       model = vocabulary.with_language(model, language)
   if model.dictionary and len(model.inventory.words) == 1 and not values.grammar:

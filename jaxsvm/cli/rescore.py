@@ -1,6 +1,6 @@
 """Picks transcripts from SLF lattices, whichever recogniser wrote them.
 
-  jaxsvm rescore --lattices=DIR --output=FILE [--rule=consensus] [--lm=ARPA]
+  jaxsvm rescore --lattices=DIR --output=FILE [--rule=consensus] [--lm=FILE]
 
 A lattice that cannot be used is named, and gets an empty transcript.
 """
@@ -11,7 +11,8 @@ import tqdm
 from absl import flags, logging
 
 from jaxsvm.errors import InputError, naming
-from jaxsvm.formats import arpa, files, slf, table
+from jaxsvm.formats import files, slf, table
+from jaxsvm.formats.sentences import read_language_model
 from jaxsvm.formats.text import some_of
 from jaxsvm.formats.transcripts import TimedWord, write_transcripts
 from jaxsvm.language.ngram import NGram
@@ -27,7 +28,7 @@ def define_flags(values: flags.FlagValues) -> None:
   for name, text in {
     "lattices": "A folder of SLF files, or one file.",
     "output": "The transcripts; .trn, .mlf or .ctm (with confidences) picks a format.",
-    "lm": "An ARPA model of any order, to replace the lattices' LM scores.",
+    "lm": "An ARPA model or a text of sentences, to replace the lattices' LM scores.",
     "nbest_output": "A .tsv or .csv file for the best --nbest strings of each lattice.",
   }.items():
     flags.DEFINE_string(name, None, text, flag_values=values)
@@ -56,7 +57,7 @@ def run(values: flags.FlagValues) -> None:
     raise InputError("rescore needs --lattices=DIR and --output=FILE")
   rule = Rule(values.rule, values.acoustic_scale, values.period, values.nbest)
   entries = slf.lattice_files(values.lattices)
-  model = arpa.read_arpa(values.lm) if values.lm else None
+  model = read_language_model(values.lm) if values.lm else None
   transcripts: dict[str, list[TimedWord]] = {}
   rows: list[_Row] = []
   failed = []

@@ -1,7 +1,7 @@
 """Trains a model from transcribed recordings.
 
   jaxsvm train --data=DATA --model=OUT [--method=NAME] [--init=MODEL] [--dev=DATA]
-               [--lexicon=FILE] [--lm=ARPA] [--vts] [--noises=DIR] [--encoder=NAME]
+               [--lexicon=FILE] [--lm=FILE] [--vts] [--noises=DIR] [--encoder=NAME]
 
 With --method=NAME, --help adds the flags of that method. --method=boundaries learns to
 place an aligner's boundaries, from TextGrids that you have corrected.
@@ -22,9 +22,9 @@ from jaxsvm.data.folder import BY_SUBFOLDER
 from jaxsvm.data.references import labelled_phones
 from jaxsvm.data.speech import load_speech
 from jaxsvm.errors import InputError, naming
-from jaxsvm.formats.arpa import read_arpa
 from jaxsvm.formats.dictionary import read_dictionary
 from jaxsvm.formats.htk_config import read_target
+from jaxsvm.formats.sentences import read_language_model
 from jaxsvm.formats.text import quietly, some_of
 from jaxsvm.frontend import FrontEnd, cepstral_transform
 from jaxsvm.language import spelling
@@ -51,7 +51,7 @@ def define_flags(values: flags.FlagValues) -> None:
     dev="Data for tuning; otherwise the speakers of --data are held out in turn.",
     dev_transcripts="As --transcripts, which serves if --dev has no words of its own.",
     lexicon="Pronunciations, for triphones instead of whole words; or `spelling`.",
-    lm="An ARPA language model; with a lexicon and none, a bigram is estimated.",
+    lm="An ARPA model or sentences; with a lexicon and none, a bigram is estimated.",
     other_speech="Speech or noise with none of the words, for better confidences.",
   )
   common.define_transcripts_flag(values)
@@ -208,7 +208,8 @@ def _train(values: flags.FlagValues) -> Model:
     )
   init = common.load_model(values, values.init) if values.init else None
   lexicon = _lexicon(values, corpus)
-  language = read_arpa(values.lm) if values.lm else None
+  known = lexicon or (init.inventory.words if init else ())
+  language = read_language_model(values.lm, known) if values.lm else None
   mismatch = None if init else common.mismatch(values, None)
   if init and not init.vts_by_default:
     mismatch = init.vts

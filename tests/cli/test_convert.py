@@ -80,3 +80,12 @@ def test_lattices_and_language_models_are_rewritten(tmp_path):
     field = "acoustic" if name == "slf" else "log_probability"
     before, after = (getattr(read(x), field) for x in (source, output))
     np.testing.assert_allclose(before, after, atol=1e-5)
+
+
+@pytest.mark.parametrize("content", [None, b"", b"some notes", b"PK\3\4\0"])
+def test_an_input_that_is_no_model_is_named(capsys, content):
+  if content is not None:
+    pathlib.Path("source").write_bytes(content)
+  convert("source", "k.model", status=1)
+  message = capsys.readouterr().err
+  assert "source: " in message and "k.model" not in message

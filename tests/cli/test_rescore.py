@@ -49,6 +49,12 @@ def test_language_model_and_n_best_list(rescore):
   assert float(rows[0]["acoustic"]) == -1.6094
 
 
+def test_sentences_serve_as_a_language_model(rescore, tmp_path):
+  (tmp_path / "said.txt").write_text("C, y.\n" * 5 + "B z\n")
+  assert rescore("--lm=said.txt") == 0
+  assert read_words("out.ctm") == {"s/u.1": ("c", "y")}
+
+
 def test_bad_lattices_are_named_and_the_rest_go_on(rescore, tmp_path, caplog):
   (tmp_path / "in/empty.lat").write_text("")
   (tmp_path / "in/loop.slf").write_text("I=0\nJ=0 S=0 E=0")
