@@ -29,11 +29,15 @@ def pytest_configure(config):
 
   Workers and the processes that tests start inherit these variables.
   """
+  from jaxsvm.formats import files  # Only after `shapes` has hooked the imports.
+
   if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     cache = tempfile.TemporaryDirectory(prefix="jaxsvm-tests-")
     config.add_cleanup(cache.cleanup)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
   os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
+  # A test that moves the user's cache folder should not compile the searches again.
+  os.environ.setdefault("NUMBA_CACHE_DIR", files.cache_folder("numba"))
   os.environ["OPENBLAS_NUM_THREADS"] = "1"
   jax.config.update(
     "jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"]

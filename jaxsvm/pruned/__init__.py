@@ -5,14 +5,12 @@ compiles them, once for each machine and free of the GIL. The exact searches of 
 are their oracles.
 """
 
-import functools
-import hashlib
-import inspect
-import pathlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+
+from jaxsvm.pruned.store import Store
 
 F = TypeVar("F", bound=Callable[..., Any])
 Record = Any  # An element of a structured array. Its fields are attributes here.
@@ -21,26 +19,12 @@ Record = Any  # An element of a structured array. Its fields are attributes here
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
-@functools.cache
-def _digest(folder: pathlib.Path) -> str:
-  """Returns a short hash of all the source files in a folder."""
-  sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
-  return hashlib.sha256(sources).hexdigest()[:12]
-
-
 def compiled(function: F, **options: Any) -> F:
-  """Compiles a function on its first call, and keeps the code on disk if it can.
-
-  Numba notices edits only to the function's own file, though the code that it keeps
-  includes callees from others. It files that code under the function's name, so the
-  name is given a hash of the whole package.
-  """
-  function.__qualname__ += "_" + _digest(pathlib.Path(inspect.getfile(function)).parent)
+  """Compiles a function on its first call, and keeps the code on disk if it can."""
   options |= {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
-  try:
-    return cast(F, numba.njit(cache=True, **options)(function))
-  except RuntimeError:  # No folder can be written.
-    return cast(F, numba.njit(**options)(function))
+  dispatcher = numba.njit(**options)(function)
+  dispatcher._cache = Store(function)  # Numba has no public way to choose one.
+  return cast(F, dispatcher)
 
 
 def inner(function: F) -> F:
