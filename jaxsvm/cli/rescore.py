@@ -57,7 +57,7 @@ def run(values: flags.FlagValues) -> None:
     raise InputError("rescore needs --lattices=DIR and --output=FILE")
   rule = Rule(values.rule, values.acoustic_scale, values.period, values.nbest)
   entries = slf.lattice_files(values.lattices)
-  model = read_language_model(values.lm) if values.lm else None
+  model = read_language_model(values.lm, unknown=True) if values.lm else None
   transcripts: dict[str, list[TimedWord]] = {}
   rows: list[_Row] = []
   failed = []

@@ -31,12 +31,13 @@ _ID = re.compile(r"\S*([^\W\d][-_]?\d|\d[-_]\d|\.wav|\.flac)")
 
 
 def read_language_model(
-  path: StrPath, known: Iterable[str] = (), order: int = 3
+  path: StrPath, known: Iterable[str] = (), order: int = 3, unknown: bool = False
 ) -> NGram:
   """Reads an ARPA file, or estimates a model of `order` from a text of sentences.
 
   A file with ARPA's ending or any trace of its syntax is held to that format. Text
   loses its case and punctuation as transcripts do, and takes the spellings in `known`.
+  Other words than the text's are impossible, unless `unknown` adds `<unk>` for them.
   """
   text = read_text(path)
   if files.ending(path) in (".arpa", ".lm") or _ARPA.search(text):
@@ -60,7 +61,7 @@ def read_language_model(
     "%s: read as text, for a %d-gram of %d sentences and %d different words",
     *(path, order, len(sentences), len(words)),
   )
-  return estimate_ngram(sentences, [*words, UNKNOWN], order)
+  return estimate_ngram(sentences, words + [UNKNOWN] * unknown, order)
 
 
 def _warn_of_ids(lines: list[tuple[str, ...]], path: StrPath) -> None:

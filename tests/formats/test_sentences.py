@@ -36,7 +36,7 @@ def witten_bell(history, word):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_text_gives_a_witten_bell_trigram(read, encoding):
-  model = read(WRITTEN, encoding=encoding)
+  model = read(WRITTEN, encoding=encoding, unknown=True)
   for sentence in itertools.product(WORDS, repeat=3):
     line = ["<s>", *sentence, "</s>"]
     wanted = [witten_bell(line[:i][-2:], line[i]) for i in range(1, 5)]
@@ -45,7 +45,7 @@ def test_text_gives_a_witten_bell_trigram(read, encoding):
 
 def test_text_takes_the_known_spellings(read):
   model = read("At ten a.m., go.", known=["A.M.", "GO"])
-  assert set(model.words) == {"<s>", "</s>", "<unk>", "at", "ten", "A.M.", "GO"}
+  assert set(model.words) == {"<s>", "</s>", "at", "ten", "A.M.", "GO"}
 
 
 def test_no_piece_of_an_arpa_file_is_taken_for_text(read, tmp_path):
