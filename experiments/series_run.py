@@ -3,11 +3,10 @@
   python -m experiments.series_run {ours,multirocket} PATH/NAME_TRAIN.ts[:EXAMPLES] ...
 
 It prints a line of JSON for each set. It imports only the classifier that it runs, so
-that a peer may have an environment of its own.
+that a peer may have an environment of its own, with what `jaxsvm.formats` imports.
 """
 
 import json
-import pathlib
 import resource
 import sys
 import time
@@ -15,16 +14,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxsvm.formats.ts import read_ts
+
 # MultiRocket's kernels span nine of a series' differences.
 _LEAST_PEER_LENGTH = 10
 
 
 def read(path: str) -> tuple[list[np.ndarray], np.ndarray]:
-  """A .ts file: a series a line, with colons between its channels and label."""
-  lines = pathlib.Path(path).read_text().splitlines()
-  rows = [x.strip().split(":") for x in lines if x.strip() and x[0] not in "#@%"]
-  series = [np.array([x.split(",") for x in row[:-1]], float) for row in rows]
-  return series, np.array([row[-1] for row in rows])
+  """A set with its channels first, as aeon takes it."""
+  series, labels = read_ts(path)
+  return [x.T.copy() for x in series], np.asarray(labels)
 
 
 def classifier(name: str) -> Any:
