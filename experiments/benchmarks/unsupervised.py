@@ -19,10 +19,11 @@ from jaxsvm import estimators
 _STATES, _FEATURES, _SYMBOLS, _ITERATIONS = 8, 13, 20, 20
 # Up to this many frames, the same seed gives both the same start.
 _SMALL, _LARGE = 5000, 100_000
+_PRIORS = {"min_covar": 1e-3, "covars_prior": 1e-2}  # hmmlearn's defaults.
 MODELS: dict[str, tuple[str, dict[str, Any]]] = {
-  "Diagonal": ("GaussianHMM", {}),
-  "Full": ("GaussianHMM", {"covariance_type": "full"}),
-  "3 diagonal a state": ("GMMHMM", {"n_mix": 3}),
+  "Diagonal": ("GaussianHMM", _PRIORS),
+  "Full": ("GaussianHMM", {"covariance_type": "full", **_PRIORS}),
+  "3 diagonal a state": ("GMMHMM", {"n_mix": 3, "min_covar": 1e-3}),
   "Categorical": ("CategoricalHMM", {}),
 }
 

@@ -85,6 +85,7 @@ class SequenceEstimator(base.BaseEstimator):
     inputs.check_positive(self, "variance_floor")
     data = layouts.split(X, lengths, self.layout)
     count = len(data.arrays)
+    y, sample_weight = self._paired(X, y, lengths, sample_weight)
     weights = inputs.read_weights(sample_weight, count)
     labels = np.zeros(count, int) if y is None else inputs.read_labels(y, count)
     emissions, kinds = self.emissions, {x.dtype.kind for x in data.arrays}
@@ -102,6 +103,12 @@ class SequenceEstimator(base.BaseEstimator):
     kept = np.flatnonzero(weights)
     self.classes_, classes = np.unique(labels[kept], return_inverse=True)
     return Examples([sequences[row] for row in kept], classes, weights[kept])
+
+  def _paired(self, X: Any, y: Any, lengths: Any, weights: Any) -> tuple[Any, Any]:
+    """Returns labels and weights in the order in which the sequences are read."""
+    if lengths is not None:
+      return y, weights
+    return layouts.paired(y, X, "y"), layouts.paired(weights, X, "sample_weight")
 
   def _needs_measurements(self) -> bool:
     """Whether the parameters rule out symbols, so that integers cannot be codes."""

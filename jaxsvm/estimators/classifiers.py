@@ -96,6 +96,7 @@ class Classifier(base.ClassifierMixin, SequenceEstimator):
     lengths: ArrayLike | None = None,
   ) -> float:
     """Returns the fraction of sequences that are labelled correctly."""
+    y, sample_weight = self._paired(X, y, lengths, sample_weight)
     labels, predicted = np.asarray(y), self.predict(X, lengths)
     if labels.shape not in ((len(predicted),), (len(predicted), 1)):
       raise InputError(f"expected {len(predicted)} labels, got {labels.shape}")

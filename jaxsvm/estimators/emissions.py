@@ -8,6 +8,7 @@ These matmuls change shape with every model, and would take longer to compile th
 run, so they are NumPy's.
 """
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -28,8 +29,13 @@ Covariances = Float[np.ndarray, "*gaussian dim dim"]
 _PRIOR_COUNTS = 1.0
 # `GaussianTerms` makes this many values at a time, and keeps up to this many.
 _BLOCK_VALUES, _KEPT_VALUES = 2**15, 2**26
-# Its variances stay above this share of the data's, so that no density is infinite.
+# Its variances stay above this share of `resolution`, so that no density is infinite.
 _LEAST_VARIANCE = 1e-10
+# Deviations below this share of the data's are rounding error.
+_LEAST_DEVIATION = 1e-14
+# Terms cancel for a Gaussian whose squared distance from the data's centre is this many
+# of its variances, so it is scored and fitted about its own mean.
+_FAR = 1e6
 
 
 class Gaussians(NamedTuple):
@@ -225,13 +231,22 @@ class GaussianTerms:
     self._centre, varies = columns.mean(1), np.ptp(columns, 1) > 0
     columns -= self._centre[:, None]
     deviation = np.sqrt(np.einsum("ij,ij->i", columns, columns) / len(frames))
-    self._scale = np.where(varies, deviation, 1)
+    self._scale = np.where(varies, deviation, deviation[varies].max(initial=0) or 1)
     self._standard = np.divide(columns, self._scale[:, None], out=columns)
     diagonal = np.arange(self.dimension)
     self._pairs = np.triu_indices(self.dimension) if full else (diagonal, diagonal)
     width = 1 + self.dimension + len(self._pairs[0])
     self._rows = max(_BLOCK_VALUES // width, 256)
     self._kept = list(self._blocks()) if len(frames) * width <= _KEPT_VALUES else []
+
+  @functools.cached_property
+  def resolution(self) -> Float[np.ndarray, " dim"]:
+    """The 5th percentile of each feature's squared changes; 0 for a constant.
+
+    It is about 0.01 of the variance within a regime, however far apart regimes lie.
+    """
+    changes = (x[x > 0] for x in np.diff(self._standard) ** 2)
+    return self._scale**2 * [np.quantile(x, 0.05) if len(x) else 0 for x in changes]
 
   def _blocks(self) -> Iterator[tuple[slice, Float[np.ndarray, "term frame"]]]:
     left, right = self._pairs
@@ -250,13 +265,19 @@ class GaussianTerms:
     left, right = self._pairs
     means = (means.reshape(-1, self.dimension) - self._centre) / self._scale
     covariances = covariances.reshape(*means.shape, -1)
-    precisions = np.linalg.inv(covariances / outer(self._scale))
+    standard = covariances / outer(self._scale)
+    precisions = np.linalg.inv(standard)
     linear = np.einsum("gij,gj->gi", precisions, means)
-    normaliser = np.linalg.slogdet(2 * np.pi * covariances)[1] + (linear * means).sum(1)
+    volumes = np.linalg.slogdet(2 * np.pi * covariances)[1]
+    distances = (linear * means).sum(1)
     quadratic = precisions[:, left, right] * np.where(left == right, -0.5, -1)
-    coefficients = np.c_[-0.5 * normaliser, linear, quadratic].T.copy()
+    coefficients = np.c_[-0.5 * (volumes + distances), linear, quadratic].T.copy()
     for rows, terms in self._kept or self._blocks():
       np.matmul(terms.T, coefficients, out=out[rows])
+    for index in np.flatnonzero(distances > _FAR):
+      whitening = np.linalg.inv(np.linalg.cholesky(standard[index]))
+      white = whitening @ (self._standard - means[index, :, None])
+      out[:, index] = -0.5 * (volumes[index] + np.einsum("it,it->t", white, white))
 
   def moments(self, posteriors: Float[np.ndarray, "frame *gaussian"]) -> Moments:
     """Returns the frames' moments under each Gaussian's posteriors."""
@@ -269,15 +290,24 @@ class GaussianTerms:
     scatter = np.zeros((*mean.shape, self.dimension))
     scatter[..., left, right] = products - first[..., left] * mean[..., right]
     scatter[..., right, left] = scatter[..., left, right]
+    far = (first * mean > _FAR * np.diagonal(scatter, 0, -2, -1)).any(-1)
+    for index in map(tuple, np.argwhere(far)):
+      offsets = self._standard - mean[index][:, None]
+      weighted = offsets * posteriors[(slice(None), *index)]
+      scatter[index][left, right] = (weighted @ offsets.T)[left, right]
+      scatter[index][right, left] = scatter[index][left, right]
     mean, scatter = self._centre + self._scale * mean, scatter * outer(self._scale)
     return Moments(count[..., 0], mean, scatter)
 
   def floored(self, covariances: Covariances) -> Covariances:
     """Widens any covariance that has collapsed, and leaves the others exactly alone."""
-    standard = covariances / outer(self._scale)
-    if self._full:
-      least = np.linalg.eigvalsh(standard)[..., :1]
-    else:
-      least = np.diagonal(standard, 0, -2, -1)
-    lacking = np.maximum(_LEAST_VARIANCE - least, 0) * self._scale**2
-    return covariances + lacking[..., None] * np.eye(len(self._scale))
+    least = np.where(self.resolution > 0, self.resolution, self._scale**2)
+    least = np.maximum(_LEAST_VARIANCE * least, (_LEAST_DEVIATION * self._scale) ** 2)
+    variances, eye = np.diagonal(covariances, 0, -2, -1), np.eye(self.dimension)
+    covariances = covariances + np.maximum(least - variances, 0)[..., None] * eye
+    if not self._full:
+      return covariances
+    variances = np.diagonal(covariances, 0, -2, -1)
+    narrowest = np.linalg.eigvalsh(covariances / outer(np.sqrt(variances)))[..., :1]
+    lacking = np.maximum(_LEAST_VARIANCE - narrowest, 0) * variances
+    return covariances + lacking[..., None] * eye

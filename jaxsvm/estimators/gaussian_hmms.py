@@ -1,9 +1,11 @@
 """Unsupervised HMMs whose states are Gaussians, or mixtures of them."""
 
 import dataclasses
+import warnings
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy.cluster.vq
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 from sklearn import cluster
@@ -18,6 +20,10 @@ from jaxsvm.estimators.stream import Scores
 COVARIANCE_TYPES = ("spherical", "diag", "full", "tied")
 # k-means sees at most this many frames, since on more it would outlast Baum-Welch.
 _CLUSTERED_FRAMES = 5000
+# The default `min_covar`, as a share of each feature's variance.
+_WIDENING = 1e-3
+# With it, Gaussians start from at most this many times the variance within clusters.
+_WIDEST = 100
 
 
 def _clusters(
@@ -31,17 +37,30 @@ def _clusters(
   return cluster.KMeans(count, random_state=seed, n_init=10).fit(frames)
 
 
+def _mixture_moments(
+  weights: Float[np.ndarray, "row part"],
+  means: Float[np.ndarray, "*row part dim"],
+  covariances: Float[np.ndarray, "*row part dim dim"],
+) -> tuple[Float[np.ndarray, "row dim"], Float[np.ndarray, "row dim dim"]]:
+  """Returns the mean and the covariance of each row's mixture."""
+  mean = np.einsum("...p,...pi->...i", weights, means)
+  offsets = means - mean[:, None]
+  between = np.einsum("rp,rpi,rpj->rij", weights, offsets, offsets)
+  return mean, between + np.einsum("...p,...pij->...ij", weights, covariances)
+
+
 class GaussianStates(unsupervised.BaseHMM):
   """What HMMs of one Gaussian a state and of several have in common."""
 
   _ATTRIBUTES = unsupervised.BaseHMM._ATTRIBUTES | {"m": "means_", "c": "_covars_"}
 
   covariance_type: str
-  min_covar: float
+  min_covar: float | None
   means_prior: ArrayLike
   means_weight: ArrayLike
   means_: np.ndarray
   weights_: np.ndarray
+  _shown: Any  # The matrices that `covars_` last gave, and a copy that shows edits.
   _covars_: np.ndarray  # In the shape that `covariance_type` gives them.
 
   @property
@@ -67,7 +86,25 @@ class GaussianStates(unsupervised.BaseHMM):
       raise InputError(
         f"no covariance_type {self.covariance_type!r}; choose from {COVARIANCE_TYPES}"
       )
-    return check_array(X, dtype=float)
+    frames = check_array(X, dtype=float)
+    known = np.shape(getattr(self, "means_", ()))[-1:] == frames.shape[1:]
+    if isinstance(X, list | tuple) and len(X) < frames.shape[1] and not known:
+      warnings.warn(
+        f"X is read as {len(X)} frames of {frames.shape[1]} features; if its rows are "
+        "sequences, pass np.array(X)[..., None]",
+        stacklevel=2,
+      )
+    return frames
+
+  def next_moments(
+    self, X: ArrayLike, lengths: ArrayLike | None = None
+  ) -> tuple[Float[np.ndarray, "frame dim"], Float[np.ndarray, "frame dim dim"]]:
+    """Returns, in row t, the mean and covariance of frame t + 1 given those to t."""
+    return _mixture_moments(self.next_state_proba(X, lengths), *self._state_moments())
+
+  def _reorder_emissions(self, states: Int[np.ndarray, " state"]) -> None:
+    self.means_ = self.means_[states]
+    self._covars_ = self._compact(self._matrices()[states])
 
   def _prepared(self, frames: np.ndarray) -> GaussianTerms:
     return GaussianTerms(frames, self._is_full)
@@ -127,11 +164,22 @@ class GaussianStates(unsupervised.BaseHMM):
       covariances = covariances // self.n_features * (self.n_features + 1) // 2
     return self.means_.size + covariances
 
-  def _start_covariances(self, frames: Float[np.ndarray, "frame dim"]) -> np.ndarray:
+  def _start_covariances(
+    self, frames: Float[np.ndarray, "frame dim"], clustered: bool
+  ) -> np.ndarray:
     """Returns the covariance of all the frames, plus `min_covar`, for each Gaussian."""
     centred = frames - frames.mean(0)
     covariance = centred.T @ centred / max(len(frames) - 1, 1)
-    covariance += self.min_covar * np.eye(len(covariance))
+    widening: Any = self.min_covar
+    if widening is None:
+      variances = np.diagonal(covariance) * (np.ptp(frames, 0) > 0)
+      widening = _WIDENING * np.where(variances > 0, variances, variances.max() or 1)
+      if clustered:  # Or distant clusters would overlap, and could merge for good.
+        means = self.means_.reshape(-1, self.n_features)
+        nearest = scipy.cluster.vq.vq(centred, means - frames.mean(0))[0]
+        widest = _WIDEST * ((frames - means[nearest]) ** 2).mean(0)
+        covariance *= outer(np.sqrt(np.minimum(widest * _WIDENING / widening, 1)))
+    covariance += widening * np.eye(len(covariance))
     if self.covariance_type == "spherical":  # As in hmmlearn, the mean of all entries.
       return np.full(self._shape(), covariance.mean())
     return self._compact(np.tile(covariance, (*self._shape(), 1, 1)))
@@ -176,12 +224,14 @@ class GaussianHMM(GaussianStates):
   Args:
     n_components: The number of states.
     covariance_type: "diag", "full", "spherical" or "tied".
-    min_covar: Added to the variances that training starts from.
+    min_covar: Added to the variances that training starts from. By default it is 0.001
+      of each feature's variance; hmmlearn's is 1e-3 in any units.
     startprob_prior: The Dirichlet prior of the first state.
     transmat_prior: The Dirichlet prior of each row of transitions.
     means_prior: What the means are drawn towards.
     means_weight: How many frames that counts as.
-    covars_prior: Added to the scatter of each state's frames.
+    covars_prior: Added to the scatter of each state's frames. By default it is about
+      0.01 of the variance within a regime; hmmlearn's is 1e-2 in any units.
     covars_weight: The degrees of freedom of that prior.
     algorithm: "viterbi" or "map", for `predict` and `decode`.
     random_state: Seeds the start of training, and `sample`.
@@ -192,16 +242,18 @@ class GaussianHMM(GaussianStates):
     init_params: Which of those `fit` starts afresh, even if they are set.
     implementation: Ignored: log space is used whenever scaling would not be exact.
     n_init: How many starts to train from. The likeliest result is kept.
+    order: "mean" or "variance" numbers the fitted states by that of the first feature,
+      from the least up; later features break ties. None leaves them as they started.
   """
 
   n_components: int = 1
   covariance_type: str = "diag"
-  min_covar: float = 1e-3
+  min_covar: float | None = None
   startprob_prior: ArrayLike = 1.0
   transmat_prior: ArrayLike = 1.0
   means_prior: ArrayLike = 0
   means_weight: ArrayLike = 0
-  covars_prior: ArrayLike = 1e-2
+  covars_prior: ArrayLike | None = None
   covars_weight: float = 1
   algorithm: str = "viterbi"
   random_state: Any = None
@@ -212,17 +264,42 @@ class GaussianHMM(GaussianStates):
   init_params: str = "stmc"
   implementation: str = "log"
   n_init: int = 1
+  order: str | None = None
 
   @property
   def covars_(self) -> np.ndarray:
     """A full matrix for each state. It is set in the shape of `covariance_type`."""
-    return np.array(self._matrices())
+    self._take_edits()
+    if self.covariance_type == "full":
+      return self._covars_
+    self._shown = np.array(self._matrices()), np.array(self._matrices())
+    return self._shown[0]
 
   @covars_.setter
   def covars_(self, covariances: ArrayLike) -> None:
-    self._covars_ = np.array(covariances, float)
-    if self.covariance_type != "full" and self._covars_.ndim == 3:  # As it is read.
-      self._covars_ = self._compact(self._covars_)
+    values = np.array(covariances, float)
+    if self.covariance_type != "full" and values.ndim == 3:  # As it is read.
+      values = self._compact(values)
+    elif (
+      self.covariance_type == "spherical" and values.ndim == 2
+    ):  # As hmmlearn has it.
+      values = values[:, 0] if np.allclose(values, values[:, :1], atol=0) else values
+    self._covars_, self._shown = values, None
+
+  def _take_edits(self) -> None:
+    """Adopts what was written into the matrices that `covars_` last gave."""
+    shown = getattr(self, "_shown", None)
+    if shown and not np.array_equal(shown[0], shown[1], equal_nan=True):
+      if not np.allclose(self._matrices(self._compact(shown[0])), shown[0], atol=0):
+        raise InputError(f"covars_ was edited, and is not {self.covariance_type!r} now")
+      self.covars_ = shown[0]
+
+  def _check_emissions(self) -> None:
+    self._take_edits()
+    super()._check_emissions()
+
+  def _state_moments(self) -> tuple[np.ndarray, np.ndarray]:
+    return self.means_, self._matrices()
 
   def _shape(self) -> tuple[int, ...]:
     return (self.n_components,)
@@ -231,16 +308,18 @@ class GaussianHMM(GaussianStates):
     if "m" in letters:
       self.means_ = _clusters(frames, self.n_components, seed).cluster_centers_
     if "c" in letters:
-      self._covars_ = self._start_covariances(frames)
+      self.covars_ = self._start_covariances(frames, "m" in letters)
 
   def _score_frames(self, data: GaussianTerms, out: Scores) -> None:
     self._log_densities(data, out)
 
   def _update_emissions(self, data: GaussianTerms, occupancies: Scores, _: Any) -> None:
-    moments = data.moments(occupancies)
+    moments, self._shown = data.moments(occupancies), None
     scatter = self._update_means(moments, np.asarray(self.means_weight))
     scatter = scatter + moments.scatter_about(self.means_)
     count, prior = moments.occupancy[:, None, None], np.asarray(self.covars_prior)
+    if self.covars_prior is None:
+      prior = np.diag(data.resolution) if self._is_full else data.resolution
     if not self._is_full:
       scatter = (scatter + np.atleast_1d(prior)[..., None]) * np.eye(self.n_features)
       count = np.maximum(count + max(self.covars_weight - 1, 0), 1e-5)
@@ -277,7 +356,7 @@ class GMMHMM(GaussianStates):
 
   n_components: int = 1
   n_mix: int = 1
-  min_covar: float = 1e-3
+  min_covar: float | None = None
   startprob_prior: ArrayLike = 1.0
   transmat_prior: ArrayLike = 1.0
   weights_prior: ArrayLike = 1.0
@@ -295,6 +374,7 @@ class GMMHMM(GaussianStates):
   init_params: str = "stmcw"
   implementation: str = "log"
   n_init: int = 1
+  order: str | None = None
 
   @property
   def covars_(self) -> np.ndarray:
@@ -307,6 +387,13 @@ class GMMHMM(GaussianStates):
 
   def _shape(self) -> tuple[int, ...]:
     return self.n_components, self.n_mix
+
+  def _state_moments(self) -> tuple[np.ndarray, np.ndarray]:
+    return _mixture_moments(self.weights_, self.means_, self._matrices())
+
+  def _reorder_emissions(self, states: Int[np.ndarray, " state"]) -> None:
+    super()._reorder_emissions(states)
+    self.weights_ = self.weights_[states]
 
   def _start_emissions(self, frames: np.ndarray, letters: set[str], seed: Any) -> None:
     check_whole(self, "n_mix")
@@ -322,7 +409,7 @@ class GMMHMM(GaussianStates):
           means.append(frames[check_random_state(seed).choice(len(frames), self.n_mix)])
       self.means_ = np.array(means)
     if "c" in letters:
-      self._covars_ = self._start_covariances(frames)
+      self._covars_ = self._start_covariances(frames, "m" in letters)
 
   def _check_emissions(self) -> None:
     self._check_probabilities("weights_", *self._shape())

@@ -114,8 +114,8 @@ class Reader:
   def _check_columns(self, data: layouts.Sequences, owner: str) -> None:
     """Raises scikit-learn's errors, in its words."""
     alike = self.from_table == (data.table_width is not None)
-    if alike and self.names and data.names and self.names != data.names:
-      raise InputError(_renamed(self.names, data.names))
+    if alike:
+      check_names(self.names, data.names)
     if (width := data.table_width) is None:
       return
     (shortest, longest), channels = self.length_range, len(self.centre)
@@ -142,7 +142,10 @@ def _nearest(
   return np.where(np.isnan(values), np.nan, codes).astype(np.float32)
 
 
-def _renamed(fitted: Sequence[str], given: Sequence[str]) -> str:
+def check_names(fitted: Sequence[str] | None, given: Sequence[str] | None) -> None:
+  """Raises scikit-learn's error, if both tables have named columns and they differ."""
+  if not fitted or not given or fitted == given:
+    return
   message = "The feature names should match those that were passed during fit.\n"
   for title, names in (
     ("unseen at fit time", set(given) - set(fitted)),
@@ -153,7 +156,7 @@ def _renamed(fitted: Sequence[str], given: Sequence[str]) -> str:
       message += f"Feature names {title}:\n{listed}"
   if set(given) == set(fitted):
     message += "Feature names must be in the same order as they were in fit.\n"
-  return message
+  raise InputError(message)
 
 
 def fit_reader(

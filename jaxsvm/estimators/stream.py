@@ -116,15 +116,12 @@ def scaled_posteriors(
   )
 
 
-def log_posteriors(
+def log_forward(
   start: Float[ArrayLike, " state"],
   transitions: Float[ArrayLike, "state state"],
   stream: Stream,
-) -> StreamPosteriors:
-  """Runs forward-backward in log space: always exact, and several times as slow.
-
-  If a sequence is impossible, the log-likelihood is -inf.
-  """
+) -> tuple[Float[Array, ""], Float[Array, "time state"]]:
+  """Returns the log-likelihood, and log p(state | its sequence's frames so far)."""
   log_start, log_matrix = finite(jnp.log(start)), finite(jnp.log(transitions))
 
   def advance(alpha: Array, frame: tuple[Array, Array]) -> Any:
@@ -135,20 +132,34 @@ def log_posteriors(
     scale = logsumexp(alpha)
     return finite(alpha - scale), (alpha - scale, scale)
 
+  frames = finite(jnp.asarray(stream.scores)), stream.first
+  _, (alphas, scales) = jax.lax.scan(advance, log_start, frames)
+  return _total(scales, stream), alphas
+
+
+def log_posteriors(
+  start: Float[ArrayLike, " state"],
+  transitions: Float[ArrayLike, "state state"],
+  stream: Stream,
+) -> StreamPosteriors:
+  """Runs forward-backward in log space: always exact, and several times as slow.
+
+  If a sequence is impossible, the log-likelihood is -inf.
+  """
+  log_matrix = finite(jnp.log(transitions))
+
   def retreat(carry: tuple[Array, Array], frame: tuple[Array, Array]) -> Any:
     (gamma, counts), (alpha, last) = carry, frame
     pairs = jax.nn.softmax(alpha[:, None] + log_matrix, 0) * jnp.where(last, 0, gamma)
     gamma = jnp.where(last, jax.nn.softmax(alpha), pairs.sum(1))
     return (gamma, counts + pairs), gamma
 
-  frames = finite(jnp.asarray(stream.scores)), stream.first
-  _, (alphas, scales) = jax.lax.scan(advance, log_start, frames)
-  zeros = jnp.zeros_like(log_start), jnp.zeros_like(log_matrix)
+  total, alphas = log_forward(start, transitions, stream)
+  zeros = jnp.zeros_like(alphas[0]), jnp.zeros_like(log_matrix)
   (_, counts), gammas = jax.lax.scan(
     retreat, zeros, (alphas, _lasts(stream)), reverse=True
   )
   starts = jnp.where((stream.first & stream.real)[:, None], gammas, 0).sum(0)
-  total = _total(scales, stream)
   return StreamPosteriors(total, gammas, starts, counts, jnp.asarray(True))
 
 
@@ -222,6 +233,17 @@ class Inference:
     if not self._scaled:
       out = self._run(log_posteriors, start, transitions)
     return out._replace(occupancies=out.occupancies[: len(self.scores)])
+
+  def filtered(
+    self,
+    start: Float[np.ndarray, " state"],
+    transitions: Float[np.ndarray, "state state"],
+  ) -> Scores:
+    """Returns each state's probability, given the frames so far."""
+    total, alphas = self._run(log_forward, start, transitions)
+    if not np.isfinite(total):
+      raise InputError("X is impossible under the model, so it has no states")
+    return np.exp(alphas[: len(self.scores)])
 
   def best_states(
     self,

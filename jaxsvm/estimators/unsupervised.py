@@ -5,6 +5,8 @@ Here are training, decoding and sampling for any emissions, and the HMM of symbo
 
 import copy
 import dataclasses
+import functools
+import numbers
 import warnings
 from typing import Any, ClassVar, Self
 
@@ -17,15 +19,30 @@ from sklearn.utils.validation import check_is_fitted
 
 from jaxsvm import aliases
 from jaxsvm.errors import InputError
-from jaxsvm.estimators.inputs import check_whole
+from jaxsvm.estimators import layouts
+from jaxsvm.estimators.inputs import check_names, check_whole
 from jaxsvm.estimators.models import Monitor
 from jaxsvm.estimators.stream import Inference, Scores
 
 __getattr__ = aliases.old_attributes(__name__)
 
 ALGORITHMS = ("viterbi", "map")
+ORDERS = (None, "mean", "variance")
 # What has fewer frames than this keeps its parameters.
 LEAST_OCCUPANCY = 1e-12
+# What subclasses of hmmlearn's models override. Nothing here would call them.
+_HMMLEARN_HOOKS = (
+  "_init",
+  "_estep_begin",
+  "_do_estep",
+  "_do_mstep",
+  "_compute_likelihood",
+  "_compute_log_likelihood",
+  "_initialize_sufficient_statistics",
+  "_accumulate_sufficient_statistics",
+  "_generate_sample_from_state",
+  "_get_n_fit_scalars_per_param",
+)
 
 
 def most_probable(
@@ -37,10 +54,36 @@ def most_probable(
   return np.where(total > 0, mass / np.where(total > 0, total, 1), old)
 
 
+def _sequences(X: Any) -> list[Any] | None:
+  """Returns the sequences of an X that holds several, and so is no table of frames."""
+  if getattr(X, "ndim", 2) == 3:
+    return list(X)
+  of_objects = getattr(X, "ndim", 0) == 1 and X.dtype == object
+  if not (isinstance(X, list | tuple) or of_objects) or not len(X):
+    return None
+  items = list(X)
+  if not np.ndim(items[0]):
+    return None
+  ragged = len({len(x) for x in items if hasattr(x, "__len__")}) > 1
+  return items if ragged or of_objects or np.ndim(items[0]) > 1 else None
+
+
+def _warn_of_index(table: Any) -> None:
+  """Results have a row for each row of X, so an index cannot reorder or part them."""
+  rows = layouts.time_order(table)
+  if not isinstance(rows, slice) and (np.diff(rows) < 0).any():
+    warnings.warn(
+      "the times in the index of X do not rise, but its rows are read in order, as one "
+      "sequence; pass X.sort_index(), and lengths if it holds several",
+      stacklevel=2,
+    )
+
+
 class BaseHMM(BaseEstimator):
   """The methods of every unsupervised HMM. `GaussianHMM` describes the parameters.
 
   `X` is a [frame, feature] array of sequences end to end, and `lengths` their lengths.
+  It may also be a list of sequences. Results have a row for each frame, end to end.
   """
 
   # The attribute that each letter of `params` and `init_params` stands for.
@@ -57,8 +100,32 @@ class BaseHMM(BaseEstimator):
   params: str
   init_params: str
   n_init: int
+  order: str | None
   startprob_: np.ndarray
   transmat_: np.ndarray
+
+  @functools.cached_property
+  def monitor_(self) -> Any:
+    """The progress of `fit`. As in hmmlearn, it may be edited or replaced first."""
+    self._monitored = {x: getattr(self, x) for x in ("tol", "n_iter", "verbose")}
+    return Monitor(**self._monitored)
+
+  def _read(self, X: Any, lengths: Any) -> tuple[np.ndarray, Any, Any]:
+    """Returns the frames end to end, the sequences' lengths, and any columns' names."""
+    tables = _sequences(X)
+    if lengths is None or tables:
+      for table in tables or [X]:
+        _warn_of_index(table)
+    if tables is None:
+      return self._frames(X), lengths, layouts.column_names(X)
+    unindexed = [x.reset_index(drop=True) if hasattr(x, "iloc") else x for x in tables]
+    data = layouts.split(unindexed, None, None)
+    own = [len(x) for x in data.arrays]
+    if lengths is not None and not np.array_equal(lengths, own):
+      raise InputError("X is a list of sequences, and lengths are not theirs")
+    if len(widths := {x.shape[1] for x in data.arrays}) > 1:
+      raise InputError(f"the sequences of X differ in width: {sorted(widths)} features")
+    return self._frames(np.concatenate(data.arrays)), own, data.names
 
   def _frames(self, X: ArrayLike) -> np.ndarray:
     """Checks X, and converts it to an array."""
@@ -80,6 +147,15 @@ class BaseHMM(BaseEstimator):
 
   def _start_emissions(self, frames: np.ndarray, letters: set[str], seed: Any) -> None:
     """Sets the parameters that these letters stand for."""
+    raise NotImplementedError
+
+  def _state_moments(
+    self,
+  ) -> tuple[Float[np.ndarray, "state dim"], Float[np.ndarray, "state dim dim"]]:
+    """Returns the mean and the covariance of what each state emits."""
+    raise NotImplementedError
+
+  def _reorder_emissions(self, states: Int[np.ndarray, " state"]) -> None:
     raise NotImplementedError
 
   def _check_emissions(self) -> None:
@@ -106,6 +182,11 @@ class BaseHMM(BaseEstimator):
 
   def _check(self) -> None:
     """Checks the parameters, which may have been set by hand."""
+    for hook in filter(functools.partial(hasattr, self), _HMMLEARN_HOOKS):
+      raise NotImplementedError(
+        f"{type(self).__name__} has hmmlearn's {hook}, which jaxsvm never calls; to "
+        'constrain training, edit the parameters between fits with init_params=""'
+      )
     check_is_fitted(self, list(self._ATTRIBUTES.values()))
     self._check_probabilities("startprob_", self.n_components)
     self._check_probabilities("transmat_", self.n_components, self.n_components)
@@ -115,7 +196,9 @@ class BaseHMM(BaseEstimator):
     """Runs Baum-Welch from `n_init` starts, and keeps the likeliest result."""
     check_whole(self, "n_components n_init")
     check_whole(self, "n_iter", least=0)
-    frames = self._frames(X)
+    if self.order not in ORDERS:
+      raise InputError(f"no order {self.order!r}; choose from {ORDERS}")
+    frames, lengths, names = self._read(X, lengths)
     inference = Inference(len(frames), lengths, self.n_components)
     data, results = self._prepared(frames), []
     seed = self.random_state  # The first start is hmmlearn's for the same seed.
@@ -132,11 +215,26 @@ class BaseHMM(BaseEstimator):
       results.append((likelihood, model, starved))
     _, model, starved = max(results, key=lambda result: result[0])
     self.__dict__.update(vars(model), n_features_in_=frames.shape[1])
+    self.__dict__.pop("feature_names_in_", None)
+    if names:
+      self.feature_names_in_ = np.array(names, object)
+    if self.order:
+      starved = np.flatnonzero(np.isin(self._sort_states(), starved)).tolist()
     if starved:
       warnings.warn(
         f"states {starved} got no frames, and keep their parameters", stacklevel=2
       )
     return self
+
+  def _sort_states(self) -> Int[np.ndarray, " state"]:
+    """Numbers the states by `order`, and returns the numbers that they had."""
+    means, covariances = self._state_moments()
+    keys = means if self.order == "mean" else np.diagonal(covariances, 0, 1, 2)
+    states = np.lexsort(keys.T[::-1])
+    self.startprob_ = self.startprob_[states]
+    self.transmat_ = self.transmat_[np.ix_(states, states)]
+    self._reorder_emissions(states)
+    return states
 
   def _start(self, frames: np.ndarray, seed: Any) -> None:
     letters = {
@@ -155,8 +253,22 @@ class BaseHMM(BaseEstimator):
 
   def _train(self, data: Any, inference: Inference) -> list[int]:
     """Iterates, and returns the states that the last iteration gave no frames."""
-    self.monitor_ = Monitor(self.tol, self.n_iter, verbose=self.verbose)
-    return self.monitor_.run(lambda _: self._step(data, inference), [])
+    monitor, starved = self.monitor_, list[int]()
+    if isinstance(monitor, Monitor):
+      made = getattr(self, "_monitored", {})
+      edits = {x: new for x, old in made.items() if (new := getattr(monitor, x)) != old}
+      del self.monitor_
+      self.monitor_ = dataclasses.replace(self.monitor_, **edits)
+      return self.monitor_.run(lambda _: self._step(data, inference), starved)
+    if self.n_init > 1:
+      self.monitor_ = monitor = copy.deepcopy(monitor)
+    monitor._reset()  # One of hmmlearn's kind.
+    for _ in range(self.n_iter):
+      starved, log_likelihood = self._step(data, inference)
+      monitor.report(log_likelihood)
+      if monitor.converged:
+        break
+    return starved
 
   def _step(self, data: Any, inference: Inference) -> tuple[list[int], float]:
     """Updates the parameters. Returns the states without frames, and the likelihood."""
@@ -176,7 +288,8 @@ class BaseHMM(BaseEstimator):
 
   def _scored(self, X: ArrayLike, lengths: ArrayLike | None) -> Inference:
     self._check()
-    frames = self._frames(X)
+    frames, lengths, names = self._read(X, lengths)
+    check_names(tuple(getattr(self, "feature_names_in_", ())), names)
     inference = Inference(len(frames), lengths, self.n_components)
     self._score_frames(self._prepared(frames), inference.scores)
     return inference
@@ -195,6 +308,14 @@ class BaseHMM(BaseEstimator):
   def predict_proba(self, X: ArrayLike, lengths: ArrayLike | None = None) -> Scores:
     """Returns the posterior of each state at each frame."""
     return self.score_samples(X, lengths)[1]
+
+  def filter_proba(self, X: ArrayLike, lengths: ArrayLike | None = None) -> Scores:
+    """Returns each state's probability at each frame, given no later frame."""
+    return self._scored(X, lengths).filtered(self.startprob_, self.transmat_)
+
+  def next_state_proba(self, X: ArrayLike, lengths: ArrayLike | None = None) -> Scores:
+    """Returns, in row t, each state's probability at t + 1 given the frames to t."""
+    return self.filter_proba(X, lengths) @ self.transmat_
 
   def decode(
     self, X: ArrayLike, lengths: ArrayLike | None = None, algorithm: str | None = None
@@ -224,9 +345,10 @@ class BaseHMM(BaseEstimator):
     self._check()
     if n_samples < 1:
       raise InputError(f"n_samples must be at least 1, not {n_samples}")
-    random = check_random_state(
-      self.random_state if random_state is None else random_state
-    )
+    if random_state is None:
+      seed, stream = getattr(self, "_draws", (None, None))
+      random_state = stream if seed == self.random_state else self.random_state
+    random = check_random_state(random_state)
     if currstate is None:
       currstate = int(draw(self.startprob_, random.rand()))
     chances = random.rand(n_samples - 1)
@@ -245,8 +367,8 @@ class BaseHMM(BaseEstimator):
 
   def bic(self, X: ArrayLike, lengths: ArrayLike | None = None) -> float:
     """Returns Schwarz's criterion, parameters log(frames) - 2 log p."""
-    frames = np.shape(X)[0]
-    return -2 * self.score(X, lengths) + self._free_parameters() * np.log(frames)
+    score, posteriors = self.score_samples(X, lengths)
+    return -2 * score + self._free_parameters() * np.log(len(posteriors))
 
   def get_stationary_distribution(self) -> Float[np.ndarray, " state"]:
     """Returns the share of time spent in each state, in the long run."""
@@ -278,7 +400,7 @@ def draw_each(
 
 @dataclasses.dataclass(eq=False, repr=False)
 class CategoricalHMM(BaseHMM):
-  """An HMM that emits integers from 0 up. `X` has one column.
+  """An HMM that emits integers from 0 up. `X` has one column, or one row.
 
   It fits `startprob_`, `transmat_` and `emissionprob_`, whose letter in `params` is
   "e". The parameters not listed here are those of `GaussianHMM`.
@@ -305,9 +427,31 @@ class CategoricalHMM(BaseHMM):
   init_params: str = "ste"
   implementation: str = "log"
   n_init: int = 1
+  order: str | None = None
+
+  def next_symbol_proba(
+    self, X: ArrayLike, lengths: ArrayLike | None = None
+  ) -> Float[np.ndarray, "frame symbol"]:
+    """Returns, in row t, each symbol's probability at t + 1 given the symbols to t."""
+    return self.next_state_proba(X, lengths) @ self.emissionprob_
+
+  def _read(self, X: Any, lengths: Any) -> tuple[np.ndarray, Any, Any]:
+    if isinstance(X, list | tuple) and len(X) > 1 and np.ndim(X[0]) == 1 < len(X[0]):
+      X = [np.reshape(x, (-1, 1)) for x in X]  # Sequences, even if of one length.
+    return super()._read(X, lengths)
+
+  def _state_moments(self) -> tuple[np.ndarray, np.ndarray]:
+    symbols = np.arange(self.emissionprob_.shape[1])
+    means = (self.emissionprob_ @ symbols)[:, None]
+    variances = (self.emissionprob_ * (symbols - means) ** 2).sum(1)
+    return means, variances[:, None, None]
+
+  def _reorder_emissions(self, states: Int[np.ndarray, " state"]) -> None:
+    self.emissionprob_: np.ndarray = self.emissionprob_[states]
 
   def _frames(self, X: ArrayLike) -> np.ndarray:
     frames = check_array(X)
+    frames = frames.T if len(frames) == 1 else frames
     if frames.shape[1] != 1 or frames.dtype.kind not in "iub" or frames.min() < 0:
       raise InputError(
         f"expected one column of integers from 0 up, got {frames.dtype} of shape "
@@ -332,12 +476,15 @@ class CategoricalHMM(BaseHMM):
       old = np.maximum(self.emissionprob_, np.finfo(float).tiny)
       counts = [np.bincount(data[:, 0], x, old.shape[1]) for x in occupancies.T]
       prior = self.emissionprob_prior
-      self.emissionprob_: np.ndarray = most_probable(old, counts, prior)
+      self.emissionprob_ = most_probable(old, counts, prior)
 
   def _start_emissions(self, frames: np.ndarray, letters: set[str], seed: Any) -> None:
+    random = check_random_state(seed)
+    if isinstance(self.random_state, numbers.Integral):
+      self._draws = self.random_state, random  # As in hmmlearn, `sample` draws on.
     if "e" in letters:
       symbols = self.n_features or frames.max() + 1
-      table = check_random_state(seed).rand(self.n_components, symbols)
+      table = random.rand(self.n_components, symbols)
       self.emissionprob_ = table / table.sum(1, keepdims=True)
 
   def _check_emissions(self) -> None:

@@ -16,6 +16,7 @@ SYMBOLS = (STATES + RANDOM.integers(2, size=240))[:, None]
 ATTRIBUTES = "startprob_", "transmat_", "means_", "covars_", "weights_", "emissionprob_"
 KINDS = "diag", "full", "spherical", "tied"
 PRIORS = {"transmat_prior": 1.5, "means_prior": 49.0, "means_weight": 2.0}
+HMMLEARN = {"min_covar": 1e-3, "covars_prior": 1e-2}
 CASES = [
   *[("GaussianHMM", {"covariance_type": x}) for x in KINDS],
   *[("GMMHMM", {"covariance_type": x, "n_mix": 2}) for x in KINDS],
@@ -41,6 +42,8 @@ def assert_same_parameters(ours, theirs):
 @pytest.mark.parametrize(("kind", "options"), CASES)
 def test_training_and_inference_follow_hmmlearn_step_by_step(kind, options):
   x = SYMBOLS if kind == "CategoricalHMM" else FRAMES
+  if kind != "CategoricalHMM":
+    options = (HMMLEARN if kind == "GaussianHMM" else {"min_covar": 1e-3}) | options
   ours, theirs = (
     getattr(module, kind)(3, n_iter=1, random_state=1, **options)
     for module in (estimators, hmmlearn)
@@ -68,7 +71,7 @@ def test_training_and_inference_follow_hmmlearn_step_by_step(kind, options):
 
 
 def by_hand(module, means, **options):
-  model = module.GaussianHMM(3, init_params="", **options)
+  model = module.GaussianHMM(3, init_params="", **HMMLEARN, **options)
   model.startprob_ = np.array([1.0, 0, 0])
   model.transmat_ = np.array([[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]])
   model.means_, model.covars_ = np.array(means, float)[:, None], np.ones((3, 1))

@@ -114,8 +114,9 @@ class SequenceLabeller(base.BaseEstimator):
     self._check()
     in_own_units = self.gamma is not None or callable(self.kernel)
     standardise = not in_own_units if self.standardise == "auto" else self.standardise
-    reader, matrix, lengths = steps.fit_reader(steps.listed(X, "X"), bool(standardise))
-    labels = steps.read_labels(y, lengths)
+    X = steps.listed(X, "X")
+    reader, matrix, lengths = steps.fit_reader(X, bool(standardise))
+    labels = steps.read_labels(y, lengths, X)
     classes = list(dict.fromkeys(labels))
     with contextlib.suppress(TypeError):
       classes = sorted(classes)
@@ -167,8 +168,8 @@ class SequenceLabeller(base.BaseEstimator):
 
   def score(self, X: Any, y: Any) -> float:
     """Returns the share of the steps that get their right label."""
-    found = self.predict(X)
-    wanted = steps.read_labels(y, np.array([len(x) for x in found]))
+    found = self.predict(X := steps.listed(X, "X"))
+    wanted = steps.read_labels(y, np.array([len(x) for x in found]), X)
     labels = (label for sequence in found for label in sequence)
     return float(np.mean([a == b for a, b in zip(labels, wanted)]))
 

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxsvm.errors import InputError, naming
+from jaxsvm.estimators import layouts
 
 Matrix = Any  # A [step, feature] array, dense or in compressed sparse rows.
 Lengths = Int[np.ndarray, " sequence"]
@@ -209,9 +210,12 @@ def fit_reader(
   return reader, reader.scaled(matrix), lengths
 
 
-def read_labels(y: Any, lengths: Lengths) -> list[Any]:
+def read_labels(y: Any, lengths: Lengths, X: Any = ()) -> list[Any]:
   """Returns the labels of all the steps, having checked that there is one for each."""
-  sequences = [x.tolist() if hasattr(x, "tolist") else list(x) for x in listed(y, "y")]
+  sequences = listed(y, "y")
+  for index, (labels, table) in enumerate(zip(sequences, X)):
+    sequences[index] = layouts.paired_rows(labels, table, f"y[{index}]")
+  sequences = [x.tolist() if hasattr(x, "tolist") else list(x) for x in sequences]
   if len(sequences) != len(lengths):
     raise InputError(f"X has {len(lengths)} sequences, but y has {len(sequences)}")
   for index, (labels, length) in enumerate(zip(sequences, lengths)):
