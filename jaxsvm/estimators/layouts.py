@@ -113,7 +113,7 @@ def _by_index(values: Any, cases: Any, name: str, named: bool) -> Any:
   if (rows < 0).any() and index.dtype.kind not in "iu":
     raise InputError(f"{name} has no entry for the case {cases[rows.argmin()]!r}")
   by_index = (rows >= 0).all() and (named or not any(plain))
-  if plain[0] or not by_index:
+  if any(plain) or not by_index:
     warnings.warn(
       f"{name} is indexed otherwise than X, and is paired with it by "
       f"{'index' if by_index else 'position'}; to pair by position, pass "

@@ -6,6 +6,7 @@ Here are training, decoding and sampling for any emissions, and the HMM of symbo
 import copy
 import dataclasses
 import functools
+import inspect
 import numbers
 import warnings
 from typing import Any, ClassVar, Self
@@ -31,17 +32,14 @@ ORDERS = (None, "mean", "variance")
 # What has fewer frames than this keeps its parameters.
 LEAST_OCCUPANCY = 1e-12
 # What subclasses of hmmlearn's models override. Nothing here would call them.
-_HMMLEARN_HOOKS = (
+_SCORING_HOOKS = "_compute_likelihood", "_compute_log_likelihood"
+_TRAINING_HOOKS = (
   "_init",
   "_estep_begin",
   "_do_estep",
   "_do_mstep",
-  "_compute_likelihood",
-  "_compute_log_likelihood",
   "_initialize_sufficient_statistics",
   "_accumulate_sufficient_statistics",
-  "_generate_sample_from_state",
-  "_get_n_fit_scalars_per_param",
 )
 
 
@@ -100,7 +98,7 @@ class BaseHMM(BaseEstimator):
   params: str
   init_params: str
   n_init: int
-  order: str | None
+  order: str | None = None
   startprob_: np.ndarray
   transmat_: np.ndarray
 
@@ -180,13 +178,23 @@ class BaseHMM(BaseEstimator):
       )
     setattr(self, name, value)
 
-  def _check(self) -> None:
-    """Checks the parameters, which may have been set by hand."""
-    for hook in filter(functools.partial(hasattr, self), _HMMLEARN_HOOKS):
+  def _refuse(self, *hooks: str) -> None:
+    """Raises if a subclass has one of hmmlearn's hooks."""
+    for hook in hooks:
+      method = getattr(self, hook, None)
+      if not callable(method):
+        continue
+      # hmmlearn's `_init` takes X, so one without arguments is the subclass's own.
+      if hook == "_init" and not inspect.signature(method).parameters:
+        continue
       raise NotImplementedError(
         f"{type(self).__name__} has hmmlearn's {hook}, which jaxsvm never calls; to "
         'constrain training, edit the parameters between fits with init_params=""'
       )
+
+  def _check(self) -> None:
+    """Checks the parameters, which may have been set by hand."""
+    self._refuse(*_SCORING_HOOKS)
     check_is_fitted(self, list(self._ATTRIBUTES.values()))
     self._check_probabilities("startprob_", self.n_components)
     self._check_probabilities("transmat_", self.n_components, self.n_components)
@@ -196,7 +204,9 @@ class BaseHMM(BaseEstimator):
     """Runs Baum-Welch from `n_init` starts, and keeps the likeliest result."""
     check_whole(self, "n_components n_init")
     check_whole(self, "n_iter", least=0)
-    if self.order not in ORDERS:
+    self._refuse(*_TRAINING_HOOKS)
+    is_ours = type(self).__module__.startswith("jaxsvm.")
+    if is_ours and self.order not in ORDERS:  # A subclass may have its own `order`.
       raise InputError(f"no order {self.order!r}; choose from {ORDERS}")
     frames, lengths, names = self._read(X, lengths)
     inference = Inference(len(frames), lengths, self.n_components)
@@ -218,7 +228,7 @@ class BaseHMM(BaseEstimator):
     self.__dict__.pop("feature_names_in_", None)
     if names:
       self.feature_names_in_ = np.array(names, object)
-    if self.order:
+    if self.order in ORDERS[1:]:
       starved = np.flatnonzero(np.isin(self._sort_states(), starved)).tolist()
     if starved:
       warnings.warn(
@@ -343,6 +353,7 @@ class BaseHMM(BaseEstimator):
   ) -> tuple[np.ndarray, Int[np.ndarray, " frame"]]:
     """Draws a sequence and its states, the first of which is `currstate` if given."""
     self._check()
+    self._refuse("_generate_sample_from_state")
     if n_samples < 1:
       raise InputError(f"n_samples must be at least 1, not {n_samples}")
     if random_state is None:
@@ -359,6 +370,7 @@ class BaseHMM(BaseEstimator):
     return self._emit(np.array(states), random), np.array(states)
 
   def _free_parameters(self) -> int:
+    self._refuse("_get_n_fit_scalars_per_param")
     return self.n_components**2 - 1 + self._emission_parameters()
 
   def aic(self, X: ArrayLike, lengths: ArrayLike | None = None) -> float:

@@ -68,6 +68,8 @@ def test_a_default_index_that_may_name_cases_gets_a_warning():
   x = pd.concat(frames(range(12))[:3], keys=[2, 0, 1])
   with pytest.warns(UserWarning, match="by index; .* y.to_numpy"):
     assert layouts.paired(pd.Series(list("abc")), x, "y").tolist() == list("cab")
+  with pytest.warns(UserWarning, match="by index"):
+    layouts.paired(pd.Series(list("abc"), [2, 0, 1]), x.sort_index(), "y")
 
 
 def test_the_manual_s_way_to_search():

@@ -150,6 +150,19 @@ def test_what_cannot_take_effect_raises():
     model.score(FRAMES)
 
 
+def test_a_subclass_keeps_its_own_names_and_unused_hooks():
+  class Own(GaussianHMM):
+    def _init(self):
+      self.order = 2
+
+  model = Own(2, random_state=0)
+  model._init()
+  expected = GaussianHMM(2, random_state=0).fit(FRAMES).score(FRAMES)
+  model.fit(FRAMES)
+  Own._do_mstep = lambda self, stats: None
+  assert model.score(FRAMES) == expected
+
+
 def test_spherical_variances_may_repeat_for_each_feature():
   model = GaussianHMM(2, "spherical").fit(FRAMES)
   model.covars_ = [[2, 2], [3, 3]]
