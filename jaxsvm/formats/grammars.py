@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+from absl import logging
 
 from jaxsvm import limits
 from jaxsvm.errors import InputError, check_limit, naming
@@ -107,6 +108,7 @@ class Tokens:
     """`pattern` has a group for a token, and otherwise matches what is skipped."""
     self._depth = 0
     self.grammar = ""  # Its name, once that has been declared.
+    self.assumed: set[str] = set()  # Names taken for its own, for want of that.
     self.line, self._rest = 1, self._scan(text, pattern)
     self.next = next(self._rest, "")
 
@@ -161,8 +163,6 @@ def _rule_name(use: Reference, rules: Rules, folded: Mapping[str, list[str]]) ->
   cause = "is not defined"
   if names:
     cause = f"could be any of {some_of(names)}"
-  elif use.name.upper() in _SPECIAL:
-    cause += f"; the special rule is {use.name.upper()}"
   elif use.name[0] == "<" and (owner := use.name[1:].rpartition(".")[0]):
     cause = f"needs the grammar {quoted(owner)}; copy its rules into this file"
   raise InputError(f"line {use.line}: {quoted(use.name)} {cause}")
@@ -270,6 +270,15 @@ def _parse_jsgf(text: str) -> tuple[Expansion, Rules]:
     raise tokens.error("no rule is public")
   # Sphinx's grammars use sentence marks without defining them.
   marks = ["<s>", "</s>", "<eps>", *["<S>", "</S>"] * ("</S>" in text)]
+  defined = {name.upper() for name in rules}
+  for name in re.findall("(?i)<null>|<void>", text):
+    if name.upper() not in defined:
+      rules[name] = _SPECIAL[name.upper()]
+  if tokens.assumed:
+    logging.warning(
+      "The grammar has no `grammar NAME;` line, so %s is taken for its own name",
+      some_of(sorted(tokens.assumed)),
+    )
   return Choice(tuple(public)), {**{x: x for x in marks}, **rules}
 
 
@@ -278,7 +287,9 @@ def _reference(tokens: Tokens) -> Reference:
   line, name = tokens.line, tokens.take()[1:-1].strip()
   owner, _, simple = name.rpartition(".")
   own = tokens.grammar.casefold()
-  is_local = owner.casefold() in (own, own.rpartition(".")[2])
+  if owner and not own:
+    tokens.assumed.add(owner)
+  is_local = not own or owner.casefold() in (own, own.rpartition(".")[2])
   return Reference(f"<{simple if is_local else name}>", line)
 
 

@@ -72,6 +72,7 @@ def test_both_notations_allow_the_right_strings(read, jsgf, hparse, pattern):
     ("<S> = a; <eps> = b; public <x> = <s> <S> <eps> </s>;", "ab"),
     ("<s> = a; public <s2> = <s> b; public <S> = é;", "ab|é"),
     ("grammar p.g; <y> = a; public <x> = <g.y> <p.g.y> <y>;", "aaa"),
+    ("public <x> = a <null> | b <Void>;", "a"),
     ("public <x> = a | b <x>;", "b*a"),
     ("<y> = a [<y>] {tag}; public <x> = <y> b <y> | é;", "a+ba+|é"),
     ("<y> = b <x> | é; public <x> = a <y> | <NULL>;", "(ab)*(aé)?"),
@@ -82,6 +83,11 @@ def test_rule_names_and_right_recursion(read, text, pattern):
   grammar = grammar_of(read(text), INVENTORY)
   wanted = [x for x in STRINGS if re.fullmatch(pattern, x)]
   assert [x for x in STRINGS if score(grammar, x) == 0] == wanted
+
+
+def test_a_grammar_without_a_name_owns_its_qualified_rules(read, caplog):
+  assert "a" in read("<y> = a; public <x> = <g.y>;").labels
+  assert "'g' is taken for its own name" in caplog.text
 
 
 def test_a_loop_pays_its_weight_at_each_turn(read):
@@ -124,9 +130,7 @@ CHAIN = "".join(f"$r{i + 1} = a $r{i};\n" for i in range(3000))
     ("<y> = a <x> | b; public <x> = <y> | <y> b;", "recursive before its end"),
     ("grammar g; <y> = a; public <x> = <other.y>;", "needs the grammar 'other'"),
     ("grammar p.g; <y> = a; public <x> = <q.g.y>;", "needs the grammar 'q.g'"),
-    ("<y> = a; public <x> = <g.y>;", "needs the grammar 'g'"),
     ("grammar g; public <x> = a; grammar h;", "one grammar"),
-    ("public <x> = a | <void>;", "not defined; the special rule is <VOID>"),
     ("public <x> = <S> a;", "'<S>' is not defined"),
     ("<NULL> = a; public <x> = <NULL>;", "reserved"),
     ("<ab> = a; <AB> = b; public <x> = <Ab>;", "could be any of"),
