@@ -132,7 +132,8 @@ class _Folder:
     self._path = path
     self.bare = recordings(path, media)
     self.others = [os.fspath(path / name) for name in others]
-    nests = _past_containers([listing.readable(x).split("/")[:-1] for x in media])
+    whole = [listing.readable(x).split("/")[:-1] for x in media]
+    nests = _past_containers(whole)
     tops = [x[0] if x else None for x in nests]
     self.doubtful = sorted(
       {x[0] for x in nests if x[1:] and _CONTAINER.fullmatch(x[0])}
@@ -143,7 +144,10 @@ class _Folder:
     ]
     self._by_subfolder = Reading(labelled, BY_SUBFOLDER, SUBFOLDERS)
     self._labels = sorted({" ".join(x.words) for x in labelled if x.words})
-    self.has_word_names = not all(
+    # Under `wav` or `train`, speakers are as likely, unless a name is in several parts.
+    places = {(x[0], *y[: -len(x)]) for x, y in zip(nests, whole) if x}
+    self._is_sure = nests == whole or len(places) > len({x[0] for x in places})
+    self.has_word_names = self._is_sure and not all(
       _SPEAKER.fullmatch(x) or _CONTAINER.fullmatch(x) for x in self._labels
     )
 
@@ -176,6 +180,8 @@ class _Folder:
       if len(agreeing) == len(found):
         return self._by_subfolder
     if not (best or self.has_word_names):
+      if self._labels and not self._is_sure:
+        return self._untranscribed([*found, self._by_subfolder])
       if needs_words and self._labels:
         return self._labelled_for_want_of_others(found)
       return self._untranscribed(found)

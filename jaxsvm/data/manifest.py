@@ -1,6 +1,8 @@
 """Manifests: a table of `path`, and any of `text`, `speaker`, `id`, `start`, `end`."""
 
 import collections
+import contextlib
+import math
 import os
 import pathlib
 import re
@@ -20,6 +22,7 @@ from jaxsvm.formats.text import (
   quoted,
   read_text,
   some_of,
+  to_number,
 )
 from jaxsvm.formats.words import (
   add_once,
@@ -32,6 +35,9 @@ from jaxsvm.formats.words import (
 ENDINGS = (".csv", ".tsv", ".json", ".jsonl", ".ndjson")
 
 _LIST, _JSON = "a list of files", "a JSON manifest"
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{2,4}")
+# Durations are rounded, so one this near its recording's stands for all of it.
+_ROUNDING_SECONDS = 0.011
 _MEDIA = audio.ENDINGS | features.ENDINGS
 # HTK's `name=file[first,last]`, in which only the file is needed.
 _SCRIPT_LINE = re.compile(
@@ -70,10 +76,11 @@ def read_listing(path: StrPath) -> tuple[list[Utterance], str]:
   stems = ids_from_paths([row.cells.get("path", "") for row in rows])
   uses = collections.Counter(locations)
   utterances: dict[str, Utterance] = {}
+  unused: list[str] = []
   for row, stem, (file, address) in zip(rows, stems, locations):
     if not file:
       raise InputError(f"{row.place}: the path is empty")
-    start, end = _span(row, paths[file])
+    start, end = _span(row, paths[file], unused)
     # Only parts of a recording need a start of 0 in their ids.
     is_implied = "offset" in row.cells or (layout, row.cells.get("start")) == (
       _JSON,
@@ -83,6 +90,11 @@ def read_listing(path: StrPath) -> tuple[list[Utterance], str]:
       start = None
     utterance = _utterance(row, stem or file, paths[file], address, start, end)
     add_once(utterances, utterance.id, utterance, row.place)
+  if unused:
+    logging.warning(
+      "%s: not used, as they are not seconds within their recordings: %s",
+      *(path, some_of(unused)),
+    )
   return list(utterances.values()), layout
 
 
@@ -139,18 +151,40 @@ def _without_footer(
   return rows[:-1]
 
 
-def _span(row: table.Row, path: pathlib.Path) -> tuple[float | None, float | None]:
-  """A row's start and end. As in NeMo, a duration of 0 stands for all the rest."""
+def _span(
+  row: table.Row, path: pathlib.Path, unused: list[str]
+) -> tuple[float | None, float | None]:
+  """A row's start and end. Dates, and lone durations that cannot be, go to `unused`."""
   place, cells = row
-  start, offset, end, duration = (
-    parse_number(cells[column], column, place) if cells.get(column) else None
-    for column in ("start", "offset", "end", "duration")
-  )
-  start = offset if start is None else start
-  is_stored = files.ending(path) in (*features.ENDINGS, ".ark") and start is None
-  if end is None and duration and duration > 0 and not is_stored:
-    end = round((start or 0) + duration, 8)
-  return start, end
+
+  def seconds(column: str) -> float | None:
+    if _DATE.match(cell := cells.get(column, "")):
+      unused.append(cell)
+    elif cell:
+      return parse_number(cell, column, place)
+    return None
+
+  start, end = seconds("start" if cells.get("start") else "offset"), seconds("end")
+  if end is not None or not (stated := cells.get("duration")):
+    return start, end
+  if start is not None:  # As in NeMo, a duration of 0 stands for all the rest.
+    extent = seconds("duration") or 0
+    return start, round(start + extent, 8) if extent > 0 else None
+  if files.ending(path) in (*features.ENDINGS, ".ark"):
+    return None, None
+  duration, length = to_number(stated), _length(path)
+  if duration is None or duration > length + audio.OVERSHOOT_SECONDS:
+    unused.append(stated)
+    return None, None
+  return None, duration if 0 < duration < length - _ROUNDING_SECONDS else None
+
+
+def _length(path: pathlib.Path) -> float:
+  """The seconds that a header claims. A bad file is reported when it is loaded."""
+  if os.path.isfile(path):
+    with contextlib.suppress(InputError), sound_files.open_sound(path) as sound:
+      return sound.frames / sound.rate if sound.rate else math.inf
+  return math.inf
 
 
 def _utterance(

@@ -44,7 +44,7 @@ _FULL_SCALE = 2**15
 # Channels cancel if their mean has under this share of the power of unrelated ones'.
 _LEAST_MIX_POWER = 0.5
 # A segment may end this far past its recording, as in Kaldi's extract-segments.
-_OVERSHOOT_SECONDS = 0.5
+OVERSHOOT_SECONDS = 0.5
 _FILTER_ZERO_CROSSINGS = 32
 _FILTER_WINDOW = ("kaiser", 8.0)
 
@@ -133,7 +133,7 @@ def _span(
     raise InputError("holds no samples")
   seconds = source.frames / source.rate
   start, end = start or 0.0, seconds if end is None else end
-  if not (0 <= start < min(end, seconds) and end <= seconds + _OVERSHOOT_SECONDS):
+  if not (0 <= start < min(end, seconds) and end <= seconds + OVERSHOOT_SECONDS):
     raise InputError(f"lasts {seconds:g} s, so has no part {start:g}-{end:g} s")
   first = round(start * source.rate)
   count = min(round(end * source.rate), source.frames) - first

@@ -149,6 +149,29 @@ def test_an_archive_of_recordings():
     heard(".")
 
 
+@pytest.mark.parametrize("duration", [3.99, 4.05, 4000, "0:04"])
+def test_a_lone_duration_that_cuts_nothing_leaves_the_file_whole(duration, caplog):
+  (only,) = read_corpus(saved("m.json", [{"path": "a.wav", "duration": duration}]))
+  assert (only.start, only.end) == (None, None)
+  assert ("not used" in caplog.text) == (duration in (4000, "0:04"))
+
+
+def test_dates_and_needless_durations_are_not_read(caplog):
+  assert heard(saved("m.csv", "path,start,end,duration\na.wav,1,2,0:01")) == [(1, 2)]
+  assert heard(saved("m.csv", "path,start_time\na.wav,2024-01-01 10:00")) == [(0, 4)]
+  assert "2024-01-01" in caplog.text
+
+
+def test_folders_under_wav_are_speakers_unless_the_flag_says_otherwise():
+  for name in "wav/ann/x", "wav/bob/y":
+    saved(f"c/{name}.wav", "")
+  found = [(x.words, x.speaker) for x in read_corpus("c")]
+  assert found == [(None, "ann"), (None, "bob")]
+  assert "--transcripts=subfolders" in read_corpus("c").layout
+  labelled = read_corpus("c", transcripts="subfolders")
+  assert [x.words for x in labelled] == [("ann",), ("bob",)]
+
+
 def test_labels_under_the_parts_of_a_corpus(caplog):
   for name in "train/yes/x", "test/no/y", "held/no/z":
     saved(f"c/{name}.wav", "")
