@@ -24,7 +24,7 @@ from jaxsvm.data.references import (
   read_speakers,
 )
 from jaxsvm.errors import InputError
-from jaxsvm.formats.text import some_of
+from jaxsvm.formats.text import quietly, some_of
 from jaxsvm.formats.transcripts import Tiers, match_ids
 from jaxsvm.formats.words import Transcript, first_variant, id_from_path
 from jaxsvm.report import boundaries, confidences, errors, scoring
@@ -80,14 +80,23 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def _read(
-  path: str, source: str | None = None
+  path: str, ids: Sequence[str], source: str | None = None
 ) -> tuple[dict[str, Transcript], dict[str, str]]:
   """Transcripts and speakers by id, with a warning if there seem to be no ids."""
   if not (source or is_corpus(path)) and lacks_ids(path):
     logging.warning(
       "%s: its ids look like words; if each line is just a sentence, add --lines", path
     )
-  return read_references(path, source)
+  return read_references(path, source, ids, pauses=False)
+
+
+def _ids(path: str) -> list[str]:
+  """The ids of a file that can be read alone. They settle how another is read."""
+  try:
+    with quietly():
+      return list(read_references(path).transcripts)
+  except InputError:
+    return []
 
 
 def _alignments(paths: Sequence[str]) -> list[dict[str, Tiers]]:
@@ -103,7 +112,8 @@ def _sides(
   """Each side's words. TextGrids whose ids clash or differ go by those of `timed`."""
   can_pair = not source and all(match_ids(timed[0], x) for x in timed[1:])
   try:
-    sides = [_read(paths[0], source), *map(_read, paths[1:])]
+    sides = [_read(paths[0], _ids(paths[1]), source)]
+    sides += [_read(path, list(sides[0][0])) for path in paths[1:]]
     if not can_pair or match_ids(sides[0][0], sides[1][0]):
       return sides
   except InputError:

@@ -67,10 +67,16 @@ def _one_to_a_file(folder: pathlib.Path) -> dict[str, Transcript]:
   }
 
 
-def read_references(path: StrPath, source: StrPath | None = None) -> References:
+def read_references(
+  path: StrPath,
+  source: StrPath | None = None,
+  ids: Sequence[str] = (),
+  pauses: bool = True,
+) -> References:
   """Reads the transcripts in a file, folder or corpus. No audio is opened.
 
-  `source` is a corpus's `transcripts`, as in `read_corpus`.
+  `source` is a corpus's `transcripts`, as in `read_corpus`. `ids` and `pauses` are
+  those of `read_transcripts`.
   """
   path = pathlib.Path(path)
   if (path / "text").is_file() and not source:
@@ -81,7 +87,7 @@ def read_references(path: StrPath, source: StrPath | None = None) -> References:
     utt2spk = path.parent / "utt2spk"
     is_kaldi = path.name == "text" and utt2spk.is_file()
     speakers = read_speakers(utt2spk) if is_kaldi else {}
-    return References(transcripts.read_transcripts(path), speakers)
+    return References(transcripts.read_transcripts(path, ids, pauses), speakers)
   # Only loading would run the commands.
   corpus = read_corpus(path, allow_commands=True, transcripts=source)
   by_id = {

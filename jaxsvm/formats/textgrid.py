@@ -104,11 +104,13 @@ def owner_of_words(tier: str) -> str | None:
   return match[1] or "" if match else None
 
 
-def parse_textgrid(text: str, name: StrPath) -> dict[str, Transcript]:
+def parse_textgrid(
+  text: str, name: StrPath, pauses: bool = True
+) -> dict[str, Transcript]:
   """Returns a tier of words by the file's stem, or else all but phones by name.
 
-  Of several tiers such as "ann - words", each is named for its owner. Pauses such as
-  `sil` and `sp` are no words.
+  Of several tiers such as "ann - words", each is named for its owner. Without `pauses`,
+  those such as `sil` and `sp` are left out.
   """
   tiers = parse_tiers(text, name)
   if words := [x for x in tiers if owner_of_words(x.name) is not None]:
@@ -125,7 +127,7 @@ def parse_textgrid(text: str, name: StrPath) -> dict[str, Transcript]:
   transcripts: dict[str, Transcript] = {}
   for tier, intervals in tiers:
     marked = (x._replace(word=word) for x in intervals for word in split_words(x.word))
-    said = tuple(x for x in marked if x.word.lower() not in PAUSES)
+    said = tuple(x for x in marked if pauses or x.word.lower() not in PAUSES)
     add_once(transcripts, as_id(tier), said, str(name))
   return transcripts
 

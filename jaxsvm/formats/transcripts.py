@@ -69,18 +69,21 @@ _FILE_ENDINGS = (
 )
 
 
-def read_transcripts(path: StrPath, ids: Sequence[str] = ()) -> dict[str, Transcript]:
+def read_transcripts(
+  path: StrPath, ids: Sequence[str] = (), pauses: bool = True
+) -> dict[str, Transcript]:
   """Reads each utterance's words, with any times and alternations, by its id.
 
   `path` is a file of `id word ...` lines, a trn, CTM, MLF, TextGrid, subtitle or HTK
   label file, a table with `text` and `id` or `path` columns, or a folder of files.
-  The `ids` that are expected settle whether `a b (c)` has the id `a` or `c`.
+  The `ids` that are expected settle whether `a b (c)` has the id `a` or `c`. Without
+  `pauses`, a TextGrid's `sil` and `sp` are left out.
   """
   if not os.path.isdir(path):
-    return _parse(read_text(path), path, ids)
+    return _parse(read_text(path), path, ids, pauses)
   transcripts: dict[str, Transcript] = {}
   for file in transcript_files(path):
-    for utterance, transcript in _parse(read_text(file), file).items():
+    for utterance, transcript in _parse(read_text(file), file, ids, pauses).items():
       add_once(transcripts, utterance, transcript, str(file))
   return transcripts
 
@@ -89,7 +92,7 @@ def read_words(path: StrPath, ids: Sequence[str] = ()) -> dict[str, tuple[str, .
   """Reads each utterance's bare words, from the first branch of any alternation."""
   return {
     utterance: tuple(word.word for word in first_variant(transcript))
-    for utterance, transcript in read_transcripts(path, ids).items()
+    for utterance, transcript in read_transcripts(path, ids, pauses=False).items()
   }
 
 
@@ -105,14 +108,16 @@ def parse_words(text: str, place: str) -> Transcript:
   return nest(map(TimedWord, split_words(text)), _BRACES, place)
 
 
-def _parse(text: str, name: StrPath, ids: Sequence[str] = ()) -> dict[str, Transcript]:
+def _parse(
+  text: str, name: StrPath, ids: Sequence[str], pauses: bool
+) -> dict[str, Transcript]:
   ending = files.ending(name)
   lines = list(numbered_lines(text, _COMMENTS))
   opening = [line for _, line in lines[:_SNIFFED_LINES]]
   if mlf.HEADER in map(str.upper, opening) or ending == ".mlf":
     return mlf.parse_mlf(text, name)
   if text.lstrip().startswith(textgrid.HEADER) or ending == ".textgrid":
-    return textgrid.parse_textgrid(text, name)
+    return textgrid.parse_textgrid(text, name, pauses)
   if ending in subtitles.ENDINGS:
     cues = subtitles.parse_cues(text, name)
     said = (x._replace(word=y) for x in cues for y in subtitles.spoken_words(x.word))

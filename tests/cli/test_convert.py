@@ -89,3 +89,9 @@ def test_an_input_that_is_no_model_is_named(capsys, content):
   convert("source", "k.model", status=1)
   message = capsys.readouterr().err
   assert "source: " in message and "k.model" not in message
+
+
+def test_a_textgrid_keeps_its_pauses():
+  ctm = "u 1 0.000 0.100 sil\nu 1 0.100 0.200 one\n"
+  pathlib.Path("u.ctm").write_text(ctm)
+  assert convert(convert("u.ctm", "u.TextGrid"), "b.ctm").read_text() == ctm

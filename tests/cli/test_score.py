@@ -172,3 +172,12 @@ def test_the_pauses_of_a_textgrid_are_no_words(score):
   grid = "\n".join(format_textgrid({"words": tier}, "ref"))
   report = score("--json", ref=grid, hyp="ref go spin")
   assert (report["words"], report["wer"]) == (2, 0)
+
+
+def test_the_other_file_s_ids_settle_a_closing_bracket(score):
+  marked, plain = "u1 go left (noise)\nu2 stop (laughs)", "u1 go left\nu2 stop"
+  report = score("--json", ref=marked, hyp=plain)
+  assert [report[key] for key in COUNTS] == [5, 0, 2, 0]
+  report = score("--json", ref=plain, hyp=marked)
+  assert [report[key] for key in COUNTS] == [3, 0, 0, 2]
+  assert "name the file `text`" in score(ref=marked, hyp=marked, status=1)
