@@ -81,6 +81,9 @@ def read_listing(path: StrPath) -> tuple[list[Utterance], str]:
     if not file:
       raise InputError(f"{row.place}: the path is empty")
     start, end = _span(row, paths[file], unused)
+    if "offset" in row.cells and _was_cut_at(paths[file], start, end):
+      unused.append(row.cells["offset"])
+      start = end = None
     # Only parts of a recording need a start of 0 in their ids.
     is_implied = "offset" in row.cells or (layout, row.cells.get("start")) == (
       _JSON,
@@ -177,6 +180,15 @@ def _span(
     unused.append(stated)
     return None, None
   return None, duration if 0 < duration < length - _ROUNDING_SECONDS else None
+
+
+def _was_cut_at(path: pathlib.Path, start: float | None, end: float | None) -> bool:
+  """Whether a file is itself that span of a longer recording, and cannot hold it."""
+  if start is None or end is None or start <= audio.OVERSHOOT_SECONDS:
+    return False
+  length = _length(path)
+  is_as_long = abs(end - start - length) <= audio.OVERSHOOT_SECONDS
+  return is_as_long and end > length + audio.OVERSHOOT_SECONDS
 
 
 def _length(path: pathlib.Path) -> float:

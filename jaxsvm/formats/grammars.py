@@ -289,7 +289,9 @@ def _reference(tokens: Tokens) -> Reference:
   own = tokens.grammar.casefold()
   if owner and not own:
     tokens.assumed.add(owner)
-  is_local = not own or owner.casefold() in (own, own.rpartition(".")[2])
+  # Either may leave out the package that the other gives.
+  shorter, longer = sorted((own, owner.casefold()), key=len)
+  is_local = not own or shorter in (longer, longer.rpartition(".")[2])
   return Reference(f"<{simple if is_local else name}>", line)
 
 

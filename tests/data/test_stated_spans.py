@@ -162,6 +162,12 @@ def test_dates_and_needless_durations_are_not_read(caplog):
   assert "2024-01-01" in caplog.text
 
 
+def test_the_times_at_which_a_clip_was_cut_leave_it_whole(caplog):
+  (only,) = read_corpus(saved("m.csv", "path,begin_time,end_time\na.wav,61.5,65.5"))
+  assert (only.id, only.start, only.end) == ("a", None, None)
+  assert "61.5" in caplog.text
+
+
 def test_folders_under_wav_are_speakers_unless_the_flag_says_otherwise():
   for name in "wav/ann/x", "wav/bob/y":
     saved(f"c/{name}.wav", "")

@@ -90,6 +90,10 @@ def test_a_grammar_without_a_name_owns_its_qualified_rules(read, caplog):
   assert "'g' is taken for its own name" in caplog.text
 
 
+def test_a_rule_may_name_its_own_grammar_with_a_package(read):
+  assert "a" in read("grammar g; <y> = a; public <x> = <com.x.g.y>;").labels
+
+
 def test_a_loop_pays_its_weight_at_each_turn(read):
   grammar = grammar_of(read("public <x> = /3/ a | /1/ b <x>;"), INVENTORY)
   assert math.exp(score(grammar, "bba")) == pytest.approx(3 / 64)
