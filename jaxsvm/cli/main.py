@@ -23,7 +23,7 @@ import jaxsvm
 from jaxsvm.errors import InputError
 from jaxsvm.formats.files import cache_folder
 from jaxsvm.formats.text import LIST_ALL
-from jaxsvm.parallel import executables
+from jaxsvm.parallel import executables, progress
 
 _NAME_WIDTH = 22
 _HELP_FLAGS = {"-h", "--help", "--helpfull"}
@@ -135,7 +135,7 @@ def _main(argv: Sequence[str]) -> int:
   for library in ("jax", "matplotlib"):
     python_logging.getLogger(library).setLevel(python_logging.WARNING)
   logging.set_verbosity(logging.INFO)
-  with executables.bounded(cache_folder("xla")):
+  with executables.bounded(cache_folder("xla")), progress.breaking_silences():
     status = run(argv[1:])
   jax = sys.modules.get("jax")
   if status and jax and jax.distributed.is_initialized():

@@ -7,7 +7,6 @@ A lattice that cannot be used is named, and gets an empty transcript.
 
 import pathlib
 
-import tqdm
 from absl import flags, logging
 
 from jaxsvm.errors import InputError, naming
@@ -18,6 +17,7 @@ from jaxsvm.formats.transcripts import TimedWord, write_transcripts
 from jaxsvm.language.ngram import NGram
 from jaxsvm.language.rescoring import apply_language_model
 from jaxsvm.lattice import Lattice, n_best
+from jaxsvm.parallel import progress
 from jaxsvm.systems.search.lattice_rules import RULES, Rule, transcribe
 
 _NBEST_COLUMNS = ("id", "rank", "score", "acoustic", "language", "text")
@@ -61,7 +61,7 @@ def run(values: flags.FlagValues) -> None:
   transcripts: dict[str, list[TimedWord]] = {}
   rows: list[_Row] = []
   failed = []
-  for utterance, path in tqdm.tqdm(entries, unit="lattice", disable=None, delay=2):
+  for utterance, path in progress.shown(entries, "rescoring"):
     try:
       if utterance in transcripts:
         raise InputError(f"{path}: another file has the id {utterance}")

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import tqdm
 from absl import logging
 
 from jaxsvm.data import mixing
@@ -20,6 +19,7 @@ from jaxsvm.formats.files import StrPath
 from jaxsvm.formats.htk_parameters import Parameters, Target
 from jaxsvm.formats.text import some_lines, some_of
 from jaxsvm.formats.words import as_id
+from jaxsvm.parallel import progress
 
 _Content = TypeVar("_Content")
 
@@ -122,7 +122,7 @@ def _loaded(
 ) -> Iterator[tuple[Utterance, _Content]]:
   """Yields the utterances that load and lists the rest; fails only if all do."""
   faults = []
-  for utterance in tqdm.tqdm(corpus, "writing", disable=None, leave=False):
+  for utterance in progress.shown(corpus, "writing"):
     try:
       content = load(utterance)
     except InputError as error:

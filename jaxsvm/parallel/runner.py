@@ -20,10 +20,10 @@ from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
-import tqdm
 
 from jaxsvm.batching import in_order
 from jaxsvm.parallel import buckets, cluster, programs
+from jaxsvm.parallel.progress import shown
 
 # A batch holds about this many frames on each CPU device, so that it stays in cache.
 _BATCH_FRAMES = 4096
@@ -83,9 +83,8 @@ def holding_shapes(held: dict[Any, Any]) -> Iterator[None]:
 
 
 def progress(items: Any, description: str, total: int | None = None) -> Any:
-  """A progress bar, shown on a terminal once the work has taken a second."""
-  hidden = None if cluster.is_writer() else True
-  return tqdm.tqdm(items, description, total, leave=False, delay=1, disable=hidden)
+  """Yields the items, while one of the processes shows how far it has come."""
+  return shown(items, description, total, cluster.is_writer())
 
 
 def chunks(items: Sequence[T], frames: Sequence[int]) -> Iterator[Sequence[T]]:
