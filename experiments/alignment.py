@@ -8,8 +8,6 @@ Each long recording is aligned by the command line, in a process of its own.
 import collections
 import itertools
 import os
-import subprocess
-import sys
 from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
@@ -18,6 +16,7 @@ import soundfile
 from absl import flags
 
 from experiments import common
+from experiments.commands import jaxsvm
 from jaxsvm import frontend
 from jaxsvm.data.benchmarks import tasks
 from jaxsvm.data.corpus import load_audio, read_corpus
@@ -238,14 +237,11 @@ def _long_row(space: common.Workspace, name: str, hours: float, missing: float) 
   table.write_table(work / "long.tsv", ("path", "text"), [("long.wav", text)])
   paths = {"data": "long.tsv", "model": "books.model", "output": "long.ctm"}
   arguments = [f"--{flag}={work / path}" for flag, path in paths.items()]
-  process = subprocess.Popen([sys.executable, "-m", "jaxsvm", "align", *arguments])
-  _, status, usage = os.wait4(process.pid, 0)
-  assert status == 0
+  seconds, gigabytes = jaxsvm("align", *arguments)
   found = list(first_variant(read_transcripts(work / "long.ctm")["long"]))
   ends = lengths[order].cumsum() / rate
   places = [(ends.searchsorted((x.start + x.end) / 2), x.word) for x in found]
   inside = (collections.Counter(said) & collections.Counter(places)).total()
-  seconds = usage.ru_utime + usage.ru_stime
   return [
     *(
       name,
@@ -253,7 +249,7 @@ def _long_row(space: common.Workspace, name: str, hours: float, missing: float) 
       f"{len(said):,}",
       f"{100 * inside / len(said):.2f}%",
     ),
-    *(f"{seconds:.0f}", f"{ends[-1] / seconds:.0f}", usage.ru_maxrss * 1024 / 1e9),
+    *(f"{seconds:.0f}", f"{ends[-1] / seconds:.0f}", gigabytes),
   ]
 
 

@@ -7,7 +7,6 @@ Without --model, the speech is taken to be English. Sound that the text leaves o
 skipped. Transcripts that fit badly, or not at all, are listed.
 """
 
-import bisect
 import dataclasses
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,7 +19,7 @@ from jaxsvm.data.corpus import Corpus, Utterance, load_audio, write_kaldi_folder
 from jaxsvm.errors import InputError, naming
 from jaxsvm.formats import files, subtitles, table, textgrid, transcripts
 from jaxsvm.formats.text import quoted, some_of
-from jaxsvm.formats.words import TimedWord
+from jaxsvm.formats.words import TimedWord, within
 from jaxsvm.parallel import runner
 from jaxsvm.systems import aligner, english, recognition, vocabulary
 from jaxsvm.systems.aligner import Alignment, Piece
@@ -242,11 +241,7 @@ def _write_fits(path: str, results: Mapping[str, Alignment], scores: bool) -> No
 
 def _scored(tier: Sequence[TimedWord], piece: Piece) -> list[str]:
   """The names and the scores of the items whose middles lie in a piece."""
-  first, last = (
-    bisect.bisect(tier, time, key=lambda x: (x.start + x.end) / 2)
-    for time in (piece.start, piece.end)
-  )
-  items = tier[first:last]
+  items = within(tier, piece.start, piece.end)
   values = ("nan" if x.confidence is None else f"{x.confidence:.2f}" for x in items)
   return [" ".join(x.word for x in items), " ".join(values)]
 

@@ -2,11 +2,12 @@
 
 import collections
 import contextlib
+import functools
 import math
 import os
 import pathlib
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from absl import logging
 
@@ -77,11 +78,13 @@ def read_listing(path: StrPath) -> tuple[list[Utterance], str]:
   uses = collections.Counter(locations)
   utterances: dict[str, Utterance] = {}
   unused: list[str] = []
+  length_of = functools.cache(_length)  # A recording may have many segments.
   for row, stem, (file, address) in zip(rows, stems, locations):
     if not file:
       raise InputError(f"{row.place}: the path is empty")
     start, end = _span(row, paths[file], unused)
-    if "offset" in row.cells and _was_cut_at(paths[file], start, end):
+    seconds = functools.partial(length_of, paths[file])
+    if "offset" in row.cells and _was_cut_at(seconds, start, end):
       unused.append(row.cells["offset"])
       start = end = None
     # Only parts of a recording need a start of 0 in their ids.
@@ -182,11 +185,13 @@ def _span(
   return None, duration if 0 < duration < length - _ROUNDING_SECONDS else None
 
 
-def _was_cut_at(path: pathlib.Path, start: float | None, end: float | None) -> bool:
-  """Whether a file is itself that span of a longer recording, and cannot hold it."""
+def _was_cut_at(
+  seconds: Callable[[], float], start: float | None, end: float | None
+) -> bool:
+  """Whether a file of so many seconds is itself that span of a longer recording."""
   if start is None or end is None or start <= audio.OVERSHOOT_SECONDS:
     return False
-  length = _length(path)
+  length = seconds()
   is_as_long = abs(end - start - length) <= audio.OVERSHOOT_SECONDS
   return is_as_long and end > length + audio.OVERSHOOT_SECONDS
 

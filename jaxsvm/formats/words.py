@@ -1,5 +1,6 @@
 """What transcripts are made of, whichever format holds them."""
 
+import bisect
 import collections
 import math
 import os
@@ -49,6 +50,15 @@ def first_variant(transcript: Iterable[TimedWord | Alternation]) -> Iterator[Tim
       yield from first_variant(item.branches[0])
     else:
       yield item
+
+
+def within(tier: Sequence[TimedWord], start: float, end: float) -> Sequence[TimedWord]:
+  """The items of a tier, which is in order, whose middles lie between two times."""
+  first, last = (
+    bisect.bisect(tier, time, key=lambda x: (x.start + x.end) / 2)
+    for time in (start, end)
+  )
+  return tier[first:last]
 
 
 def split_words(text: str) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxsvm.data.utterance import Utterance
-from jaxsvm.formats.words import TimedWord
+from jaxsvm.formats.words import TimedWord, within
 from jaxsvm.structured import segmentation
 from jaxsvm.systems.boundaries import features
 from jaxsvm.systems.boundaries.features import BANDS, STEP_SECONDS, UNTRAINED, Edges
@@ -77,8 +77,8 @@ class Boundaries(NamedTuple):
   ) -> list[list[TimedWord]]:
     """Returns the words and phones of some audio with new times, span by span."""
     new: dict[float, float] = {}
-    for span, phones in zip(spans, phones_within(tiers[1], spans)):
-      if phones:
+    for span in spans:
+      if phones := within(tiers[1], *span):
         edges = features.edges_of(utterance, rate, phones)
         new |= zip(edges.times.tolist(), self.times(edges, span).tolist())
     return [
@@ -92,11 +92,3 @@ class Boundaries(NamedTuple):
 
 def loss(seconds: np.ndarray) -> np.ndarray:
   return np.minimum(abs(seconds) / LOSS_SECONDS, MOST_LOSS)
-
-
-def phones_within(
-  phones: Sequence[TimedWord], spans: Sequence[tuple[float, float]]
-) -> list[Sequence[TimedWord]]:
-  """Divides phones among the spans, which are in order, that hold their middles."""
-  middles = np.array([(x.start + x.end) / 2 for x in phones])
-  return [phones[slice(*middles.searchsorted(span))] for span in spans]

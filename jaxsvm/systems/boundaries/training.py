@@ -4,16 +4,16 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from absl import logging
 from jaxtyping import Float
-from scipy.cluster import vq
 
 from jaxsvm.data import splits
 from jaxsvm.data.augmentation import utterance_of
 from jaxsvm.data.speech import Recording, Speech
 from jaxsvm.errors import InputError
 from jaxsvm.formats.text import some_of
-from jaxsvm.formats.words import TimedWord
+from jaxsvm.formats.words import TimedWord, within
 from jaxsvm.parallel import runner
 from jaxsvm.report.boundaries import paired, summary
 from jaxsvm.structured import cutting_plane, segmentation
@@ -64,9 +64,11 @@ def _examples(
     pairs = paired(phones[recording.id], result.phones)
     right = {x.end: true.end for true, x in pairs}
     right |= {x.start: true.start for true, x in pairs}
-    spans, matched = [x[:2] for x in result.pieces], matched + len(pairs)
-    for span, own in zip(spans, placing.phones_within(result.phones, spans)):
-      pieces += [(recording, span, own, right)] * any(x.start in right for x in own)
+    matched += len(pairs)
+    for start, end, _, _ in result.pieces:
+      own = within(result.phones, start, end)
+      if any(x.start in right for x in own):
+        pieces.append((recording, (start, end), own, right))
   total = sum(len(x.phones) for x in results)
   if matched <= _LEAST_MATCHED * total:
     labelled = sorted({x.word for y in phones.values() for x in y})
@@ -93,7 +95,9 @@ def _fit(examples: Sequence[_Example]) -> Boundaries:
   if not (usable := errors.min(1) < STEP_SECONDS).any():
     return Boundaries()
   spectra = np.concatenate([x.spectra for x in edges])
-  classes, _ = vq.kmeans(spectra, min(_CLASSES, len(spectra)), iter=2, seed=0)
+  classes, _ = scipy.cluster.vq.kmeans(
+    spectra, min(_CLASSES, len(spectra)), iter=2, seed=0
+  )
   shape = Boundaries(tuple(sorted({name for x in edges for name in x.names})), classes)
   candidates = segmentation.Candidates(
     np.concatenate([shape.contexts(x) for x in edges])[usable],
