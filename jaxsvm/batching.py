@@ -30,12 +30,12 @@ def in_turn(function: Function) -> Function:
   """
   if jax.default_backend() != "cpu":
     return function
-  return _with_derivatives(jax.custom_batching.sequential_vmap(function), function)
+  return with_derivatives(jax.custom_batching.sequential_vmap(function), function)
 
 
-def _with_derivatives(custom: Function, plain: Function) -> Function:
+def with_derivatives(custom: Function, plain: Function) -> Function:
   """A custom `vmap` has no reverse-mode derivative, so it borrows those of `plain`."""
-  function = jax.custom_jvp(custom)
+  function = jax.custom_jvp(lambda *inputs: _mapped_first(custom(*inputs), inputs))
 
   @function.defjvp
   def rule(primals: Any, tangents: Any) -> Any:
