@@ -15,10 +15,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsvm.arrays import matmul
+from jaxsvm.batching import with_derivatives
 from jaxsvm.errors import InputError
 from jaxsvm.hmm.graph import LOG_ZERO, Graph, arcs, finite, floating, take
 
-ByState = Float[Array, " state"]
+ByState = Float[Array, "state *sequence"]
 
 
 class Transitions(NamedTuple):
@@ -60,7 +61,8 @@ def prepare(graph: Graph, scores: ArrayLike) -> tuple[Graph, Array]:
 
 def _padded(x: Array, before: int, after: int, fill: float) -> Array:
   """Pads the states. XLA would move the padding into slices, and not vectorise them."""
-  padded = jax.lax.pad(x, jnp.asarray(fill, x.dtype), [(before, after, 0)])
+  padding = [(before, after, 0)] + [(0, 0, 0)] * (x.ndim - 1)
+  padded = jax.lax.pad(x, jnp.asarray(fill, x.dtype), padding)
   return jax.lax.optimization_barrier(padded)
 
 
@@ -80,14 +82,15 @@ def _is_chain(graph: Graph) -> bool:
 
 
 def _matrix(graph: Graph) -> Array:
-  return jnp.exp(graph.jumps).reshape(graph.log_start.size, -1)
+  """A complete graph's log weights. XLA is slow on a transpose taken after `exp`."""
+  return graph.jumps.reshape(graph.log_start.size, -1)
 
 
 def _sum_step(graph: Graph, alpha: ByState) -> tuple[ByState, Any]:
   """Sums over the arcs into each state, and records each arc's fraction of that sum."""
   if not len(graph.bands):
     mass = jnp.exp(alpha)
-    total = matmul(_matrix(graph).T, mass)
+    total = matmul(jnp.exp(_matrix(graph).T), mass)
     return jnp.log(total), (mass, total)
   bands, jumps, best = arrivals(graph, alpha)
   if _is_chain(graph):  # One exponential gives both fractions.
@@ -114,8 +117,8 @@ def _hand_back(
   """From a frame's posteriors, those of the frame before and of the arcs between."""
   if not len(graph.bands):
     mass, ratio, matrix = fractions[0], gamma / fractions[1], _matrix(graph)
-    before = mass * matmul(matrix, ratio)
-    pairs = jnp.outer(mass, ratio).ravel()
+    before = mass * matmul(jnp.exp(matrix), ratio)
+    pairs = jax.lax.collapse(mass[:, None] * ratio[None], 0, 2)
     return before, [], pairs * jnp.exp(graph.jumps)
   if _is_chain(graph):
     moved = _padded(gamma * fractions, 0, 1, 0)
@@ -130,43 +133,33 @@ def _hand_back(
 def _forward(
   step: Callable[[Graph, ByState], tuple[ByState, Any]],
   graph: Graph,
-  scores: Float[Array, "time state"],
-  length: Int[Array, ""],
+  scores: Float[Array, "time state *sequence"],
+  length: Int[Array, "*#sequence"],
 ) -> tuple[Array, ByState, Any]:
   """Returns the total rescaling, each state's score on ending, and `step`'s records."""
 
   def advance(carry: tuple[Array, Array], frame: tuple[Array, Array]) -> Any:
     (arrived, alpha), (time, score) = carry, frame
     alpha = jnp.where(time < length, finite(arrived + score), alpha)
-    scale = jax.lax.stop_gradient(alpha.max())
+    scale = jax.lax.stop_gradient(alpha.max(0))
     arrived, record = step(graph, alpha - scale)
     return (arrived, alpha), (scale, record)
 
   times, zero = jnp.arange(len(scores)), jnp.zeros_like(scores[0])
   first = graph.log_start + zero, zero
   (_, last), (scales, records) = jax.lax.scan(advance, first, (times, scores))
-  total = jnp.where(times < length, scales, 0).sum()
+  total = jnp.where(times < length[..., None], scales.T, 0).sum(-1)
   total = jnp.where((length < 1) | (length > len(times)), LOG_ZERO, total)
   return total, last - scales[-1] + graph.log_final, records
 
 
 @jax.jit
-def forward_backward(
-  graph: Graph, scores: Float[ArrayLike, "time state"], length: Int[ArrayLike, ""]
-) -> Posteriors:
-  """Sums over all paths through the first `length` frames, in O(time x arcs).
-
-  log p = log sum_paths exp(start + sum_t (scores[t, s_t] + arc(s_t, s_t+1)) + final)
-
-  If no path fits, the log-likelihood is -inf and all else is zero. Padding, NaN
-  included, changes nothing. Derivatives of every order are finite.
-  """
-  graph, scores = prepare(graph, scores)
-  length = jnp.asarray(length)
+def _posteriors(graph: Graph, scores: Array, length: Array) -> Posteriors:
+  """`forward_backward`, of one sequence or of several along a last axis."""
   scale, ending, fractions = _forward(_sum_step, graph, scores, length)
-  log_likelihood = scale + jax.nn.logsumexp(ending)
+  log_likelihood = scale + jax.nn.logsumexp(ending, 0)
   fits = ~(log_likelihood < LOG_ZERO / 2)
-  final = jnp.where(fits, jax.nn.softmax(ending), 0)
+  final = jnp.where(fits, jax.nn.softmax(ending, 0), 0)
 
   def retreat(carry: Any, frame: tuple[Array, Any]) -> Any:
     (gamma, counts), (time, fraction) = carry, frame
@@ -180,9 +173,47 @@ def forward_backward(
   (start, flow), occupancies = jax.lax.scan(
     retreat, (zero, counts), frames, reverse=True
   )
-  bands = jnp.asarray(flow[0], scores.dtype).reshape(graph.bands.shape)
+  bands = jnp.asarray(flow[0], scores.dtype).reshape(len(graph.bands), *zero.shape)
   transitions = Transitions(start, final, bands, jnp.asarray(flow[1]))
   return Posteriors(jnp.where(fits, log_likelihood, -jnp.inf), occupancies, transitions)
+
+
+_batchable = jax.custom_batching.custom_vmap(_posteriors)
+
+
+@_batchable.def_vmap
+def _longer_axis_last(count: int, mapped: Any, *arguments: Any) -> tuple[Any, Any]:
+  """Puts sequences that share a graph last if they outnumber its states.
+
+  A CPU fills its vectors along the last axis, and finds a maximum along it slowly.
+  """
+  graph, scores, length = arguments
+  if any(jax.tree.leaves(mapped[0])) or not mapped[1] or count < scores.shape[-1]:
+    axes = jax.tree.map(lambda x: 0 if x else None, tuple(mapped))
+    out = jax.vmap(_posteriors, axes)(*arguments)
+  else:
+    graph = Graph._make([*(x[..., None] for x in graph[:4]), *graph[4:]])
+    # XLA transposes twice as fast on the way through `finite` as in a plain copy.
+    out = _posteriors(graph, finite(jnp.moveaxis(scores, 0, -1)), length)
+    out = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), out)
+  return out, jax.tree.map(lambda _: True, out)
+
+
+_laid_out = with_derivatives(_batchable, _posteriors)
+
+
+@jax.jit
+def forward_backward(
+  graph: Graph, scores: Float[ArrayLike, "time state"], length: Int[ArrayLike, ""]
+) -> Posteriors:
+  """Sums over all paths through the first `length` frames, in O(time x arcs).
+
+  log p = log sum_paths exp(start + sum_t (scores[t, s_t] + arc(s_t, s_t+1)) + final)
+
+  If no path fits, the log-likelihood is -inf and all else is zero. Padding, NaN
+  included, changes nothing. Derivatives of every order are finite.
+  """
+  return _laid_out(*prepare(graph, scores), jnp.asarray(length))
 
 
 def _traceback(graph: Graph, scores: Array, length: Array) -> tuple[Path, Array]:

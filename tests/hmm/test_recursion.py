@@ -149,6 +149,26 @@ def test_nested_batches_of_graphs_and_sequences_equal_single_calls(topology):
       np.testing.assert_allclose(got[i, j, k], expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("topology", oracles.TOPOLOGIES)
+def test_more_sharp_sequences_than_states_equal_enumeration(topology):
+  rng = np.random.default_rng(7)
+  weights = oracles.random_weights(rng, topology)
+  scores, lengths = 300 * rng.normal(size=(5, 7, 4)), np.array([4, 5, 6, 6, 0])
+  scores[np.arange(7) >= lengths[:, None]] = np.nan
+  graph = hmm.dense_graph(*weights)
+  out = jax.vmap(hmm.forward_backward, (None, 0, 0))(graph, scores, lengths)
+  for row, length in enumerate(lengths[:-1]):
+    paths, totals = oracles.all_paths(*weights, scores[row, :length])
+    expected = scipy.special.logsumexp(totals)
+    np.testing.assert_allclose(out.log_likelihood[row], expected, rtol=1e-5, atol=1e-3)
+    gamma = np.pad(oracles.occupancies(paths, totals, 4), ((0, 7 - length), (0, 0)))
+    np.testing.assert_allclose(out.occupancies[row], gamma, atol=2e-4)
+    single = hmm.forward_backward(graph, scores[row], length).transitions
+    for got, counts in zip(out.transitions, single):
+      np.testing.assert_allclose(got[row], counts, atol=1e-4)
+  assert out.log_likelihood[-1] == -np.inf and not out.occupancies[-1].any()
+
+
 @pytest.mark.parametrize("mapped", ["scores", "lengths"])
 def test_derivatives_of_a_compiled_batch_are_those_of_each_row(mapped):
   scores = np.random.default_rng(5).normal(size=(16, 16, 4))
@@ -167,3 +187,16 @@ def test_derivatives_of_a_compiled_batch_are_those_of_each_row(mapped):
   expected = jax.vmap(row, (*axes, 0))(x, n, weights)
   expected = expected if mapped == "scores" else expected.sum(0)
   np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_derivatives_of_compiled_nested_batches_are_those_of_one_batch():
+  scores, weights = np.random.default_rng(8).normal(size=(2, 5, 5, 5, 3))
+
+  def batch(scores):
+    run = jax.vmap(hmm.forward_backward, (None, 0, None))
+    return run(hmm.left_to_right(3), scores, 5).occupancies
+
+  nested = jax.jit(jax.vmap(batch))
+  found = jax.grad(lambda x: (weights * nested(x)).sum())(scores)
+  expected = jax.grad(lambda x: (weights[1] * batch(x)).sum())(scores[1])
+  np.testing.assert_allclose(found[1], expected, atol=1e-5)
