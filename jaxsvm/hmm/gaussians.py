@@ -122,7 +122,9 @@ def mix_by_column(
 ) -> tuple[Float[Array, "state time"], Float[Array, "mix state time"]]:
   """`mix` of `component_scores`, transposed, which is quicker for few states."""
   expanded, means = _expand(gaussians, frames)
-  components = matmul(_columns(gaussians, means).T, expanded.T)
+  # XLA would fold this transpose into the matmul, which a CPU then runs at half speed.
+  rows = jax.lax.optimization_barrier(_columns(gaussians, means).T)
+  components = matmul(rows, expanded.T)
   shape = len(means), len(expanded)
   scores, responsibilities = mix(components.reshape(1, -1, math.prod(shape)))
   return scores.reshape(shape), responsibilities.reshape(-1, *shape)
