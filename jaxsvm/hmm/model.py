@@ -17,7 +17,12 @@ from jaxsvm.errors import InputError
 from jaxsvm.hmm import gaussians as mixtures
 from jaxsvm.hmm.gaussians import Gaussians, Moments
 from jaxsvm.hmm.graph import LOG_ZERO, Graph, arcs, finite, floating
-from jaxsvm.hmm.recursion import Posteriors, Transitions, forward_backward
+from jaxsvm.hmm.recursion import (
+  Posteriors,
+  Transitions,
+  batch_posteriors,
+  forward_backward,
+)
 
 MOST_BYTES = 2**30
 _ADVICE = "jaxsvm.scores.hessian gives second-order scores without them, in linear time"
@@ -83,9 +88,7 @@ def _posteriors_by_column(
   rows = jax.lax.collapse(blanked, 0, 2)
   scores, responsibilities = mixtures.mix_by_column(hmm.gaussians, rows)
   tied = scores if column is None else scores[column]
-  out = jax.vmap(forward_backward, (None, 0, 0))(
-    hmm.graph, tied.reshape(-1, length, count).T, lengths
-  )
+  out = batch_posteriors(hmm.graph, tied.reshape(-1, length, count).T, lengths)
   gamma = out.occupancies.T.reshape(tied.shape)
   if column is not None:
     gamma = matmul(jax.nn.one_hot(column, len(scores), dtype=gamma.dtype).T, gamma)

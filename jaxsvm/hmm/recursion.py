@@ -216,6 +216,16 @@ def forward_backward(
   return _laid_out(*prepare(graph, scores), jnp.asarray(length))
 
 
+def batch_posteriors(
+  graph: Graph,
+  scores: Float[Array, "sequence time state"],
+  lengths: Int[Array, " sequence"],
+) -> Posteriors:
+  """`vmap(forward_backward)` for one graph, but quicker to trace."""
+  graph, scores = jax.vmap(prepare, (None, 0), (None, 0))(graph, scores)
+  return _longer_axis_last(len(scores), (False, True, True), graph, scores, lengths)[0]
+
+
 def _traceback(graph: Graph, scores: Array, length: Array) -> tuple[Path, Array]:
   """The best path, and the index in `arcs` by which it leaves each frame."""
   scale, ending, alphas = _forward(_max_step, graph, scores, length)
