@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 # Tracing and compiling take about as long as this many frames of a typical pass.
-_FRAMES_PER_COMPILATION = 1_500_000
+FRAMES_PER_COMPILATION = 1_500_000
 _MOST_BUCKETS = 6
 _LEAST_SIZE = 8
 
@@ -59,7 +59,7 @@ def choose(
 def _price(lengths: Sequence[int], effort: float) -> float:
   """Returns the cost of compiling for one more bucket, in frames."""
   # More buckets than this would not repay even a compilation that took no time.
-  return max(_FRAMES_PER_COMPILATION / effort, sum(lengths) / _MOST_BUCKETS**2)
+  return max(FRAMES_PER_COMPILATION / effort, sum(lengths) / _MOST_BUCKETS**2)
 
 
 def group(

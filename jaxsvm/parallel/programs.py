@@ -1,32 +1,45 @@
 """Compiles a function of a batch, for one device or sharded over several."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 
-from jaxsvm.parallel import cluster, executables
+from jaxsvm.parallel import buckets, cluster, executables
 
+T = TypeVar("T")
 Devices = tuple[Any, ...]
 _AXIS = "batch"
+_ENDLESS = 1e15  # Frames.
 _WIDE = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True}
 _PLAIN = {
   "xla_cpu_use_fusion_emitters": False,
   "xla_cpu_parallel_codegen_split_count": 1,
 }
-# XLA's CPU switches for jobs up to each size, in frames of a typical pass. The first
-# set compiles in a seventh of the time of the last, and the second in half; their
-# programs take about 2.5 and 1.3 times as long. Without the first, a cold decode of one
-# file takes 1.4 times as long. Level 3 unrolls short loops to harm.
-_CPU_OPTIONS: dict[float, dict[str, Any]] = {
-  100_000: _WIDE | _PLAIN | {"xla_backend_optimization_level": 0},
-  3_000_000: _WIDE | _PLAIN | {"xla_backend_optimization_level": 2},
-  np.inf: _WIDE | {"xla_backend_optimization_level": 2},
-}
+
+
+class Level(NamedTuple):
+  """How hard XLA works on a CPU's program, and the relative times that result."""
+
+  compiling: float
+  running: float
+  switches: tuple[tuple[str, Any], ...]
+
+
+def _switches(optimisation: int, others: dict[str, Any]) -> tuple[tuple[str, Any], ...]:
+  return *(_WIDE | others).items(), ("xla_backend_optimization_level", optimisation)
+
+
+# An optimisation of 3 unrolls short loops to harm.
+_LEVELS = (
+  Level(0.35, 12.0, _switches(0, _PLAIN)),
+  Level(1.0, 1.25, _switches(2, _PLAIN)),
+  Level(2.0, 1.0, _switches(2, {})),
+)
 
 # For code that runs a program of its own on several devices.
 devices = cluster.devices
@@ -53,17 +66,40 @@ def bind(
   leaves, structure = jax.tree.flatten(shared)
   traced = [x if _is_array(x) else None for x in leaves]
   static = tuple(None if _is_array(x) else x for x in leaves)
-  size = min(x for x in _CPU_OPTIONS if work <= x)
-  program = _program(
-    executables.FOLDER.get(), function, structure, static, devices, size
-  )
+  folder = executables.FOLDER.get()
+  program = _program(folder, function, structure, static, devices, level(work))
   return functools.partial(program, place(traced, devices, sharded=False))
+
+
+def level(work: float) -> Level:
+  """Returns the level that finishes soonest, for so many frames of a typical pass."""
+  compilations = min(work, _ENDLESS) / buckets.FRAMES_PER_COMPILATION
+  return min(_LEVELS, key=lambda x: x.compiling + compilations * x.running)
+
+
+def signature(shared: Any) -> Hashable:
+  """Returns all that a program depends on in the `shared` of `bind`."""
+  leaves, structure = jax.tree.flatten(shared)
+  return structure, *((x.shape, x.dtype) if _is_array(x) else x for x in leaves)
+
+
+def lightly(function: Callable[..., T], *arguments: Any) -> T:
+  """Runs a function whose work is far less than its compilation, such as an M-step.
+
+  The arguments are as `shared` is in `bind`, and the result is on the host.
+  """
+  program = bind(_with_no_batch, (function, *arguments), cluster.devices()[:1], 0)
+  return jax.device_get(program(None)[1])
+
+
+def _with_no_batch(function: Callable[..., Any], *arguments: Any) -> tuple[None, Any]:
+  return None, function(*arguments[:-1])
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
   """`jax.jit`, with the compiler's switches for the largest jobs."""
   return jax.jit(
-    function, compiler_options=_options(cluster.platform(), np.inf), **options
+    function, compiler_options=_options(cluster.platform(), _LEVELS[-1]), **options
   )
 
 
@@ -92,11 +128,11 @@ def _summed(tree: Any) -> Any:
   return restore(jax.lax.psum(flat, _AXIS)) if flat.size else tree
 
 
-def _options(platform: str, size: float) -> dict[str, Any]:
-  """Returns the switches for a size of job, less any that this XLA lacks."""
+def _options(platform: str, level: Level) -> dict[str, Any]:
+  """Returns the switches of a level, less any that this XLA lacks."""
   if platform != "cpu":
     return {}
-  wanted = _CPU_OPTIONS[size].items()
+  wanted = level.switches
   return dict(wanted if _accepts(*wanted) else filter(_accepts, wanted))
 
 
@@ -116,13 +152,13 @@ def _program(
   structure: Any,
   static: tuple[Any, ...],
   devices: Devices,
-  size: float,
+  level: Level,
 ) -> Callable[..., Any]:
   """Returns the compiled function. That for a single CPU device is kept in `folder`."""
-  make = functools.partial(_compile, function, structure, static, devices, size)
+  make = functools.partial(_compile, function, structure, static, devices, level)
   if not folder or jax.device_count() > 1 or devices[0].platform != "cpu":
     return make()
-  identity = executables.identity_of(function, structure, static, size)
+  identity = executables.identity_of(function, structure, static, level)
   return executables.Kept(folder, identity, make) if identity else make()
 
 
@@ -131,7 +167,7 @@ def _compile(
   structure: Any,
   static: tuple[Any, ...],
   devices: Devices,
-  size: float,
+  level: Level,
   suffix: str = "",
 ) -> Callable[..., Any]:
   def run(traced: list[Any], batch: Any) -> tuple[Any, Any]:
@@ -140,7 +176,7 @@ def _compile(
     return _summed(sums) if len(devices) > 1 else sums, rows
 
   run.__name__ = function.__name__ + suffix
-  options = _options(devices[0].platform, size)
+  options = _options(devices[0].platform, level)
   jit = functools.partial(jax.jit, compiler_options=options)
   if len(devices) == 1:
     return jit(run)

@@ -1,4 +1,4 @@
-"""The batch runner: it alone buckets, pads, shards over devices, and reduces.
+"""The batch runner: it alone pads, shards over devices, and reduces.
 
 An example is a pytree of arrays whose first leaf has time as its first axis. Every
 axis is padded with zeros, and so is the batch: an all-zero example must add nothing.
@@ -16,23 +16,15 @@ import math
 import operator
 import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import jax
 import numpy as np
 
 from jaxsvm.batching import in_order
-from jaxsvm.parallel import buckets, cluster, programs
+from jaxsvm.parallel import buckets, cluster, layout, programs
 from jaxsvm.parallel.progress import shown
 
-# A batch holds about this many frames on each CPU device, so that it stays in cache.
-_BATCH_FRAMES = 4096
-# Accelerators want far more at once.
-_ACCELERATOR_FRAMES = 131_072
-# However light a pass is, a device's share of a batch stays below this.
-_BATCH_BYTES = 2**26
-# Few examples are padded to the CPU's batch at this width, so that they share programs.
-_LEAST_WIDTH = 0.1
 # Padded batches are kept between passes only while they total less than this.
 _KEPT_BYTES = 2**28
 # A few host threads keep the device busy while a batch is padded or its results read.
@@ -43,8 +35,6 @@ _WIDE = 8
 _CHUNK_FRAMES = 300_000
 # The result of a shorter example still takes as much memory as this many frames.
 _LEAST_FRAMES = 100
-# Programs of held shapes are compiled as for a job of this many frames.
-_HELD_WORK = 1_000_000
 _BLOCK_ROWS = 64
 _MOST_HOST_THREADS = 8
 
@@ -54,19 +44,11 @@ _HELD_SHAPES: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.Contex
 
 T = TypeVar("T")
 U = TypeVar("U")
-Shapes = list[tuple[int, ...]]
 
 # All that other packages need to know of the processes.
 is_writer = cluster.is_writer
 agreed = cluster.agreed
 owner = cluster.owner
-
-
-class _Batch(NamedTuple):
-  members: list[int]
-  rows: int
-  shapes: list[tuple[int, ...]]
-  rank: int  # Among the batches of these shapes.
 
 
 @contextlib.contextmanager
@@ -106,12 +88,16 @@ def map_rows(function: Callable[[Any], Any], rows: Any) -> np.ndarray:
   return np.concatenate(jax.device_get(outputs))[:count]
 
 
+def _cores() -> int:
+  """How many this process may use."""
+  return len(getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))(0))
+
+
 def map_host(
   work: Callable[[int], T], arrays: Sequence[Any], description: str
 ) -> list[T]:
   """Returns `work(index)` for each array, computed on threads where the array is."""
-  cores = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))(0)
-  threads = min(len(cores), _MOST_HOST_THREADS)
+  threads = min(_cores(), _MOST_HOST_THREADS)
 
   def work_on_share(indices: Sequence[int]) -> dict[int, T]:
     done = in_order(work, indices, threads, ahead=2 * threads)
@@ -195,17 +181,21 @@ class Batches:
       if cluster.owns(index, leaves[0])
     }
     self._devices = cluster.devices()
-    self._threads = _THREADS if width < _WIDE and not rows else 2
-    effort = passes * width * cost
-    plan = self._plan_unpadded(rows) if rows else self._plan(effort, width, kinds)
-    if (held := _HELD_SHAPES.get()) is not None and not rows:
-      plan = self._plan_held(held)
-    self._batches = list(plan) if self._leaves else []
-    # The first batch of each shape goes first, so that shapes compile side by side.
-    self._batches.sort(key=lambda batch: batch.rank > 0)
-    frames = sum(b.rows * b.shapes[0][0] for b in self._batches)
-    self._work = np.inf if rows else effort * frames if held is None else _HELD_WORK
-    size = sum(b.rows * _row_bytes(b.shapes) for b in self._batches)
+    self._threads = min(_THREADS if width < _WIDE and not rows else 2, 2 * _cores())
+    self._planner = planner = layout.Planner(
+      self._leaves, len(self._devices), passes * width * cost, width, kinds
+    )
+    self._fresh: layout.Layout = {}  # The layout, while it may still be changed.
+    if rows:
+      forms = planner.unpadded(rows)
+    elif (held := _HELD_SHAPES.get()) is not None and self._leaves:
+      first, *_ = next(iter(self._leaves.values()))
+      key = description, jax.tree.structure(self._example), first.shape[1:]
+      forms = planner.held(held.setdefault(key, []))
+    else:
+      forms = self._fresh = planner.padded([*self._leaves])
+    self._batches = planner.batches(forms)
+    size = sum(form.bytes for form, _ in self._batches)
     self._kept: dict[int, Any] | None = (
       {} if passes > 1 and size < _KEPT_BYTES else None
     )
@@ -240,57 +230,12 @@ class Batches:
     """
     return self._run(function, shared, finish)
 
-  def _plan(
-    self, effort: float, width: float, kinds: Sequence[Hashable] | None
-  ) -> Iterator[_Batch]:
-    indices = list(self._leaves)
-    lengths = [leaves[0].shape[0] for leaves in self._leaves.values()]
-    breadths = [
-      1 + sum(x.size for x in leaves[1:] if _is_index(x))
-      for leaves in self._leaves.values()
-    ]
-    steps = buckets.grid_steps(effort * sum(lengths))
-    for size, places in sorted(buckets.group(lengths, effort, breadths).items()):
-      members = [indices[place] for place in places]
-      shapes = []
-      for leaves in zip(*(self._leaves[index] for index in members)):
-        axes = zip(*{leaf.shape for leaf in leaves})
-        shapes.append(tuple(_padded(axis, steps) for axis in axes))
-      first, *_ = example = self._leaves[members[0]]
-      for place, leaf in enumerate(example):
-        if not place or leaf is getattr(first, "wide", None):
-          shapes[place] = (size, *shapes[place][1:])
-      alike = collections.defaultdict(list)
-      for index in members:
-        alike[kinds[index] if kinds else None].append(index)
-      share = math.ceil(max(map(len, alike.values())) / len(self._devices))
-      # One file is often decoded alone, and is worth programs of its own.
-      rows = 1 if self._count == 1 else _rows(shapes, width, share)
-      rows *= len(self._devices)
-      parts = (x[i : i + rows] for x in alike.values() for i in range(0, len(x), rows))
-      for rank, part in enumerate(parts):
-        yield _Batch(part, rows, shapes, rank)
-
-  def _plan_held(self, held: dict[Any, Any]) -> Iterator[_Batch]:
-    for rank, (index, leaves) in enumerate(self._leaves.items()):
-      key = self._description, jax.tree.structure(self._example), leaves[0].shape[1:]
-      shapes = _held([x.shape for x in leaves], held.setdefault(key, []))
-      yield _Batch([index], len(self._devices), shapes, rank)
-
-  def _plan_unpadded(self, rows_each: int) -> Iterator[_Batch]:
-    rows, alike = rows_each * len(self._devices), collections.defaultdict(list)
-    for index, leaves in self._leaves.items():
-      alike[tuple(leaf.shape for leaf in leaves)].append(index)
-    for shapes, members in alike.items():
-      for rank, first in enumerate(range(0, len(members), rows)):
-        yield _Batch(members[first : first + rows], rows, list(shapes), rank)
-
   def _load(self, number: int) -> Any:
     if self._kept is not None and number in self._kept:
       return self._kept[number]
-    batch, arrays = self._batches[number], []
-    for shape, *leaves in zip(batch.shapes, *(self._leaves[i] for i in batch.members)):
-      array = np.zeros((batch.rows, *shape), leaves[0].dtype)
+    (form, members), arrays = self._batches[number], []
+    for shape, *leaves in zip(form.shapes, *(self._leaves[i] for i in members)):
+      array = np.zeros((form.rows, *shape), leaves[0].dtype)
       for row, leaf in enumerate(leaves):
         array[row, ...][tuple(slice(size) for size in leaf.shape)] = leaf
       arrays.append(array)
@@ -302,14 +247,21 @@ class Batches:
   def _run(
     self, function: Callable[..., Any], shared: Any, finish: Callable[[int, Any], Any]
   ) -> tuple[Any, list[Any]]:
-    program = programs.bind(function, shared, self._devices, self._work)
+    if self._fresh:
+      example = jax.tree.structure(self._example)
+      name = function, programs.signature(shared), self._devices, example
+      self._batches = self._planner.batches(self._planner.reusing(name, self._fresh))
+      self._fresh = {}
+    sizes = {form.work for form, _ in self._batches}
+    bound = {x: programs.bind(function, shared, self._devices, x) for x in sizes}
 
     def work(number: int) -> tuple[Any, dict[int, Any]]:
-      sums, rows = jax.device_get(program(self._load(number)))
+      form, members = self._batches[number]
+      sums, rows = jax.device_get(bound[form.work](self._load(number)))
       columns, shape = jax.tree.flatten(rows)
       return sums, {
         index: finish(index, jax.tree.unflatten(shape, [x[row] for x in columns]))
-        for row, index in enumerate(self._batches[number].members)
+        for row, index in enumerate(members)
       }
 
     total, outputs, count = None, {}, len(self._batches)
@@ -323,44 +275,6 @@ class Batches:
     outputs = {index: row for share in shares for index, row in share.items()}
     total = functools.reduce(_add, totals, None)
     return total, [outputs[index] for index in range(self._count)]
-
-
-def _held(shapes: Shapes, known: list[Shapes]) -> Shapes:
-  """Returns the smallest known shapes that hold these, or else adds the largest yet."""
-  sizes = sum(shapes, ())
-  if fitting := [x for x in known if all(map(operator.le, sizes, sum(x, ())))]:
-    return min(fitting, key=_row_bytes)
-  # An axis that has had two sizes may be padded, and then gets room to spare.
-  leaves = zip(shapes, *known)
-  known.append([tuple(_padded(axis, 2) for axis in zip(*leaf)) for leaf in leaves])
-  return known[-1]
-
-
-def _row_bytes(shapes: Sequence[tuple[int, ...]]) -> int:
-  return 4 * sum(map(math.prod, shapes))
-
-
-def _rows(shapes: Sequence[tuple[int, ...]], width: float, examples: int) -> int:
-  """A device's rows in a batch: what suits it, but not four times its examples."""
-  frames = _BATCH_FRAMES if cluster.platform() == "cpu" else _ACCELERATOR_FRAMES
-  length = shapes[0][0]
-  most = min(frames / (length * width), _BATCH_BYTES / max(_row_bytes(shapes), 1))
-  rows, least = (
-    1 << max(int(x), 1).bit_length() - 1
-    for x in (most, _BATCH_FRAMES / (length * max(width, _LEAST_WIDTH)))
-  )
-  while rows // 4 >= max(examples, least):
-    rows //= 4
-  return rows
-
-
-def _is_index(leaf: Any) -> bool:
-  """Whether a leaf is part of a graph, whose size multiplies the work of each frame."""
-  return leaf.dtype.kind == "i"
-
-
-def _padded(sizes: Sequence[int], steps: int) -> int:
-  return sizes[0] if len(set(sizes)) == 1 else buckets.round_up(max(sizes), steps)
 
 
 def _add(total: Any, more: Any) -> Any:

@@ -32,7 +32,7 @@ _Groups = tuple[PackedLattices, Float[Array, "group arc"]]
 _Found = tuple[Lattice | None, list[Segment]]
 
 # This many lattices, packed together, are one example for the runner.
-_GROUP = 128
+_GROUP = 512
 _FOLDER = contextvars.ContextVar[StrPath | None]("lattice folder", default=None)
 
 

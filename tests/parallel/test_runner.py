@@ -10,7 +10,7 @@ from jaxsvm.data import reading, speech, store
 from jaxsvm.data.corpus import read_corpus
 from jaxsvm.errors import InputError
 from jaxsvm.frontend import FrontEnd
-from jaxsvm.parallel import buckets, programs, runner
+from jaxsvm.parallel import buckets, layout, programs, runner
 from tests import synthetic
 
 
@@ -137,7 +137,7 @@ def planned(monkeypatch, backend, examples, **options):
   """The (rows, frames) of each batch on a backend."""
   monkeypatch.setattr(jax, "default_backend", lambda: backend)
   return [
-    (x.rows, x.shapes[0][0]) for x in runner.Batches(examples, **options)._batches
+    (x.rows, x.shapes[0][0]) for x, _ in runner.Batches(examples, **options)._batches
   ]
 
 
@@ -153,7 +153,7 @@ def test_an_accelerator_gets_large_batches_only_when_there_is_the_data(monkeypat
 def test_a_batch_of_wide_examples_is_capped_by_its_bytes(monkeypatch, backend):
   wide = np.zeros((128, 5000), "f")
   batches = planned(monkeypatch, backend, [wide] * 300, width=0.01)
-  assert batches == [(16, 128)] * 19 and 32 * wide.nbytes > runner._BATCH_BYTES
+  assert batches == [(16, 128)] * 19 and 32 * wide.nbytes > layout._BATCH_BYTES
 
 
 def test_worker_threads_keep_the_callers_settings():
@@ -169,11 +169,11 @@ def test_worker_threads_keep_the_callers_settings():
   assert [*in_order(settings, [0], 2, 2)] == [(None, None, np.float32)]
 
 
-def test_a_switch_that_xla_lacks_does_not_take_the_others_with_it(monkeypatch):
+def test_a_switch_that_xla_lacks_does_not_take_the_others_with_it():
   known = {"xla_backend_optimization_level": 0}
-  monkeypatch.setitem(programs._CPU_OPTIONS, 7, known | {"xla_cpu_withdrawn": True})
-  assert programs._options("cpu", 7) == known
-  assert programs._options("gpu", 7) == {}
+  level = programs.Level(1, 1, (*known.items(), ("xla_cpu_withdrawn", True)))
+  assert programs._options("cpu", level) == known
+  assert programs._options("gpu", level) == {}
 
 
 def test_host_work_comes_back_in_order_and_shares_add_up():

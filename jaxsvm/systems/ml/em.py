@@ -21,6 +21,7 @@ from jaxsvm.hmm.embedded import TiedGraph, Totals
 from jaxsvm.hmm.gaussians import LEAST_OCCUPANCY, probabilities
 from jaxsvm.hmm.model import batch_statistics
 from jaxsvm.language.inventory import Inventory
+from jaxsvm.parallel.programs import lightly
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.systems.model import COMPENSATED_CURVE, Model
 from jaxsvm.systems.scorer import Acoustics, Frames, frames_of
@@ -54,17 +55,17 @@ def maximise(model: Model, expected: Expected, frozen: tuple[str, ...] = ()) -> 
   hmms, floor = model.hmms, model.variance_floor
   moments, counts = jax.tree.map(np.float32, (expected.moments, expected.transitions))
   if moments is not None and counts is not None:
-    hmms = embedded.update(hmms, Totals(moments, counts), floor, frozen)
+    hmms = lightly(embedded.update, hmms, Totals(moments, counts), floor, frozen)
   elif moments is not None:
-    gaussians = hmm.update_gaussians(hmms.gaussians, moments, floor, frozen)
+    gaussians = lightly(hmm.update_gaussians, hmms.gaussians, moments, floor, frozen)
     hmms = hmms._replace(gaussians=gaussians)
   elif "transitions" not in frozen:
-    transitions = probabilities(hmms.log_transitions, counts)
+    transitions = lightly(probabilities, hmms.log_transitions, counts)
     hmms = hmms._replace(log_transitions=transitions)
   if expected.log_likelihood is not None:
     curve = *model.curves.get(expected.curve, ()), expected.log_likelihood
     model = model.replace(curves=model.curves | {expected.curve: curve})
-  return model.replace(hmms=jax.device_get(hmms))
+  return model.replace(hmms=hmms)
 
 
 def em(

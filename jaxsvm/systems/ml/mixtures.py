@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from jaxsvm import hmm
 from jaxsvm.data.speech import Speech, total_frames
 from jaxsvm.hmm import embedded, gaussians
-from jaxsvm.parallel import runner
+from jaxsvm.parallel import programs, runner
 from jaxsvm.systems.ml.em import Expected, em
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.search import alignment
@@ -37,8 +37,9 @@ def sizes_of(model: Model) -> Int[np.ndarray, " pdf"]:
 def split(model: Model, wanted: Int[np.ndarray, " pdf"] | int, capacity: int) -> Model:
   """Splits up to `wanted` Gaussians. Spare slots let later sizes share compilations."""
   old = model.hmms.gaussians
-  new = hmm.split(old, wanted, max(capacity, old.log_weights.shape[1]))
-  return model.replace(hmms=model.hmms._replace(gaussians=jax.device_get(new)))
+  sizes = np.full(len(old.means), wanted, np.int32)
+  new = programs.lightly(hmm.split, old, sizes, max(capacity, old.log_weights.shape[1]))
+  return model.replace(hmms=model.hmms._replace(gaussians=new))
 
 
 def _stride(speech: Speech, pdf_count: int) -> int:
