@@ -62,7 +62,9 @@ def define_flags(values: flags.FlagValues) -> None:
   flags.DEFINE_integer(
     "max_active", None, "The phones that a pruned search keeps.", 1, flag_values=values
   )
-  flags.DEFINE_bool("exact", None, "Prune nothing; by default, for few words.", values)
+  flags.DEFINE_bool(
+    "exact", None, "Prune nothing; by default, for few words without triphones.", values
+  )
   flags.DEFINE_bool(
     "pauses", True, "Allow pauses that --grammar does not have.", values
   )

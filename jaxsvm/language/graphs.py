@@ -3,6 +3,7 @@
 import collections
 import functools
 import itertools
+import weakref
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ Factors = tuple[int, ...]  # The transitions whose product is a weight; see `Tie
 Contexts = tuple[int, ...]
 Arc = tuple[int, int, Factors]
 _BANDS = 2
+# Inventories that differ only in their priors share their sentences' graphs.
+_FIRST_WITH_PARTS = weakref.WeakValueDictionary[tuple[int, ...], Inventory]()
 
 
 class Port(NamedTuple):
@@ -126,9 +129,11 @@ def factor_table(
   rows: Sequence[Factors], width: int = 1
 ) -> Int[np.ndarray, "row factor"]:
   """Pads lists of factors with zeros."""
-  width = max([width, *map(len, rows)])
-  padded = [row + (0,) * (width - len(row)) for row in rows]
-  return np.array(padded, np.int32).reshape(-1, width)
+  sizes = np.fromiter(map(len, rows), int, len(rows))
+  table = np.zeros((len(rows), sizes.max(initial=width)), np.int32)
+  is_factor = np.arange(table.shape[1]) < sizes[:, None]
+  table[is_factor] = np.fromiter(itertools.chain.from_iterable(rows), np.int32)
+  return table
 
 
 def make_tied_graph(
@@ -190,9 +195,15 @@ def padded_graph(inventory: Inventory, tag: int) -> TiedGraph:
   return make_tied_graph([pdf, *word.pdfs, pdf], arcs, starts, finals)
 
 
-@functools.lru_cache(maxsize=2**12)
 def sentence(inventory: Inventory, words: tuple[int, ...]) -> Sentence:
   """Builds a transcript's graph: any pronunciations, with optional pauses between."""
+  parts = "pronunciations", "units", "unit_pdfs", "unit_matrix", "topology"
+  key = tuple(id(getattr(inventory, name)) for name in parts)
+  return _sentence(_FIRST_WITH_PARTS.setdefault(key, inventory), words)
+
+
+@functools.lru_cache(maxsize=2**12)
+def _sentence(inventory: Inventory, words: tuple[int, ...]) -> Sentence:
   pauses, edge = inventory.variants[PAUSE], inventory.edge_phone
   every = tuple(range(len(inventory.units)))
   slots = [pauses[:1]]  # Even slots are optional.

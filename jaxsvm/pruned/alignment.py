@@ -124,13 +124,17 @@ def align(
   log_transitions: Float[np.ndarray, "matrix slot slot"],
   tied_graph: TiedGraph,
   frames: Float[np.ndarray, "time dim"],
+  exact: bool = False,
 ) -> Path:
-  """Returns the best path through a graph, in the narrowest beam that has one."""
+  """Returns the best path through a graph, in the narrowest beam that has one.
+
+  With `exact`, it first tries without a beam, which fails only for want of room.
+  """
   graph, factors = _graph_of(log_transitions, tied_graph)
   frames = np.array(frames, np.float32, order="C")
   tokens = np.empty(min(len(frames) * len(graph.pdfs) + 2, _MOST_TOKENS), _TOKEN)
   cache = np.zeros((1, len(mixtures.sizes)), _DENSITY)
-  for beam in _SENTENCE_BEAMS:
+  for beam in (np.inf,) * exact + _SENTENCE_BEAMS:
     path = _best_path(mixtures, graph, frames, (0, len(frames)), beam, tokens, cache)
     if len(path):
       # A token's score holds the arc into its frame; the result's, the arc out of it.

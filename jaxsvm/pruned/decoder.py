@@ -1,7 +1,9 @@
 """Decodes the scores of one utterance by beam search, to its best path and lattice."""
 
+import collections
 import functools
 import heapq
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,9 @@ from jaxsvm.pruned.tree import Successors, Tree, build_tree, look_ahead, success
 
 # If no path reaches the end of a word at the last frame, the beams are widened so.
 _WIDENINGS = (1, 2, 4)
+# A word loses this much log probability for each earlier word that sounds the same. So
+# of homophones that the LM scores alike the first wins, as in the exact search.
+_TIE_BREAK = 1e-3
 
 
 class Result(NamedTuple):
@@ -53,6 +58,12 @@ def _one_word(language: NGram) -> NGram:
   unigrams = NGramTable(words[:, None], np.full(size, -np.inf), np.zeros(size))
   bigrams = NGramTable(pairs, scores, np.zeros(len(pairs)))
   return NGram.from_tables(language.words, [unigrams, bigrams])
+
+
+def _ranks(inventory: Inventory) -> Int[np.ndarray, " pronunciation"]:
+  """How many earlier pronunciations have the phones of each."""
+  counts = collections.defaultdict[tuple, itertools.count](itertools.count)
+  return np.array([next(counts[x.phones]) for x in inventory.pronunciations])
 
 
 @compiled
@@ -132,7 +143,7 @@ class Decoder:
     tree = build_tree(inventory, np.flatnonzero(searched).tolist())
     self._inventory, self._word, self._tree = inventory, word, tree
     spoken = tree.leaves[word[tree.leaves] != PAUSE]
-    priors = inventory.priors[spoken]
+    priors = inventory.priors[spoken] - _TIE_BREAK * _ranks(inventory)[spoken]
     self._language = successors_of(tree, language, known[word[spoken]], priors)
     copies = np.arange(len(tree.matrix))
     owners = copies.repeat(np.diff(tree.first_context))

@@ -52,7 +52,8 @@ class Search:
       scores when posteriors are formed.
     word_penalty: The insertion penalty: added to the log-likelihood for each word.
     beam: Lattices keep paths this close to the best, after dividing by the scale.
-    exact: Whether nothing is pruned; by default, for up to 400 pronunciations.
+    exact: Whether nothing is pruned; by default, for up to 400 pronunciations, unless
+      they are of triphones.
     search_beam: A pruned search keeps paths this close to the best, in the same units.
     max_active: It tightens that beam to keep about this many phones alive.
     arcs_per_frame: And the lattice's, to keep at most about this many arcs.
@@ -277,12 +278,24 @@ class Model:
     return len(self.hmms.gaussians.means)
 
   @property
-  def is_pruned(self) -> bool:
-    """Whether the first pass is a beam search. That of a grammar never is."""
+  def has_large_vocabulary(self) -> bool:
+    """Whether it has too many words to search exactly, or its search says so."""
     if self.word_network:
       return False
     is_large = len(self.inventory.pronunciations) > MOST_EXACT[self.search.isolated]
     return is_large if self.search.exact is None else not self.search.exact
+
+  @property
+  def is_pruned(self) -> bool:
+    """Whether the first pass is a beam search. That of a grammar never is.
+
+    Triphones fan out at every word boundary, so a beam is quicker even for few words.
+    A model without a plan, which is an earlier release's or was not trained here, keeps
+    the exact search for them.
+    """
+    is_free = not (self.word_network or self.search.isolated or self.search.exact)
+    fans_out = self.inventory.has_context and self.plan is not None
+    return self.has_large_vocabulary or (is_free and fans_out)
 
   @property
   def grammar(self) -> grammars.Grammar:
@@ -352,7 +365,7 @@ def stored_model(**fields: Any) -> Model:
 
 def plan_of(model: Model) -> Plan:
   """The model's plan or, if it has none, the one that its own settings imply."""
-  return model.plan or Plan(large_vocabulary=model.is_pruned)
+  return model.plan or Plan(large_vocabulary=model.has_large_vocabulary)
 
 
 @functools.lru_cache(maxsize=4)

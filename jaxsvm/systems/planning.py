@@ -160,8 +160,8 @@ def _with_vocabulary(plan: Plan, model: Model) -> Plan:
   why = f"it has {count:,} pronunciations, pauses included, and the limit is {most:,}"
   if model.search.exact is not None:
     why = "the initial model's search says so"
-  if not model.is_pruned:
-    return plan.with_choice(f"The vocabulary is small, so nothing is pruned: {why}.")
+  if not model.has_large_vocabulary:
+    return plan.with_choice(f"The vocabulary is small: {why}.")
   return plan.with_choice(
     f"The vocabulary is large: {why}. So searches use a beam, tuning takes a finer "
     "grid, and margin training takes lattices from a unigram, smooths its updates and "

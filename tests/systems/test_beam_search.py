@@ -1,6 +1,8 @@
 """The beam searches against enumeration, and against the exact searches."""
 
+import collections
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -90,6 +92,8 @@ def test_lattices_carry_the_whole_ngram_and_each_arc_s_own_score():
   assert decoding.first_pass(model, [recording])[0].segments == segments
   again = apply_language_model(graph, model.language)
   priors = model.inventory.priors_of_tags(again.tag)
+  ranks = decoder._ranks(model.inventory)[model.inventory.untag(again.tag)[0]]
+  priors -= decoder._TIE_BREAK * ranks * (again.tag >= 0)
   again = again._replace(language=again.language + priors)
   totals = (
     lattice.search.sweep(x, x.scores(), np.logaddexp)[-1] for x in (graph, again)
@@ -149,8 +153,45 @@ def test_alignment_within_a_beam_is_the_exact_one(monkeypatch):
   speech.append(speech[0]._replace(words=("ab",) * 30))  # Has no path.
   exact = alignment.align(model, speech)
   monkeypatch.setattr(alignment, "beam_is_worthwhile", lambda _: True)
+  monkeypatch.setattr(alignment, "_MANY_CELLS", 0)
   for found, wanted in zip(alignment.align(model, speech), exact, strict=True):
     assert [x[:4] for x in found] == [x[:4] for x in wanted]
     np.testing.assert_allclose(
       [x.score for x in found], [x.score for x in wanted], 1e-4
     )
+
+
+def test_the_first_of_two_homophones_wins_in_the_search_and_in_its_lattice():
+  model = unpruned(with_many_words(np.random.default_rng(3), order=0))
+  model = model.replace(inventory=dataclasses.replace(model.inventory, log_priors=None))
+  spoken = model.inventory.pronunciations
+  firsts = {x.phones: x.word for x in reversed(spoken)}
+  counts, ties = collections.Counter(x.phones for x in spoken), 0
+  for segments, graph in decoding.first_pass(model, noise(6, 32), lattices=True):
+    assert graph.words(lattice.best_path(graph, graph.scores())) == model.words(
+      segments
+    )
+    for segment in segments:
+      phones = spoken[model.inventory.untag(segment.tag)[0]].phones
+      assert segment.word == firsts[phones]
+      ties += counts[phones] > 1
+  assert ties
+
+
+def test_only_newly_trained_connected_triphones_are_pruned_however_few_their_words():
+  old, plain = (random_model(np.random.default_rng(0), x, 2) for x in (True, False))
+  new = old.replace(plan=systems.Plan())
+  assert new.is_pruned and not new.has_large_vocabulary
+  others = new.with_search(exact=True), new.with_search(isolated=True)
+  assert not any(x.is_pruned for x in (old, plain.replace(plan=new.plan), *others))
+
+
+def test_a_corpus_of_short_transcripts_is_aligned_exactly_by_either_loop(monkeypatch):
+  model, speech = synthetic.word_model(), synthetic.speech(12, spread=3.0)
+  wrong = [x._replace(words=y.words[:1]) for x, y in itertools.pairwise(speech)]
+  expected = alignment.state_paths(model, wrong)
+  monkeypatch.setattr(alignment, "_MANY_CELLS", 0)
+  monkeypatch.setattr("jaxsvm.pruned.alignment._SENTENCE_BEAMS", (0.1, np.inf))
+  for found, path in zip(alignment.state_paths(model, wrong), expected, strict=True):
+    np.testing.assert_array_equal(found.states, path.states)
+    np.testing.assert_allclose(found.scores, path.scores, atol=1e-2)

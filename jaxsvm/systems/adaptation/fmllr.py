@@ -39,7 +39,7 @@ _SWEEPS = 10
 _ROUNDS = 2
 # No speaker needs more utterances or frames than this.
 _MOST_UTTERANCES, _ENOUGH_FRAMES = 512, 30_000
-# The frames of a speaker that each round decodes in a large vocabulary, and its share
+# The frames of a speaker that each round decodes in a pruned search, and its share
 # of the search's beam.
 _SAMPLED_FRAMES, _QUICK_BEAM = (3_000, 15_000), 0.7
 # The sums of an utterance take as much memory as the lattice of this many frames.
@@ -232,7 +232,7 @@ def fit_to_other_half(model: Model, speech: Speech) -> list[Recording]:
 def fit_to_hypotheses(model: Model, speech: Speech) -> Speech:
   """For decoding: adapts to the words that the HMMs find, and then does so again.
 
-  A large vocabulary is searched in a narrow beam, and on a sample of each speaker's
+  A pruned search takes a narrow beam here, and a sample of each speaker's
   speech. Where there is no more to sample, the second round keeps the first's words.
   """
   pruned = model.is_pruned

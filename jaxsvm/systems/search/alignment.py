@@ -33,6 +33,8 @@ _LARGEST_TRELLIS = 2**29
 # A beam pays once the average frame meets this many states, about 15 words of phones,
 # and there are this many frames times states in all.
 _MANY_STATES, _LARGE_TRELLISES = 200, 5_000_000
+# From this many, the beam search's loops are quicker than XLA's even with no beam.
+_MANY_CELLS = 500_000
 _STATES_PER_UNIT_OF_WORK = 30
 UNSCORED = -1  # The tag of a segment whose word has changed since it was scored.
 
@@ -80,8 +82,8 @@ def sentence_batches(
   """Makes batches whose sizes suit the graphs of these sentences."""
   states = sum(len(x.start) for _, x in examples) / max(len(examples), 1)
   cost = max(states / _STATES_PER_UNIT_OF_WORK, 1)
-  # Sentences take more work than memory.
-  width = max(cost / 2, 1)
+  # Sentences take more work than memory, and least if a batch shares its Gaussians.
+  width = max(cost / 2, 0.5 if kinds else 1)
   return runner.Batches(
     examples, description, passes=passes, width=width, cost=cost / width, kinds=kinds
   )
@@ -130,20 +132,28 @@ def _exact_path(
   return states, scores[times, states] + entering + leaving
 
 
+def _cells(examples: Sequence[tuple[Frames, TiedGraph]]) -> int:
+  """Frames times states in all; 0 if any need compensating, which only JAX can do."""
+  size = sum(int(x.length) * len(tied_graph.start) for x, tied_graph in examples)
+  return size if all(x.noise is None for x, _ in examples) else 0
+
+
 def beam_is_worthwhile(examples: Sequence[tuple[Frames, TiedGraph]]) -> bool:
   """Whether graphs are large enough for a beam, and no frames need compensating."""
   frames = sum(int(x.length) for x, _ in examples)
-  size = sum(int(x.length) * len(tied_graph.start) for x, tied_graph in examples)
-  is_clean = all(x.noise is None for x, _ in examples)
-  return is_clean and size > max(_MANY_STATES * frames, _LARGE_TRELLISES)
+  return _cells(examples) > max(_MANY_STATES * frames, _LARGE_TRELLISES)
 
 
 def beam_paths(
   hmms: hmm.HmmSet,
   examples: Sequence[tuple[Frames, TiedGraph]],
   read: Callable[[int, "Path"], T],
+  exact: bool = False,
 ) -> list[T]:
-  """Aligns each example within a beam, and returns `read(index, path)`."""
+  """Aligns each example within a beam, and returns `read(index, path)`.
+
+  With `exact`, there is no beam unless memory calls for one.
+  """
   from jaxsvm.pruned import alignment, densities  # Numba takes a while to import.
 
   mixtures = densities.mixtures_of(hmms.gaussians)
@@ -152,7 +162,8 @@ def beam_paths(
   def work(index: int) -> T:
     frames, tied_graph = examples[index]
     features = np.asarray(frames.features)
-    return read(index, alignment.align(mixtures, transitions, tied_graph, features))
+    path = alignment.align(mixtures, transitions, tied_graph, features, exact)
+    return read(index, path)
 
   return runner.map_host(work, [x.features for x, _ in examples], "aligning")
 
@@ -162,8 +173,9 @@ def viterbi_paths(
 ) -> list[T]:
   """Aligns any frames to any graphs, and returns `read(index, states, scores)`."""
   scorer, hmms = model.scorer, model.hmms
-  if scorer.is_gaussian and beam_is_worthwhile(examples):
-    return beam_paths(hmms, examples, lambda i, x: read(i, x.states, x.scores))
+  if scorer.is_gaussian and _cells(examples) > _MANY_CELLS:
+    exact = not beam_is_worthwhile(examples)
+    return beam_paths(hmms, examples, lambda i, x: read(i, x.states, x.scores), exact)
 
   def finish(index: int, path: tuple[np.ndarray, np.ndarray]) -> T:
     states, scores = path
