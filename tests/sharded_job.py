@@ -75,9 +75,9 @@ def results():
   models = kernels.word_models(model, range(3))
   scores = kernels.score_all(model, models, ScoreSpace(), list(map(frames_of, speech)))
   start = {"init": model, "dev": speech[:5]}
-  mmi = systems.train(
-    speech, "mmi", systems.DiscriminativeOptions("mmi", updates=1), **start
-  )
+  with mock.patch.object(training, "arc_scorer", arc_scores.BlockArcScorer):
+    one_update = systems.DiscriminativeOptions("mmi", updates=1)
+    mmi = systems.train(speech, "mmi", one_update, **start)
   options = systems.StructuredOptions(c=1.0, scores=())
   structured = systems.train(speech, "structured", options, **start)
   duals = [curve[-1] for name, curve in structured.curves.items() if "dual" in name]

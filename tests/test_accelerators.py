@@ -56,7 +56,7 @@ def passes():
 
 def test_a_small_job_gets_small_batches_in_every_pass(passes):
   for name, examples, batches in passes[0]:
-    for _, rows, shapes, _ in batches:
+    for (rows, shapes, _), _ in batches:
       assert rows < 4 * examples or rows * shapes[0][0] < 2**18, name
       assert 4 * rows * sum(map(math.prod, shapes)) < 2**24, name
   names = {name for name, _, _ in passes[0]}
@@ -137,7 +137,7 @@ LAUNCHES = {
   kernel_svm: 3,
   quadratic_programme: 1,
   baum_welch_iteration: 2,
-  mmi_iteration: 5,
+  mmi_iteration: 3,
   network_update: 2,
 }
 

@@ -19,15 +19,15 @@ from jaxsvm import hmm
 from jaxsvm.data import splits
 from jaxsvm.data.speech import Recording, Speech, total_words
 from jaxsvm.language.ngram import NGram, estimate_ngram
+from jaxsvm.parallel.programs import lightly
 from jaxsvm.systems import adaptation
 from jaxsvm.systems.ml import em, viterbi
-from jaxsvm.systems.model import Model, plan_of
+from jaxsvm.systems.model import Model
 
 T = TypeVar("T")
 FOLDS = 4
-# More held-out words than this would slow tuning down without changing its answer. They
-# come from at least this many speakers, if there are so many.
-_ENOUGH_WORDS, _ENOUGH_SPEAKERS = 5000, 20
+# A sample of held-out speech has at least this many speakers, if there are so many.
+_ENOUGH_SPEAKERS = 20
 # A Gaussian keeps this much of itself, in case no other fold gives it a frame.
 _PRIOR_FRAMES = 1.0
 # An LM that lists this share of the word pairs that are said once was made from them.
@@ -69,14 +69,14 @@ def without(
 
 
 def _moments(model: Model, speech: Speech) -> hmm.Moments:
-  """The E-step that trained the model, on some adapted speech."""
+  """An E-step on some adapted speech. Best paths will do, unless it is in noise."""
   if not speech:
     means, _, weights = map(np.zeros_like, model.hmms.gaussians)
     return hmm.Moments(weights, means, means)
-  if plan_of(model).hmm_options.viterbi and not model.vts:
-    expected = viterbi.expectation(model, speech)[0]
+  if model.vts:
+    expected = em.BaumWelch(model.inventory, speech, FOLDS, through_vts=True)(model)
   else:
-    expected = em.BaumWelch(model.inventory, speech, FOLDS, bool(model.vts))(model)
+    expected = viterbi.expectation(model, speech)[0]
   return jax.tree.map(np.float32, expected.moments)
 
 
@@ -91,8 +91,8 @@ def fold_gaussians(model: Model, folds: Sequence[Speech]) -> list[hmm.Gaussians]
   plain = model.replace(layers=(), vts=None if model.vts_by_default else model.vts)
   parts = [_moments(plain, adaptation.adapt(plain, x, transcribed=True)) for x in folds]
   total = jax.tree.map(lambda *x: sum(x), *parts)
-  shared = total, model.variance_floor, len(known) / len(heard)
-  return [jax.device_get(without(gaussians, x, *shared)) for x in parts]
+  shared = total, model.variance_floor, np.float32(len(known) / len(heard))
+  return [lightly(without, gaussians, x, *shared) for x in parts]
 
 
 def transcripts_model(model: Model, speech: Speech, order: int = 2) -> NGram:
@@ -157,15 +157,15 @@ def with_words_of_others(folds: Sequence[Speech]) -> list[Speech]:
   ]
 
 
-def to_decode(folds: Sequence[Speech]) -> list[Speech]:
-  """The speech of each fold to count errors on: all of it, until there is enough.
+def to_decode(folds: Sequence[Speech], enough: int) -> list[Speech]:
+  """The speech of each fold to count errors on: all of it, up to `enough` words.
 
   A fold that alone has too much gives a sample, whose speakers keep enough speech to be
   adapted to.
   """
-  if (share := _ENOUGH_WORDS / max(total_words(folds[0]), 1)) > 1:
+  if (share := enough / max(total_words(folds[0]), 1)) > 1:
     before = itertools.accumulate(map(total_words, folds), initial=0)
-    return [x if words < _ENOUGH_WORDS else () for x, words in zip(folds, before)]
+    return [x if words < enough else () for x, words in zip(folds, before)]
   speakers = collections.defaultdict(list)
   for recording in folds[0]:
     speakers[recording.speaker].append(recording)

@@ -24,6 +24,7 @@ from jaxsvm.systems.methods import METHODS
 from jaxsvm.systems.model import FORMAT_VERSION, Model, plan_of
 from jaxsvm.systems.plan import MlOptions
 from jaxsvm.systems.planning import Request
+from jaxsvm.systems.search import memory
 from jaxsvm.systems.vocabulary import check_language as check_language
 
 
@@ -111,6 +112,7 @@ def default_method(model: Model) -> str:
   return "confusion" if model.correction or model.rescorer else "sme_fc"
 
 
+@memory.remembering()
 def train(
   speech: Speech,
   method: str | None = None,

@@ -322,17 +322,24 @@ def search_grid(model: Model) -> tuple[Grid, Settings]:
   return grid, own
 
 
-def choose_search(parts: Sequence[Part]) -> tuple[Settings, Errors, Errors]:
+def choose_search(
+  parts: Sequence[Part], errors: Callable[..., Errors] | None = None
+) -> tuple[Settings, Errors, Errors]:
   """Returns an LM scale and an insertion penalty, and the errors before and after.
 
-  Lattices only estimate the errors of a distant setting. So with the exact search,
+  Lattices only estimate the errors of a distant setting. So for a small vocabulary,
   whose grid is wide, the winner must win again in a new search.
+
+  Args:
+    parts: Each fold's model and held-out speech.
+    errors: Counts their errors under any weights; by default, on new lattices.
   """
   grid, own = search_grid(parts[0].model)
-  folds = [HeldOutLattices(x.replace(rescorer=None), y) for x, y in parts]
-  errors = over_folds(
-    [functools.partial(x.errors, x.batch.join("acoustic")) for x in folds]
-  )
+  if errors is None:
+    folds = [HeldOutLattices(x.replace(rescorer=None), y) for x, y in parts]
+    errors = over_folds(
+      [functools.partial(x.errors, x.batch.join("acoustic")) for x in folds]
+    )
   settings = search(grid, own, errors)
   before, after = errors(**own), errors(**settings)
   if settings == own or plan_of(parts[0].model).large_vocabulary:

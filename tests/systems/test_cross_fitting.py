@@ -124,11 +124,8 @@ def test_a_held_out_recording_is_not_adapted_to_its_own_transcript():
 @pytest.mark.parametrize(
   ("enough", "sizes"), [(200, [30, 30, 0, 0]), (60, [16, 0, 0, 0])]
 )
-def test_a_large_corpus_is_decoded_only_until_there_is_enough(
-  enough, sizes, monkeypatch
-):
-  monkeypatch.setattr(cross_fitting, "_ENOUGH_WORDS", enough)
-  chosen = cross_fitting.to_decode(cross_fitting.deal(speakers(0, 8)))
+def test_a_large_corpus_is_decoded_only_until_there_is_enough(enough, sizes):
+  chosen = cross_fitting.to_decode(cross_fitting.deal(speakers(0, 8)), enough)
   assert [*map(len, chosen)] == sizes
 
 

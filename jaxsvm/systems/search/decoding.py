@@ -15,6 +15,7 @@ from jaxsvm.lattice import Lattice, best_path
 from jaxsvm.parallel.runner import Batches
 from jaxsvm.systems.model import Decoded, Model
 from jaxsvm.systems.scorer import Frames, FrameScorer, frames_of
+from jaxsvm.systems.search import memory
 
 UNLISTED = -15.0  # The log probability of a transcript's word that the LM lacks.
 # A frame of a network of this many states costs about one frame of Baum-Welch.
@@ -37,9 +38,15 @@ def first_pass(
   A recording that is too short for any path gets no segments and no lattice. Many
   `runs` of this size repay a longer compilation.
   """
+  if decoded := memory.recall(model, speech):
+    return decoded if lattices else [Decoded(x.segments) for x in decoded]
   if model.is_pruned:
-    return _beam_search(model, speech, lattices)
-  return _exact_search(model, speech, lattices, runs)
+    decoded = _beam_search(model, speech, lattices)
+  else:
+    decoded = _exact_search(model, speech, lattices, runs)
+  if lattices:
+    memory.keep(model, speech, decoded)
+  return decoded
 
 
 def _check_lengths(model: Model, speech: Speech, most_frames: float) -> None:
@@ -120,7 +127,7 @@ def _beam_search(model: Model, speech: Speech, lattices: bool) -> list[Decoded]:
     return searcher.decode(scores, transitions, beams, model.frame_seconds)
 
   examples = list(map(frames_of, speech))
-  batches = Batches(examples, "decoding", width=_BEAM_SEARCH_WIDTH, cost=0.2)
+  batches = Batches(examples, "decoding", width=_BEAM_SEARCH_WIDTH, cost=2)
   results = batches.map(FrameScorer.scores, model.scorer, finish=finish)
   frames = total_frames(speech)
   if 2 * (tightened := sum(x.tightened for x in results)) > frames:

@@ -26,7 +26,7 @@ from jaxsvm.lattice.graph import expand_ranges
 from jaxsvm.parallel import runner
 from jaxsvm.pruned import alignment as beam_alignment
 from jaxsvm.pruned import densities
-from jaxsvm.systems.model import Model, plan_of
+from jaxsvm.systems.model import Model
 from jaxsvm.systems.scorer import Acoustics, Frames, frames_of
 from jaxsvm.systems.search import alignment
 
@@ -152,10 +152,10 @@ class ArcScorer(abc.ABC):
 def arc_scorer(
   model: Model, speech: Speech, segments: Segments, passes: int = 1
 ) -> ArcScorer:
-  """Makes the scorer that suits the model's plan. `passes` is as for `Batches`."""
-  if plan_of(model).large_vocabulary and not model.vts:
-    return SparseArcScorer(model, speech, segments)
-  return BlockArcScorer(model, speech, segments, passes)
+  """Makes the scorer that suits the model. `passes` is as for `Batches`."""
+  if model.vts:
+    return BlockArcScorer(model, speech, segments, passes)
+  return SparseArcScorer(model, speech, segments)
 
 
 class BlockArcScorer(ArcScorer):
@@ -271,7 +271,7 @@ def _block_moments(
 
 
 class SparseArcScorer(ArcScorer):
-  """Scores each emission by itself, since a large vocabulary's follow no pattern.
+  """Scores each emission by itself, which is quicker if none needs compensating.
 
   Frames that a segment gives to the garbage word add nothing to the statistics, since
   its competitors may well have the right phones.

@@ -401,24 +401,15 @@ def _choose(
 ) -> tuning.Choice:
   """Chooses how many iterations to take, and then the weights of the search."""
   start, name = job.final.model, options.criterion
-  grid, weights = tuning.search_grid(start)
-  rescores = job.plan.large_vocabulary and not start.vts
-  rescored = [RescoredDev(x.model, x.dev) for x in job.tested.values() if rescores]
+  weights = tuning.search_grid(start)[1]
+  rescored = [RescoredDev(x.model, x.dev) for x in job.tested.values()]
   curve: dict[int, tuning.Errors] = {}
-
-  def parts(updates: int) -> list[Part]:
-    return [
-      Part(after(updates), x.dev) for after, x in zip(trials, job.tested.values())
-    ]
 
   def on_lattices(updates: int) -> Callable[..., tuning.Errors]:
     return tuning.over_folds([x.counter(y(updates)) for x, y in zip(rescored, trials)])
 
   def errors(updates: int) -> tuning.Errors:
-    if rescores:
-      curve[updates] = on_lattices(updates)(**weights)
-    else:
-      curve[updates] = tuning.first_pass_errors(parts(updates))
+    curve[updates] = on_lattices(updates)(**weights)
     logging.info("Iteration %d: %d held-out errors", updates, curve[updates].sum())
     return curve[updates]
 
@@ -431,11 +422,9 @@ def _choose(
   if choice.settings is None:  # No iteration is the start, which gains the curve.
     return choice._replace(settings={"updates": 0, "search": {}, "curves": curves})
   last = curve[updates := choice.settings["updates"]]
-  if rescores:
-    counter = on_lattices(updates)
-    last = counter(**(weights := tuning.search(grid, weights, counter)))
-  elif not start.search.isolated:
-    tuned, _, errors_of_tuned = tuning.choose_search(parts(updates))
+  if not start.search.isolated:
+    parts = [Part(x(updates), y.dev) for x, y in zip(trials, job.tested.values())]
+    tuned, _, errors_of_tuned = tuning.choose_search(parts, on_lattices(updates))
     weights, last = tuned, last if tuned == weights else errors_of_tuned
   settings = {"updates": updates, "search": weights, "curves": curves}
   return tuning.Choice(settings, tuning.outcome(name, job.held_out, curve[0], last))
