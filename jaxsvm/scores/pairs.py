@@ -128,10 +128,13 @@ def fit_space(
     The dimensions, the metric, the scale of the ratio, and the whitened examples.
   """
   features = pair_scores(scores)
-  dimensions = select_dimensions(features, labels, count)
-  metric = fit_metric(features[:, dimensions], labels != 0, full=full)
+  dimensions = jnp.arange(features.shape[1])
+  if count < len(dimensions):
+    dimensions = select_dimensions(features, labels, count)
+    features = features[:, dimensions]
+  metric = fit_metric(features, labels != 0, full=full)
   ratio_scale = fit_metric(features[:, :1], labels != 0).whitener[0]
-  return dimensions, metric, ratio_scale, whiten(metric, features[:, dimensions])
+  return dimensions, metric, ratio_scale, whiten(metric, features)
 
 
 @functools.partial(jax.jit, static_argnames="kernel")
@@ -147,12 +150,9 @@ def contests(
     log_likelihood = scores.log_likelihood[pair.classes]
     ratio = log_likelihood[0] - log_likelihood[1]
     finite = jnp.where(jnp.isfinite(ratio), ratio, 0)
-    features = finite[None]
-    if size := scores.derivatives.shape[1]:  # Reads only the dimensions that were kept.
-      side, place = jnp.divmod(pair.dimensions[1:] - 1, size)
-      features = jnp.concatenate(
-        [features, scores.derivatives[pair.classes[side], place]]
-      )
+    features = jnp.concatenate([finite[None], scores.derivatives[pair.classes].ravel()])
+    if len(pair.dimensions) < len(features):
+      features = features[pair.dimensions]
     whitened = whiten(pair.metric, features)
     similarities = svm.gram(kernel, whitened[None], pair.support)[0]
     output = (similarities * pair.coefficients).sum() + pair.bias

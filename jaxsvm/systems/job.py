@@ -7,6 +7,7 @@ from jaxsvm.data import splits
 from jaxsvm.data.augmentation import Augmentation, Variation, make_copies, utterance_of
 from jaxsvm.data.speech import Recording, Speech, total_frames
 from jaxsvm.systems import adaptation
+from jaxsvm.systems.adaptation import vts
 from jaxsvm.systems.model import Model, plan_of
 from jaxsvm.systems.plan import Plan
 from jaxsvm.systems.search.alignment import alignable
@@ -119,9 +120,13 @@ class Job(NamedTuple):
     job = self._replace(final=self.final._replace(model=change(self.final.model)))
     return job.with_folds([x._replace(model=change(x.model)) for x in self.folds])
 
-  def adapted(self) -> "Job":
-    """The job without the speech that cannot be aligned, and with the rest adapted."""
-    return self.with_folds([x._replace(speech=_adapted(*x[:2])) for x in self.folds])
+  def adapted(self, roughly: bool = False) -> "Job":
+    """The job without the speech that cannot be aligned, and with the rest adapted.
+
+    `roughly` is as in `with_copies`.
+    """
+    folds = (x._replace(speech=_adapted(*x[:2], roughly)) for x in self.folds)
+    return self.with_folds([*folds])
 
   def announcing(self, reason: str) -> "Job":
     """Logs a method's choice, and adds it to the plan of the job's models."""
@@ -140,8 +145,10 @@ def among(speech: Speech, originals: Speech) -> list[Recording]:
   return [x for x in speech if _source(x) in sources]
 
 
-def _adapted(model: Model, speech: Speech) -> Speech:
+def _adapted(model: Model, speech: Speech, roughly: bool = False) -> Speech:
   speech = alignable(model.inventory, speech, quiet=True)
+  if roughly and model.vts and any(x.noise is None for x in speech):
+    return vts.start_noise(model, speech)
   return adaptation.adapt(model, speech, transcribed=True)
 
 
@@ -179,6 +186,7 @@ def with_copies(
   variation: Variation = Variation(),
   milder: bool = True,
   user: str = "the method",
+  roughly: bool = False,
 ) -> Job:
   """The job with adapted, alignable copies after the originals in each of its folds.
 
@@ -188,6 +196,8 @@ def with_copies(
     variation: The ranges of the distortions.
     milder: Whether the copies get less noise if the job expects none.
     user: What the copies are for, in the words of the plan.
+    roughly: Whether a copy's noise is taken from its ends and not estimated again,
+      which would take longer than making it. That serves all but training of the HMMs.
   """
   model, speech = job.final
   count = copy_count(job.final, job.augmentation, usual)
@@ -199,9 +209,9 @@ def with_copies(
     low, high = variation.snrs
     variation = variation._replace(snrs=(low + _MILDER_DB, high + 2 * _MILDER_DB))
   copies = copies_of(model, speech, count, job.augmentation, variation)
-  return job.with_folds(
-    [
-      x._replace(speech=[*x.speech, *_adapted(x.model, among(copies, x.speech))])
-      for x in job.folds
-    ]
-  )
+
+  def extended(fold: Fold) -> Fold:
+    own = _adapted(fold.model, among(copies, fold.speech), roughly)
+    return fold._replace(speech=[*fold.speech, *own])
+
+  return job.with_folds(list(map(extended, job.folds)))

@@ -26,6 +26,10 @@ from jaxsvm.systems.scorer import Frames, FrameScorer
 
 # Scoring a frame under this many Gaussians costs about one frame of Baum-Welch.
 _GAUSSIANS_PER_UNIT_OF_WORK = 200
+# Compensation and derivatives take this much more work than their memory suggests.
+_COST = 5
+# In units of the margin. Any closer to the optimum changes no decision that matters.
+_TOLERANCE = 0.01
 
 # Two classes, the scores of their examples under their two models, and their labels.
 PairProblem = tuple[list[int], ClassScores, Int[np.ndarray, " example"]]
@@ -83,12 +87,10 @@ def score_size(models: hmm.Hmm, space: ScoreSpace) -> int:
   return vector.size + space.hidden * one.graph.log_start.size
 
 
-def score_batches(
-  models: hmm.Hmm, segments: Sequence[Any], runs: int = 1
-) -> runner.Batches:
-  """Batches segments for `class_scores`, in a job that has so many such runs."""
+def score_batches(models: hmm.Hmm, segments: Sequence[Any]) -> runner.Batches:
+  """Batches segments for `class_scores`."""
   width = models.gaussians.log_weights.size / _GAUSSIANS_PER_UNIT_OF_WORK
-  return runner.Batches(segments, "scoring", width=max(width, 1), cost=runs)
+  return runner.Batches(segments, "scoring", width=max(width, 1), cost=_COST)
 
 
 def _stored_scores(dtype: DTypeLike, *arguments: Any) -> ClassScores:
@@ -104,7 +106,7 @@ def score_all(
   dtype: DTypeLike = np.float32,
 ) -> list[ClassScores]:
   """Returns the `class_scores` of each segment, with derivatives of the given type."""
-  batches = score_batches(models, segments, runs=2)  # To tune, and then to refit.
+  batches = score_batches(models, segments)
   return batches.map(_stored_scores, dtype, model.scorer.up_to_network, models, space)
 
 
@@ -179,7 +181,9 @@ def fit_svms(
       if gini:
         solution: Any = svm.solve_gini(svm.gram(kernel, x), labels, cost)
       else:
-        solution = svm.solve(kernel, x, labels, cost, alpha=alpha if svms else None)
+        solution = svm.solve(
+          kernel, x, labels, cost, tolerance=_TOLERANCE, alpha=alpha if svms else None
+        )
       if not solution.converged:
         logging.warning("An SVM stopped with an optimality gap of %.2g", solution.gap)
       alpha, bias = np.asarray(solution.alpha), np.asarray(solution.bias)

@@ -22,9 +22,11 @@ from jaxsvm.systems.job import (
   copy_count,
   with_copies,
 )
+from jaxsvm.systems.methods.options import CRITERIA
 from jaxsvm.systems.ml import baum_welch, recipes
 from jaxsvm.systems.model import Model, plan_of
 from jaxsvm.systems.planning import Request
+from jaxsvm.systems.search import memory
 from jaxsvm.systems.search.alignment import alignable
 from jaxsvm.systems.storage import Checkpoints
 
@@ -33,6 +35,9 @@ from jaxsvm.systems.storage import Checkpoints
 _WHOLE_WORD_PENALTY, _USUAL_DIMENSION, _WIDE_FACTOR = -65.0, 39, 2.3
 # Held-out speech gets up to this many copies, and this many frames of them.
 _DEV_COPIES, _DEV_FRAMES = 4, 120_000
+# More held-out words than this would slow tuning down and not change its answer. Fewer
+# do for the search's two weights, and for a model whose noisy copies bring most errors.
+_ENOUGH_WORDS, _FEWER_WORDS = 5000, 1400
 # Below this, the errors of held-out speech can show only the grossest differences.
 _FEW_DEV_WORDS = 200
 
@@ -75,12 +80,13 @@ def prepare_job(
   if not uses_dev:
     return job.announcing("Nothing is tuned, since every utterance is one word.")
   # With dev speech, `ml` has no use for folds.
-  job = cross_fitted(
-    job, first.speech, dev, 1 if dev and is_ml else cross_fitting.FOLDS
-  )
+  count = 1 if dev and is_ml else cross_fitting.FOLDS
+  enough = _FEWER_WORDS if is_ml or _gets_noisier_copies(job) else _ENOUGH_WORDS
+  job = cross_fitted(job, first.speech, dev, count, enough)
+  memory.watch(job.held_out)
   if job.dev and not (isolated or _is_tuned(request, first.speech, dev)):
     job = tuning.with_tuned_search(job)
-  return job if is_ml else job.adapted()
+  return job if is_ml else job.adapted(roughly=request.method not in CRITERIA)
 
 
 def _is_tuned(request: Request, speech: Speech, dev: Speech) -> bool:
@@ -165,9 +171,13 @@ def _trained_through_vts(job: Job) -> Job:
 
 
 def cross_fitted(
-  job: Job, unadapted: Speech, dev: Speech, count: int = cross_fitting.FOLDS
+  job: Job,
+  unadapted: Speech,
+  dev: Speech,
+  count: int = cross_fitting.FOLDS,
+  enough: int = _ENOUGH_WORDS,
 ) -> Job:
-  """The job in folds, with the user's dev speech or else its own to count errors on."""
+  """The job in folds, to be tested on dev speech or on `enough` words of its own."""
   model, speech = job.final
   dealt = cross_fitting.deal(unadapted, count)
   trained = [among(speech, x) for x in dealt]
@@ -179,7 +189,7 @@ def cross_fitted(
     fair = (
       dealt if model.inventory.has_phones else cross_fitting.with_words_of_others(dealt)
     )
-    folds = list(map(Fold, models, trained, cross_fitting.to_decode(fair)))
+    folds = list(map(Fold, models, trained, cross_fitting.to_decode(fair, enough)))
   if not (held := [x for fold in folds for x in fold.dev]):
     return job.announcing(
       "Nothing is tuned, since no word is said often enough to hold out."
@@ -199,19 +209,23 @@ def cross_fitted(
   )
 
 
+def _gets_noisier_copies(job: Job) -> bool:
+  wanted = job.augmentation
+  return wanted.copies != 0 and bool(job.final.model.vts or wanted.noises)
+
+
 def _noisier_copies(job: Job, dev: Speech) -> Speech:
   """Copies of held-out speech in more noise, if the model is to work in noise.
 
   Settings that suit only the conditions of the training data fail outside them.
   """
-  model, augmentation = job.final.model, job.augmentation
-  if augmentation.copies == 0 or not (model.vts or augmentation.noises):
+  if not _gets_noisier_copies(job):
     return []
   frames = total_frames(dev)
   count = min(_DEV_COPIES if job.expects_noise else 1, _DEV_FRAMES // frames)
   # A small dev set gets several copies, and a large one a copy of a sample.
   sample = splits.one_in(dev, math.ceil(frames / _DEV_FRAMES))
-  return copies_of(model, sample, max(count, 1), augmentation)
+  return copies_of(job.final.model, sample, max(count, 1), job.augmentation)
 
 
 def _transcribed(speech: Speech, what: str) -> Speech:

@@ -15,12 +15,23 @@ from jaxsvm.frontend import cepstral_transform
 from jaxsvm.hmm import split
 from jaxsvm.language.inventory import PAUSE
 from jaxsvm.language.trellis import Segment
-from jaxsvm.systems import planning, recognition, storage, training, tuning
+from jaxsvm.systems import (
+  SvmOptions,
+  kernels,
+  planning,
+  recognition,
+  storage,
+  training,
+  tuning,
+)
 from jaxsvm.systems.adaptation import vts
+from jaxsvm.systems.job import Part
 from jaxsvm.systems.methods.confusion import sets
 from jaxsvm.systems.methods.discriminative import training as discriminative
-from jaxsvm.systems.ml import baum_welch, recipes
+from jaxsvm.systems.methods.pairwise import training as pairwise
+from jaxsvm.systems.ml import baum_welch, mixtures, recipes
 from jaxsvm.systems.model import COMPENSATED_CURVE
+from jaxsvm.systems.scorer import frames_of
 from jaxsvm.systems.search import decoding
 from tests import synthetic
 
@@ -69,6 +80,19 @@ def test_compensation_removes_most_errors_and_spares_clean_speech(
   assert 3 * errors(model, speech) < errors(clean, speech)
   quiet = load_speech(read_corpus(folder / "other/data.csv"), model.front_end)
   assert errors(model, quiet) <= errors(clean, quiet)
+
+
+def test_svms_on_merged_gaussians_keep_the_ratios_of_the_mixtures(model, speech):
+  part = Part(mixtures.split(model, 2, 2), vts.start_noise(model, speech))
+  (merged,) = pairwise.fit(part, SvmOptions(), [1.0])
+  assert merged.models.gaussians.log_weights.shape[-1] == 1
+  ratios = merged.terms(part.model, [frames_of(part.speech[0])])[0, 1]
+  whole = kernels.word_models(part.model, merged.classes, padded=True)
+  segments = [frames_of(part.speech[0])]
+  ((totals, _),) = kernels.score_all(part.model, whole, merged.space, segments)
+  first, second = totals[merged.svms.classes.T]
+  expected = merged.svms.ratio_scale * (first - second)
+  np.testing.assert_allclose(ratios, expected, rtol=1e-2, atol=1e-2)
 
 
 def test_only_speech_that_is_unlike_the_training_speech_keeps_a_noise(

@@ -36,6 +36,8 @@ _LEAST_OCCUPANCY = 0.01
 WORD_PENALTY_RANGE = (-70.0, -35.0)
 # Compensation makes these passes dearer than their memory suggests.
 _COST = 6
+# A recording is decoded this often in all, which repays more programs and less padding.
+_DECODINGS = 4
 _LEVEL_SAMPLE = 1000
 # The weight of a silence state's noise Gaussian, and how far it lies below the state's
 # heaviest, as a log magnitude: 87 dB.
@@ -224,7 +226,7 @@ def _without_needless_noise(
   weak sounds. A noise far below any speech is none, and stays so when re-estimated.
   """
   transform: Any = model.scorer.acoustics.transform
-  depth = _NOISE_DEPTH * np.sum(transform.matrix, 1)
+  depth = _NOISE_DEPTH * np.sum(transform.matrix, 1, np.float32)
   faint = (noise.Noise(n - depth, v, 0 * h) for n, v, h in (x.noise for x in speech))
   plain = _with_noises(speech, faint)
 
@@ -251,10 +253,11 @@ def refine_noise(
   penalty = max(model.search.word_penalty, WORD_PENALTY_RANGE[1])
   model, noises = model.with_search(word_penalty=penalty), []
   parts = list(chunks(speech))
+  runs = _DECODINGS * len(parts)
   for part in parts:
-    decoded: Sequence[Decoded] = decoding.first_pass(model, part, runs=len(parts))
+    decoded: Sequence[Decoded] = decoding.first_pass(model, part, runs=runs)
     if may_drop:
-      part, decoded = _without_needless_noise(model, part, decoded, len(parts))
+      part, decoded = _without_needless_noise(model, part, decoded, runs)
     moments = _collect(model, part, decoded, len(parts))
     problems = list(zip(moments, (x.noise for x in part)))
     batches = Batches(problems, "fitting noise", width=4, cost=_COST * len(parts))

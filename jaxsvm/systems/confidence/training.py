@@ -107,8 +107,9 @@ def _fitted(
 def _check_transcripts(model: Model, speech: Speech, keep: bool) -> list[_Aligned]:
   """Warns of transcripts that fit badly. May return the alignments of the rest."""
   # Training takes such speech to be clean, so it needs no noise model.
-  clean = model.replace(vts=None) if model.vts_by_default else model
-  plain, aligned = clean.without_network(), []
+  if model.vts_by_default:
+    model, speech = model.replace(vts=None), [x._replace(noise=None) for x in speech]
+  plain, aligned = model.without_network(), []
   fits: dict[str, float] = {}
   speech = alignment.alignable(model.inventory, speech, quiet=True)
   for chunk in chunks(adaptation.adapt(plain, speech, transcribed=True)):

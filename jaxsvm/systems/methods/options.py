@@ -56,7 +56,8 @@ class SvmOptions:
     dimensions: How many scores each pair of words keeps, by their Fisher ratios.
     full_metric: Whether to decorrelate the scores as well as scale them.
     kernel: The SVMs' kernel: "linear", "polynomial", "rbf" or "tanh".
-    c: The cost of a margin error, as a multiple of one over the mean k(x, x).
+    c: The cost of a margin error, as a multiple of one over the mean k(x, x); by
+      default 1.5.
     epsilon: The weight of the log-likelihood ratio beside each SVM's output.
     order: The order of the scores: 1, or 2 to add second derivatives.
     hessian: Which second derivatives: the "diagonal", or a "block" for each Gaussian.
@@ -73,7 +74,7 @@ class SvmOptions:
   scores: tuple[str, ...] = ("means", "variances")
   scaling: str = "deviation"
   normalise_length: bool = True
-  dimensions: int = 3000
+  dimensions: int = 4000
   full_metric: bool = False
   kernel: str = "linear"
   c: float | None = None

@@ -16,14 +16,14 @@ from jaxsvm.systems.storage import Checkpoints
 _FRAMES_PER_WORD_GAUSSIAN, _FRAMES_PER_PHONE_GAUSSIAN = 150, 80
 _MONOPHONE_MIXTURES, _MOST_MIXTURES = 4, 8
 _STATES_PER_ROOT_FRAME = 0.6
-# Flat phones learn from the shortest utterances: this share of the frames, but at least
-# so many, and so many examples of each phone.
+# Flat HMMs learn from the shortest utterances: this share of the frames, but at least
+# so many, and so many examples of each phone or whole word.
 _FIRST_SHARE, _FIRST_FRAMES, _FIRST_EXAMPLES = 0.25, 60_000, 30
 _ADAPTIVE_ITERATIONS = 2
 
 
 def _shortest(inventory: Inventory, speech: Speech) -> Speech:
-  """What flat phones start on. An utterance costs the square of its length to align."""
+  """What flat HMMs start on. An utterance costs the square of its length to align."""
   lengths = [len(x.features) for x in speech]
   room = max(_FIRST_SHARE * sum(lengths), _FIRST_FRAMES)
   counts, chosen = collections.Counter[int](), []
@@ -56,8 +56,7 @@ def start(
   model: Model, speech: Speech, options: MlOptions, checkpoints: Checkpoints
 ) -> Model:
   """Trains a flat start, with one Gaussian a state."""
-  if plan_of(model).has_lexicon:
-    speech = _shortest(model.inventory, speech)
+  speech = _shortest(model.inventory, speech)
   iterations = 3 * options.iterations
   expectation = em.BaumWelch(model.inventory, speech, passes=iterations)
   return em.em(model, expectation, iterations, options.frozen, checkpoints, "flat")

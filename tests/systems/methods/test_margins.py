@@ -26,7 +26,7 @@ def summed_optimum(model, models, groups, options):
     ratios = likelihoods[:, first] - likelihoods[:, second]
     both = derivatives[:, [first, second]].reshape(len(ratios), -1)
     features = sklearn.preprocessing.scale(np.c_[ratios, both].astype(float))
-    c = (options.c or 0.5) / features.shape[1]
+    c = (options.c or 1.5) / features.shape[1]
     labels = np.arange(len(features)) < len(scored[first])
     peer = sklearn.svm.SVC(kernel="linear", C=c).fit(features, labels)
     total += np.abs(peer.dual_coef_).sum() - np.sum(peer.coef_**2) / 2

@@ -6,6 +6,7 @@ Speech Recognition", Section 4.2.
 
 import dataclasses
 import math
+import operator
 from collections.abc import Sequence
 
 import jax
@@ -92,10 +93,12 @@ class Pairwise:
   def terms(self, model: Model, segments: Sequence[Frames]) -> Terms:
     """Returns the two terms of Eq. 25 for each segment and pair.
 
-    The ratio of a deep model is that of its corrected scores.
+    If the model has a network, or larger mixtures than the classes have, the ratio is
+    that of the model's own scores.
     """
     scorer, pdfs = model.scorer.up_to_network, None
-    if not scorer.is_gaussian:
+    sizes = (x.gaussians.log_weights.shape[-1] for x in (model.hmms, self.models))
+    if not scorer.is_gaussian or operator.gt(*sizes):
       firsts = [model.inventory.variants[word][0] for word in self.classes]
       pdfs = kernels.graphs_alone(model, firsts, self.context_frames > 0)[1]
       pdfs = pdfs[:, : self.models.graph.log_start.shape[1]]

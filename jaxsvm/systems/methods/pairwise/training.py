@@ -36,6 +36,7 @@ from jaxsvm.systems.methods.pairwise.rescorer import Pairwise, widened
 from jaxsvm.systems.model import Model
 from jaxsvm.systems.scorer import Frames, FrameScorer, frames_of
 from jaxsvm.systems.search import alignment
+from jaxsvm.systems.vocabulary import merged_components
 
 # The SVMs that only serve to choose settings take at most so many examples of a word.
 _TRIAL_EXAMPLES = 512
@@ -44,10 +45,11 @@ _SCORE_BYTES = 2**30
 _CONTEXT_SECONDS = 0.2
 # A pause shorter than this could never be taken for a word.
 _SHORTEST_PAUSE_SECONDS = 0.1
-_COPIES, _COPIES_WITHOUT_NOISE = 4, 3
+_COPIES, _COPIES_WITHOUT_NOISE = 4, 2
+# Held-out errors hardly change from a third of this cost to three times it.
+_COST = 1.5
 # The values to try on dev data, and the one to fall back on.
-_COSTS, _COST = (0.2, 0.5, 1.5), 0.5
-_EPSILONS, _EPSILON = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0, 10.0, 100.0), 1.5
+_EPSILONS, _EPSILON = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0, 10.0, 100.0), 1.0
 _MOVING = ScoreSpace(margin.MOVING, "deviation")
 
 T = TypeVar("T")
@@ -64,47 +66,40 @@ def check(model: Model, options: SvmOptions) -> None:
 
 
 def train(job: Job, options: SvmOptions = SvmOptions()) -> Model:
-  """Puts pairwise SVMs on the starting model, with C and epsilon chosen by `tuning`."""
+  """Puts pairwise SVMs on the starting model, with epsilon chosen by `tuning`."""
   check(job.final.model, options)
   is_clean = job.final.model.vts and not job.expects_noise
-  job = with_copies(job, _COPIES_WITHOUT_NOISE if is_clean else _COPIES)
-  costs = _COSTS if options.c is None else (options.c,)
-  epsilons = _EPSILONS if options.epsilon is None else (options.epsilon,)
-  default = {"c": options.c or _COST, "epsilon": _epsilon(options)}
+  job = with_copies(job, _COPIES_WITHOUT_NOISE if is_clean else _COPIES, roughly=True)
+  grid = {"epsilon": _EPSILONS if options.epsilon is None else (options.epsilon,)}
+  default = {"epsilon": _epsilon(options)}
   examples = functools.cache(lambda: Examples(job.final.model, job.parts, options))
 
   @functools.cache
-  def trial(number: int) -> list[Pairwise]:
-    return examples().fit(costs, without=number)
+  def trained(without: int | None) -> Pairwise:
+    return examples().fit([options.c or _COST], without)[0]
 
   def tune() -> tuning.Choice:
-    counters = [_counter(costs, fold, trial(i)) for i, fold in job.tested.items()]
-    return tuning.choose_over_folds(
-      "svm", {"c": costs, "epsilon": epsilons}, default, job, counters
-    )
+    counters = [
+      _counter(fold, trained(number if fold.speech else None))
+      for number, fold in job.tested.items()
+    ]
+    return tuning.choose_over_folds("svm", grid, default, job, counters)
 
   def fit(settings: tuning.Settings) -> Model:
-    if job.dev and not job.holds_out:
-      rescorer = trial(*job.tested)[costs.index(settings["c"])]
-    else:
-      (rescorer,) = examples().fit([settings["c"]])
-    rescorer = dataclasses.replace(rescorer, epsilon=settings["epsilon"])
+    rescorer = dataclasses.replace(trained(None), **settings)
     return stacking.stacked(job.final.model, rescorer, "svm")
 
   return tuning.chosen_model(job, default, tune, fit)
 
 
-def _counter(
-  costs: Sequence[float], fold: Fold, rescorers: Sequence[Pairwise]
-) -> tuning.Counted:
-  """A fold's errors without SVMs, and what counts them with those of each cost."""
+def _counter(fold: Fold, rescorer: Pairwise) -> tuning.Counted:
+  """A fold's errors without the SVMs, and what counts them at any epsilon."""
   model, _, dev = fold
   decoded = stacking.decode(model, dev)
-  terms = _terms_of_each(model, rescorers, rescorers[0].segments(dev, decoded))
+  terms = rescorer.terms(model, rescorer.segments(dev, decoded))
 
-  def errors(c: float, epsilon: float) -> tuning.Errors:
-    rescorer = dataclasses.replace(rescorers[0], epsilon=epsilon)
-    relabelled = rescorer.relabel(decoded, terms[costs.index(c)])
+  def errors(epsilon: float) -> tuning.Errors:
+    relabelled = dataclasses.replace(rescorer, epsilon=epsilon).relabel(decoded, terms)
     return tuning.decoded_errors(model, dev, relabelled)
 
   return tuning.decoded_errors(model, dev, decoded), errors
@@ -112,16 +107,6 @@ def _counter(
 
 def _epsilon(options: SvmOptions) -> float:
   return _EPSILON if options.epsilon is None else options.epsilon
-
-
-def _terms_of_each(
-  model: Model, rescorers: Sequence[Pairwise], segments: Sequence[Frames]
-) -> list[np.ndarray]:
-  """`Pairwise.terms` for rescorers that differ in their SVMs alone, in one pass."""
-  stacked = stack_padded([rescorer.svms for rescorer in rescorers])
-  svms = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), stacked)
-  terms = dataclasses.replace(rescorers[0], svms=svms).terms(model, segments)
-  return np.split(terms, len(rescorers), axis=2)
 
 
 def word_examples(part: Part, context: int = 0) -> dict[int, list[Frames]]:
@@ -165,7 +150,7 @@ class Examples:
       logging.warning(
         "No examples of %s: likelihoods alone will decide for them", names
       )
-    self._plain = self._moved = kernels.word_models(model, self._classes, context > 0)
+    self._plain = self._moved = self._word_models(model)
     size = kernels.score_size(self._plain, self._space)
     if options.margin_steps:
       each = 4 * len(groups) ** 2 * (1 + size)
@@ -193,9 +178,19 @@ class Examples:
       for x in zip(*rows)
     ]
 
+  def _word_models(self, model: Model) -> hmm.Hmm:
+    """Under VTS, scores that are averaged by state take one Gaussian for each state.
+
+    Those serve the SVMs as well as the mixtures do, at a fifth of the cost.
+    """
+    if model.vts and self._space.by_state and not self._options.margin_steps:
+      merged = model.hmms._replace(gaussians=merged_components(model.hmms.gaussians))
+      model = model.replace(hmms=merged)
+    return kernels.word_models(model, self._classes, self._context > 0)
+
   def _models(self, model: Model) -> hmm.Hmm:
     """A model's classes, moved as `widen_margins` moved those of the final model."""
-    models = kernels.word_models(model, self._classes, self._context > 0)
+    models = self._word_models(model)
     if not self._options.margin_steps:
       return models
     steps = (x.gaussians for x in (models, self._plain, self._moved))

@@ -22,7 +22,7 @@ from jaxsvm.data import splits
 from jaxsvm.data.speech import Speech, total_frames
 from jaxsvm.lattice import best_path, union
 from jaxsvm.parallel import runner
-from jaxsvm.structured import JointKernel, conditional, cutting_plane, kernels
+from jaxsvm.structured import JointKernel, Segments, conditional, cutting_plane, kernels
 from jaxsvm.structured.cache import NO_PART, Outputs, Product, Weights
 from jaxsvm.structured.kernels import Expansion
 from jaxsvm.systems import stacking, tuning
@@ -48,7 +48,7 @@ _HARSH_PENALTY, _RELIEF = -50.0, 15.0
 # mend their training errors. A language model's score has to stay in the training.
 _WEIGHT_OF_HMMS_ALONE = 0.2
 _KERNEL_SAMPLE = 64
-_COPIES = 3
+_COPIES = 1
 # Features are held in memory, at about 1 kB a frame. This limits the copies, and a
 # large vocabulary's speech.
 _MOST_FRAMES = 800_000
@@ -97,11 +97,22 @@ def job_examples(
   }
   parts = folds.values()
   graphs = SegmentLattices(model, [x for y in parts for x in y.graphs.lattices])
-  arrays = ((x.ratios, x.segments) for x in parts)
-  ratios, segments = jax.tree.map(lambda *x: np.concatenate(x), *arrays)
   references = [x for y in parts for x in y.references]
-  examples = Examples(model, space, graphs, ratios, segments, references)
-  return examples, np.repeat([*folds], [len(x.references) for x in parts])
+  owners = np.repeat([*folds], [len(x.references) for x in parts])
+  ratios = np.concatenate([x.ratios for x in parts])
+  labels = np.concatenate([x.segments.labels for x in parts])
+  matrices = [folds.pop(number).segments.features for number in [*folds]]
+  segments = Segments(labels, _moved_together(matrices))
+  return Examples(model, space, graphs, ratios, segments, references), owners
+
+
+def _moved_together(matrices: list[np.ndarray]) -> np.ndarray:
+  """Concatenates matrices and empties their list, so that few are ever held twice."""
+  bounds = np.cumsum([0, *map(len, matrices)])
+  whole = np.empty((bounds[-1], matrices[0].shape[1]), matrices[0].dtype)
+  for start, end in itertools.pairwise(bounds):
+    whole[start:end] = matrices.pop(0)
+  return whole
 
 
 class LatticeProblem:
@@ -394,6 +405,6 @@ def train(job: Job, options: StructuredOptions = StructuredOptions()) -> Model:
     )
   if not (usual := min(_COPIES, _MOST_FRAMES // total_frames(job.final.speech))):
     job = job.announcing(f"Past {_MOST_FRAMES:,} frames, no copies are made unasked.")
-  job = with_copies(job, usual)
+  job = with_copies(job, usual, roughly=True)
   data = functools.partial(job_examples, job, space, options.training_beam)
   return train_on(job, space, data, options)
