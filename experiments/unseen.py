@@ -57,7 +57,7 @@ _TRAINING_NOISES = tuple(dict.fromkeys(x.noise for x in mixing.TRAINING_CONDITIO
 _DIGITS = frozenset(
   ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
 )
-_QUICK_FLAGS = ("--states=3", "--mixtures=1", "--iterations=1", "--copies=0")
+QUICK_FLAGS = ("--states=3", "--mixtures=1", "--iterations=1", "--copies=0")
 
 
 class Result(NamedTuple):
@@ -110,7 +110,7 @@ class Trial:
 
     def run() -> str:
       write_kaldi_folder(data, utterances, keep_ids=True)
-      small = _QUICK_FLAGS if self.space.quick else ()
+      small = QUICK_FLAGS if self.space.quick else ()
       arguments = "train", f"--data={data}", f"--model={model}", *small, *more
       return timing.output_of("jaxsvm", arguments)
 
