@@ -26,6 +26,8 @@ from jaxsvm.formats.text import LIST_ALL
 from jaxsvm.parallel import executables, progress
 
 _NAME_WIDTH = 22
+# Graphs are built of many small tuples, at which Python's usual 700 collects in vain.
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _HELP_FLAGS = {"-h", "--help", "--helpfull"}
 _IS_STARTING = contextvars.ContextVar("starting", default=False)
 COMMANDS = {
@@ -80,6 +82,7 @@ def _command(name: str) -> ModuleType:
   module = importlib.import_module(f"jaxsvm.cli.{name}")
   if _IS_STARTING.get():
     gc.freeze()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     gc.enable()
   return module
 

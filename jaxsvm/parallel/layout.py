@@ -113,6 +113,8 @@ class Planner:
       name: Differs for programs that could not be shared, whatever their padding.
       fresh: What `padded` gave for all the examples.
     """
+    if len(self.leaves) == 1:  # A server would add a history for every file.
+      return fresh
     # An axis of one size in all the examples may be one that padding would spoil.
     history = _HISTORIES[name, *map(_fixed_axes, zip(*self.leaves.values()))]
     forms, old, rest = sorted(history.forms, key=self._row_time), Layout(), list[int]()

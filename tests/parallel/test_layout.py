@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsvm.parallel import runner
+from jaxsvm.parallel import layout, runner
 
 
 def counted():
@@ -50,3 +50,10 @@ def test_padding_that_is_paid_again_and_again_ends_in_a_compilation():
     run([7, 8] * 8, cost=1)
     counts.append(len(shapes))
   assert counts[0] == 1 and counts[-1] == 2
+
+
+def test_examples_that_come_one_at_a_time_leave_no_history():
+  (run, _), before = counted(), len(layout._HISTORIES)
+  for length in range(1, 6):
+    run([length])
+  assert len(layout._HISTORIES) == before

@@ -195,3 +195,14 @@ def test_a_corpus_of_short_transcripts_is_aligned_exactly_by_either_loop(monkeyp
   for found, path in zip(alignment.state_paths(model, wrong), expected, strict=True):
     np.testing.assert_array_equal(found.states, path.states)
     np.testing.assert_allclose(found.scores, path.scores, atol=1e-2)
+
+
+def test_a_penalty_larger_than_the_beam_loses_no_words():
+  model = synthetic.word_model().with_search(word_penalty=-30.0, language_scale=8.0)
+  narrow, speech = (
+    model.with_search(exact=False, search_beam=3.0),
+    synthetic.speech(8, 1),
+  )
+  exact, pruned = (decoding.first_pass(x, speech) for x in (model, narrow))
+  words = [[model.words(x.segments) for x in y] for y in (exact, pruned)]
+  assert words[0] == words[1] and max(map(len, words[0])) > 1

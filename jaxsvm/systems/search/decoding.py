@@ -28,6 +28,8 @@ _COST_OF_A_STATE = 3
 _BEAM_SEARCH_WIDTH = 64
 # A smaller LM scale does not make the acoustic scores any closer.
 _LEAST_BEAM_SCALE = 8.0
+# A word pays its penalty at once, so one above this share of the beam must widen it.
+_HARMLESS_PENALTY = 0.25
 
 
 def first_pass(
@@ -111,10 +113,12 @@ def _beam_search(model: Model, speech: Speech, lattices: bool) -> list[Decoded]:
 
   _check_lengths(model, speech, limits.MAX_FRAME_SCORES / model.pdf_count)
   settings, scale = model.search, float(model.search.language_scale)
+  beam = settings.search_beam * max(scale, _LEAST_BEAM_SCALE)
+  beam += 2 * max(-settings.word_penalty - _HARMLESS_PENALTY * beam, 0)
   beams = Settings(
     scale,
     float(settings.word_penalty),
-    float(settings.search_beam * max(scale, _LEAST_BEAM_SCALE)),
+    float(beam),
     float(settings.beam * max(scale, 1)),
     int(min(settings.max_active, limits.MAX_ACTIVE)),
     float(settings.arcs_per_frame * lattices),
