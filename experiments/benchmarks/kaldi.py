@@ -27,6 +27,7 @@ from jaxsvm.systems.job import Part
 from jaxsvm.systems.methods.discriminative import training
 from jaxsvm.systems.ml import em, train_ml, viterbi
 from jaxsvm.systems.model import Decoded, Model
+from jaxsvm.systems.plan import Plan
 from jaxsvm.systems.search import decoding
 
 _KALDI = flags.DEFINE_string("kaldi", None, "Kaldi's folder; by default, the PATH.")
@@ -87,7 +88,8 @@ def prepare(space: common.Workspace, path: str) -> tuple[common.Fold, Kaldi]:
     kaldi.train_triphones(*_size(model))
     return kaldi.size("ml")
 
-  model = stage("ours", ours).replace(language=language)
+  # With a plan, as from `jaxsvm train`, triphones are searched in a beam.
+  model = stage("ours", ours).replace(language=language, plan=Plan())
   stage("theirs", theirs)
   return common.Fold(model, train, test), kaldi
 
