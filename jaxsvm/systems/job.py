@@ -197,7 +197,7 @@ def with_copies(
     milder: Whether the copies get less noise if the job expects none.
     user: What the copies are for, in the words of the plan.
     roughly: Whether a copy's noise is taken from its ends and not estimated again,
-      which would take longer than making it. That serves all but training of the HMMs.
+      which would take longer than making it. It serves SVMs, but harms a network.
   """
   model, speech = job.final
   count = copy_count(job.final, job.augmentation, usual)

@@ -22,7 +22,6 @@ from jaxsvm.systems.job import (
   copy_count,
   with_copies,
 )
-from jaxsvm.systems.methods.options import CRITERIA
 from jaxsvm.systems.ml import baum_welch, recipes
 from jaxsvm.systems.model import Model, plan_of
 from jaxsvm.systems.planning import Request
@@ -40,6 +39,8 @@ _DEV_COPIES, _DEV_FRAMES = 4, 120_000
 _ENOUGH_WORDS, _FEWER_WORDS = 5000, 1400
 # Below this, the errors of held-out speech can show only the grossest differences.
 _FEW_DEV_WORDS = 200
+# These lose nothing if the noise of their training speech is taken from its ends alone.
+_ROUGHLY_ADAPTED = ("svm", "structured", "multiclass", "cml")
 
 
 def first_part(speech: Speech, request: Request) -> Part:
@@ -86,7 +87,7 @@ def prepare_job(
   memory.watch(job.held_out)
   if job.dev and not (isolated or _is_tuned(request, first.speech, dev)):
     job = tuning.with_tuned_search(job)
-  return job if is_ml else job.adapted(roughly=request.method not in CRITERIA)
+  return job if is_ml else job.adapted(roughly=request.method in _ROUGHLY_ADAPTED)
 
 
 def _is_tuned(request: Request, speech: Speech, dev: Speech) -> bool:

@@ -312,7 +312,7 @@ def augmented(job: Job, effort: float = 1.0) -> Job:
   variation = (
     _UNEXPECTED_NOISE if model.suits_noise and not job.expects_noise else Variation()
   )
-  return with_copies(job, count, variation, milder=False, roughly=True)
+  return with_copies(job, count, variation, milder=False)
 
 
 def _untrained(
