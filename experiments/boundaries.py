@@ -7,11 +7,11 @@ their TextGrids. Every aligner runs with default flags, on a copy that has the w
 without their times. `--mfa` is the Montreal Forced Aligner, from conda-forge.
 """
 
+import functools
 import os
 import pathlib
 import shutil
-import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import soundfile
@@ -61,25 +61,21 @@ def without_times(corpus: Corpus, folder: pathlib.Path) -> pathlib.Path:
   return folder
 
 
-def montreal(data: pathlib.Path, lexicon: pathlib.Path, output: pathlib.Path) -> float:
-  """Trains and aligns, unless that has been done: our code does not change it."""
-  home, cost = output.with_name("mfa-home"), output.with_name("mfa-seconds.txt")
-  if cost.exists():
-    return float(cost.read_text())
+def montreal(data: pathlib.Path, lexicon: pathlib.Path, output: pathlib.Path) -> None:
+  """Trains and aligns."""
+  home = output.with_name("mfa-home")
   path = f"{pathlib.Path(_MFA.value or '').parent}{os.pathsep}{os.environ['PATH']}"
   words = shutil.copy(lexicon, output.with_name("words.dict"))
   command = [_MFA.value, "train", data, words, home / "model.zip", "--clean", "-j", 1]
   settings = os.environ | {"PATH": path, "MFA_ROOT_DIR": str(home)}
-  seconds = timed(*command, "--output_directory", output, env=settings).seconds
-  cost.write_text(str(seconds))
-  return seconds
+  timed(*command, "--output_directory", output, env=settings)
 
 
-def pocketsphinx(corpus: Corpus) -> tuple[Grids, float]:
+def pocketsphinx(corpus: Corpus) -> Grids:
   """Aligns the words, and then the phones, with its own English model."""
   import pocketsphinx
 
-  start, grids = time.process_time(), Grids()
+  grids = Grids()
   decoder = pocketsphinx.Decoder(lm=None, bestpath=False, loglevel="FATAL")
 
   def hear(samples: bytes) -> None:
@@ -101,7 +97,7 @@ def pocketsphinx(corpus: Corpus) -> tuple[Grids, float]:
       hear(samples)
       found = decoder.get_alignment()
       grids[x.path.stem] = tier(found.words()), tier(found.phones())
-  return grids, time.process_time() - start
+  return grids
 
 
 def curve(corpus: Corpus, true: Grids) -> list[list[str]]:
@@ -109,7 +105,7 @@ def curve(corpus: Corpus, true: Grids) -> list[list[str]]:
   model, phones, rows = systems.english_model(), labelled_phones(corpus), []
   speech = load_speech(corpus, model.front_end)
   stems = {x.id: x.path.stem for x in corpus}
-  for step in (12, 6, 3, 1):
+  for step in (6, 1):
     found, minutes = Grids(), []
     for train, test in splits.folds(speech, _FOLDS):
       train = splits.one_in(train, step)
@@ -118,7 +114,8 @@ def curve(corpus: Corpus, true: Grids) -> list[list[str]]:
         systems.train_boundaries(model, train, phones), test
       )
       found |= {stems[x.id]: (y.words, y.phones) for x, y in zip(test, aligned)}
-    rows.append([f"{np.mean(minutes):.1f}", *cells(true, found)])
+    title = f"jaxsvm, after {np.mean(minutes):.1f} minutes of labels"
+    rows.append([title, *cells(true, found)])
   return rows
 
 
@@ -127,30 +124,30 @@ def run(space: common.Workspace) -> None:
   corpus, lexicon = read_corpus(source / "corpus"), source / "words.dic"
   true, data = read_grids(source / "corpus"), without_times(corpus, work / "corpus")
 
-  def self_trained(output: pathlib.Path) -> float:
+  def self_trained(output: pathlib.Path) -> None:
     arguments = f"--data={data}", f"--model={work}/self.model"
-    training = jaxsvm("train", *arguments, "--method=ml", f"--lexicon={lexicon}")
-    return training.seconds + jaxsvm("align", *arguments, f"--output={output}/").seconds
+    jaxsvm("train", *arguments, "--method=ml", f"--lexicon={lexicon}")
+    jaxsvm("align", *arguments, f"--output={output}/")
 
-  aligners = {
-    "Montreal, self-trained": lambda x: montreal(data, lexicon, x),
+  aligners: dict[str, Callable[[pathlib.Path], object]] = {
+    "Montreal Forced Aligner, self-trained": lambda x: montreal(data, lexicon, x),
     "jaxsvm, self-trained": self_trained,
-    "jaxsvm, no model": lambda x: jaxsvm("align", f"--data={data}", f"--output={x}/")[
-      0
-    ],
+    "jaxsvm's English model": lambda x: jaxsvm(
+      "align", f"--data={data}", f"--output={x}/"
+    ),
   }
-  rows = []
-  for number, (name, align) in list(enumerate(aligners.items()))[not _MFA.value :]:
-    output = work / str(number)
-    seconds = space.stage(f"aligner-{number}", lambda: align(output))  # noqa: B023
-    found = read_grids(output)
-    rows.append([name, len(found), *cells(true, found), f"{seconds:.0f}"])
-  found, seconds = pocketsphinx(corpus)
-  rows.append(["PocketSphinx", len(found), *cells(true, found), f"{seconds:.0f}"])
-  header = "Aligner", "Sentences", *_HEADER, "Processor s"
-  space.report("boundary-errors", common.table(header, rows))
-  points = space.stage("boundary-curve", lambda: curve(corpus, true))
-  space.report("boundary-curve", common.table(("Minutes of labels", *_HEADER), points))
+
+  def measure(name: str) -> tuple[str, ...]:
+    aligners[name](output := work / str([*aligners].index(name)))
+    return name, *cells(true, read_grids(output))
+
+  rows: list[Sequence[str]] = [
+    ["PocketSphinx's English model", *cells(true, pocketsphinx(corpus))]
+  ]
+  for number, name in list(enumerate(aligners))[not _MFA.value :]:
+    rows.append(space.stage(f"aligner-{number}", functools.partial(measure, name)))
+  rows += space.stage("boundary-curve", lambda: curve(corpus, true))
+  space.report("boundaries", common.table(("Aligner", *_HEADER), rows))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import json
 import pathlib
+import re
 import subprocess
 import tempfile
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from jaxsvm.errors import InputError
 from jaxsvm.formats import files
 
 ROOT = pathlib.Path(__file__).parent.parent
-_PACKAGES = ("jaxsvm", "experiments")
+_LIBRARY_FILES = (".py", ".model", ".npz")
 _DOCUMENTED = (ast.Module, ast.ClassDef, ast.FunctionDef)
 
 
@@ -26,24 +27,41 @@ class Report(NamedTuple):
 
 
 @functools.cache
-def code_digest(root: pathlib.Path = ROOT) -> str:
-  """A digest of the library and the experiments, and so of every default.
+def code_digest(module: str, root: pathlib.Path = ROOT) -> str:
+  """A digest of the library, an experiment, and the other experiments that it uses.
 
   Comments, docstrings and layout do not count.
   """
+  library = [x for x in (root / "jaxsvm").rglob("*") if x.suffix in _LIBRARY_FILES]
   digest = hashlib.sha256()
-  for path in sorted(x for name in _PACKAGES for x in (root / name).rglob("*.py")):
+  for path in sorted([*library, *_used_by(module, root, set())]):
     digest.update(path.relative_to(root).as_posix().encode())
-    digest.update(_without_docstrings(path.read_bytes()).encode())
-  return digest.hexdigest()[:16]
+    digest.update(_code(path).encode() if path.suffix == ".py" else path.read_bytes())
+  return digest.hexdigest()[:8]
 
 
-def _without_docstrings(source: bytes) -> str:
-  tree = ast.parse(source)
+def _used_by(
+  module: str, root: pathlib.Path, found: set[pathlib.Path]
+) -> set[pathlib.Path]:
+  """Adds to `found` a module's file, and those of the experiments that it names."""
+  path = root / f"{module.replace('.', '/')}.py"
+  if path.exists() and path not in found:
+    found.add(path)
+    pattern = r"(experiments[\w.]*)(?: import (.*))?"
+    for name, members in re.findall(pattern, _code(path)):
+      for each in name, *(f"{name}.{x}" for x in re.findall(r"\w+", members)):
+        _used_by(each, root, found)
+  return found
+
+
+@functools.cache
+def _code(path: pathlib.Path) -> str:
+  """The source without its docstrings, and without the quotes that differ by Python."""
+  tree = ast.parse(path.read_bytes())
   for node in ast.walk(tree):
     if isinstance(node, _DOCUMENTED) and ast.get_docstring(node) is not None:
       del node.body[0]
-  return ast.dump(tree)
+  return re.sub(r"""['"\\]""", "", ast.unparse(tree))
 
 
 def check_out(revision: str, folder: pathlib.Path) -> pathlib.Path:

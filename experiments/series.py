@@ -46,8 +46,7 @@ PUBLISHED = {
     "ItalyPowerDemand": (97.0, 97.0, 96.6, 95.0),
   },
 }
-OTHERS = "ACSF1", "JapaneseVowels", "PickupGestureWiimoteZ", "PLAID"
-_LARGE, _TENTH = "PenDigits", 749
+OTHERS = "ACSF1", "JapaneseVowels"
 
 Result = dict[str, float] | None
 
@@ -84,44 +83,29 @@ def _cells(name: str, values: Sequence[Any]) -> list[str]:
 
 def run(space: common.Workspace) -> None:
   names = [*(name for sets in PUBLISHED.values() for name in sets), *OTHERS]
-  paths = list(map(find, names))
-  # The first set comes again at the end, when its compilation is done.
-  arguments = [*paths, paths[0]]
+  arguments = list(map(find, names))
   ours, theirs = (
     space.stage(f"series-{x}", functools.partial(measure, x, arguments))
     for x in ("ours", "multirocket")
   )
 
-  def both(index: int, key: str) -> list[float]:
-    return [(x[index] or {}).get(key, np.nan) for x in (ours, theirs)]
+  def both(name: str, key: str) -> list[float]:
+    return [(x[names.index(name)] or {}).get(key, np.nan) for x in (ours, theirs)]
 
   rows = []
   for kind, sets in PUBLISHED.items():
-    values = [[*both(names.index(name), "accuracy"), *x] for name, x in sets.items()]
+    values = [[*both(name, "accuracy"), *x] for name, x in sets.items()]
     rows += [
       *map(_cells, sets, values),
       _cells(f"**Mean, {kind}**", np.mean(values, 0)),
     ]
-  for name in OTHERS:
-    rows.append(
-      _cells(name, both(names.index(name), "accuracy") + [np.nan] * len(PEERS))
-    )
-  space.report("series", common.table(["Set", "Ours", "MultiRocket", *PEERS], rows))
-
-  labels = [f"{names[0]}, the first", *names[1:], f"{names[0]}, again"]
-  rows = [_cells(name, both(index, "seconds")) for index, name in enumerate(labels)]
-  space.report("series-speed", common.table(["Set", "Ours, s", "MultiRocket, s"], rows))
-
-  rows = []
-  for count in (20, 200) if space.quick else (_TENTH, 10 * _TENTH):
-    alone = functools.partial(measure, "ours", [f"{find(_LARGE)}:{count}"] * 2)
-    first, again = space.stage(f"series-{count}", alone)
-    assert first and again
-    rows.append(
-      _cells(str(count), [first["seconds"], again["seconds"], first["gigabytes"]])
-    )
-  header = "Training examples", "First, s", "Again, s", "Peak memory, GB"
-  space.report("series-growth", common.table(header, rows))
+  blanks = [np.nan] * len(PEERS)
+  rows += [_cells(name, both(name, "accuracy") + blanks) for name in OTHERS]
+  seconds = np.array([both(name, "seconds") for name in names])
+  totals = seconds[np.isfinite(seconds).all(1)].sum(0)
+  rows.append(_cells("**Seconds, on the sets that both take**", [*totals, *blanks]))
+  header = ["Set", "Ours", "MultiRocket", *PEERS]
+  space.report("series", common.table(header, rows))
 
 
 if __name__ == "__main__":

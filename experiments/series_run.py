@@ -1,13 +1,12 @@
 """Fits and scores one classifier on time series, for `experiments.series`.
 
-  python -m experiments.series_run {ours,multirocket} PATH/NAME_TRAIN.ts[:EXAMPLES] ...
+  python -m experiments.series_run {ours,multirocket} PATH/NAME_TRAIN.ts ...
 
 It prints a line of JSON for each set. It imports only the classifier that it runs, so
 that a peer may have an environment of its own, with what `jaxsvm.formats` imports.
 """
 
 import json
-import resource
 import sys
 import time
 from typing import Any
@@ -36,14 +35,10 @@ def classifier(name: str) -> Any:
   return MultiRocketClassifier(random_state=0)
 
 
-def measure(name: str, argument: str) -> dict[str, float] | None:
-  """Accuracy, processor seconds and peak memory; None if the classifier cannot run."""
-  path, _, count = argument.partition(":")
+def measure(name: str, path: str) -> dict[str, float] | None:
+  """Accuracy and processor seconds; None if the classifier cannot run."""
   x, y = read(path)
   test, truth = read(path.replace("_TRAIN.ts", "_TEST.ts"))
-  if count:  # The test split shrinks in proportion.
-    tests = int(count) * len(test) // len(x)
-    x, y, test, truth = x[: int(count)], y[: int(count)], test[:tests], truth[:tests]
   lengths = {series.shape[1] for series in x + test}
   if name != "ours" and (len(lengths) > 1 or min(lengths) < _LEAST_PEER_LENGTH):
     return None
@@ -52,7 +47,6 @@ def measure(name: str, argument: str) -> dict[str, float] | None:
   return {
     "seconds": time.process_time() - start,
     "accuracy": 100 * float(np.mean(predicted == truth)),
-    "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
   }
 
 

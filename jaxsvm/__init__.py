@@ -10,7 +10,7 @@ from jaxsvm import aliases
 
 aliases.install()
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 __all__ = [
   "data",

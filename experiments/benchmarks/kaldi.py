@@ -22,17 +22,29 @@ from experiments import common
 from experiments.benchmarks import kaldi_system, timing
 from experiments.benchmarks.kaldi_system import Hypotheses, Kaldi
 from jaxsvm.data import splits
+from jaxsvm.data.speech import Recording, load_speech
+from jaxsvm.formats.arpa import read_arpa
+from jaxsvm.formats.dictionary import read_dictionary
+from jaxsvm.frontend import FrontEnd
 from jaxsvm.systems import tuning
 from jaxsvm.systems.job import Part
 from jaxsvm.systems.methods.discriminative import training
 from jaxsvm.systems.ml import em, train_ml, viterbi
 from jaxsvm.systems.model import Decoded, Model
-from jaxsvm.systems.plan import Plan
+from jaxsvm.systems.plan import MlOptions, Plan
 from jaxsvm.systems.search import decoding
 
 _KALDI = flags.DEFINE_string("kaldi", None, "Kaldi's folder; by default, the PATH.")
 _PREPARED = flags.DEFINE_bool("prepared", False, "Set for the process that is timed.")
 _TASK, _FOLDS, _MMI_ITERATIONS = "an4", 5, 4
+
+
+class Fold(NamedTuple):
+  """Our ML model, the speech that it was trained on, and the speech held out."""
+
+  model: Model
+  train: list[Recording]
+  test: list[Recording]
 
 
 class Seconds(NamedTuple):
@@ -66,18 +78,20 @@ def _size(model: Model) -> tuple[int, int]:
   return model.pdf_count, int(np.isfinite(model.hmms.gaussians.log_weights).sum())
 
 
-def prepare(space: common.Workspace, path: str) -> tuple[common.Fold, Kaldi]:
+def prepare(space: common.Workspace, path: str) -> tuple[Fold, Kaldi]:
   """Trains the ML models of both sides, unless they are saved."""
-  train, test = splits.folds(space.speech(_TASK, "all"), _FOLDS)[0]
-  lexicon, language = (space.language(_TASK)[x] for x in ("lexicon", "language"))
+  front_end, source = FrontEnd(normalisation="speaker"), space.tasks / _TASK
+  speech = load_speech(space.corpus(_TASK, "all"), front_end)
+  train, test = splits.folds(speech, _FOLDS)[0]
+  lexicon, language = read_dictionary(source / "an4.dic"), read_arpa(source / "an4.lm")
   # The stages lie with Kaldi's files, so that they are deleted together.
   folder = space.work / ("kaldi-quick" if space.quick else "kaldi")
   stage = dataclasses.replace(space, work=folder).stage
   kaldi = Kaldi(path, folder, lexicon)
 
   def ours() -> Model:
-    options = dataclasses.replace(common.HMMS, splice=0)
-    return train_ml(train, space.front_end(_TASK), lexicon, options)
+    options = MlOptions(speaker_adaptive=False, splice=0)
+    return train_ml(train, front_end, lexicon, options)
 
   def theirs() -> tuple[int, int]:
     logging.info("Training Kaldi's models in %s", folder)
@@ -91,10 +105,10 @@ def prepare(space: common.Workspace, path: str) -> tuple[common.Fold, Kaldi]:
   # With a plan, as from `jaxsvm train`, triphones are searched in a beam.
   model = stage("ours", ours).replace(language=language, plan=Plan())
   stage("theirs", theirs)
-  return common.Fold(model, train, test), kaldi
+  return Fold(model, train, test), kaldi
 
 
-def _wers(fold: common.Fold, ours: list[Decoded], theirs: Hypotheses) -> list[str]:
+def _wers(fold: Fold, ours: list[Decoded], theirs: Hypotheses) -> list[str]:
   """Homophones count as one word, since they tie and either side may choose either."""
   model, words = fold.model, fold.model.inventory.words
   sound = {x: words[y] for x, y in zip(words, training.homophones(model.inventory))}
@@ -116,7 +130,7 @@ def _row(work: str, seconds: Seconds, wers: Sequence[str] = ("", "")) -> list[An
   return [work, ours, kaldi, f"{kaldi / ours:.1f}", first_call, *wers]
 
 
-def _ml_row(fold: common.Fold, kaldi: Kaldi) -> list[Any]:
+def _ml_row(fold: Fold, kaldi: Kaldi) -> list[Any]:
   def ours() -> Model:
     return em.maximise(fold.model, viterbi.expectation(fold.model, fold.train)[0])
 
@@ -127,14 +141,14 @@ def _ml_row(fold: common.Fold, kaldi: Kaldi) -> list[Any]:
   return _row("Aligning and re-estimating", _race(ours, theirs)[0])
 
 
-def _decoding_row(fold: common.Fold, kaldi: Kaldi) -> list[Any]:
+def _decoding_row(fold: Fold, kaldi: Kaldi) -> list[Any]:
   seconds, decoded, theirs = _race(
     lambda: decoding.first_pass(fold.model, fold.test), lambda: kaldi.decode("ml")
   )
   return _row("Decoding", seconds, _wers(fold, decoded, theirs))
 
 
-def _lattice_row(work: str, fold: common.Fold, kaldi: Kaldi, name: str) -> list[Any]:
+def _lattice_row(work: str, fold: Fold, kaldi: Kaldi, name: str) -> list[Any]:
   seconds, decoded, _ = _race(
     lambda: decoding.first_pass(fold.model, fold.test, lattices=True),
     lambda: kaldi.make_test_lattices(name),
@@ -142,7 +156,7 @@ def _lattice_row(work: str, fold: common.Fold, kaldi: Kaldi, name: str) -> list[
   return _row(work, seconds, _wers(fold, decoded, kaldi.best_paths()))
 
 
-def _mmi_rows(fold: common.Fold, kaldi: Kaldi) -> list[list[Any]]:
+def _mmi_rows(fold: Fold, kaldi: Kaldi) -> list[list[Any]]:
   model, options = fold.model, training.DiscriminativeOptions("mmi")
 
   def with_lattices() -> training.Trainer:
@@ -163,7 +177,7 @@ def _mmi_rows(fold: common.Fold, kaldi: Kaldi) -> list[list[Any]]:
   return [*rows, _lattice_row(work, fold._replace(model=trained), kaldi, "mmi")]
 
 
-def compare(space: common.Workspace, fold: common.Fold, kaldi: Kaldi) -> None:
+def compare(space: common.Workspace, fold: Fold, kaldi: Kaldi) -> None:
   rows = [
     _ml_row(fold, kaldi),
     _decoding_row(fold, kaldi),

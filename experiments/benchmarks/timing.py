@@ -1,15 +1,13 @@
 """Clocks and table rows for the benchmarks."""
 
-import contextlib
 import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from experiments import common
 
@@ -25,14 +23,6 @@ class Row(NamedTuple):
   ours: float
   theirs: float
   first_call: float
-
-
-@contextlib.contextmanager
-def timed(totals: np.ndarray) -> Iterator[None]:
-  """Adds the elapsed and processor seconds of a block to `totals`."""
-  elapsed, processor = time.perf_counter(), time.process_time()
-  yield
-  totals += time.perf_counter() - elapsed, time.process_time() - processor
 
 
 def once(work: Callable[[], Any]) -> tuple[float, Any]:

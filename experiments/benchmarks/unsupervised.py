@@ -22,8 +22,6 @@ _SMALL, _LARGE = 5000, 100_000
 _PRIORS = {"min_covar": 1e-3, "covars_prior": 1e-2}  # hmmlearn's defaults.
 MODELS: dict[str, tuple[str, dict[str, Any]]] = {
   "Diagonal": ("GaussianHMM", _PRIORS),
-  "Full": ("GaussianHMM", {"covariance_type": "full", **_PRIORS}),
-  "3 diagonal a state": ("GMMHMM", {"n_mix": 3, "min_covar": 1e-3}),
   "Categorical": ("CategoricalHMM", {}),
 }
 
