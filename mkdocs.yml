@@ -58,43 +58,29 @@ plugins:
 # docs/reference.py adds the home page and the API reference.
 nav:
   - Home: index.md
-  - Using it:
+  - Start:
       - tutorial.md
+      - ideas.md
       - methods.md
-      - encoders.md
-      - commands.md
+  - Speech:
+      - recogniser.md
+      - deep.md
+      - alignment.md
+      - scoring.md
+  - Python:
+      - library.md
       - series.md
       - labelling.md
-      - estimators.md
-      - python.md
-      - corpora.md
-      - formats.md
-      - grammars.md
-      - htk.md
-      - scoring.md
-      - confidence.md
-      - listening.md
-      - alignment.md
-      - pronunciations.md
-      - boundaries.md
-      - plots.md
-      - large_vocabulary.md
-      - scale.md
-      - upgrading.md
-  - Shared parts:
-      - front_end.md
-      - hmms.md
-      - svm.md
-      - lattices.md
-      - architecture.md
-  - Methods:
-      - deep.md
-      - noise.md
+  - The papers:
       - augmented_models.md
+      - noise.md
       - confusion.md
       - structured.md
       - discriminative.md
-  - Measurements:
-      - tasks.md
+  - Reference:
+      - commands.md
+      - corpora.md
+      - formats.md
       - results.md
-      - performance.md
+      - architecture.md
+      - upgrading.md

@@ -15,7 +15,13 @@ from collections.abc import Mapping
 import numpy as np
 from absl import flags
 
-from experiments import common, kernelized_log_linear, noise_robust_kernels, recipes
+from experiments import (
+  common,
+  kernelized_log_linear,
+  noise_robust_kernels,
+  provenance,
+  recipes,
+)
 from experiments.recipes import ENCODER, ML, Split, System
 
 RECORD = pathlib.Path(__file__).with_suffix(".json")
@@ -58,6 +64,7 @@ def _errors_by_speaker(
 
 
 def run(space: common.Workspace, record: bool) -> None:
+  provenance.code_digest(recipes.__name__)  # Python 3.11 cannot parse in two threads.
   cores = sorted(os.sched_getaffinity(0)) * len(_GROUPS)
   with concurrent.futures.ThreadPoolExecutor() as pool:
     groups = pool.map(lambda *x: _errors_by_speaker(space, *x), cores, _GROUPS)
