@@ -19,6 +19,11 @@ def in_noise(flags: str) -> System:
 
 
 VTS = Row("HMMs with VTS", ML.decoded("--vts"))
+# Every method tunes the word penalty in noise, so this shows what that alone is worth.
+TUNED = Row(
+  "With the word penalty tuned in noise",
+  in_noise("--method=ml --copies=0 --noadaptive_training"),
+)
 # The paper removes 23, 19 and 14% of the errors in the three sets, or 19% of them all.
 AS_PRINTED = Row(
   "The paper's SVMs",
@@ -34,6 +39,7 @@ COMPARISON = Comparison(
   [
     Row("HMMs alone", ML.decoded("--novts")),
     VTS,
+    TUNED,
     AS_PRINTED,
     Row("Adaptive ML training", in_noise("--method=ml")),
     DEFAULT,

@@ -42,7 +42,7 @@ def run(space: common.Workspace) -> None:
     )
     theirs, ours = f"{paper.AS_PRINTED.printed:g}%", f"{paper.DEFAULT.title}: {default}"
     rows.append([link, baseline, theirs, printed, ours, f"`{paper.__name__}`"])
-  header = "Paper", "Our baseline", "Its gain", "Ours, as printed", "With our defaults"
+  header = "Paper", "Our baseline", "Its gain", "Its method here", "With our defaults"
   space.report("papers", common.table((*header, "Run with `python -m`"), rows))
 
 

@@ -9,21 +9,26 @@ from experiments.comparisons import Comparison, Row
 from experiments.recipes import ENCODER, UNADAPTED, Split
 
 BOOKS = {"WER %": [Split("books")]}
-_PRINTED_GAINS = {"mce": 9, "sme_u": 13, "sme_uc": 13, "sme_f": 12}
-AS_PRINTED = Row(
-  "`sme_fc` with the paper's selection",
-  UNADAPTED.then("--method=sme_fc --selection=arcs --i_smoothing=0"),
-  19,
-)
+
+
+def _printed(method: str, gain: float) -> Row:
+  """The paper has no I-smoothing, and selects frames by their arcs."""
+  flags = f"--method={method} --i_smoothing=0"
+  if method.startswith("sme_f"):
+    flags = f"--method={method} --selection=arcs --i_smoothing=0"
+  return Row(f"The paper's `{method}`", UNADAPTED.then(flags), gain)
+
+
+AS_PRINTED = _printed("sme_fc", 19)
 DEFAULT = Row("`sme_fc`", UNADAPTED.then("--method=sme_fc"))
 BEST = Row("`deep` on Whisper's encoder", ENCODER.then("--method=deep"))
 COMPARISON = Comparison(
   [
     Row("ML triphones", UNADAPTED),
-    *(
-      Row(f"`{name}`", UNADAPTED.then(f"--method={name}"), gain)
-      for name, gain in _PRINTED_GAINS.items()
-    ),
+    _printed("mce", 9),
+    _printed("sme_u", 13),
+    _printed("sme_uc", 13),
+    _printed("sme_f", 12),
     AS_PRINTED,
     DEFAULT,
     BEST,
