@@ -21,11 +21,12 @@ class Comparison(NamedTuple):
   rows: Sequence[Row]
   columns: Mapping[str, Sequence[Split]]
   baseline: System
+  runner: type[recipes.Runner] = recipes.Runner
 
   def result(self, space: common.Workspace, system: System) -> Result:
     """The errors in all the columns together."""
     parts = [x for column in self.columns.values() for x in column]
-    return recipes.Runner(space).result(system, parts)
+    return self.runner(space).result(system, parts)
 
   def gain(self, space: common.Workspace, system: System) -> str:
     before, after = (self.result(space, x) for x in (self.baseline, system))
@@ -33,7 +34,7 @@ class Comparison(NamedTuple):
 
   def table(self, space: common.Workspace) -> str:
     """Rows above the baseline get no gain."""
-    runner, lines, is_below = recipes.Runner(space), [], False
+    runner, lines, is_below = self.runner(space), [], False
     for title, system, printed in self.rows:
       rates = [rate(runner.result(system, x)) for x in self.columns.values()]
       gain = self.gain(space, system) if is_below else ""

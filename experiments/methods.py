@@ -7,7 +7,7 @@ from experiments import common, recipes
 from experiments.comparisons import rate, removed
 from experiments.recipes import ML, folds
 
-METHODS = {"words": ("svm",), "an4": ("sme_fc", "confusion", "best")}
+METHODS = {"words": ("svm",), "an4": ("sme_fc", "confusion")}
 
 
 def run(space: common.Workspace) -> None:

@@ -4,7 +4,7 @@ Minimum Bayes Risk Decoding", by cross-validation on `an4`.
   python -m experiments.segmental_mbr --tasks=tasks --work=work
 """
 
-from experiments import common
+from experiments import common, dev_folds
 from experiments.comparisons import Comparison, Row
 from experiments.recipes import ENCODER, UNADAPTED, folds
 
@@ -27,6 +27,7 @@ COMPARISON = Comparison(
   ],
   {"WER %": folds("an4")},
   MMI,
+  dev_folds.Runner,
 )
 
 
