@@ -1,10 +1,9 @@
-"""The sequence labeller beside CRFsuite, on handwriting and on text.
+"""The sequence labeller beside CRFsuite, on handwriting.
 
-  python -m experiments.benchmarks.labelling --ocr=letters.tsv.gz --conll=conll2000
+  python -m experiments.benchmarks.labelling --ocr=letters.tsv.gz
 
 `--ocr` has a header, and then a row for each word of Taskar's data: its fold, its
-letters, and their 128 bits each in hexadecimal. `--conll` is a folder with `train.txt`
-and `test.txt` of the CoNLL-2000 chunking task. A task that is not given is left out.
+letters, and their 128 bits each in hexadecimal.
 
 Each row is a process of its own, so ours includes compiling. Both are timed from
 features in memory, in processor seconds. CRFsuite's `c2` is the best of three on the
@@ -12,7 +11,6 @@ last fifth of the training data; ours has its defaults.
 """
 
 import gzip
-import pathlib
 import tempfile
 import time
 from typing import Any
@@ -26,14 +24,13 @@ from experiments import common
 from experiments.benchmarks import timing
 from jaxsvm import estimators
 
-_OCR = flags.DEFINE_string("ocr", None, "The handwritten words.")
-_CONLL = flags.DEFINE_string("conll", None, "The folder of CoNLL-2000.")
+_OCR = flags.DEFINE_string("ocr", None, "The handwritten words.", required=True)
 _ROW = flags.DEFINE_list(
   "row", None, "Print this alone: a task, a trainer, and any c2."
 )
 
 Examples = list[tuple[Any, Any]]
-_ONE, _NINE, _TEXT = "Letters: one fold", "Letters: nine folds", "Chunks"
+_ONE, _NINE = "One fold", "Nine folds"
 _OURS: dict[str, dict[str, Any]] = {
   "Linear": {},
   "Linear CRF": {"criterion": "crf"},
@@ -53,26 +50,7 @@ def letters(folds: range) -> Examples:
   return examples
 
 
-def chunks(name: str) -> Examples:
-  """Each token has the words and tags within two of it, and the nearest pairs."""
-  examples = []
-  for sentence in pathlib.Path(str(_CONLL.value), name).read_text().split("\n\n")[:-1]:
-    words, tags, labels = zip(*map(str.split, sentence.splitlines()))
-    words, tags = (("", "", *x, "", "") for x in (words, tags))
-    steps = []
-    for at in range(2, len(labels) + 2):
-      step = {f"word{k}": words[at + k] for k in range(-2, 3)}
-      step |= {f"tag{k}": tags[at + k] for k in range(-2, 3)}
-      step |= {f"words{k}": " ".join(words[at + k : at + k + 2]) for k in (-1, 0)}
-      step |= {f"tags{k}": " ".join(tags[at + k : at + k + 2]) for k in range(-2, 2)}
-      steps.append(step)
-    examples.append((steps, labels))
-  return examples
-
-
 def split(task: str) -> tuple[Examples, Examples]:
-  if task == _TEXT:
-    return chunks("train.txt"), chunks("test.txt")
   if task == _ONE:
     return letters(range(1, 2)), letters(range(1)) + letters(range(2, 10))
   return letters(range(1, 10)), letters(range(1))
@@ -82,8 +60,6 @@ def crfsuite(train: Examples, test: Examples, c2: str) -> tuple[float, float]:
   """Returns the share of the steps that are right, and the seconds of training."""
 
   def named(x: Any) -> Any:
-    if isinstance(x, list):
-      return x
     return [["bias", *map(str, np.flatnonzero(step))] for step in x]
 
   train, start = [(named(x), y) for x, y in train], time.process_time()
@@ -116,25 +92,23 @@ def run(space: common.Workspace) -> None:
   if _ROW.value:
     print(*measure(*_ROW.value), timing.peak_gigabytes())
     return
-  paths = [f"--{x.name}={x.value}" for x in (_OCR, _CONLL)]
 
   def figures(*row: str) -> list[float]:
-    arguments = [*paths, f"--row={','.join(row)}"]
+    arguments = [f"--ocr={_OCR.value}", f"--row={','.join(row)}"]
     output = space.stage(
       "-".join(["labelling", *row]),
       lambda: timing.output_of("experiments.benchmarks.labelling", arguments),
     )
     return [float(x) for x in output.split()]
 
-  rows, tasks = [], [_ONE, _NINE] * bool(_OCR.value) + [_TEXT] * bool(_CONLL.value)
+  rows, tasks = [], [_ONE, _NINE]
   penalties = [max(_PENALTIES, key=lambda x: figures(y, "dev", x)[0]) for y in tasks]
   for task, c2 in zip(tasks, penalties):
-    for name in ["CRFsuite", *_OURS][: 3 if task == _TEXT else None]:
+    for name in "CRFsuite", *_OURS:
       right, seconds, gigabytes = figures(task, name, c2)
       rows.append([task, name, f"{100 * right:.2f}", f"{seconds:.1f}", gigabytes])
-  if rows:
-    header = "Task", "Trainer", "Right, %", "Training, s", "Peak GB"
-    space.report("labelling", common.table(header, rows))
+  header = "Trained on", "Trainer", "Letters right, %", "Training, s", "Peak GB"
+  space.report("labelling", common.table(header, rows))
 
 
 if __name__ == "__main__":
