@@ -9,7 +9,7 @@ import pytest
 
 from tests.models import interface
 
-RELEASES = ["v1", "v2"]
+RELEASES = ["v1", "v2", "v3"]
 POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 VARIADIC = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 
