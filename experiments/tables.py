@@ -18,7 +18,7 @@ from absl import app, flags
 from experiments import provenance
 
 _MARKED_TABLE = re.compile(
-  r"^<!-- report: (\S+) ?(\w*) -->\n+((?:\|.*\n?)*)", re.MULTILINE
+  r"^<!-- report: (\S+) ?(\w*) -->\n((?:\|.*\n?)*)", re.MULTILINE
 )
 
 
